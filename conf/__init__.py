@@ -1,0 +1,1 @@
+"""Hydra configuration for the command line."""

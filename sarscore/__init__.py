@@ -1,0 +1,62 @@
+"""Spatial and network autoregression in PyTorch, by quasi-score matching."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from sarscore.errors import SarscoreError, SarscoreWarning
+
+if TYPE_CHECKING:
+    from sarscore import linear_quadratic, models, simulation
+    from sarscore.api import fit, fit_arrays
+    from sarscore.data.examples import load_example
+    from sarscore.data.tables import read_table
+    from sarscore.report.compare import compare
+    from sarscore.results import Result
+    from sarscore.storage import load
+    from sarscore.weights.read import read_weights
+    from sarscore.weights.weights import Weights
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Result",
+    "SarscoreError",
+    "SarscoreWarning",
+    "Weights",
+    "compare",
+    "fit",
+    "fit_arrays",
+    "linear_quadratic",
+    "load",
+    "load_example",
+    "models",
+    "read_table",
+    "read_weights",
+    "simulation",
+]
+
+# Names load on first use, so that `sarscore --help` does not wait for torch.
+_HOMES = {
+    "Result": "results",
+    "Weights": "weights.weights",
+    "compare": "report.compare",
+    "fit": "api",
+    "fit_arrays": "api",
+    "load": "storage",
+    "load_example": "data.examples",
+    "read_table": "data.tables",
+    "read_weights": "weights.read",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module 'sarscore' has no attribute {name!r}")
+    if name not in _HOMES:
+        return import_module(f"sarscore.{name}")
+    globals()[name] = getattr(import_module(f"sarscore.{_HOMES[name]}"), name)
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

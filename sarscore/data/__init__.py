@@ -1,0 +1,1 @@
+"""Tables, formulas, matching rows to ids, and the example data."""

@@ -1,0 +1,44 @@
+"""Data that is ready to fit: numeric, complete, and in the order of the weights."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import pandas as pd
+from torch import Tensor
+
+from sarscore.weights.weights import Weights
+
+
+@dataclass
+class Columns:
+    """A float64 (rows, k) block with a name for each column."""
+
+    values: Tensor
+    names: list[str]
+
+
+@dataclass
+class Dataset:
+    """Aligned y, X and weights. It owns its tensors: later changes to the user's data do not reach it.
+
+    Rows follow the units of `weights`. In a panel they run unit by unit, so that row i·T + t holds
+    unit i in period t.
+    """
+
+    y: Tensor
+    X: Tensor
+    weights: tuple[Weights, ...]
+    names: list[str]
+    response: str = "y"
+    terms: dict[str, list[int]] = field(default_factory=dict)  # a formula term's columns of X
+    extras: dict[str, Columns] = field(default_factory=dict)  # endog, instruments, covariates
+    periods: pd.Index | None = None
+    labels: pd.Index | None = None  # the table's index labels, in the table's order
+    table_order: Tensor | None = None  # y[table_order] is in the table's order; None if it is already
+    dropped: dict[str, int] = field(default_factory=dict)  # rows by reason: missing, unmatched, isolated
+    design: Any = None  # what turns a new table into X; None for arrays
+
+    def labelled(self, values: Tensor, name: str) -> pd.Series:
+        """One value a row, as a Series in the table's order and with its index."""
+        ordered = values if self.table_order is None else values[self.table_order]
+        return pd.Series(ordered.cpu().numpy(), index=self.labels, name=name, copy=True)

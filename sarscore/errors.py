@@ -1,0 +1,64 @@
+"""The package's one error and one warning, and the helpers that raise them."""
+
+import difflib
+import sys
+import warnings
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from importlib import import_module
+from types import FrameType, ModuleType
+
+
+class SarscoreError(ValueError):
+    """Input that sarscore cannot use. The message names the cause and the fix."""
+
+
+class SarscoreWarning(UserWarning):
+    """Something to know before relying on a result."""
+
+
+_recorders: ContextVar[tuple[list[str], ...]] = ContextVar("recorders", default=())
+
+
+@contextmanager
+def recorded_warnings() -> Iterator[list[str]]:
+    """Collect the messages given to `warn`, whatever the user's warning filters hide."""
+    messages: list[str] = []
+    token = _recorders.set((*_recorders.get(), messages))
+    try:
+        yield messages
+    finally:
+        _recorders.reset(token)
+
+
+def warn(message: str) -> None:
+    """Issue a SarscoreWarning that points at the first caller outside the package."""
+    for messages in _recorders.get():
+        if message not in messages:
+            messages.append(message)
+    level = 1
+    frame: FrameType | None = sys._getframe()
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("sarscore."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, SarscoreWarning, stacklevel=level)
+
+
+def check_choice(option: str, value: object, choices: Collection[str | None]) -> None:
+    """Refuse a value that is not among the choices, suggesting the nearest one."""
+    if (value is None or isinstance(value, str)) and value in choices:
+        return
+    near = difflib.get_close_matches(str(value).lower(), [choice for choice in choices if choice], n=1)
+    hint = f" Did you mean {near[0]!r}?" if near else ""
+    raise SarscoreError(f"{option}={value!r} is not one of {', '.join(map(repr, choices))}.{hint}")
+
+
+def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
+    """Import an optional dependency, or say how to install it."""
+    try:
+        return import_module(module)
+    except ImportError as error:
+        raise SarscoreError(
+            f"{purpose} needs {module.partition('.')[0]}, which is not installed. "
+            f'In the sarscore checkout, run: pip install ".[{extra}]"'
+        ) from error

@@ -1,0 +1,1 @@
+"""Covariances, impacts, tests and prediction."""

@@ -1,0 +1,1 @@
+"""Sparse products, solves, traces and log-determinants."""

@@ -1,0 +1,65 @@
+"""Tall blocks of column vectors: allocation, memory layout and column-wise reductions.
+
+A block always has the shape (n, k). It is stored by rows when a sparse product should fetch all k
+values of a unit at once, and by columns when it should take one cache-sized vector at a time.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+_NUMPY_DTYPES = {torch.float32: np.float32, torch.float64: np.float64}
+_HUGE_PAGE_ELEMENTS = 1 << 19
+
+
+def empty_block(n: int, k: int, dtype: torch.dtype, device: torch.device, by_columns: bool = True) -> Tensor:
+    """An uninitialised (n, k) block."""
+    shape = (k, n) if by_columns else (n, k)
+    if device.type == "cpu" and n * k >= _HUGE_PAGE_ELEMENTS and dtype in _NUMPY_DTYPES:
+        # NumPy asks for huge pages and torch does not; they cut page faults and TLB misses.
+        storage = torch.from_numpy(np.empty(shape, _NUMPY_DTYPES[dtype]))
+    else:
+        storage = torch.empty(shape, dtype=dtype, device=device)
+    return storage.T if by_columns else storage
+
+
+def stored_by_columns(block: Tensor) -> bool:
+    return block.shape[1] == 1 or block.stride(0) == 1
+
+
+def empty_like(block: Tensor, dtype: torch.dtype | None = None) -> Tensor:
+    n, k = block.shape
+    return empty_block(n, k, dtype or block.dtype, block.device, stored_by_columns(block))
+
+
+def join_columns(parts: Sequence[Tensor]) -> Tensor:
+    """Vectors and blocks side by side, stored by columns."""
+    blocks = [part[:, None] if part.dim() == 1 else part for part in parts]
+    first = blocks[0]
+    joined = empty_block(len(first), sum(block.shape[1] for block in blocks), first.dtype, first.device)
+    start = 0
+    for block in blocks:
+        joined[:, start : start + block.shape[1]] = block
+        start += block.shape[1]
+    return joined
+
+
+def mix_columns(block: Tensor, mixing: Tensor) -> Tensor:
+    """block @ mixing, stored by columns."""
+    mixed = empty_block(len(block), mixing.shape[1], block.dtype, block.device)
+    torch.mm(mixing.T, block.T, out=mixed.T)
+    return mixed
+
+
+def column_dots(left: Tensor, right: Tensor) -> Tensor:
+    """The inner product of each column of one block with the same column of another."""
+    if len(left) > 50_000 and left.shape[1] and stored_by_columns(left) and stored_by_columns(right):
+        return torch.stack([a @ b for a, b in zip(left.T, right.T, strict=True)])
+    return (left * right).sum(0)
+
+
+def squared_norm(block: Tensor) -> float:
+    flat = (block.T if stored_by_columns(block) else block).reshape(-1)
+    return float(flat @ flat)
