@@ -1,0 +1,54 @@
+"""Seeds, and the checks that every design applies to its arguments."""
+
+import inspect
+import math
+from collections.abc import Callable, Mapping
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from sarscore.errors import SarscoreError
+
+# A stream's number is part of every published result: add to the end, never reorder.
+_STREAMS = ("network", "errors", "regressors", "replication")
+
+
+def generator(seed: int, stream: str) -> np.random.Generator:
+    """Random numbers for one purpose, independent of those the same seed gives for another."""
+    check_count("seed", seed, 0)
+    return np.random.default_rng(np.random.SeedSequence(int(seed), spawn_key=(_STREAMS.index(stream),)))
+
+
+def replication_seed(seed: int, index: int) -> int:
+    """The seed of replication `index` in a run with this seed. It depends on nothing else."""
+    check_count("seed", seed, 0)
+    check_count("index", index, 0)
+    sequence = np.random.SeedSequence(int(seed), spawn_key=(_STREAMS.index("replication"), int(index)))
+    return int(sequence.generate_state(1, np.uint64)[0] >> np.uint64(1))
+
+
+def check_count(name: str, value: Any, least: int) -> None:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise SarscoreError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+
+
+def check_number(name: str, value: Any, above: float = -math.inf, below: float = math.inf) -> None:
+    if isinstance(value, bool) or not isinstance(value, Real) or not above < float(value) < below:
+        limits = [f"{word} {x:g}" for word, x in (("above", above), ("below", below)) if math.isfinite(x)]
+        wanted = f"a finite number {' and '.join(limits)}".strip()
+        raise SarscoreError(f"{name} must be {wanted}, not {value!r}.")
+
+
+def option_defaults(design: Callable[..., Any]) -> dict[str, Any]:
+    """A design's options are its keyword-only arguments."""
+    parameters = inspect.signature(design).parameters.values()
+    return {p.name: p.default for p in parameters if p.kind is p.KEYWORD_ONLY}
+
+
+def check_options(label: str, design: Callable[..., Any], options: Mapping[str, Any]) -> None:
+    known = option_defaults(design)
+    for name in options:
+        if name not in known:
+            offer = f"Its options are {', '.join(known)}." if known else "It takes none."
+            raise SarscoreError(f"{label} has no option {name!r}. {offer}")
