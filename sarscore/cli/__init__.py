@@ -1,1 +1,64 @@
-"""The command line."""
+"""The command line: `sarscore COMMAND` runs `main(argv)` of the module with that name."""
+
+import difflib
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+
+from sarscore import __version__
+from sarscore.cli.console import complain, emit, explain
+
+_COMMANDS = {
+    "fit": "fit a model to a table and a weights matrix",
+    "simulate": "run a Monte Carlo study of the estimators",
+    "diagnose": "check the LLN and CLT of a linear-quadratic form",
+    "report": "gather a sweep into one table",
+}
+
+_USAGE = """\
+usage: sarscore COMMAND [KEY=VALUE ...]
+
+Spatial and network autoregression by quasi-score matching.
+
+commands:
+{commands}
+
+examples:
+  sarscore fit data=elect80
+  sarscore fit data.path=nodes.csv data.id=id weights.path=edges.csv formula="y ~ x + log(z)"
+  sarscore fit data=boston -m model=sar,sdm,sem estimator=improved,qmle
+
+`sarscore COMMAND --help` lists a command's options.\
+""".format(commands="\n".join(f"  {name:<10}{purpose}" for name, purpose in _COMMANDS.items()))
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run one command and return the process's exit status."""
+    arguments = list(sys.argv[1:] if argv is None else argv)
+    if arguments[:1] in (["-m"], ["--multirun"]):
+        arguments = [*arguments[1:], "--multirun"]
+    if not arguments or arguments[0] in ("-h", "--help", "help"):
+        emit(_USAGE)
+        return 0
+    command, *rest = arguments
+    if command == "--version":
+        emit(f"sarscore {__version__}")
+        return 0
+    if command not in _COMMANDS:
+        near = difflib.get_close_matches(command, _COMMANDS, n=1)
+        hint = f" Did you mean {near[0]!r}?" if near else ""
+        complain(f"{command!r} is not a command. The commands are {', '.join(_COMMANDS)}.{hint}")
+        return 2
+    try:
+        return import_module(f"sarscore.cli.{command}").main(rest) or 0
+    except KeyboardInterrupt:
+        complain("interrupted.")
+        return 130
+    except BrokenPipeError:
+        return 141
+    except Exception as error:
+        message = explain(error)
+        if message is None:
+            raise
+        complain(message)
+        return 1

@@ -1,0 +1,1 @@
+name: best_2sls

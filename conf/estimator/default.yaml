@@ -1,0 +1,1 @@
+name: null  # the model's own default

@@ -1,0 +1,2 @@
+name: influence
+covariates: null  # the terms that each unit's lambda depends on

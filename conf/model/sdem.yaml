@@ -1,0 +1,2 @@
+name: sdem
+durbin: null  # the terms to lag; null lags them all

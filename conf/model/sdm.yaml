@@ -1,0 +1,2 @@
+name: sdm
+durbin: null  # the terms to lag; null lags them all

@@ -1,0 +1,2 @@
+name: slx
+durbin: null  # the terms to lag; null lags them all

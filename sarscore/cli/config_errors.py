@@ -1,0 +1,56 @@
+"""Hydra's and OmegaConf's errors, reworded for someone who has never met either."""
+
+import difflib
+import re
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from hydra.errors import MissingConfigException, OverrideParseException
+
+
+def explain_config_error(error: BaseException) -> str:
+    """The part of a configuration error that names the mistake."""
+    text = str(error).strip()
+    if isinstance(error, MissingConfigException) and error.options and error.missing_cfg_file:
+        group, _, choice = error.missing_cfg_file.rpartition("/")
+        hint = _suggestion(choice, list(error.options))
+        return f"{group}={choice} is not one of {', '.join(error.options)}.{hint}"
+    if isinstance(error, OverrideParseException):
+        return (
+            f"Cannot read the argument {error.override!r}. Options are written KEY=VALUE with no space "
+            'around the =, and a value with spaces goes in quotes: formula="y ~ x".'
+        )
+    if sweep := re.match(r"Ambiguous value for argument '(.*)'", text):
+        return f"{sweep[1]} gives several values. Add -m to run each in turn, or write a list as [a,b]."
+    if missing := re.match(r"Missing mandatory value: (\S+)", text):
+        return f"Give a value for {missing[1]}."
+    text = re.split(r"\n\s*(?:Config search path:|full_key:)", text)[0].strip()
+    if error.__cause__ is not None and (cause := str(error.__cause__).partition("\n")[0]) not in text:
+        text = f"{text}: {cause}"
+    return text
+
+
+def unknown_key(error: BaseException) -> str | None:
+    """The key that an override named, if the error is that the config has no such key."""
+    found = re.match(r"Could not override '([^']+)'", str(error))
+    return found[1] if found else None
+
+
+def explain_unknown_key(key: str, config: Mapping[Any, Any]) -> str:
+    """Name the nearest key that the config does have."""
+    known = list(_keys(config))
+    nested = [name for name in known if name.rpartition(".")[2] == key.rpartition(".")[2]]
+    hint = f" Did you mean {nested[0]!r}?" if nested else _suggestion(key, known)
+    return f"There is no option {key!r}.{hint} --help lists the options."
+
+
+def _keys(config: Mapping[Any, Any], prefix: str = "") -> Iterator[str]:
+    for key, value in config.items():
+        yield f"{prefix}{key}"
+        if isinstance(value, Mapping):
+            yield from _keys(value, f"{prefix}{key}.")
+
+
+def _suggestion(word: str, choices: list[str]) -> str:
+    near = difflib.get_close_matches(word.lower(), choices, n=1)
+    return f" Did you mean {near[0]!r}?" if near else ""

@@ -1,0 +1,39 @@
+"""What a command says: results on stdout, and mistakes as short messages on stderr."""
+
+import os
+import sys
+
+from sarscore.errors import SarscoreError
+from sarscore.report.escape import printable
+
+
+def emit(text: str) -> None:
+    """Write a result to stdout, whatever its encoding."""
+    try:
+        print(printable(text.rstrip("\n"), sys.stdout), flush=True)
+    except BrokenPipeError:
+        # Python flushes stdout again as it exits, which would print a second error.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        raise
+
+
+def complain(message: str) -> None:
+    """Write an error to stderr."""
+    print(printable(f"sarscore: error: {message}", sys.stderr), file=sys.stderr, flush=True)
+
+
+def explain(error: BaseException) -> str | None:
+    """A short message for an error that the user can mend, or None where the traceback should be seen."""
+    if os.environ.get("HYDRA_FULL_ERROR") == "1":
+        return None
+    if isinstance(error, SarscoreError):
+        return str(error)
+    if isinstance(error, MemoryError):
+        return f"Out of memory. {error}".strip()
+    if isinstance(error, OSError) and error.filename is not None:
+        return f"Cannot use {error.filename}: {error.strerror}."
+    if type(error).__module__.partition(".")[0] in ("hydra", "omegaconf", "yaml"):
+        from sarscore.cli.config_errors import explain_config_error
+
+        return explain_config_error(error)
+    return None

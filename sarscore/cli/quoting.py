@@ -1,0 +1,87 @@
+"""Turn KEY=VALUE as typed in a shell into Hydra's override grammar.
+
+That grammar rejects `~`, brackets and letters beyond ASCII, reads `007` as a number and expands `${...}`.
+Formulas, paths and column names must instead arrive exactly as they were typed.
+"""
+
+import os
+import re
+from collections.abc import Collection
+
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.override_parser.types import Quote, QuotedString
+from hydra.errors import HydraException
+
+_FOLDER_KEYS = ("hydra.run.dir", "hydra.sweep.dir")
+_CLOSERS = {"(": ")", "[": "]", "{": "}"}
+
+
+def quote_override(argument: str, *, text_keys: Collection[str], sweep: bool) -> str:
+    """One argument, in a form that Hydra reads as the user meant it.
+
+    The value of a key in `text_keys` is literal text, `null`, a `[list, of, texts]` or, in a sweep,
+    several of those with commas between. Any other value is left to Hydra if Hydra can parse it.
+    """
+    key, equals, value = argument.partition("=")
+    if not equals:
+        return argument
+    if key.lstrip("+") in _FOLDER_KEYS:
+        return f"{key}={_quoted(os.path.expanduser(_unquoted(value)))}"  # noqa: PTH111 (keeps ${...} whole)
+    if key.lstrip("+") not in text_keys and _parses(argument):
+        return argument
+    choices = split_commas(value) if sweep and not _is_path(value) else [value]
+    quoted = f"{key}={','.join(map(_text_value, choices))}"
+    return quoted if _parses(quoted) else argument
+
+
+def split_commas(text: str) -> list[str]:
+    """Split at the commas that are outside all brackets and quotes."""
+    parts, start, position = [], 0, 0
+    closers: list[str] = []
+    while position < len(text):
+        letter = text[position]
+        # An apostrophe inside a word, as in O'Brien, opens nothing.
+        if letter in "'\"`" and not text[position - 1 : position].isalnum():
+            position = max(position, text.find(letter, position + 1))
+        elif letter in _CLOSERS:
+            closers.append(_CLOSERS[letter])
+        elif closers and letter == closers[-1]:
+            closers.pop()
+        elif letter == "," and not closers:
+            parts.append(text[start:position].strip())
+            start = position + 1
+        position += 1
+    return [*parts, text[start:].strip()]
+
+
+def _text_value(value: str) -> str:
+    if value == "null":
+        return value
+    if value.startswith("[") and value.endswith("]") and not _is_path(value):
+        items = split_commas(value[1:-1]) if value[1:-1].strip() else []
+        return f"[{','.join(map(_text_value, items))}]"
+    text = value if _is_path(value) else _unquoted(value)
+    # OmegaConf reads \${ as a literal ${, and the backslashes before it in pairs.
+    return _quoted(re.sub(r"(\\*)\$\{", r"\1\1\\${", text))
+
+
+def _unquoted(value: str) -> str:
+    """The text inside the second pair of quotes that Hydra's users add out of habit."""
+    inner = re.fullmatch(r"'([^']*)'|\"([^\"]*)\"", value)
+    return value if inner is None else inner[1] or inner[2] or ""
+
+
+def _quoted(text: str) -> str:
+    return QuotedString(text, Quote.single).with_quotes()
+
+
+def _is_path(value: str) -> bool:
+    return os.path.exists(os.path.expanduser(value))  # noqa: PTH110, PTH111 (pathlib raises on long formulas)
+
+
+def _parses(argument: str) -> bool:
+    try:
+        OverridesParser.create().parse_overrides([argument])
+    except HydraException:
+        return False
+    return True

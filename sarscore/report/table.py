@@ -1,0 +1,192 @@
+"""One table, rendered as text, Markdown, HTML, LaTeX or CSV.
+
+pandas can write each of these, but not with spanning headings, rules and notes in all of them, and it
+escapes neither Markdown nor spreadsheet formulas.
+"""
+
+import csv
+import html
+import io
+import re
+import textwrap
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+from sarscore.errors import check_choice
+from sarscore.report import escape
+
+FORMATS = ("text", "markdown", "html", "latex", "csv")
+SUFFIXES = {"text": ".txt", "markdown": ".md", "html": ".html", "latex": ".tex", "csv": ".csv"}
+
+_GAP = "  "
+_LINE = "1px solid currentColor"
+
+
+@dataclass(frozen=True)
+class Cell:
+    """Text that covers several columns, or that has a typeset form of its own (trusted, not escaped)."""
+
+    text: str
+    span: int = 1
+    latex: str | None = None
+    html: str | None = None
+
+
+Row = Sequence[str | Cell]
+
+
+@dataclass
+class Table:
+    """Heading rows, then sections of rows with a rule between them. A plain string is always escaped."""
+
+    header: Sequence[Row]
+    sections: Sequence[Sequence[Row]]
+    labels: int = 1  # how many leading columns are aligned left
+    notes: Sequence[str] = field(default_factory=list)  # under the table; CSV leaves them out
+
+    def render(self, format: str) -> str:
+        """The table in one of FORMATS."""
+        check_choice("format", format, FORMATS)
+        return getattr(self, f"_{format}")()
+
+    def _blocks(self) -> list[list[list[Cell]]]:
+        """The header and each section that has rows."""
+        blocks = [self.header, *filter(None, self.sections)]
+        return [[[c if isinstance(c, Cell) else Cell(c) for c in row] for row in rows] for rows in blocks]
+
+    def _text(self) -> str:
+        blocks = self._blocks()
+        widths = _column_widths([row for rows in blocks for row in rows])
+        rule = "-" * (sum(widths) + len(_GAP) * (len(widths) - 1))
+        lines = []
+        for rows in filter(None, blocks):
+            lines += [rule, *(self._text_row(row, widths) for row in rows)]
+        lines.append(rule)
+        for note in self.notes:
+            lines += wrap(note, min(max(len(rule), 78), 110))
+        return "\n".join(lines)
+
+    def _text_row(self, row: list[Cell], widths: list[int]) -> str:
+        parts = []
+        for column, cell in _placed(row):
+            text = escape.one_line(cell.text)
+            room = _spanned(widths, column, cell) - escape.display_width(text)
+            before = 0 if column < self.labels else room // 2 if cell.span > 1 else room
+            parts.append(" " * before + text + " " * (room - before))
+        return _GAP.join(parts).rstrip()
+
+    def _markdown(self) -> str:
+        header, *sections = self._blocks()
+        rows = [_merged_heading(header), *(_unspanned(row) for rows in sections for row in rows)]
+        cells = [[Cell(escape.markdown(text)) for text in row] for row in rows]
+        widths = [max(width, 3) for width in _column_widths(cells)]
+        marks = [(":" + "-" * (w - 1))[:: 1 if j < self.labels else -1] for j, w in enumerate(widths)]
+        lines = [marks]
+        for row in cells:
+            pads = [" " * (w - escape.display_width(c.text)) for c, w in zip(row, widths, strict=False)]
+            lines.append(
+                [c.text + pads[j] if j < self.labels else pads[j] + c.text for j, c in enumerate(row)]
+            )
+        if header:
+            lines[0], lines[1] = lines[1], lines[0]
+        else:
+            lines = [[" " * width for width in widths], marks, *lines[2:]]
+        body = "\n".join(f"| {' | '.join(line)} |" for line in lines)
+        return "\n\n".join([body, *map(escape.markdown, self.notes)])
+
+    def _html(self) -> str:
+        lines = [f'<table style="border-collapse:collapse;border-bottom:{_LINE};margin:0.5em 0">']
+        for index, rows in enumerate(self._blocks()):
+            group = "tbody" if index else "thead"
+            lines.append(f'<{group} style="border-top:{_LINE}">')
+            for row in rows:
+                cells = (self._html_cell(cell, column, heading=index == 0) for column, cell in _placed(row))
+                lines.append(f"<tr>{''.join(cells)}</tr>")
+            lines.append(f"</{group}>")
+        lines.append("</table>")
+        lines += [f'<p style="margin:0.2em 0;max-width:60em">{_html_text(note)}</p>' for note in self.notes]
+        # Notebooks would otherwise typeset whatever lies between two dollar signs in users' names.
+        return "\n".join(['<div class="tex2jax_ignore mathjax_ignore">', *lines, "</div>"])
+
+    def _html_cell(self, cell: Cell, column: int, *, heading: bool) -> str:
+        tag = "th" if heading else "td"
+        align = "left" if column < self.labels else "center" if cell.span > 1 else "right"
+        span = f' colspan="{cell.span}"' if cell.span > 1 else ""
+        wrapping = ";white-space:nowrap" if align == "right" else ""
+        style = f"text-align:{align};padding:0.15em 0.6em{wrapping}"
+        return f'<{tag}{span} style="{style}">{cell.html or _html_text(cell.text)}</{tag}>'
+
+    def _latex(self) -> str:
+        blocks = self._blocks()
+        columns = len(_column_widths([row for rows in blocks for row in rows]))
+        lines = [rf"\begin{{tabular}}{{{'l' * self.labels}{'r' * (columns - self.labels)}}}"]
+        for rows in filter(None, blocks):
+            lines.append(r"\hline")
+            for row in rows:
+                lines.append(" & ".join(self._latex_cell(c, column) for column, c in _placed(row)) + r" \\")
+        lines += [r"\hline", r"\end{tabular}"]
+        lines += [rf"\par{{\footnotesize {escape.latex(note)}\par}}" for note in self.notes]
+        return "\n".join(lines)
+
+    def _latex_cell(self, cell: Cell, column: int) -> str:
+        text = cell.latex or escape.latex(cell.text)
+        if cell.latex is None and column >= self.labels:
+            text = _typeset_numbers(text)
+        align = "l" if column < self.labels else "c"
+        return rf"\multicolumn{{{cell.span}}}{{{align}}}{{{text}}}" if cell.span > 1 else text
+
+    def _csv(self) -> str:
+        header, *sections = self._blocks()
+        rows = [_merged_heading(header)] if header else []
+        rows += [_unspanned(row) for rows in sections for row in rows]
+        stream = io.StringIO()
+        csv.writer(stream, lineterminator="\n").writerows(map(escape.spreadsheet, row) for row in rows)
+        return stream.getvalue().removesuffix("\n")
+
+
+def wrap(text: str, width: int, indent: str = "  ") -> list[str]:
+    """Lines of a paragraph, the later ones indented."""
+    return textwrap.wrap(
+        escape.one_line(text), width, subsequent_indent=indent, break_long_words=False, break_on_hyphens=False
+    )
+
+
+def _placed(row: list[Cell]) -> list[tuple[int, Cell]]:
+    """Each cell with its first column."""
+    return [(sum(cell.span for cell in row[:index]), cell) for index, cell in enumerate(row)]
+
+
+def _spanned(widths: list[int], column: int, cell: Cell) -> int:
+    return sum(widths[column : column + cell.span]) + len(_GAP) * (cell.span - 1)
+
+
+def _column_widths(rows: list[list[Cell]]) -> list[int]:
+    widths = [0] * max((sum(cell.span for cell in row) for row in rows), default=0)
+    for column, cell in sorted(
+        (item for row in rows for item in _placed(row)), key=lambda item: item[1].span
+    ):
+        short = escape.display_width(escape.one_line(cell.text)) - _spanned(widths, column, cell)
+        widths[column] += max(short, 0)
+    return widths
+
+
+def _unspanned(row: list[Cell]) -> list[str]:
+    return [text for cell in row for text in [cell.text, *[""] * (cell.span - 1)]]
+
+
+def _merged_heading(header: list[list[Cell]]) -> list[str]:
+    """Several heading rows as one, for the formats that have no spans."""
+    repeated = [[cell.text for cell in row for _ in range(cell.span)] for row in header]
+    return [" ".join(filter(None, column)) for column in zip(*repeated, strict=True)]
+
+
+def _html_text(text: str) -> str:
+    return html.escape(escape.one_line(text))
+
+
+def _typeset_numbers(text: str) -> str:
+    """Real minus signs and powers of ten, in a cell that holds nothing but numbers."""
+    if not re.fullmatch(r"[-+\d.,e() ]+", text):
+        return text
+    text = re.sub(r"(?<![\de])-(?=\d)", "$-$", text)
+    return re.sub(r"(?<=\d)e\+?(-?)0*(\d+)", r"$\\times 10^{\1\2}$", text)
