@@ -12,6 +12,10 @@ from torch import Tensor
 
 _NUMPY_DTYPES = {torch.float32: np.float32, torch.float64: np.float64}
 _HUGE_PAGE_ELEMENTS = 1 << 19
+_ROW_LAYOUT_COLUMNS = 8
+
+DENSE_LIMIT = 600
+"""The largest n for which anything n × n is formed unasked."""
 
 
 def empty_block(n: int, k: int, dtype: torch.dtype, device: torch.device, by_columns: bool = True) -> Tensor:
@@ -60,6 +64,24 @@ def column_dots(left: Tensor, right: Tensor) -> Tensor:
     return (left * right).sum(0)
 
 
-def squared_norm(block: Tensor) -> float:
-    flat = (block.T if stored_by_columns(block) else block).reshape(-1)
-    return float(flat @ flat)
+def inner(left: Tensor, right: Tensor) -> float:
+    """The sum of all elementwise products of two blocks."""
+    if stored_by_columns(left):
+        left, right = left.T, right.T
+    return float(left.reshape(-1) @ right.reshape(-1))
+
+
+def random_signs(
+    n: int, k: int, generator: np.random.Generator, dtype: torch.dtype, device: torch.device
+) -> Tensor:
+    """A block of ±1 probes, stored in the layout that multiplies fastest."""
+    bits = np.unpackbits(np.frombuffer(generator.bytes(-(-n * k // 8)), np.uint8), count=n * k)
+    by_columns = k < _ROW_LAYOUT_COLUMNS
+    signs = empty_block(n, k, dtype, device, by_columns)
+    source = torch.from_numpy(bits)
+    return signs.copy_(source.view(k, n).T if by_columns else source.view(n, k)).mul_(2).sub_(1)
+
+
+def cross(left: Tensor, right: Tensor) -> Tensor:
+    """left' @ right."""
+    return left.T @ right

@@ -40,7 +40,7 @@ class SparseMatrix:
     def __init__(self, matrix: Tensor, transpose: Tensor, learnable: Tensor | None = None) -> None:
         self.matrix, self.transpose, self.learnable = matrix, transpose, learnable
         self.n = matrix.shape[0]
-        self._copies: dict[tuple[bool, torch.dtype, torch.device], Tensor] = {}
+        self._casts: dict[tuple[bool, torch.dtype, torch.device], Tensor] = {}
 
     @classmethod
     def from_scipy(cls, matrix: sp.csr_array) -> "SparseMatrix":
@@ -127,13 +127,13 @@ class SparseMatrix:
 
     def _cast(self, transposed: bool, like: Tensor) -> Tensor:
         key = (transposed, like.dtype, like.device)
-        if key not in self._copies:
+        if key not in self._casts:
             csr = self.transpose if transposed else self.matrix
             if (csr.dtype, csr.device) != key[1:]:
                 starts, columns = csr.crow_indices().to(like.device), csr.col_indices().to(like.device)
                 csr = csr_tensor(starts, columns, csr.values().to(like))
-            self._copies[key] = csr
-        return self._copies[key]
+            self._casts[key] = csr
+        return self._casts[key]
 
 
 class _Product(torch.autograd.Function):

@@ -1,1 +1,24 @@
-"""Models."""
+"""Spatial models as torch modules. The forward pass of each is the score-matching loss D_n."""
+
+from sarscore.models.base import ModelInputs, SpatialModel
+from sarscore.models.influence import NetworkInfluence
+from sarscore.models.mess import MESS
+from sarscore.models.sac import SAC
+from sarscore.models.sar import SAR
+from sarscore.models.sdem import SDEM
+from sarscore.models.sdm import SDM
+from sarscore.models.sem import SEM
+from sarscore.models.slx import SLX
+
+__all__ = [
+    "MESS",
+    "SAC",
+    "SAR",
+    "SDEM",
+    "SDM",
+    "SEM",
+    "SLX",
+    "ModelInputs",
+    "NetworkInfluence",
+    "SpatialModel",
+]

@@ -24,6 +24,7 @@ class Lag:
 
     def __init__(self, sparse: SparseMatrix, radius: float | None = None) -> None:
         self._sparse, self._radius = sparse, radius
+        self._grams: dict[tuple[tuple[SparseMatrix, ...], int], Tensor] = {}
 
     @property
     def n(self) -> int:
@@ -43,6 +44,19 @@ class Lag:
     def T(self) -> "TransposedLag":
         """The transpose, for `weights.T @ v`."""
         return TransposedLag(self)
+
+    def diagonal(self) -> Tensor:
+        """Each unit's weight on itself."""
+        rows, columns = self._sparse.coordinates
+        return self._column_sums(self._sparse.values * (rows == columns).to(self._sparse.values.device))
+
+    def column_squares(self) -> Tensor:
+        """The sum of squares of each column, diag(W'W)."""
+        return self._column_sums(self._sparse.values.square())
+
+    def _column_sums(self, values: Tensor) -> Tensor:
+        columns = self._sparse.matrix.col_indices().to(values.device)
+        return values.new_zeros(self._sparse.n).index_add(0, columns, values)
 
     def __matmul__(self, other: Tensor) -> Tensor:
         return self._lag(other, transposed=False)

@@ -1,0 +1,98 @@
+"""Triangular factors and orthonormal bases of tall blocks, at the cost their conditioning needs."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from sarscore.linalg.blocks import cross, mix_columns
+
+_GRAM_CONDITION_LIMIT = 1e5  # a Gram matrix this well conditioned keeps ten digits
+_DEPENDENCE_TOLERANCE = 1e-10
+_QR_ELEMENTS = 1 << 18
+
+
+class DependentColumn(Exception):
+    """A column that is a linear combination of earlier ones, its `partners`."""
+
+    def __init__(self, column: int, partners: list[int]) -> None:
+        self.column, self.partners = column, partners
+
+
+@dataclass
+class Factor:
+    """block = QR with orthonormal Q, which is `basis @ to_orthonormal`.
+
+    The basis is the block itself when that is well conditioned, and Q to within rounding otherwise;
+    either way its cross-products are safe to form.
+    """
+
+    upper: Tensor
+    inverse: Tensor
+    basis: Tensor
+    to_orthonormal: Tensor
+
+    def orthonormal(self) -> Tensor:
+        return mix_columns(self.basis, self.to_orthonormal)
+
+    def coordinates(self, other: Tensor) -> Tensor:
+        """Q' @ other."""
+        return self.to_orthonormal.T @ cross(self.basis, other)
+
+
+def factor(block: Tensor) -> Factor:
+    """The QR factorisation of a block. Raises DependentColumn unless it has full column rank."""
+    quick = _from_gram(block)
+    if quick is not None:
+        return quick
+    upper = _householder(block)
+    _check_rank(upper)
+    inverse = _invert(upper)
+    basis = mix_columns(block, inverse)
+    correction = torch.linalg.cholesky(cross(basis, basis), upper=True)
+    to_orthonormal = _invert(correction)
+    return Factor(correction @ upper, inverse @ to_orthonormal, basis, to_orthonormal)
+
+
+def span(block: Tensor) -> Tensor:
+    """An orthonormal basis of a block's columns, whatever its rank."""
+    quick = _from_gram(block)
+    if quick is not None:
+        return quick.orthonormal()
+    upper = _householder(block)
+    lengths = upper.norm(dim=0).clamp_min(torch.finfo(block.dtype).tiny)
+    _, singular, directions = torch.linalg.svd(upper / lengths, full_matrices=False)
+    kept = singular > 10 * _DEPENDENCE_TOLERANCE
+    mixing = torch.where(upper.any(0)[:, None], directions[kept].T / singular[kept] / lengths[:, None], 0)
+    return factor(mix_columns(block, mixing)).orthonormal()
+
+
+def _from_gram(block: Tensor) -> Factor | None:
+    gram = cross(block, block)
+    upper, failed = torch.linalg.cholesky_ex(gram, upper=True)
+    if failed:
+        return None
+    inverse = _invert(upper)
+    condition = float(gram.diagonal() @ inverse.square().sum(1))  # of the Gram matrix of unit columns
+    return Factor(upper, inverse, block, inverse) if condition < _GRAM_CONDITION_LIMIT else None
+
+
+def _invert(upper: Tensor) -> Tensor:
+    identity = torch.eye(len(upper), dtype=upper.dtype, device=upper.device)
+    return torch.linalg.solve_triangular(upper, identity, upper=True)
+
+
+def _householder(block: Tensor) -> Tensor:
+    """R alone, from cache-sized groups of rows."""
+    rows = max(_QR_ELEMENTS // block.shape[1], 8 * block.shape[1])
+    pieces = [torch.linalg.qr(piece, mode="r").R for piece in block.split(rows)]
+    return torch.linalg.qr(torch.cat(pieces), mode="r").R
+
+
+def _check_rank(upper: Tensor) -> None:
+    lengths = upper.norm(dim=0)
+    for column in range(upper.shape[1]):
+        if column < len(upper) and abs(upper[column, column]) > _DEPENDENCE_TOLERANCE * lengths[column]:
+            continue
+        shares = (_invert(upper[:column, :column]) @ upper[:column, column]) * lengths[:column]
+        raise DependentColumn(column, (shares.abs() > 1e-7 * lengths[column]).nonzero()[:, 0].tolist())

@@ -1,0 +1,176 @@
+"""The linear-quadratic form of Theorems 1 and 2."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+import torch
+from torch import Tensor
+
+from sarscore.errors import SarscoreError
+from sarscore.linalg.blocks import join_columns
+from sarscore.linalg.sparse import SparseMatrix
+from sarscore.linear_quadratic.probes import ErrorMoments, FormMoments, Quadratics
+
+Moment = float | Tensor | np.ndarray
+
+
+class LinearQuadraticForm:
+    """s = (ε'A₁ε, …, ε'A_dε)' + B'ε, for independent errors ε of mean zero.
+
+    Each of the d items of `quadratic` is a dense or sparse matrix (torch, NumPy or SciPy; only its
+    symmetric part matters), None for zero, or a function that multiplies an (n, k) tensor by a
+    symmetric matrix. `linear` is B, of shape (n, d). Give `n` when nothing else tells it.
+
+        form = LinearQuadraticForm([A, None], B)
+        values = form(torch.randn(1000, n, dtype=torch.float64))     # (1000, 2)
+        form.mean(), form.covariance(third=2.0, fourth=9.0)
+    """
+
+    def __init__(self, quadratic: Sequence[Any], linear: Any = None, *, n: int | None = None) -> None:
+        if not isinstance(quadratic, list | tuple) or not quadratic:
+            raise SarscoreError("quadratic is a list with one matrix, function or None for each element.")
+        shapes = [np.shape(matrix) for matrix in quadratic if matrix is not None and not callable(matrix)]
+        if linear is not None:
+            linear = _as_tensor(linear)
+            linear = linear[:, None] if linear.dim() == 1 else linear
+        sizes = [n, None if linear is None else len(linear), *(shape[0] for shape in shapes if shape)]
+        n = next((size for size in sizes if size is not None), None)
+        if n is None:
+            raise SarscoreError("Nothing tells the number of errors in this form; pass n=.")
+        if linear is None:
+            device = next((matrix.device for matrix in quadratic if isinstance(matrix, Tensor)), None)
+            linear = torch.zeros(n, len(quadratic), dtype=torch.float64, device=device)
+        if any(tuple(shape) != (n, n) for shape in shapes) or linear.shape != (n, len(quadratic)):
+            raise SarscoreError(
+                f"A form of {len(quadratic)} elements in {n} errors needs matrices of shape {(n, n)} and "
+                f"linear of shape {(n, len(quadratic))}; got {[tuple(s) for s in shapes]} and {tuple(linear.shape)}."
+            )
+        rows = [row for row, matrix in enumerate(quadratic) if matrix is not None]
+        products = [_symmetric_product(quadratic[row]) for row in rows]
+        self.linear: Tensor = linear
+        self._quadratics = Quadratics(
+            lambda block: [product(block) for product in products], rows, [1.0] * len(rows)
+        )
+
+    @classmethod
+    def _joint(cls, quadratics: Quadratics, linear: Tensor) -> "LinearQuadraticForm":
+        form = object.__new__(cls)
+        form._quadratics, form.linear = quadratics, linear
+        return form
+
+    def _followed_by(self, other: "LinearQuadraticForm") -> "LinearQuadraticForm":
+        first, second = self._quadratics, other._quadratics
+        known = first.diagonals is not None and second.diagonals is not None
+        quadratics = Quadratics(
+            lambda block: first.apply(block) + second.apply(block),
+            first.rows + [self.d + row for row in second.rows],
+            first.scales + second.scales,
+            torch.promote_types(first.probe_dtype, second.probe_dtype),
+            (first.diagonals or []) + (second.diagonals or []) if known else None,
+        )
+        return self._joint(quadratics, join_columns([self.linear, other.linear]))
+
+    @property
+    def n(self) -> int:
+        """The number of errors."""
+        return self.linear.shape[0]
+
+    @property
+    def d(self) -> int:
+        """The number of elements."""
+        return self.linear.shape[1]
+
+    def images(self, block: Tensor) -> list[Tensor | None]:
+        """A_j @ block for each element, with A_j symmetrised; None where A_j is zero."""
+        quadratics = self._quadratics
+        images: list[Tensor | None] = [None] * self.d
+        for row, scale, image in zip(
+            quadratics.rows, quadratics.scales, quadratics.apply(block), strict=True
+        ):
+            images[row] = scale * image
+        return images
+
+    def __call__(self, errors: Tensor | np.ndarray) -> Tensor:
+        """The form's value, not centred: (n,) gives (d,), and (batch, n) gives (batch, d)."""
+        errors = _as_tensor(errors).to(self.linear.device)
+        if errors.dim() not in (1, 2) or errors.shape[-1] != self.n:
+            raise SarscoreError(
+                f"errors must have shape ({self.n},) or (batch, {self.n}), not {tuple(errors.shape)}."
+            )
+        block = errors.reshape(-1, self.n).T.contiguous()
+        zero = block.new_zeros(block.shape[1])
+        quadratic = [zero if image is None else (block * image).sum(0) for image in self.images(block)]
+        return (torch.stack(quadratic, 1) + block.T @ self.linear).reshape(*errors.shape[:-1], self.d)
+
+    def mean(self, variance: Moment = 1.0, *, probes: int | None = None, seed: int = 0) -> Tensor:
+        """E s = (tr ΣA_j)_j, with Σ the diagonal matrix of the errors' variances."""
+        return self._moments(self._standardised(variance, 0.0, None), probes, seed).mean()
+
+    def covariance(
+        self,
+        variance: Moment = 1.0,
+        third: Moment = 0.0,
+        fourth: Moment | None = None,
+        *,
+        probes: int | None = None,
+        seed: int = 0,
+    ) -> Tensor:
+        """Cov s of Theorem 1, given E ε², E ε³ and E ε⁴ (3·variance² if None), for all or for each unit.
+
+        By default it is exact and takes n products with each matrix. With `probes`, traces and
+        diagonals are estimated without bias from that many seeded ±1 vectors.
+        """
+        return self._moments(self._standardised(variance, third, fourth), probes, seed).covariances()[1][0]
+
+    def _moments(self, errors: ErrorMoments, probes: int | None, seed: int) -> FormMoments:
+        moments = FormMoments(self._quadratics, self.linear, errors, seed)
+        if probes is None:
+            moments.add_all_units()
+        elif probes < 2:
+            raise SarscoreError(f"probes={probes} is too few: use at least 2, or None for exact moments.")
+        else:
+            moments.add_probes(probes)
+        return moments
+
+    def _standardised(self, variance: Moment, third: Moment, fourth: Moment | None) -> ErrorMoments:
+        second = self._per_unit("variance", variance)
+        if (second < 0).any():
+            raise SarscoreError("variance must not be negative.")
+        divisor = torch.where(second > 0, second, 1.0)
+        skewness = self._per_unit("third", third) / divisor**1.5
+        kurtosis = (
+            second.new_zeros(()) if fourth is None else self._per_unit("fourth", fourth) / divisor**2 - 3
+        )
+        return ErrorMoments(
+            *(moment if moment.dim() else float(moment) for moment in (second, skewness, kurtosis))
+        )
+
+    def _per_unit(self, name: str, moment: Moment) -> Tensor:
+        values = _as_tensor(moment).to(self.linear.device)
+        if values.shape not in ((), (self.n,)) or not values.isfinite().all():
+            raise SarscoreError(
+                f"{name} must be one finite number, or one for each of the {self.n:,} errors."
+            )
+        return values
+
+
+def _as_tensor(values: Any) -> Tensor:
+    return values.double() if isinstance(values, Tensor) else torch.from_numpy(np.array(values, np.float64))
+
+
+def _symmetric_product(matrix: Any) -> Callable[[Tensor], Tensor]:
+    if callable(matrix):
+        return matrix
+    if isinstance(matrix, Tensor) and matrix.layout != torch.strided:
+        entries = matrix.detach().to_sparse_coo().coalesce().cpu()
+        matrix = sp.coo_array((entries.values().numpy(), tuple(entries.indices().numpy())), matrix.shape)
+    if sp.issparse(matrix):
+        csr = sp.csr_array(matrix, dtype=np.float64)
+        symmetric = sp.csr_array((csr + csr.T) / 2)
+        symmetric.sum_duplicates()
+        return SparseMatrix.from_scipy(symmetric).product
+    dense = _as_tensor(matrix)
+    dense = (dense + dense.T) / 2
+    return lambda block: dense.to(block.device) @ block

@@ -1,0 +1,109 @@
+"""The matrix exponential spatial specification."""
+
+import math
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from sarscore.errors import SarscoreError
+from sarscore.linalg.blocks import DENSE_LIMIT, inner, random_signs
+from sarscore.models.base import Bounds, ModelInputs, SpatialModel, as_lags
+from sarscore.models.filters import Filter
+from sarscore.weights.lag import Lag
+from sarscore.weights.traces import product_gram
+
+_ALPHA_LIMIT = 7.0  # 1 − exp(−7) matches the largest λ that a fit accepts
+_TRACE_PROBES = 16
+
+
+class MESS(SpatialModel):
+    """exp(αW)y = Xβ + ε (LeSage and Pace 2007). Positive dependence has α < 0: λ is near 1 − exp(α).
+
+    Its log-determinant is α tr(W), so `fit` uses the QMLE. The exponential is only ever applied to
+    vectors. tr(A'A) has no closed form: the forward pass has it exactly up to n = 600, and from 16
+    fixed probes above.
+    """
+
+    title = "matrix exponential"
+    default_estimator = "qmle"
+    has_exact_loss = False
+
+    def __init__(
+        self,
+        n_features: int,
+        alpha: float = 0.0,
+        beta: Any = None,
+        sigma2: float = 1.0,
+        *,
+        bounds: Bounds = (-_ALPHA_LIMIT, _ALPHA_LIMIT),
+        mean: nn.Module | None = None,
+    ) -> None:
+        super().__init__(n_features, {"alpha": alpha}, beta, sigma2, bounds=bounds, mean=mean)
+
+    @classmethod
+    def from_inputs(cls, inputs: ModelInputs) -> Self:
+        if len(inputs.weights) != 1:
+            raise SarscoreError('MESS takes one weights matrix. For several, use model="sar".')
+        model, limit = cls(inputs.n_features), _ALPHA_LIMIT / inputs.weights[0].spectral_radius
+        model._set_bounds((-limit, limit) if inputs.bounds is None else inputs.bounds)
+        return model
+
+    @property
+    def alpha(self) -> Tensor:
+        return self.spatial[0]
+
+    def describe(self) -> dict[str, str]:
+        return {"alpha": "the exponent in exp(alpha W) y; below zero for positive dependence"}
+
+    def A(self, theta: Tensor, v: Tensor, weights: Any) -> Tensor:
+        return _exponential(as_lags(weights)[0], theta[0], v, transposed=False)
+
+    def At(self, theta: Tensor, v: Tensor, weights: Any) -> Tensor:
+        return _exponential(as_lags(weights)[0], theta[0], v, transposed=True)
+
+    def trace_AtA(self, theta: Tensor, weights: Any) -> Tensor:
+        n = as_lags(weights)[0].n
+        if n <= DENSE_LIMIT:
+            return self.A(theta, torch.eye(n).to(theta), weights).square().sum()
+        probes = random_signs(n, _TRACE_PROBES, np.random.default_rng(0), theta.dtype, theta.device)
+        return self.A(theta, probes, weights).square().sum() / _TRACE_PROBES
+
+    def log_det(self, theta: Tensor, weights: Any) -> Tensor:
+        lag = as_lags(weights)[0]
+        return theta[0] * product_gram([lag], [], lag)[0, 1].to(theta)
+
+    def _error_derivatives(self, theta: Tensor, y: Tensor, trend: Tensor, weights: Any) -> list[Tensor]:
+        return [self._filter(theta, weights).derivative(0, y)]
+
+    def _filter(self, theta: Tensor, weights: Any) -> Filter:
+        return _ExponentialFilter(as_lags(weights)[0], theta[0].detach())
+
+
+class _ExponentialFilter(Filter):
+    def __init__(self, lag: Lag, alpha: Tensor) -> None:
+        self._lag, self._alpha = lag, alpha
+
+    def apply(self, block: Tensor, transposed: bool = False) -> Tensor:
+        return _exponential(self._lag, self._alpha, block, transposed)
+
+    def derivative(self, j: int, block: Tensor, transposed: bool = False) -> Tensor:
+        return self._lag._product(self.apply(block, transposed), transposed)
+
+    def solve(self, block: Tensor, transposed: bool = False, accuracy: float = 1e-10) -> Tensor:
+        return _exponential(self._lag, -self._alpha, block, transposed)
+
+
+def _exponential(lag: Lag, alpha: Tensor, block: Tensor, transposed: bool) -> Tensor:
+    """exp(αW) @ block by Taylor series, in steps short enough that its terms do not cancel."""
+    steps = max(1, math.ceil(abs(alpha.item()) * lag.spectral_radius / 2))
+    for _ in range(steps):
+        term, negligible = block, torch.finfo(block.dtype).eps ** 2 * inner(block.detach(), block.detach())
+        for power in range(1, 200):
+            term = alpha / (steps * power) * lag._product(term, transposed)
+            block = block + term
+            # At α = 0 the first terms vanish, but their derivatives do not.
+            if power > 2 and not inner(term.detach(), term.detach()) > negligible:
+                break
+    return block

@@ -1,0 +1,92 @@
+"""A model together with the numbers that it is fitted to."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from sarscore.errors import SarscoreError
+from sarscore.linalg.blocks import empty_block
+from sarscore.linalg.factor import DependentColumn, Factor, factor
+from sarscore.models.base import SpatialModel, as_lags
+from sarscore.models.linear import LinearModel
+from sarscore.weights.lag import Lag
+from sarscore.weights.panel import FixedEffects
+
+_EDGE_MARGIN = 5e-4  # of the interval's width: ±0.999 when rows are normalised
+
+
+@dataclass
+class Problem:
+    """y is an (n, 1) block, and X has its Durbin columns. A panel's fixed effects are already removed."""
+
+    model: SpatialModel
+    y: Tensor
+    X: Tensor
+    weights: Any  # one Lag, or a list of them, as the model's methods take it
+    names: list[str]
+    n_durbin: int = 0
+    endogenous: list[int] = field(default_factory=list)
+    instruments: Tensor | None = None
+    effects: FixedEffects | None = None
+
+    @property
+    def n(self) -> int:
+        return len(self.y)
+
+    @property
+    def lags_of_y(self) -> list[Lag]:
+        return list(self.model._split(self.weights)[0]) if isinstance(self.model, LinearModel) else []
+
+    @property
+    def first_lag(self) -> Lag:
+        return as_lags(self.weights)[0]
+
+    @cached_property
+    def search_bounds(self) -> np.ndarray:
+        """The bounds pulled in a little; an estimate beyond these counts as being at the edge."""
+        bounds = self.model.bounds.cpu().numpy()
+        widths = bounds[:, 1:] - bounds[:, :1]
+        return bounds + np.where(widths < np.inf, widths, 0) * [_EDGE_MARGIN, -_EDGE_MARGIN]
+
+    def is_interior(self, theta: Tensor) -> bool:
+        point, (lower, upper) = theta.cpu().numpy(), self.search_bounds.T
+        allowed = self.model._admissible(point[None], self.weights)
+        return bool(((lower < point) & (point < upper)).all() and (allowed is None or allowed[0]))
+
+    @cached_property
+    def columns(self) -> Tensor:
+        """[X, the lags of y, y]."""
+        lags, p = self.lags_of_y, self.X.shape[1]
+        columns = empty_block(self.n, p + len(lags) + 1, self.y.dtype, self.y.device)
+        columns[:, :p], columns[:, -1:] = self.X, self.y
+        for k, lag in enumerate(lags, p):
+            lag._product(self.y, out=columns[:, k : k + 1])
+        return columns
+
+    @cached_property
+    def regression(self) -> Factor:
+        """The QR factorisation of `columns`, which also finds what makes a fit impossible."""
+        try:
+            return factor(self.columns)
+        except DependentColumn as dependent:
+            raise SarscoreError(self._explain(dependent)) from None
+
+    def _explain(self, dependent: DependentColumn) -> str:
+        p, count = len(self.names), len(self.lags_of_y)
+        labels = [*map(repr, self.names), *(f"the lag of y by matrix {k + 1}" for k in range(count))]
+        if count == 1:
+            labels[-1] = "the spatial lag of y"
+        partners = ", ".join(labels[column] for column in dependent.partners)
+        if dependent.column == len(labels):
+            return f"y is an exact linear function of {partners or 'nothing'}, which leaves no error to model. Remove the term that restates y."
+        label = labels[dependent.column]
+        cause = f"is collinear with {partners}" if partners else "is zero in every row"
+        if dependent.column >= p:
+            return f"λ cannot be estimated: {label} {cause}. Remove that term, or check the weights."
+        if dependent.column >= p - self.n_durbin:
+            return f"The lagged column {label} {cause}. Leave its term out of the lags with durbin=[...]."
+        context = " once the fixed effects are removed" if self.effects else ""
+        return f"The column {label} {cause}{context}. Remove it from the model."

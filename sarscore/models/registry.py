@@ -1,0 +1,45 @@
+"""Models by name."""
+
+from importlib import import_module
+
+from sarscore.errors import SarscoreError, check_choice
+from sarscore.models import MESS, SAC, SAR, SDEM, SDM, SEM, SLX, NetworkInfluence, SpatialModel
+
+MODELS: dict[str, type[SpatialModel]] = {
+    "sar": SAR,
+    "sdm": SDM,
+    "sem": SEM,
+    "sdem": SDEM,
+    "sac": SAC,
+    "slx": SLX,
+    "mess": MESS,
+    "influence": NetworkInfluence,
+}
+_NAMES = {model: name for name, model in MODELS.items()}
+
+
+def find_model(model: str | type[SpatialModel]) -> type[SpatialModel]:
+    """The class for a built-in name, a dotted import path, or a class."""
+    found: object = model
+    if isinstance(model, str) and "." not in model:
+        check_choice("model", model, MODELS)
+        return MODELS[model]
+    if isinstance(model, str):
+        module, _, name = model.rpartition(".")
+        try:
+            found = getattr(import_module(module), name)
+        except (ImportError, AttributeError, ValueError, TypeError) as error:
+            raise SarscoreError(
+                f"model={model!r} could not be imported ({error}). Give module.Class, with the module on "
+                "Python's path."
+            ) from error
+    if not (isinstance(found, type) and issubclass(found, SpatialModel)):
+        raise SarscoreError(
+            f"model must be one of {', '.join(MODELS)}, or a subclass of sarscore.models.SpatialModel "
+            "(the class itself, not an instance)."
+        )
+    return found
+
+
+def model_name(model: type[SpatialModel]) -> str:
+    return _NAMES.get(model) or f"{model.__module__}.{model.__qualname__}"

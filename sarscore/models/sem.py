@@ -1,0 +1,30 @@
+"""The spatial error model."""
+
+from typing import Any
+
+from torch import nn
+
+from sarscore.models.base import Bounds
+from sarscore.models.linear import Coefficients, LinearModel
+
+
+class SEM(LinearModel):
+    """y = Xβ + u, with u = ρWu + ε.
+
+    Here A = I − ρW and b = AXβ. A list for `rho` gives one ρ to each matrix of a list.
+    """
+
+    title = "spatial error"
+    has_rho = True
+
+    def __init__(
+        self,
+        n_features: int,
+        rho: Coefficients = 0.0,
+        beta: Any = None,
+        sigma2: float = 1.0,
+        *,
+        bounds: Bounds = (-1.0, 1.0),
+        mean: nn.Module | None = None,
+    ) -> None:
+        super().__init__(n_features, (), rho, beta, sigma2, bounds, mean)

@@ -1,0 +1,95 @@
+"""A panel's lag and its fixed-effects transformation (Lee and Yu 2010), with no Kronecker product.
+
+Rows run unit by unit. Removing an effect keeps the coordinates orthogonal to the constant, so T
+periods become T − 1 uncorrelated cross-sections, and with period effects n units become n − 1.
+"""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from sarscore.weights.lag import Lag
+
+
+def _reflect(values: Tensor, dim: int) -> Tensor:
+    """The Householder reflection, along one axis, that swaps the constant direction with the first."""
+    size = values.shape[dim]
+    normal = values.new_full((size,), 1 / math.sqrt(size))
+    normal[0] += 1
+    normal = normal.view([size if axis == dim else 1 for axis in range(values.dim())])
+    return values - normal * ((normal * values).sum(dim, keepdim=True) / (1 + 1 / math.sqrt(size)))
+
+
+def _remove_constant(values: Tensor, dim: int) -> Tensor:
+    return _reflect(values, dim).narrow(dim, 1, values.shape[dim] - 1)
+
+
+def _restore_axis(values: Tensor, dim: int) -> Tensor:
+    return _reflect(torch.cat([torch.zeros_like(values.narrow(dim, 0, 1)), values], dim), dim)
+
+
+class PanelLag(Lag):
+    """One cross-section's lag, applied to each of several."""
+
+    def __init__(self, section: Lag, copies: int, centred: bool = False) -> None:
+        super().__init__(section._sparse, section.spectral_radius)
+        self._copies, self._centred = copies, centred
+
+    @property
+    def n(self) -> int:
+        return (self._sparse.n - self._centred) * self._copies
+
+    def diagonal(self) -> Tensor:
+        return super().diagonal()[int(self._centred) :].repeat_interleave(self._copies)
+
+    def column_squares(self) -> Tensor:
+        return super().column_squares()[int(self._centred) :].repeat_interleave(self._copies)
+
+    def _product(
+        self,
+        block: Tensor,
+        transposed: bool = False,
+        scale: float = 1.0,
+        add: Tensor | None = None,
+        out: Tensor | None = None,
+    ) -> Tensor:
+        wide = block.reshape(len(block) // self._copies, self._copies * block.shape[1])
+        if self._centred:
+            image = _remove_constant(self._sparse.product(_restore_axis(wide, 0), transposed, scale), 0)
+        else:
+            image = self._sparse.product(wide, transposed, scale)
+        image = image.reshape(block.shape)
+        image = image if add is None else add + image
+        return image if out is None else out.copy_(image)
+
+
+@dataclass(frozen=True)
+class FixedEffects:
+    """The orthonormal map that removes unit effects, and period effects too when `twoway`."""
+
+    periods: int
+    twoway: bool
+
+    def lag(self, section: Lag) -> PanelLag:
+        return PanelLag(section, self.periods - 1, self.twoway)
+
+    def remove(self, block: Tensor) -> Tensor:
+        cube = _remove_constant(block.reshape(len(block) // self.periods, self.periods, block.shape[1]), 1)
+        return (_remove_constant(cube, 0) if self.twoway else cube).flatten(0, 1)
+
+    def restore(self, vector: Tensor) -> Tensor:
+        """Back to one value a row; `restore` after `remove` is the within transformation."""
+        table = vector.reshape(-1, self.periods - 1)
+        return _restore_axis(_restore_axis(table, 0) if self.twoway else table, 1).flatten()
+
+    def effective_kurtosis(self, within_kurtosis: float) -> float:
+        """The excess kurtosis that makes the formulas for independent errors hold after `remove`.
+
+        Demeaning shrinks the errors' kurtosis, which is undone here. The result then enters through
+        diagonals that are (T − 1)/T of a cross-section's, summed over T periods and not T − 1.
+        """
+        kept = 1 - 1 / self.periods
+        shrinkage = (kept**4 + (self.periods - 1) / self.periods**4) / kept**2
+        return kept * max(within_kurtosis / shrinkage, -2.0)

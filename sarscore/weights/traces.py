@@ -1,0 +1,88 @@
+"""Exact traces of products of weights matrices: what tr(A'A) needs when A is a product of shifts."""
+
+import itertools
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.sparse as sp
+import torch
+from torch import Tensor
+
+from sarscore.linalg.sparse import SparseMatrix
+from sarscore.weights.lag import Lag
+
+_CHUNK_ENTRIES = 4_000_000
+
+
+def product_gram(inner: Sequence[Lag], outer: Sequence[Lag], any_lag: Lag) -> Tensor:
+    """tr(T_a' T_b) over the products T = M W, for W in (I, *inner) and, within each, M in (I, *outer)."""
+    lags = (*inner, *outer)
+    matrices = tuple(lag._sparse for lag in lags)
+    if torch.is_grad_enabled() and any(matrix.learnable is not None for matrix in matrices):
+        return _differentiable_gram(matrices[: len(inner)], matrices[len(inner) :])
+    key = (matrices, len(inner))
+    if key not in any_lag._grams:
+        n = any_lag._sparse.n
+        if len(lags) == 1:
+            trace, squares = lags[0]._section_moments
+            gram = np.array([[n, trace], [trace, squares]])
+        else:
+            gram = _section_gram(n, matrices[: len(inner)], matrices[len(inner) :])
+        if any_lag._centred:
+            gram = gram - _constant_gram(n, matrices[: len(inner)], matrices[len(inner) :])
+        any_lag._grams[key] = torch.from_numpy(any_lag._copies * gram)
+    return any_lag._grams[key]
+
+
+def _section_gram(n: int, inner: Sequence[SparseMatrix], outer: Sequence[SparseMatrix]) -> np.ndarray:
+    """Products are formed a few rows at a time, since a hub can make them dense."""
+    identity = sp.eye_array(n, format="csr")
+    rights, lefts = [w.to_scipy() for w in inner], [identity, *(m.to_scipy() for m in outer)]
+    degrees = 1.0 + sum((np.diff(w.indptr) for w in rights), np.zeros(n))
+    work = np.cumsum(
+        sum(sp.csr_array((np.ones(m.nnz), m.indices, m.indptr), (n, n)) @ degrees for m in lefts)
+    )
+    cuts = np.unique([0, *np.searchsorted(work, np.arange(_CHUNK_ENTRIES, work[-1], _CHUNK_ENTRIES)), n])
+    size = len(lefts) * (1 + len(rights))
+    gram = np.zeros((size, size))
+    for start, stop in itertools.pairwise(cuts):
+        rows = [m[start:stop] for m in lefts]
+        words = [*rows, *(m @ w for w in rights for m in rows)]
+        for word in words:
+            word.sort_indices()
+        for a, b in itertools.combinations_with_replacement(range(size), 2):
+            gram[a, b] += words[a].data @ words[a].data if a == b else words[a].multiply(words[b]).sum()
+    return gram + np.triu(gram, 1).T
+
+
+def _constant_gram(n: int, inner: Sequence[SparseMatrix], outer: Sequence[SparseMatrix]) -> np.ndarray:
+    """The part of each trace that removing period effects takes away."""
+    ones = np.ones(n)
+    sums = [ones, *(m.to_scipy(transposed=True) @ ones for m in outer)]
+    images = np.array([*sums, *(w.to_scipy(transposed=True) @ v for w in inner for v in sums)])
+    return images @ images.T / n
+
+
+def _differentiable_gram(inner: Sequence[SparseMatrix], outer: Sequence[SparseMatrix]) -> Tensor:
+    """Each product as a list of (cell, value), so that gradients reach the values."""
+    matrices = (*inner, *outer)
+    like = next(matrix.learnable for matrix in matrices if matrix.learnable is not None)
+    n = matrices[0].n
+    units = torch.arange(n, device=like.device)
+    lefts = [(units, units, like.new_ones(n)), *(m.rows(units) for m in outer)]
+    words = list(lefts)
+    for matrix in inner:
+        for rows, middles, values in lefts:
+            owner, columns, onward = matrix.rows(middles)
+            words.append((rows[owner], columns, values[owner] * onward))
+    cells, position = torch.cat([rows * n + columns for rows, columns, _ in words]).unique(
+        return_inverse=True
+    )
+    places = position.split([len(values) for *_, values in words])
+    entries = torch.stack(
+        [
+            like.new_zeros(len(cells)).index_add(0, at, word[2].to(like))
+            for at, word in zip(places, words, strict=True)
+        ]
+    )
+    return entries @ entries.T
