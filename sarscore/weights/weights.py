@@ -1,6 +1,8 @@
 """The public weights object."""
 
-from typing import Any
+import copy
+from collections.abc import Sequence
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -8,29 +10,120 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from sarscore.errors import SarscoreError, check_choice
+from sarscore.errors import SarscoreError, check_choice, warn
 from sarscore.linalg.sparse import SparseMatrix
 from sarscore.linalg.spectrum import spectral_radius
+from sarscore.weights import geography, social
+from sarscore.weights.ids import unique_ids
 from sarscore.weights.lag import Lag
+from sarscore.weights.links import (
+    Links,
+    apply_rules,
+    lists_a_pair_both_ways,
+    normalise_rows,
+    submatrix,
+    with_ids,
+)
+from sarscore.weights.objects import to_links
 
 
 class Weights(Lag):
-    """A sparse spatial weights matrix W, with its transpose, its units' ids and its normalisation."""
+    """A sparse spatial weights matrix W, with its transpose, its units' ids and its normalisation.
 
-    def __init__(self, source: Any, ids: Any = None, normalize: str = "row") -> None:
+    Row i holds the neighbours of unit i. The source is copied, never changed.
+
+    Args:
+        source: A SciPy, NumPy or torch matrix, an integer edge_index of shape (2, links), a DataFrame
+            (of edges, or a labelled square matrix), {unit: neighbours}, or a networkx or libpysal graph.
+        ids: Labels for the rows of a source that has none; otherwise all the units, in the order wanted.
+        normalize: "row" (each row sums to 1), "spectral" (the spectral radius is 1) or "none".
+        directed: False makes every link run both ways.
+        columns: The unit, neighbour and optional weight columns of a table of edges.
+        self_links: "drop" or "keep".
+        n: The number of units of an edge_index whose last units have no link.
+    """
+
+    def __init__(
+        self,
+        source: Any,
+        ids: Any = None,
+        normalize: str = "row",
+        *,
+        directed: bool = True,
+        columns: Sequence[str | int] | None = None,
+        self_links: str = "drop",
+        n: int | None = None,
+    ) -> None:
         check_choice("normalize", normalize, ("row", "spectral", "none"))
-        matrix = sp.csr_array(source, dtype=np.float64, copy=True)
-        matrix.sum_duplicates()
-        if normalize == "row":
-            matrix.data /= np.repeat(abs(matrix).sum(axis=1), np.diff(matrix.indptr))
-        elif normalize == "spectral":
-            matrix.data /= spectral_radius(matrix)
+        check_choice("self_links", self_links, ("drop", "keep"))
+        if directed not in (True, False):
+            raise SarscoreError(f"directed must be True or False, not {directed!r}.")
+        if isinstance(source, Weights):
+            source = Links(source.to_scipy(), source.ids, complete=source._complete)
+        ids = None if ids is None else unique_ids(ids, "ids")
+        links = to_links(source, directed, columns, len(ids) if n is None and ids is not None else n)
+        if ids is not None:
+            links = with_ids(links, ids)
+        if n is not None and n != links.matrix.shape[0]:
+            raise SarscoreError(f"n={n!r}, but the weights have {links.matrix.shape[0]:,} units.")
+        apply_rules(links, self_links)
+        if _normalise(links.matrix, normalize) and not links.rescaling_is_expected:
+            links.warnings.append(
+                "The weights were neither 0/1 nor already normalised, and each row was rescaled to sum to 1. "
+                'To keep their relative sizes across rows, pass normalize="spectral" or "none".'
+            )
+        self._store(links.matrix, links.ids, normalize, links.complete)
+        if (
+            links.one_way_is_suspect
+            and self.nnz
+            and not lists_a_pair_both_ways(links.matrix, self._sparse.to_scipy(transposed=True))
+        ):
+            links.warnings.append(
+                "The edge list was read as directed but never lists a pair both ways, so it is probably "
+                "undirected. If so, pass directed=False."
+            )
+        self._warnings = tuple(links.warnings)
+        for message in self._warnings:
+            warn(message)
+
+    def _store(self, matrix: sp.csr_array, ids: pd.Index | None, normalize: str, complete: bool) -> None:
         super().__init__(SparseMatrix.from_scipy(matrix), None if normalize == "none" else 1.0)
-        self.ids = None if ids is None else pd.Index(ids)
-        self.normalize = normalize
+        self.ids, self.normalize = ids, normalize
         self.n_isolates = int((np.diff(matrix.indptr) == 0).sum())
-        self._warnings: tuple[str, ...] = ()
+        self._complete = complete  # if not, a unit that the weights do not name has no neighbour
         _ = self._section_moments  # part of building W, so that a fit passes over the data alone
+
+    @classmethod
+    def _restore(cls, matrix: sp.csr_array, ids: Any, normalize: str, warnings: Sequence[str] = ()) -> Self:
+        """Wrap a matrix that is already normalised, without changing it."""
+        restored = object.__new__(cls)
+        restored._store(
+            sp.csr_array(matrix), None if ids is None else unique_ids(ids, "ids"), normalize, True
+        )
+        restored._warnings = tuple(warnings)
+        return restored
+
+    def _select(self, positions: np.ndarray, ids: pd.Index | None) -> "Weights":
+        """The given units in the given order, normalised afresh; −1 is a new unit with no link.
+
+        Normalising only scales rows, so the raw weights are not needed to do it again.
+        """
+        if len(positions) == self.n and (positions == np.arange(self.n)).all():
+            selected = self if ids is self.ids else copy.copy(self)
+            selected.ids = ids
+            return selected
+        matrix = submatrix(self._sparse.to_scipy(), positions)
+        if matrix.nnz < self.nnz:
+            _normalise(matrix, self.normalize)
+        selected = object.__new__(Weights)
+        selected._store(matrix, ids, self.normalize, self._complete)
+        selected._warnings = self._warnings
+        return selected
+
+    def __repr__(self) -> str:
+        return (
+            f"Weights(n={self.n}, nnz={self.nnz}, n_isolates={self.n_isolates}, normalize={self.normalize!r})"
+        )
 
     @property
     def nnz(self) -> int:
@@ -70,7 +163,102 @@ class Weights(Lag):
             sums = values.new_zeros(self.n).index_add(0, rows, values.abs())
             values = values / torch.where(sums > 0, sums, 1.0)[rows]
         changed = object.__new__(Weights)
-        changed.ids, changed.normalize = self.ids, self.normalize
+        changed.ids, changed.normalize, changed._complete = self.ids, self.normalize, self._complete
         changed.n_isolates, changed._warnings = self.n_isolates, self._warnings
         Lag.__init__(changed, self._sparse.with_values(values), 1.0 if self.normalize == "row" else None)
         return changed
+
+    @classmethod
+    def knn(
+        cls,
+        table: Any,
+        k: int,
+        *,
+        coordinates: Sequence[str] | None = None,
+        id: str | None = None,
+        lonlat: bool | None = None,
+        power: float = 0.0,
+        normalize: str = "row",
+    ) -> Self:
+        """Link each unit to its k nearest neighbours.
+
+        Args:
+            table: A table, the path of one, or an array of coordinates.
+            coordinates: The coordinate columns, x (longitude) first. By default, a map's centroids.
+            id: The column of ids.
+            lonlat: Whether coordinates are degrees, for great-circle distances. A map knows this itself.
+            power: A link's weight is its distance to the power −power.
+        """
+        return cls(geography.nearest(table, k, coordinates, id, lonlat, power), normalize=normalize)
+
+    @classmethod
+    def distance_band(
+        cls,
+        table: Any,
+        threshold: float,
+        *,
+        coordinates: Sequence[str] | None = None,
+        id: str | None = None,
+        lonlat: bool | None = None,
+        power: float = 0.0,
+        normalize: str = "row",
+    ) -> Self:
+        """Link units at most `threshold` apart: kilometres for degrees, else the coordinates' own unit.
+
+        The other arguments are those of `knn`.
+        """
+        return cls(geography.within(table, threshold, coordinates, id, lonlat, power), normalize=normalize)
+
+    @classmethod
+    def contiguity(
+        cls, table: Any, *, rule: str = "queen", id: str | None = None, normalize: str = "row"
+    ) -> Self:
+        """Link the polygons of a map, or of the path of one, that share a point (queen) or an edge (rook)."""
+        return cls(geography.touching(table, rule, id), normalize=normalize)
+
+    @classmethod
+    def from_groups(
+        cls, table: Any, group: str | Sequence[str], *, id: str | None = None, normalize: str = "row"
+    ) -> Self:
+        """Link every two units that have the same value in the column or columns `group`."""
+        return cls(social.same_group(table, group, id), normalize=normalize)
+
+    @classmethod
+    def from_nominations(
+        cls,
+        table: Any,
+        columns: Sequence[str],
+        *,
+        id: str,
+        within: str | None = None,
+        rank_weights: Sequence[float] | None = None,
+        unknown: str = "raise",
+        normalize: str = "row",
+        key: str | None = None,
+    ) -> Self:
+        """Link each unit to those whose ids it names in `columns`, first choice first.
+
+        Args:
+            id: The column of ids.
+            key: The column that nominations refer to, if not `id`: a roster number, say.
+            within: The column, such as a school, inside which `key` is unique and nominations stay.
+            rank_weights: A weight for each of `columns`; 1 for all by default.
+            unknown: "raise" or "drop", for a nomination of someone who is not in the table.
+        """
+        links = social.nominated(table, columns, id, key, within, rank_weights, unknown)
+        return cls(links, normalize=normalize)
+
+
+def _normalise(matrix: sp.csr_array, normalize: str) -> bool:
+    """Normalise in place; say whether rows of unequal weights were rescaled."""
+    if normalize == "row":
+        return normalise_rows(matrix)
+    if normalize == "spectral" and matrix.nnz:
+        radius = spectral_radius(matrix)
+        if radius == 0:
+            raise SarscoreError(
+                'The graph has no cycle, so its spectral radius is 0. Pass normalize="row" or "none", '
+                "or directed=False if links run both ways."
+            )
+        matrix.data /= radius
+    return False

@@ -1,0 +1,200 @@
+"""Matching a table's units to the weights, without guessing."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+
+from sarscore.errors import SarscoreError, warn
+from sarscore.weights.ids import (
+    counted,
+    is_deliberate,
+    is_row_count,
+    locate,
+    number_keys,
+    some,
+    sort_order,
+    unique_ids,
+)
+from sarscore.weights.weights import Weights
+
+
+@dataclass
+class Units:
+    """The units of a fit, in the order of the first weights."""
+
+    ids: pd.Index | None
+    in_table: np.ndarray  # each unit's position among the table's units; −1 if the table lacks it
+    in_weights: list[np.ndarray]  # and in each matrix; −1 if an edge list does not name it
+
+    def keep(self, kept: np.ndarray) -> "Units":
+        if kept.all():
+            return self
+        ids = None if self.ids is None else self.ids[kept]
+        return Units(ids, self.in_table[kept], [positions[kept] for positions in self.in_weights])
+
+    def select(self, weights: Sequence[Weights]) -> tuple[Weights, ...]:
+        """The weights of these units. One object given twice stays one."""
+        pairs = {
+            id(matrix): (matrix, positions)
+            for matrix, positions in zip(weights, self.in_weights, strict=True)
+        }
+        selected = {key: matrix._select(positions, self.ids) for key, (matrix, positions) in pairs.items()}
+        return tuple(selected[id(matrix)] for matrix in weights)
+
+
+def weights_units(weights: Sequence[Weights]) -> Units:
+    """Every unit of the weights, as yet without a table."""
+    if not weights:
+        raise SarscoreError("The list of weights is empty. Give at least one matrix.")
+    ids, n = weights[0].ids, weights[0].n
+    if any((matrix.ids is None) != (ids is None) for matrix in weights):
+        raise SarscoreError("Some of the weights have ids and some do not. Build them all with ids=.")
+    if ids is None:
+        if any(matrix.n != n for matrix in weights):
+            raise SarscoreError(f"The weights differ in size: {some(matrix.n for matrix in weights)} units.")
+        return Units(None, np.full(n, -1), [np.arange(n)] * len(weights))
+    for matrix in weights[1:]:
+        assert matrix.ids is not None
+        ids = _extended(ids, matrix.ids[locate(matrix.ids, ids) < 0])
+    return Units(ids, np.full(len(ids), -1), [locate(ids, matrix.ids) for matrix in weights])
+
+
+def _extended(ids: pd.Index, more: pd.Index) -> pd.Index:
+    if more.empty:
+        return ids
+    more = more[sort_order(more)]
+    if ids.dtype != more.dtype:
+        ids, more = ids.astype(str).astype(object), more.astype(str).astype(object)
+    return ids.append(more).astype(ids.dtype)
+
+
+def in_common_order(weights: list[Weights]) -> Sequence[Weights]:
+    """Several matrices over the same units, in the order of the first."""
+    if len(weights) == 1:
+        return weights
+    units = weights_units(weights)
+    refuse_units_beyond_weights(units, weights, "The weights do not all have the same units")
+    return units.select(weights)
+
+
+def refuse_units_beyond_weights(
+    units: Units, weights: Sequence[Weights], problem: str, fix: str = ""
+) -> None:
+    for matrix, positions in zip(weights, units.in_weights, strict=True):
+        if matrix._complete and units.ids is not None and (positions < 0).any():
+            absent = units.ids[positions < 0]
+            raise SarscoreError(
+                f"{problem}: {counted(len(absent), 'id')} ({some(absent)}) not in the weights.{fix}"
+            )
+
+
+def match(ids: pd.Index, weights: Sequence[Weights]) -> Units:
+    """The units of labelled weights, then those that only the table has."""
+    units = weights_units(weights)
+    assert units.ids is not None
+    found = locate(units.ids, ids)
+    new = np.ones(len(ids), bool)
+    new[found[found >= 0]] = False
+    extra = np.flatnonzero(new)
+    extra = extra[sort_order(ids[extra])]
+    absent = np.full(len(extra), -1)
+    in_weights = [np.concatenate([positions, absent]) for positions in units.in_weights]
+    return Units(_extended(units.ids, ids[extra]), np.concatenate([found, extra]), in_weights)
+
+
+def match_by_position(ids: pd.Index | None, count: int, weights: Sequence[Weights], panel: bool) -> Units:
+    """Pair the table's units, in their order, with the rows of weights that have no ids."""
+    units = weights_units(weights)
+    if count != weights[0].n:
+        raise SarscoreError(
+            f"The table has {count:,} {'units' if panel else 'rows'} and the weights have {weights[0].n:,}. "
+            "The weights have no ids to match by: build them with ids=, and pass id= to the fit."
+        )
+    if ids is not None:
+        keys = number_keys(ids)
+        counts_rows = keys.dtype == np.int64 and keys.min() in (0, 1) and keys.max() - keys.min() == count - 1
+        if (counts_rows or panel) and (np.diff(sort_order(ids)) < 0).any():
+            raise SarscoreError(
+                "The weights have no ids, and their rows could follow the table's order or the ids' sorted "
+                "order. Say which by building them with ids= (for a file, first_id=0 or first_id=1 will do)."
+            )
+        if not counts_rows:
+            warn(
+                "The weights have no ids, so rows were matched by position. To match by id, build them with ids=."
+            )
+    return Units(ids, np.arange(count), units.in_weights)
+
+
+def fitting_columns(table: pd.DataFrame, ids: pd.Index, share: float = 1.0) -> dict[str, np.ndarray]:
+    """Columns of distinct values that hold that share of the ids (or of their rows), with each id's row."""
+    fitting = {}
+    for name, column in table.items():
+        if column.dtype.name != "geometry" and column.iloc[:100].is_unique:
+            with suppress(SarscoreError, TypeError):
+                rows = locate(ids, unique_ids(column, "column"))
+                if (rows >= 0).sum() >= share * min(len(ids), len(column)):
+                    fitting[name] = rows
+    return fitting
+
+
+def suggest_column(table: pd.DataFrame, ids: pd.Index, besides: str | None = None) -> str:
+    fitting = fitting_columns(table, ids) or fitting_columns(table, ids, share=0.8)
+    if besides in fitting or not fitting:
+        return ""
+    return f" The weights' ids fit {' or '.join(f'id={name!r}' for name in fitting)}."
+
+
+def index_as_ids(table: pd.DataFrame, ids: pd.Index) -> pd.Index:
+    """The table's index, if it settles which row is which unit of labelled weights."""
+    with suppress(SarscoreError):
+        index = unique_ids(table.index, "The index")
+        rows = locate(ids, index)
+        if is_deliberate(table.index):
+            if (rows >= 0).any():
+                return index
+        # Row numbers can equal the ids by chance, so no column may tell another story.
+        elif (
+            (rows >= 0).all()
+            and (len(ids) == len(index) or 0 in number_keys(ids))
+            and all((other == rows).all() for other in fitting_columns(table, ids).values())
+        ):
+            return index
+    raise SarscoreError(
+        f"The weights have ids ({some(ids)}), and the table's index does not settle which row is which. "
+        f"Pass id= with the column that holds them.{suggest_column(table, ids)}"
+    )
+
+
+def rows_by_index(indexes: Sequence[pd.Index], weights: Weights) -> np.ndarray | None:
+    """For pandas arrays, the row of each unit of the weights; None if they are in that order already."""
+    index = indexes[0]
+    if not all(index.equals(other) for other in indexes[1:]):
+        raise SarscoreError("The pandas arguments have different indexes. Align them, or pass NumPy arrays.")
+    if weights.ids is None:
+        return None
+    rows = locate(weights.ids, unique_ids(index, "The index"))
+    if (rows == np.arange(len(rows))).all() or (is_row_count(index) and (rows < 0).any()):
+        return None
+    if is_deliberate(index) and (rows >= 0).all():
+        return rows
+    raise SarscoreError(
+        f"The index ({some(index)}) does not settle which row is which of the weights' ids ({some(weights.ids)}). "
+        "Use set_index with the column of ids, or pass NumPy arrays in the order of weights.ids."
+    )
+
+
+def connected(units: Units, weights: Sequence[Weights]) -> np.ndarray:
+    """Which units still have a neighbour once those without one are dropped, again and again."""
+    links = sum(abs(matrix._sparse.to_scipy()) for matrix in units.select(weights))
+    links = sp.csr_array(links)
+    remaining, named_by = np.diff(links.indptr), links.T.tocsr()
+    leaving = np.flatnonzero(remaining == 0)
+    while len(leaving):
+        losers, losses = np.unique(named_by[leaving].indices, return_counts=True)
+        remaining[losers] -= losses
+        leaving = losers[remaining[losers] == 0]
+    return remaining > 0

@@ -1,0 +1,1 @@
+"""Links from places: nearest neighbours, distance bands and contiguity."""

@@ -1,0 +1,1 @@
+"""Links from group membership and from nominations."""
