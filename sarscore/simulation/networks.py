@@ -117,8 +117,11 @@ NETWORKS: dict[str, Callable[..., Iterator[Links]]] = {
     design.__name__: design  # type: ignore[misc]
     for design in (bernoulli, sbm, dense_sbm, symmetric_sbm, lattice, power_law, groups)
 }
-# Dividing rows by their sums would undo the symmetry.
-_USUAL_NORMALIZATION = {"symmetric_sbm": "spectral"}
+
+
+def usual_normalization(name: str) -> str:
+    """Rows, unless dividing them by their sums would undo the symmetry that the design is for."""
+    return "spectral" if NETWORKS[name] is symmetric_sbm else "row"
 
 
 def _adjacency(links: Iterator[Links], n: int) -> sp.csr_array:
@@ -143,4 +146,4 @@ def draw_network(
     adjacency = _adjacency(NETWORKS[name](generator(seed, "network"), int(n), **options), int(n))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", SarscoreWarning)  # isolated units are part of these designs
-        return Weights(adjacency, normalize=normalize or _USUAL_NORMALIZATION.get(name, "row"))
+        return Weights(adjacency, normalize=normalize or usual_normalization(name))

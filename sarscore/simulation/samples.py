@@ -1,22 +1,29 @@
 """One simulated data set: a network, regressors, errors and the outcome they imply."""
 
-import inspect
+import hashlib
+import math
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
 
-from sarscore.errors import check_choice
-from sarscore.simulation.arguments import generator
-from sarscore.simulation.error_laws import draw_with_moments
-from sarscore.simulation.networks import draw_network
+from sarscore.errors import SarscoreError, check_choice
+from sarscore.models.base import ModelInputs, SpatialModel, _unconstrain
+from sarscore.models.registry import find_model, model_name
+from sarscore.simulation.arguments import check_count, check_number, generator, option_defaults
+from sarscore.simulation.error_laws import ERROR_LAWS, Errors, draw_with_moments
+from sarscore.simulation.networks import NETWORKS, draw_network, usual_normalization
 from sarscore.weights.weights import Weights
+
+_ARGUMENTS = {"lambda": "lam", "rho": "rho", "alpha": "alpha"}
 
 
 class Sample(NamedTuple):
-    """Simulated data, and the true parameters in the order of a fit's `params`."""
+    """Simulated data, and the true parameters with the names and order of a fit's `params`."""
 
     y: Tensor
     X: Tensor
@@ -24,35 +31,162 @@ class Sample(NamedTuple):
     truth: pd.Series
 
 
-def draw_sample(
-    n: int,
-    *,
-    network: str | Weights = "bernoulli",
-    errors: str = "normal",
-    model: str = "sar",
-    lam: float = 0.3,
-    rho: float = 0.3,
-    alpha: float = -0.3,
-    beta: Sequence[float] = (2.0, 1.0),
-    sigma2: float = 1.0,
-    network_options: Mapping[str, Any] | None = None,
-    error_options: Mapping[str, Any] | None = None,
-    seed: int = 0,
-) -> Sample:
-    """Simulate a model on a named network, or on fixed weights. X is an intercept and normal columns."""
-    from sarscore.models.registry import MODELS
+class Population(NamedTuple):
+    """What the theory conditions on, and the true model."""
 
-    check_choice("model", model, MODELS)
-    if isinstance(network, str):
-        network = draw_network(network, n, seed=seed, **(network_options or {}))
-    X = torch.ones(n, len(beta), dtype=torch.float64)
-    X[:, 1:] = torch.from_numpy(generator(seed, "regressors").standard_normal((n, len(beta) - 1)))
-    drawn = draw_with_moments(errors, n, seed, network, dict(error_options or {}), sigma2)
-    accepted = inspect.signature(MODELS[model]).parameters
-    spatial = {name: x for name, x in (("lam", lam), ("rho", rho), ("alpha", alpha)) if name in accepted}
-    variance = float(torch.as_tensor(drawn.variance, dtype=torch.float64).mean())
-    true_model = MODELS[model](len(beta), beta=list(beta), sigma2=variance, **spatial)
-    with torch.no_grad():
-        y = true_model.simulate(X, network, drawn.values)
-    names = ["lambda" if name == "lam" else name for name in spatial] + [f"x{j}" for j in range(len(beta))]
-    return Sample(y, X, network, pd.Series([*spatial.values(), *beta, variance], [*names, "sigma2"]))
+    model: SpatialModel
+    X: Tensor
+    weights: Weights
+    truth: pd.Series
+
+
+@dataclass(frozen=True, kw_only=True)
+class Design:
+    """How to simulate a sample of any size. `draw_sample` describes the fields."""
+
+    network: str | Weights = "bernoulli"
+    errors: str = "normal"
+    regressors: str = "independent"
+    model: str | type[SpatialModel] = "sar"
+    lam: float = 0.3
+    rho: float = 0.3
+    alpha: float = -0.3
+    beta: Sequence[float] = (2.0, 1.0)
+    lagged_beta: float = 0.5
+    sigma2: float = 1.0
+    spatial: Mapping[str, float] | None = None
+    network_options: Mapping[str, Any] | None = None
+    error_options: Mapping[str, Any] | None = None
+
+    def __post_init__(self) -> None:
+        check_choice("regressors", self.regressors, ("independent", "network"))
+        if np.ndim(self.beta) != 1 or not len(self.beta):
+            raise SarscoreError(f"beta must list the intercept and any slopes, as [2,1], not {self.beta!r}.")
+        for name in ("spatial", "network_options", "error_options"):
+            if not isinstance(getattr(self, name) or {}, Mapping):
+                raise SarscoreError(f"{name} must map names to values, not be {getattr(self, name)!r}.")
+        numbers = [(name, getattr(self, name)) for name in (*_ARGUMENTS.values(), "lagged_beta")]
+        numbers += [("each of beta", value) for value in np.array(self.beta, dtype=object)]
+        for name, value in [*numbers, *(self.spatial or {}).items()]:
+            check_number(name, value)
+        if not isinstance(self.network, Weights):
+            check_choice("network", self.network, NETWORKS)
+        elif self.network_options:
+            raise SarscoreError("Fixed weights take no network options. Remove one or the other.")
+
+    def draw_errors(self, weights: Weights, seed: int) -> Errors:
+        options = dict(self.error_options or {})
+        return draw_with_moments(self.errors, weights.n, seed, weights, options, self.sigma2)
+
+    def draw_population(self, n: int, seed: int) -> tuple[Population, Errors]:
+        weights = self._weights(n, seed)
+        X, errors = self._regressors(weights, seed), self.draw_errors(weights, seed)
+        variance = errors.variance.mean().item() if isinstance(errors.variance, Tensor) else errors.variance
+        return self._population(X, weights, variance), errors
+
+    def draw(self, n: int, seed: int) -> Sample:
+        (model, X, weights, truth), errors = self.draw_population(n, seed)
+        return Sample(model.simulate(X, weights, errors.values), X, weights, truth)
+
+    def covariates(self, X: Tensor) -> dict[str, pd.DataFrame]:
+        """What `fit_arrays` needs besides X, for a model that takes covariates: X's slopes again."""
+        if not find_model(self.model).takes_covariates:
+            return {}
+        return {"covariates": pd.DataFrame(X.numpy()).add_prefix("x").iloc[:, 1:]}
+
+    def settings(self, true_model: SpatialModel) -> dict[str, Any]:
+        """All that the samples depend on and nothing else, spelt the same way for equal designs."""
+        settings = {
+            "model": model_name(type(true_model)),
+            "errors": self.errors,
+            "regressors": self.regressors,
+        }
+        if isinstance(self.network, Weights):
+            network: dict[str, Any] = {"network": f"fixed_{_fingerprint(self.network)}"}
+        else:
+            options = _with_defaults(NETWORKS[self.network], self.network_options)
+            options["normalize"] = options.get("normalize") or usual_normalization(self.network)
+            network = {"network": self.network, "network_options": options}
+        return {
+            **settings,
+            **network,
+            **{_ARGUMENTS.get(name, name): value for name, value in self._spatial(true_model).items()},
+            **({"lagged_beta": float(self.lagged_beta)} if true_model.durbin else {}),
+            "beta": [float(value) for value in self.beta],
+            "sigma2": float(self.sigma2),
+            "error_options": _with_defaults(ERROR_LAWS[self.errors], self.error_options),
+        }
+
+    def _weights(self, n: int, seed: int) -> Weights:
+        if not isinstance(self.network, Weights):
+            return draw_network(self.network, n, seed=seed, **(self.network_options or {}))
+        check_count("n", n, 2)
+        if self.network.n != n:
+            raise SarscoreError(f"n={n}, but the fixed weights have {self.network.n:,} units. Use that n.")
+        return self.network
+
+    def _regressors(self, weights: Weights, seed: int) -> Tensor:
+        X = torch.ones(weights.n, len(self.beta), dtype=torch.float64)
+        slopes = torch.from_numpy(generator(seed, "regressors").standard_normal(X[:, 1:].shape))
+        if self.regressors == "network" and slopes.numel():
+            popularity = weights.T @ X[:, :1]
+            slopes = (slopes + weights @ slopes + popularity - popularity.mean()) / math.sqrt(1.5)
+        X[:, 1:] = slopes
+        return X
+
+    def _spatial(self, model: SpatialModel) -> dict[str, float]:
+        """Each spatial parameter's true value. One that the design does not name keeps its starting value."""
+        values = dict(zip(model.spatial_names, model.spatial.tolist(), strict=True))
+        for name in self.spatial or {}:
+            check_choice("a key of spatial", name, values)
+        named = {name: getattr(self, argument) for name, argument in _ARGUMENTS.items() if name in values}
+        return {name: round(float(x), 14) for name, x in (values | named | dict(self.spatial or {})).items()}
+
+    @torch.no_grad()
+    def _population(self, X: Tensor, weights: Weights, variance: float) -> Population:
+        kind, terms = find_model(self.model), [f"x{column}" for column in range(X.shape[1])]
+        durbin = range(1, len(terms)) if kind.lags_regressors else range(0)
+        covariates = (X[:, 1:], terms[1:]) if kind.takes_covariates else (None, [])
+        model = kind.from_inputs(ModelInputs(len(terms), [weights], durbin, None, *covariates))
+        spatial = self._spatial(model)
+        for index, (name, (lower, upper)) in enumerate(zip(spatial, model.bounds.tolist(), strict=True)):
+            check_number(_ARGUMENTS.get(name, name), spatial[name], above=lower, below=upper)
+            model.raw_spatial[index] = _unconstrain(name, spatial[name], lower, upper)
+        beta = dict(zip(terms, map(float, self.beta), strict=True))
+        beta |= {f"W_{terms[column]}": float(self.lagged_beta) for column in durbin}
+        model.beta.copy_(X.new_tensor(list(beta.values())))
+        model.log_sigma2.fill_(math.log(variance))
+        return Population(model, X, weights, pd.Series(spatial | beta | {"sigma2": float(variance)}))
+
+
+def _with_defaults(design: Any, options: Mapping[str, Any] | None) -> dict[str, Any]:
+    defaults = option_defaults(design)
+    given = (options or {}).items()
+    return defaults | {name: type(defaults[name])(x) if name in defaults else x for name, x in given}
+
+
+def _fingerprint(weights: Weights) -> str:
+    matrix = weights.to_scipy()
+    parts = (matrix.indptr.astype("<i8"), matrix.indices.astype("<i8"), matrix.data.astype("<f8"))
+    return hashlib.sha256(b"".join(part.tobytes() for part in parts)).hexdigest()[:12]
+
+
+def draw_sample(n: int, *, seed: int = 0, **design: Any) -> Sample:
+    """Simulate one data set. The defaults are the design of the paper's Table 1.
+
+    Args:
+        network: a name that `draw_network` knows, with `network_options`, or fixed Weights on n units.
+        errors: a name that `draw_errors` knows, with `error_options`. `sigma2` multiplies their variance.
+        regressors: "independent" standard normals, or "network": partly the neighbours' mean and the
+            unit's column sum of W. The first column of X is the intercept either way.
+        model: as in `fit`. It takes those it has of `lam` (0.3), `rho` (0.3) and `alpha` (−0.3);
+            `spatial` sets any other spatial parameter by name.
+        beta: a coefficient for each column of X, (2, 1) by default. Lagged columns have `lagged_beta` (0.5).
+    """
+    return as_design(design).draw(n, seed)
+
+
+def as_design(options: Mapping[str, Any]) -> Design:
+    for name in options:
+        check_choice("an argument", name, Design.__dataclass_fields__)
+    return Design(**options)
