@@ -124,7 +124,8 @@ def match_by_position(ids: pd.Index | None, count: int, weights: Sequence[Weight
             )
         if not counts_rows:
             warn(
-                "The weights have no ids, so rows were matched by position. To match by id, build them with ids=."
+                "The weights have no ids, so rows were matched by position. To match by id, build them with "
+                "ids=."
             )
     return Units(ids, np.arange(count), units.in_weights)
 
@@ -163,9 +164,12 @@ def index_as_ids(table: pd.DataFrame, ids: pd.Index) -> pd.Index:
             and all((other == rows).all() for other in fitting_columns(table, ids).values())
         ):
             return index
+    hint = suggest_column(table, ids)
+    if not hint and ids.dtype == np.int64 and (ids.min(), ids.max()) == (1, len(table)):
+        hint = " If they just count the table's rows from 1, read the weights with first_id=0."
     raise SarscoreError(
         f"The weights have ids ({some(ids)}), and the table's index does not settle which row is which. "
-        f"Pass id= with the column that holds them.{suggest_column(table, ids)}"
+        f"Pass id= with the column that holds them.{hint}"
     )
 
 
@@ -182,8 +186,9 @@ def rows_by_index(indexes: Sequence[pd.Index], weights: Weights) -> np.ndarray |
     if is_deliberate(index) and (rows >= 0).all():
         return rows
     raise SarscoreError(
-        f"The index ({some(index)}) does not settle which row is which of the weights' ids ({some(weights.ids)}). "
-        "Use set_index with the column of ids, or pass NumPy arrays in the order of weights.ids."
+        f"The index ({some(index)}) does not settle which row is which of the weights' ids "
+        f"({some(weights.ids)}). Use set_index with the column of ids, or pass NumPy arrays in the order of "
+        "weights.ids."
     )
 
 

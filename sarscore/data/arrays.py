@@ -69,8 +69,9 @@ def _copy(value: Any, role: str, n: int, device: torch.device) -> Tensor:
     source = _real(value, role)
     if source.ndim not in (1, 2) or len(source) != n:
         raise SarscoreError(
-            f"{role} has shape {tuple(source.shape)}, but the weights have {n:,} units and each needs one row. "
-            "If units with no link are absent from the weights, build those with ids= (or n= for an edge_index)."
+            f"{role} has shape {tuple(source.shape)}, but the weights have {n:,} units and each needs one "
+            "row. If units with no link are absent from the weights, build those with ids= (or n= for an "
+            "edge_index)."
         )
     block = owned_block(source[:, None] if source.ndim == 1 else source, device)
     if not math.isfinite(block.sum()):
@@ -108,7 +109,7 @@ def _real(value: Any, role: str) -> Tensor | np.ndarray:
         if isinstance(value, pd.Series | pd.DataFrame):
             return value.to_numpy(np.float64, na_value=np.nan)
         if isinstance(value, np.ma.MaskedArray):
-            return value.astype(np.float64).filled(np.nan)
+            return np.ma.filled(value.astype(np.float64), np.nan)
         array = np.asarray(value.toarray() if hasattr(value, "toarray") else value)
         if array.dtype.kind not in "biufO":
             raise TypeError(f"it holds {array.dtype}")

@@ -48,7 +48,8 @@ class Design:
             and len(response) == 1
         ):
             raise SarscoreError(
-                f'The formula {formula!r} must have one response, "~", then terms joined by "+", as in "y ~ x1 + x2".'
+                f'The formula {formula!r} must have one response, "~", then terms joined by "+", as in "y ~ '
+                'x1 + x2".'
             )
         parts = {}
         for role, given in extras.items():

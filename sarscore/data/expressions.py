@@ -48,6 +48,7 @@ class Usage:
     columns: dict[str, None] = field(default_factory=dict)  # an ordered set
     as_values: set[str] = field(default_factory=set)  # used as a term or in arithmetic
     as_labels: set[str] = field(default_factory=set)  # used in C(), a comparison or a logical operation
+    as_text: set[str] = field(default_factory=set)  # compared with text, so "1" must not become 1
     summarising: list[str] = field(default_factory=list)  # expressions such as x - x.mean()
 
     def add(self, column: str, as_label: bool = False) -> None:
@@ -99,6 +100,8 @@ class _Inspector:
             logical = isinstance(getattr(node, "op", None), ast.BitAnd | ast.BitOr | ast.BitXor | ast.Invert)
             for child in ast.iter_child_nodes(node):
                 self.visit(child, logical or _compares_text(node))
+                if _compares_text(node):
+                    self.mark_text(child)
         elif not _is_library_name(node):
             raise self.refuse(node)
 
@@ -117,11 +120,15 @@ class _Inspector:
             if function.id == "C" and node.args:
                 self.visit_category(arguments.pop(0))
                 arguments = [item for item in arguments if getattr(item, "id", None) not in _CODINGS]
+                if any(_is_text(part) for item in arguments for part in ast.walk(item)):
+                    self.mark_text(node.args[0])
         elif isinstance(function, ast.Attribute) and (
             _is_library_name(function) or function.attr in _METHODS
         ):
             if not _is_library_name(function):
                 self.visit(function.value, as_label=function.attr in ("isin", "astype"))
+            if function.attr == "isin" and any(map(_is_text, ast.walk(node))):
+                self.mark_text(function.value)
             if function.attr == "astype":
                 arguments = [item for item in arguments if getattr(item, "id", None) not in _TYPES]
             if function.attr in _SUMMARIES and getattr(function.value, "id", None) != "contr":
@@ -130,6 +137,10 @@ class _Inspector:
             raise self.refuse(function)
         for argument in arguments:
             self.visit(argument)
+
+    def mark_text(self, node: ast.AST) -> None:
+        if isinstance(node, ast.Name):
+            self.usage.as_text.add(self.aliases.get(node.id, node.id))
 
     def visit_category(self, node: ast.AST) -> None:
         quoted = isinstance(node, ast.Call) and getattr(node.func, "id", None) == "Q"

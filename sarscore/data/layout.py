@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from sarscore.data.alignment import index_as_ids, suggest_column
+from sarscore.data.tables import column_of
 from sarscore.errors import SarscoreError, warn
 from sarscore.weights.ids import counted, is_deliberate, some, sort_order, tidy_ids
-from sarscore.weights.table_files import column_of
 from sarscore.weights.weights import Weights
 
 
@@ -34,8 +34,9 @@ def lay_out(table: pd.DataFrame, weights: Sequence[Weights], id: str | None, tim
     if not ids.is_unique:
         repeated = ids[ids.duplicated()].unique()
         raise SarscoreError(
-            f"The id column {id!r} has {counted(len(repeated), 'duplicate id')} ({some(repeated)}). Each unit "
-            f"needs one row; for a panel, pass time=.{'' if labelled is None else suggest_column(table, labelled)}"
+            f"The id column {id!r} has {counted(len(repeated), 'duplicate id')} ({some(repeated)}). Each "
+            "unit needs one row; for a panel, pass "
+            f"time=.{'' if labelled is None else suggest_column(table, labelled)}"
         )
     return Layout(ids, rows)
 
@@ -43,8 +44,9 @@ def lay_out(table: pd.DataFrame, weights: Sequence[Weights], id: str | None, tim
 def _warn_if_reordered(index: pd.Index) -> None:
     if not is_deliberate(index) and not index.is_monotonic_increasing and index.is_unique:
         warn(
-            "The table's index shows that its rows were reordered, and the weights have no ids, so rows were "
-            "matched by their present position. If that is right, call reset_index(); if not, give the weights ids."
+            "The table's index shows that its rows were reordered, and the weights have no ids, so rows "
+            "were matched by their present position. If that is right, call reset_index(); if not, give the "
+            "weights ids."
         )
 
 
@@ -66,9 +68,10 @@ def _panel(table: pd.DataFrame, id: str | None, time: str) -> Layout:
         short = np.flatnonzero(np.bincount(units) < len(periods))
         lacking = np.setdiff1d(np.arange(len(periods)), moments[units == short[0]])
         raise SarscoreError(
-            f"The panel is unbalanced: {counted(len(short), 'unit')} ({some(ids[short])}) without a row for each "
-            f"of the {len(periods):,} periods, such as {_pairs(short[0] * len(periods) + lacking, ids, periods)}. "
-            'Add those rows, or remove those units and pass unmatched="drop".'
+            f"The panel is unbalanced: {counted(len(short), 'unit')} ({some(ids[short])}) without a row for "
+            f"each of the {len(periods):,} periods, such as "
+            f"{_pairs(short[0] * len(periods) + lacking, ids, periods)}. Add those rows, or remove those "
+            'units and pass unmatched="drop".'
         )
     return Layout(ids, cells.argsort().reshape(len(ids), len(periods)), periods)
 

@@ -1,25 +1,5 @@
-"""Tables from files and from other libraries' frames."""
+"""The public reader of tables. Its code sits a layer down, where edge lists and builders share it."""
 
-import os
-from typing import Any
+from sarscore.weights.table_files import as_frame, column_of, read_table
 
-import pandas as pd
-
-
-def read_table(
-    path: Any,
-    *,
-    separator: str | None = None,
-    decimal: str | None = None,
-    encoding: str | None = None,
-    header: bool | int | None = None,
-    sheet: str | int | None = None,
-    layer: str | None = None,
-    na_values: Any = None,
-    format: str | None = None,
-) -> pd.DataFrame:
-    return pd.read_csv(path)
-
-
-def as_frame(table: Any) -> pd.DataFrame:
-    return read_table(table) if isinstance(table, str | os.PathLike) else pd.DataFrame(table)
+__all__ = ["as_frame", "column_of", "read_table"]

@@ -145,8 +145,9 @@ class _Materializer(PandasMaterializer):
             width = math.prod(counts.get(text, 1) for text, _ in term)
             if width > 1 and width * self.nrows > MAX_DUMMY_CELLS:
                 raise SarscoreError(
-                    f"{':'.join(text for text, _ in term)} would need {width:,} dummies for {self.nrows:,} rows, "
-                    f"and the limit is {MAX_DUMMY_CELLS:,} cells. Use fewer categories, or time= for unit effects."
+                    f"{':'.join(text for text, _ in term)} would need {width:,} dummies for {self.nrows:,} "
+                    f"rows, and the limit is {MAX_DUMMY_CELLS:,} cells. Use fewer categories, or time= for "
+                    "unit effects."
                 )
         return super()._build_model_matrix(spec, drop_rows)
 
@@ -160,8 +161,8 @@ class _Materializer(PandasMaterializer):
         unseen = set(present).difference(known)
         if unseen:
             raise SarscoreError(
-                f"{text} has levels that the fit did not see ({some(sorted(unseen, key=str))}), so they have no "
-                f"coefficient. The fitted levels are {some(known)}."
+                f"{text} has levels that the fit did not see ({some(sorted(unseen, key=str))}), so they "
+                f"have no coefficient. The fitted levels are {some(known)}."
             )
         return len(known)
 

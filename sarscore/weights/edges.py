@@ -85,8 +85,8 @@ def _weights_in(column: pd.Series, neighbours: pd.Series) -> np.ndarray:
     if len(bad):
         raise SarscoreError(
             f"The weight column {column.name!r} is missing or not a number in {counted(len(bad), 'link')} "
-            f"({some(column.iloc[bad])}; links {some(bad + 1)}). Correct it, set decimal= if it holds commas, "
-            "or leave it out with columns=[unit, neighbour]."
+            f"({some(column.iloc[bad])}; links {some(bad + 1)}). Correct it, set decimal= if it holds "
+            "commas, or leave it out with columns=[unit, neighbour]."
         )
     return values
 

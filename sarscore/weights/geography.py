@@ -1,1 +1,251 @@
 """Links from places: nearest neighbours, distance bands and contiguity."""
+
+import numbers
+import os
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+from scipy.spatial import KDTree
+
+from sarscore.errors import SarscoreError, check_choice, import_extra
+from sarscore.weights.cells import is_number, tidy_text
+from sarscore.weights.ids import counted, some, sort_order
+from sarscore.weights.links import Links, check_size, from_pairs
+from sarscore.weights.table_files import as_frame, column_of, unit_ids
+
+EARTH_RADIUS_KM = 6371.0088
+_LONGITUDE = re.compile(r"(^|[_ .])(lon|long|lng|longitude)($|[_ .])", re.IGNORECASE)
+_LATITUDE = re.compile(r"(^|[_ .])(lat|latitude)($|[_ .])", re.IGNORECASE)
+_ROUNDING = 1e-12  # relative slack, so that a pair exactly at the threshold is inside it
+
+
+@dataclass
+class _Places:
+    """Points in the plane, or on the Earth in three dimensions, where chords rank as arcs do."""
+
+    points: np.ndarray
+    ids: pd.Index | None
+    on_sphere: bool
+
+    def links(self, rows: np.ndarray, columns: np.ndarray, power: float, directed: bool) -> Links:
+        values = None
+        if power:
+            distances = np.linalg.norm(self.points[rows] - self.points[columns], axis=1)
+            if self.on_sphere:
+                distances = 2 * EARTH_RADIUS_KM * np.arcsin(np.minimum(distances / (2 * EARTH_RADIUS_KM), 1))
+            if not distances.all():
+                pair = np.array([rows[distances.argmin()], columns[distances.argmin()]])
+                raise SarscoreError(
+                    f"The units {some(pair if self.ids is None else self.ids[pair])} are at the same place, "
+                    "so their inverse distance is infinite. Use power=0, or merge them."
+                )
+            values = distances**-power
+        links = from_pairs(rows, columns, values, len(self.points), self.ids, directed)
+        links.rescaling_is_expected = True
+        return links
+
+
+def nearest(
+    source: Any, k: int, coordinates: Sequence[str] | None, id: str | None, lonlat: bool | None, power: float
+) -> Links:
+    _check_number("power", power)
+    places = _places(source, coordinates, id, lonlat)
+    n = len(places.points)
+    if isinstance(k, bool) or not isinstance(k, numbers.Integral) or not 0 < k < n:
+        raise SarscoreError(
+            f"k must be a whole number from 1 to {n - 1:,}, one less than the units, not {k!r}."
+        )
+    check_size(n, n * int(k), f"k={k} for {n:,} units")
+    # Building the tree in the order of the ids makes ties fall the same way whatever the rows' order.
+    order = np.arange(n) if places.ids is None else sort_order(places.ids)
+    points = places.points[order]
+    tree = KDTree(points)
+    nearby = tree.indices  # queries in the tree's own order stay in cache
+    distances, found = tree.query(points[nearby], min(k + 2, n))
+    # Among coincident points, a unit need not be its own first match.
+    others = np.argsort(found == nearby[:, None], axis=1, kind="stable")[:, :-1]
+    distances, found = np.take_along_axis(distances, others, 1), np.take_along_axis(found, others, 1)
+    links = places.links(np.repeat(order[nearby], k), order[found[:, :k]].ravel(), power, directed=True)
+    if k < n - 1:
+        tied = np.sort(order[nearby[distances[:, k] <= distances[:, k - 1] * (1 + _ROUNDING)]])
+        if len(tied):
+            links.warnings.append(
+                f"For {counted(len(tied), 'unit')} ({links.name(tied)}), a unit left out is as near as the "
+                f"last of the {k} chosen. Ties were broken arbitrarily; a distance band treats them alike."
+            )
+    return links
+
+
+def within(
+    source: Any,
+    threshold: float,
+    coordinates: Sequence[str] | None,
+    id: str | None,
+    lonlat: bool | None,
+    power: float,
+) -> Links:
+    _check_number("threshold", threshold)
+    _check_number("power", power)
+    places = _places(source, coordinates, id, lonlat)
+    n, radius = len(places.points), threshold * (1 + _ROUNDING)
+    if places.on_sphere:
+        radius = (
+            2 * EARTH_RADIUS_KM * np.sin(min(threshold / (2 * EARTH_RADIUS_KM), np.pi / 2)) * (1 + _ROUNDING)
+        )
+    tree = KDTree(places.points)
+    # Evenly spaced leaves of the tree estimate the number of links before any is stored.
+    sample = KDTree(places.points[tree.indices[:: max(n // 1000, 1)]])
+    check_size(n, sample.count_neighbors(tree, radius) / sample.n * n - n, f"A band of {threshold:g}")
+    pairs = tree.query_pairs(radius, output_type="ndarray")
+    if not len(pairs):
+        least = tree.query(places.points, 2)[0][:, 1]
+        raise SarscoreError(
+            f"No two units are within {threshold:g}{' km' if places.on_sphere else ''} of each other. The "
+            f"nearest pair is {least.min():.4g} apart, and about {least.max():.4g} gives every unit a "
+            "neighbour."
+        )
+    return places.links(pairs[:, 0], pairs[:, 1], power, directed=False)
+
+
+def _check_number(option: str, value: Any) -> None:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not float(value) >= 0:
+        raise SarscoreError(f"{option} must be a number that is not negative, not {value!r}.")
+
+
+def _places(source: Any, coordinates: Sequence[str] | None, id: str | None, lonlat: bool | None) -> _Places:
+    if lonlat not in (None, True, False):
+        raise SarscoreError(f"lonlat must be True or False, not {lonlat!r}.")
+    if not isinstance(source, str | os.PathLike | dict) and not hasattr(source, "columns"):
+        array = np.asarray(source.detach().cpu() if hasattr(source, "detach") else source)
+        if array.ndim != 2:
+            raise SarscoreError(
+                f"Coordinates need a row a unit and a column an axis, not shape {array.shape}."
+            )
+        coordinates = [str(axis) for axis in range(array.shape[1])]
+        source = pd.DataFrame(array, columns=coordinates)
+    table = as_frame(source)
+    ids = unit_ids(table, id)
+    if coordinates is None:
+        points, degrees = _centroids(table)
+        lonlat = degrees if lonlat is None else lonlat
+    else:
+        points, lonlat = _coordinates(table, coordinates, lonlat)
+    lost = np.flatnonzero(~np.isfinite(points).all(axis=1))
+    if len(lost):
+        raise SarscoreError(
+            f"The place of {counted(len(lost), 'unit')} ({some(lost if ids is None else ids[lost])}) is "
+            "missing. Remove those rows before building the weights."
+        )
+    if len(points) < 2:
+        raise SarscoreError("Weights need at least two units.")
+    if lonlat and not _could_be_degrees(points):
+        raise SarscoreError(
+            "With lonlat=True, the coordinates must be longitude (−180 to 360) and then latitude (−90 to "
+            f"90), but they reach {some(np.abs(points).max(axis=0))}. Swap them, or pass lonlat=False if "
+            "they are projected."
+        )
+    return _Places(_on_earth(points) if lonlat else points, ids, bool(lonlat))
+
+
+def _could_be_degrees(points: np.ndarray) -> bool:
+    return points.shape[1] == 2 and not (np.abs(points) > (360, 90)).any()
+
+
+def _coordinates(table: pd.DataFrame, names: Sequence[str], lonlat: bool | None) -> tuple[np.ndarray, bool]:
+    if isinstance(names, str) or not len(names):
+        raise SarscoreError(f'coordinates must list columns, as in ["x", "y"], not {names!r}.')
+    axes = []
+    for name in names:
+        column = column_of(table, name, "coordinates")
+        column = tidy_text(column) if column.dtype.kind == "O" else column
+        if column.dtype.kind not in "iuf":
+            words = [text for text in column.dropna().astype(str).unique() if not is_number(text)]
+            raise SarscoreError(f"The coordinate {name!r} must hold numbers, not {some(words or column)}.")
+        axes.append(column.to_numpy(np.float64, na_value=np.nan))
+    points = np.column_stack(axes)
+    if len(names) == 2 and lonlat is not False:
+        if lonlat and _LATITUDE.search(names[0]) and _LONGITUDE.search(names[1]):
+            raise SarscoreError(f"Longitude comes first: pass coordinates={[names[1], names[0]]}.")
+        named = any(map(_LATITUDE.search, names)) and any(map(_LONGITUDE.search, names))
+        if lonlat is None and named and (_could_be_degrees(points) or _could_be_degrees(points[:, ::-1])):
+            return (points[:, ::-1] if _LATITUDE.search(names[0]) else points), True
+    return points, bool(lonlat)
+
+
+def _on_earth(degrees: np.ndarray) -> np.ndarray:
+    longitude, latitude = np.radians(degrees).T
+    ring = np.cos(latitude)
+    return EARTH_RADIUS_KM * np.column_stack(
+        [ring * np.cos(longitude), ring * np.sin(longitude), np.sin(latitude)]
+    )
+
+
+def _geometry(table: pd.DataFrame, otherwise: str) -> Any:
+    if not any(dtype.name == "geometry" for dtype in table.dtypes):
+        raise SarscoreError(
+            f"The table has no geometry. Give a shapefile, GeoPackage, GeoJSON or GeoDataFrame{otherwise}."
+        )
+    return table.geometry.array
+
+
+def _centroids(table: pd.DataFrame) -> tuple[np.ndarray, bool]:
+    geometry = _geometry(table, ', or name the columns, as in coordinates=["x", "y"]')
+    shapely = import_extra("shapely", "geo", "Weights from a map")
+    corners = shapely.bounds(shapely.centroid(np.asarray(geometry)))  # NaN where a shape is missing or empty
+    return corners[:, :2], geometry.crs is not None and geometry.crs.is_geographic
+
+
+def touching(source: Any, rule: str, id: str | None) -> Links:
+    """Polygons are neighbours if they share a vertex (queen) or the segment between two vertices (rook)."""
+    check_choice("rule", rule, ("queen", "rook"))
+    table = as_frame(source)
+    shapes, ids = np.asarray(_geometry(table, "")), unit_ids(table, id)
+    shapely = import_extra("shapely", "geo", "Contiguity")
+    wrong = np.flatnonzero(~np.isin(shapely.get_type_id(shapes), (3, 6)) | shapely.is_empty(shapes))
+    if len(wrong):
+        raise SarscoreError(
+            f"Contiguity needs polygons, but {counted(len(wrong), 'unit')} "
+            f"({some(wrong if ids is None else ids[wrong])}) hold points, lines or nothing. Remove them, or "
+            "use Weights.knn or Weights.distance_band."
+        )
+    links = Links(_sharing(shapely, shapes, rule), ids)
+    # Hand-drawn or simplified maps have borders that meet without a common vertex.
+    left, right = shapely.STRtree(shapes).query(shapes)
+    linked = links.matrix if rule == "queen" else _sharing(shapely, shapes, "queen")
+    apart = (left < right) & (linked[left, right] == 0)
+    left, right = left[apart], right[apart]
+    missed = np.flatnonzero(shapely.intersects(shapes[left], shapes[right]))
+    if len(missed):
+        links.warnings.append(
+            f"{counted(len(missed), 'pair')} of polygons, such as "
+            f"({links.name(np.array([left, right])[:, missed[0]])}), touch or overlap without sharing a "
+            "vertex, and were not linked. Snap the map's borders to link them."
+        )
+    return links
+
+
+def _sharing(shapely: Any, shapes: np.ndarray, rule: str) -> sp.csr_array:
+    parts, part_owner = shapely.get_parts(shapes, return_index=True)
+    rings, ring_part = shapely.get_rings(parts, return_index=True)
+    points, ring = shapely.get_coordinates(rings, return_index=True)
+    owner = part_owner[ring_part[ring]]
+    pieces = pd.factorize(points[:, 0] + 1j * points[:, 1])[0]
+    if rule == "rook":
+        start, end = pieces[:-1], pieces[1:]
+        real = (ring[:-1] == ring[1:]) & (start != end)
+        segments = np.minimum(start, end) * len(points) + np.maximum(start, end)
+        pieces, owner = pd.factorize(segments[real])[0], owner[:-1][real]
+    holds = sp.csr_array((np.ones(len(owner)), (owner, pieces)), shape=(len(shapes), len(points)))
+    sharers = np.bincount(holds.indices).astype(np.float64)
+    check_size(len(shapes), sharers.max(initial=0) ** 2, "The map")
+    shared = sp.csr_array(holds @ holds.T)
+    shared.sort_indices()
+    shared.data[:] = 1
+    shared.setdiag(0)
+    shared.eliminate_zeros()
+    return shared

@@ -11,14 +11,13 @@ import pandas as pd
 from sarscore.errors import SarscoreError
 
 _WHOLE_NUMBER = re.compile(r"([+-]?)0*([0-9]+)(?:\.0*)?")
-_SHOWN = 5
 
 
-def some(values: Iterable[Any]) -> str:
+def some(values: Iterable[Any], limit: int = 5) -> str:
     """The first few values, for a message."""
-    first = [value.item() if isinstance(value, np.generic) else value for value in islice(values, _SHOWN + 1)]
-    shown = [repr(value[:60]) if isinstance(value, str) else str(value) for value in first[:_SHOWN]]
-    return ", ".join(shown) + (", ..." if len(first) > _SHOWN else "")
+    first = [value.item() if isinstance(value, np.generic) else value for value in islice(values, limit + 1)]
+    shown = [repr(value[:60]) if isinstance(value, str) else str(value) for value in first[:limit]]
+    return ", ".join(shown) + (", ..." if len(first) > limit else "")
 
 
 def counted(count: int, noun: str) -> str:
@@ -67,7 +66,8 @@ def unique_ids(values: Any, owner: str) -> pd.Index:
     if not ids.is_unique:
         repeated = ids[ids.duplicated()].unique()
         raise SarscoreError(
-            f"{owner}: {counted(len(repeated), 'id')} repeated ({some(repeated)}). Each unit needs an id of its own."
+            f"{owner}: {counted(len(repeated), 'id')} repeated ({some(repeated)}). Each unit needs an id of "
+            "its own."
         )
     return ids
 
@@ -84,6 +84,12 @@ def number_keys(ids: pd.Index) -> pd.Index:
     if all(matches) and all(len(key) < 19 for key in keys):
         return pd.Index(np.array(keys, dtype=np.int64))
     return pd.Index(keys, dtype=object)
+
+
+def plain_ids(ids: pd.Index) -> pd.Index:
+    """Ids read as text, as integers if that loses nothing."""
+    keys = number_keys(ids)
+    return keys if keys.dtype == np.int64 and list(map(str, keys)) == list(ids) else ids
 
 
 def sort_order(ids: pd.Index) -> np.ndarray:
@@ -111,8 +117,9 @@ def locate(wanted: pd.Index, among: pd.Index) -> np.ndarray:
     ]
     if len(clashes):
         raise SarscoreError(
-            f"The ids {some(wanted[wanted_keys == clashes[0]])} on one side and {some(among[keys == clashes[0]])} "
-            "on the other are the same number, so matching them is ambiguous. Spell ids alike on both sides."
+            f"The ids {some(wanted[wanted_keys == clashes[0]])} on one side and "
+            f"{some(among[keys == clashes[0]])} on the other are the same number, so matching them is "
+            "ambiguous. Spell ids alike on both sides."
         )
     single = np.flatnonzero(~keys.duplicated())
     found[pending] = single[keys[single].get_indexer(wanted_keys[pending])]

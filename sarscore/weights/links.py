@@ -133,16 +133,17 @@ def apply_rules(links: Links, self_links: str) -> None:
     if len(looped):
         matrix[looped, looped] = 0
         links.warnings.append(
-            f"Dropped {counted(len(looped), 'self-link')} (units {links.name(looped)}): a unit is not its own "
-            'neighbour. To keep them, pass self_links="keep".'
+            f"Dropped {counted(len(looped), 'self-link')} (units {links.name(looped)}): a unit is not its "
+            'own neighbour. To keep them, pass self_links="keep".'
         )
     if not matrix.data.all():
         matrix.eliminate_zeros()
     if matrix.nnz and matrix.data.min() < 0:
         negative = matrix.data < 0
         links.warnings.append(
-            f"Kept {counted(negative.sum(), 'negative weight')} (units {links.name(_rows_of(matrix, negative))}). "
-            "Row normalisation divides by the sum of absolute values."
+            f"Kept {counted(negative.sum(), 'negative weight')} (units "
+            f"{links.name(_rows_of(matrix, negative))}). Row normalisation divides by the sum of absolute "
+            "values."
         )
 
 

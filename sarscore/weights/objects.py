@@ -12,6 +12,7 @@ from sarscore.errors import SarscoreError
 from sarscore.weights.edges import from_edge_frame
 from sarscore.weights.ids import locate, some, tidy_ids, unique_ids
 from sarscore.weights.links import Links, check_size, from_pairs
+from sarscore.weights.table_files import as_frame
 
 Columns = Sequence[str | int] | None
 
@@ -21,8 +22,8 @@ def to_links(source: Any, directed: bool, columns: Columns, n: int | None) -> Li
     libraries = {kind.__module__.partition(".")[0] for kind in type(source).__mro__}
     if isinstance(source, Links):
         return source
-    if "polars" in libraries and hasattr(source, "to_dict"):
-        source = pd.DataFrame(source.to_dict(as_series=False))
+    if libraries & {"polars", "pyarrow"}:
+        source = as_frame(source)
     if isinstance(source, pd.DataFrame):
         if columns is not None or not is_square_frame(source):
             return from_edge_frame(source, directed, columns)
@@ -104,7 +105,7 @@ def from_matrix(source: Any) -> Links:
     _check_square(source.shape)
     if source.dtype.kind not in "biuf":
         raise SarscoreError(f"A weights matrix must hold real numbers, not {source.dtype}.")
-    check_size(0, source.nnz if sp.issparse(source) else np.count_nonzero(source), "The matrix")
+    check_size(0, source.nnz if sp.issparse(source) else int(np.count_nonzero(source)), "The matrix")
     matrix = sp.csr_array(source, dtype=np.float64, copy=True)
     matrix.sum_duplicates()
     return Links(matrix)
@@ -157,8 +158,8 @@ def from_square_frame(frame: pd.DataFrame) -> Links:
     positions = locate(rows, columns)
     if (positions < 0).any():
         raise SarscoreError(
-            f"The matrix has rows with no column of the same label ({some(rows[positions < 0])}); its columns "
-            f"are {some(columns)}. Label both alike."
+            f"The matrix has rows with no column of the same label ({some(rows[positions < 0])}); its "
+            f"columns are {some(columns)}. Label both alike."
         )
     return Links(from_matrix(values[:, positions]).matrix, rows)
 
@@ -196,7 +197,8 @@ def from_neighbours(neighbours: Mapping[Any, Any]) -> Links:
     positions = locate(named, ids)
     if (positions < 0).any():
         raise SarscoreError(
-            f"Some neighbours are not among the units ({some(named[positions < 0])}). Give each an entry of its own."
+            f"Some neighbours are not among the units ({some(named[positions < 0])}). Give each an entry of "
+            "its own."
         )
     values = _numbers([row[other] if isinstance(row, Mapping) else 1.0 for row in lists for other in row])
     rows = np.repeat(np.arange(len(ids)), [len(row) for row in lists])

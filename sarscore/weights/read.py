@@ -2,11 +2,24 @@
 
 import os
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from sarscore.errors import SarscoreError, check_choice
+from sarscore.weights import gis_files, matrix_files
+from sarscore.weights.delimited import TextOptions, without_comments
+from sarscore.weights.edges import from_edge_frame
+from sarscore.weights.ids import number_keys, some, sort_order, unique_ids
+from sarscore.weights.links import Links, with_ids
+from sarscore.weights.objects import to_links, undirected
+from sarscore.weights.table_files import open_delimited, read_typed, table_format
+from sarscore.weights.text import existing_file, read_utf8, suffix_of
 from sarscore.weights.weights import Weights
+
+_FORMATS = ("edges", "matrix", "gal", "gwt", "kwt", "mtx", "npz", "npy", *gis_files.LIBPYSAL_FORMATS)
 
 
 def read_weights(
@@ -19,15 +32,91 @@ def read_weights(
     format: str | None = None,
     columns: Sequence[str | int] | None = None,
     self_links: str = "drop",
-    header: bool | int | None = None,
     separator: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
+    header: bool | None = None,
+    skip_rows: int = 0,
     sheet: str | int | None = None,
 ) -> Weights:
-    return Weights(
-        pd.read_csv(path), ids, normalize, directed=directed, columns=columns, self_links=self_links
-    )
+    """Read an edge list, a GAL, GWT or KWT file, or a matrix. Options left at None are detected.
+
+    Args:
+        directed: False makes every link run both ways.
+        normalize: "row", "spectral" or "none".
+        ids: Labels for the rows of a file that has none; otherwise all the units, in the order wanted.
+        first_id: Number the units from this, usually 0 or 1, where a file has no ids or just counts them.
+        format: "edges", "matrix", "gal", "gwt", "kwt", "mtx", "npz" or "npy"; or, through libpysal, "swm",
+            "mat", "wk1", "arcgis_dbf", "arcgis_text", "geobugs_text" or "stata_text".
+        columns: An edge list's unit, neighbour and optional weight columns, by name or position from 0.
+        self_links: "drop" or "keep".
+
+    The other options are those of `read_table`.
+    """
+    check_choice("format", format, (None, *_FORMATS))
+    file, options = existing_file(path), TextOptions(separator, decimal, header, skip_rows)
+    suffix = suffix_of(file)
+    format = format or {"mm": "mtx"}.get(suffix, suffix if suffix in _FORMATS[2:] else None)
+    if format in (None, "edges", "matrix"):
+        links = _from_table(file, format, options, encoding, sheet, directed, columns)
+    elif columns is not None:
+        raise SarscoreError(f"columns= applies to an edge list, not to a {format} file.")
+    elif format in ("npz", "npy"):
+        count = None if ids is None else len(unique_ids(ids, "ids"))
+        links = to_links(matrix_files.read_numpy(file), directed, None, count)
+    elif format in ("gwt", "kwt"):
+        links = gis_files.read_gwt(read_utf8(file, encoding), file, decimal, directed)
+    else:
+        if format == "gal":
+            links = gis_files.read_gal(without_comments(read_utf8(file, encoding)), file)
+        elif format == "mtx":
+            links = matrix_files.read_matrix_market(read_utf8(file, encoding), file)
+        else:
+            links = gis_files.read_with_libpysal(file, str(format))
+        links = links if directed else undirected(links)
+    if first_id is not None:
+        links = _renumbered(links, first_id)
+    return Weights(links, ids, normalize, directed=directed, self_links=self_links)
+
+
+def _from_table(
+    file: Path,
+    format: str | None,
+    options: TextOptions,
+    encoding: str | None,
+    sheet: str | int | None,
+    directed: bool,
+    columns: Sequence[str | int] | None,
+) -> Links:
+    container = table_format(file)
+    if container == "gis" and columns is None:
+        raise SarscoreError(
+            f"{file} is a map, not a list of links. Build weights from it with Weights.contiguity, "
+            "Weights.knn or Weights.distance_band."
+        )
+    if container not in ("text", "excel"):
+        return to_links(read_typed(file, container, encoding), directed, columns, None)
+    text = open_delimited(file, container, options, encoding, sheet, links=True)
+    if format == "matrix" or (format is None and columns is None and matrix_files.is_square_text(text)):
+        links = matrix_files.read_square_text(text)
+        return links if directed else undirected(links)
+    return from_edge_frame(text.frame(), directed, columns)
+
+
+def _renumbered(links: Links, first_id: int) -> Links:
+    if isinstance(first_id, bool) or not isinstance(first_id, int):
+        raise SarscoreError(f"first_id must be a whole number, usually 0 or 1, not {first_id!r}.")
+    n = links.matrix.shape[0]
+    if links.ids is not None:
+        keys = number_keys(links.ids)
+        if keys.dtype != np.int64 or keys.min() not in (0, 1) or keys.max() - keys.min() != n - 1:
+            raise SarscoreError(
+                "first_id= needs a file with no ids, or with ids that count its units, not "
+                f"{some(links.ids)}."
+            )
+        links = with_ids(links, links.ids[sort_order(links.ids)])
+    links.ids = pd.Index(np.arange(n) + first_id)
+    return links
 
 
 def as_weights(sources: Sequence[Any]) -> list[Weights]:
@@ -35,6 +124,12 @@ def as_weights(sources: Sequence[Any]) -> list[Weights]:
     built: dict[int, Weights] = {}
     for source in sources:
         if id(source) not in built:
-            convert = read_weights if isinstance(source, str | os.PathLike) else Weights
-            built[id(source)] = source if isinstance(source, Weights) else convert(source)
+            is_path = isinstance(source, str | os.PathLike)
+            built[id(source)] = (
+                source
+                if isinstance(source, Weights)
+                else read_weights(source)
+                if is_path
+                else Weights(source)
+            )
     return [built[id(source)] for source in sources]
