@@ -38,6 +38,14 @@ Task = Callable[[DictConfig], str | None]
 _log = logging.getLogger("sarscore")
 
 
+class PartlyDone(SarscoreError):
+    """Raised by a task that has output worth printing, although part of its work was refused."""
+
+    def __init__(self, message: str, output: str) -> None:
+        super().__init__(message)
+        self.output = output
+
+
 @dataclass(frozen=True)
 class Job:
     """How one run of a task ended."""
@@ -45,6 +53,7 @@ class Job:
     folder: Path
     sweep_folder: Path | None
     overrides: list[str]
+    config: DictConfig
     output: str | None = None
     error: str | None = None
 
@@ -142,12 +151,14 @@ def _log_overrides(config: DictConfig) -> list[str]:
 def _run_job(task: Task, config: DictConfig) -> Job:
     settings = HydraConfig.get()
     sweep_folder = Path(settings.runtime.cwd, settings.sweep.dir) if in_sweep() else None
-    ended = partial(Job, run_folder(), sweep_folder, list(settings.overrides.task))
+    ended = partial(Job, run_folder(), sweep_folder, list(settings.overrides.task), config)
     with warnings.catch_warnings():
         warnings.simplefilter("default", SarscoreWarning)
         warnings.showwarning = lambda message, *_, **__: _log.warning("%s", message)
         try:
             return ended(output=task(config))
+        except PartlyDone as error:
+            return ended(output=error.output, error=str(error))
         except Exception as error:
             message = explain(error)
             if message is None and sweep_folder is None:
@@ -158,7 +169,7 @@ def _run_job(task: Task, config: DictConfig) -> Job:
 def _finish(jobs: list[Job], gather: Callable[[list[Job]], str | None] | None) -> int:
     sweep_folder = jobs[0].sweep_folder if jobs else None
     outputs = [job.output for job in jobs]
-    if sweep_folder is not None and gather is not None and any(job.error is None for job in jobs):
+    if sweep_folder is not None and gather is not None and any(job.output or not job.error for job in jobs):
         outputs = [gather(jobs)]
     if text := "\n\n".join(output.rstrip("\n") for output in outputs if output):
         emit(text)

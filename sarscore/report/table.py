@@ -30,6 +30,7 @@ class Cell:
     span: int = 1
     latex: str | None = None
     html: str | None = None
+    mark: str = ""  # significance stars, set after the text as a superscript
 
 
 Row = Sequence[str | Cell]
@@ -55,7 +56,7 @@ class Table:
         return [[[c if isinstance(c, Cell) else Cell(c) for c in row] for row in rows] for rows in blocks]
 
     def _text(self) -> str:
-        blocks = self._blocks()
+        blocks = _with_marks(self._blocks(), self.labels)
         widths = _column_widths([row for rows in blocks for row in rows])
         rule = "-" * (sum(widths) + len(_GAP) * (len(widths) - 1))
         lines = []
@@ -113,8 +114,11 @@ class Table:
         align = "left" if column < self.labels else "center" if cell.span > 1 else "right"
         span = f' colspan="{cell.span}"' if cell.span > 1 else ""
         wrapping = ";white-space:nowrap" if align == "right" else ""
-        style = f"text-align:{align};padding:0.15em 0.6em{wrapping}"
-        return f'<{tag}{span} style="{style}">{cell.html or _html_text(cell.text)}</{tag}>'
+        style = f"text-align:{align};padding:0.15em 1.3em 0.15em 0.4em{wrapping}"
+        # The mark hangs outside the cell, so that the digits above and below it stay in line.
+        hanging = "display:inline-block;width:0;line-height:0"
+        mark = f'<sup style="{hanging}">{_html_text(cell.mark)}</sup>' if cell.mark else ""
+        return f'<{tag}{span} style="{style}">{cell.html or _html_text(cell.text)}{mark}</{tag}>'
 
     def _latex(self) -> str:
         blocks = self._blocks()
@@ -132,6 +136,8 @@ class Table:
         text = cell.latex or escape.latex(cell.text)
         if cell.latex is None and column >= self.labels:
             text = _typeset_numbers(text)
+        if cell.mark:
+            text += rf"\rlap{{\textsuperscript{{{escape.latex(cell.mark)}}}}}"
         align = "l" if column < self.labels else "c"
         return rf"\multicolumn{{{cell.span}}}{{{align}}}{{{text}}}" if cell.span > 1 else text
 
@@ -149,6 +155,25 @@ def wrap(text: str, width: int, indent: str = "  ") -> list[str]:
     return textwrap.wrap(
         escape.one_line(text), width, subsequent_indent=indent, break_long_words=False, break_on_hyphens=False
     )
+
+
+def html_page(fragment: str) -> str:
+    """A fragment of HTML as a file of its own, which must name its encoding."""
+    head = '<!DOCTYPE html>\n<meta charset="utf-8">\n<title>sarscore</title>'
+    return f'{head}\n<body style="font-family:sans-serif">\n{fragment}\n</body>\n'
+
+
+def _with_marks(blocks: list[list[list[Cell]]], labels: int) -> list[list[list[Cell]]]:
+    """Marks written into the text, and the other cells padded so that the digits stay in line."""
+    room = max((len(cell.mark) for rows in blocks for row in rows for cell in row), default=0)
+
+    def marked(column: int, cell: Cell) -> Cell:
+        if column < labels:
+            return Cell(cell.text + cell.mark, cell.span)
+        hangs = room and cell.text.endswith(")")
+        return Cell(cell.text + cell.mark.ljust(room - bool(hangs)), cell.span)
+
+    return [[[marked(column, cell) for column, cell in _placed(row)] for row in rows] for rows in blocks]
 
 
 def _placed(row: list[Cell]) -> list[tuple[int, Cell]]:
@@ -171,7 +196,7 @@ def _column_widths(rows: list[list[Cell]]) -> list[int]:
 
 
 def _unspanned(row: list[Cell]) -> list[str]:
-    return [text for cell in row for text in [cell.text, *[""] * (cell.span - 1)]]
+    return [text for cell in row for text in [cell.text + cell.mark, *[""] * (cell.span - 1)]]
 
 
 def _merged_heading(header: list[list[Cell]]) -> list[str]:

@@ -1,0 +1,6 @@
+defaults:
+  - file
+  - _self_
+
+example: elect80
+id: id

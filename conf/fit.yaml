@@ -1,0 +1,106 @@
+defaults:
+  - data: file
+  - weights: file
+  - model: sar
+  - estimator: default
+  - _self_
+  - launcher: null
+
+formula: null  # such as "y ~ x + log(z)"; a bundled example has its own
+
+# The options of sarscore.fit, under the same names.
+effects: unit  # a panel's fixed effects: unit, twoway
+missing: drop  # drop, raise
+unmatched: raise  # raise, drop
+isolates: keep  # keep, drop
+endog: null
+instruments: null
+covariates: null
+durbin: null
+solver: concentrated  # concentrated, lbfgs
+cov: sandwich  # sandwich, gaussian, robust, null
+bounds: null
+logdet: auto  # auto, exact, eigen, lu, series, dense
+traces: auto  # auto, exact, probes
+steps: 1
+seed: 0
+
+format: text  # of stdout: text, json, markdown, html, latex, csv
+threads: null  # of each job; by default every core, or 1 under a launcher
+
+# What else to compute and write to the run's folder.
+impacts: false
+diagnostics: false
+wald: null  # restrictions, such as "x1 = x2, lambda = 0"
+predict: false  # true, or a kind: reduced, trend, best
+predict_data: null  # a table to predict for, in place of the fitted one
+predict_weights: null  # weights that include its units
+tables: false  # true, or some of [text,markdown,html,latex,csv]
+plots: false  # true, or some of [coefficients,impacts,loss,qq,moran]
+save: false
+
+hydra:
+  # With microseconds, so that runs started together do not share a folder.
+  run:
+    dir: outputs/${now:%Y-%m-%d}/${now:%H-%M-%S-%f}
+  sweep:
+    dir: multirun/${now:%Y-%m-%d}/${now:%H-%M-%S-%f}
+  job_logging:
+    root:
+      level: WARNING
+    loggers:
+      sarscore:
+        level: INFO
+    handlers:
+      file:
+        encoding: utf-8
+    formatters:
+      simple:
+        format: "%(levelname)s: %(message)s"
+  help:
+    template: |
+      usage: sarscore fit [KEY=VALUE ...] [-m]
+
+      Fit a model and print its table. With -m, fit every combination of KEY=A,B,... and print them
+      side by side.
+
+        sarscore fit data=elect80
+        sarscore fit data.path=nodes.csv data.id=id weights.path=edges.csv formula="y ~ x + log(z)"
+        sarscore fit data=boston -m model=sar,sdm,sem estimator=improved,qmle
+
+      data:
+        data=columbus|boston|elect80    a bundled example, with its weights and formula
+        data.path=FILE                  CSV, TSV, Excel, Parquet, Stata, DBF or a GIS file
+        data.id=COLUMN                  the column that the weights' ids refer to
+        data.time=COLUMN                makes a panel
+        data.separator, .decimal, .encoding, .header, .sheet, .layer, .na_values, .format
+
+      weights:
+        weights.path=FILE               an edge list, GAL, GWT, Matrix Market, npz or square matrix;
+                                        [A,B] for several matrices
+        weights.directed=false          every link runs both ways
+        weights.normalize=row|spectral|none
+        weights=knn                     weights.k=6 weights.coordinates=[x,y] [weights.lonlat=true]
+        weights=distance_band           weights.threshold=10 weights.coordinates=[x,y]
+        weights=queen, weights=rook     from the polygons of data.path, or of weights.path
+        weights=groups                  weights.group=COLUMN
+        weights=nominations             weights.columns=[friend1,friend2] [weights.within=school]
+        weights2=..., weights3=...      further matrices, with the same keys
+
+      model and estimator:
+        formula="y ~ x + log(z)"
+        model=sar|sdm|sem|sdem|sac|slx|mess|influence, or your_module.YourClass
+        estimator=improved|qsm|qmle|2sls|best_2sls|gmm|lse|one_step|robust|ols
+        cov=sandwich|gaussian|robust|null
+        missing=drop|raise   unmatched=raise|drop   isolates=keep|drop   effects=unit|twoway
+        durbin, endog, instruments, covariates, bounds, solver, logdet, traces, steps, seed
+
+      output:
+        format=text|json|markdown|html|latex|csv
+        impacts=true   diagnostics=true   wald="x1 = x2"
+        predict=true|trend|best   predict_data=FILE   predict_weights=FILE
+        tables=true   plots=true   save=true
+        hydra.run.dir=FOLDER            where files go (hydra.sweep.dir with -m)
+        launcher=joblib|submitit|slurm|ray   threads=N
+
+      `sarscore fit ... --cfg job` prints every key with its value. --hydra-help lists Hydra's flags.

@@ -1,0 +1,103 @@
+"""The table and weights that a config of `sarscore fit` describes."""
+
+import re
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from sarscore.cli.quoting import split_commas
+from sarscore.data import examples
+from sarscore.data.tables import read_table
+from sarscore.errors import SarscoreError, check_choice
+from sarscore.weights.read import read_weights
+from sarscore.weights.weights import Weights
+
+_BUILDERS: dict[str, Callable[..., Weights]] = {
+    "knn": Weights.knn,
+    "distance_band": Weights.distance_band,
+    "contiguity": Weights.contiguity,
+    "groups": Weights.from_groups,
+    "nominations": Weights.from_nominations,
+}
+_COLUMN_LISTS = ("coordinates", "columns", "group")
+
+
+def read(settings: dict[str, Any]) -> tuple[str, pd.DataFrame, list[Weights]]:
+    """The formula, the table and each weights matrix."""
+    data, formula = settings["data"], settings["formula"]
+    path, weights = data["path"], settings["weights"]
+    if (example := data["example"]) is not None:
+        check_choice("data", example, examples.FORMULAS)
+        formula = examples.FORMULAS[example] if formula is None else formula
+        path = examples.FOLDER / example / "nodes.csv" if path is None else path
+    table = read_data(path, data)
+    if example is not None and weights["kind"] == "file" and weights["path"] is None:
+        weights = {**weights, "path": examples.FOLDER / example / "edges.csv"}
+        if data["path"] is None:
+            weights["ids"] = table["id"]
+    further = sorted((key for key in settings if re.fullmatch(r"weights\d+", key)), key=lambda k: int(k[7:]))
+    configs = {"weights": weights, **{key: settings[key] for key in further}}
+    return formula, table, [w for key, each in configs.items() for w in _weights(key, each, table, data)]
+
+
+def read_data(path: Any, data: dict[str, Any]) -> pd.DataFrame:
+    """A table, read with the options under `data`."""
+    options = _given(data, besides=("example", "path", "id", "time"))
+    return read_table(_path("data.path", path), **options)
+
+
+def read_matrices(key: str, paths: Any, config: dict[str, Any]) -> list[Weights]:
+    """One matrix a path, read with the options in a config of weights."""
+    if config["kind"] == "file":
+        options = _given(config, besides=("kind", "path"))
+    else:
+        options = {"normalize": config["normalize"]}
+    return [
+        read_weights(_path(key, path), **options) for path in (paths if isinstance(paths, list) else [paths])
+    ]
+
+
+def _weights(key: str, config: dict[str, Any], table: pd.DataFrame, data: dict[str, Any]) -> list[Weights]:
+    check_choice(f"{key}.kind", config["kind"], ["file", *_BUILDERS])
+    if config["kind"] == "file":
+        return read_matrices(f"{key}.path", config["path"], config)
+    options = {"id": data["id"], **_given(config, besides=("kind", "path"))}
+    if config["path"] is not None:
+        table = read_table(_path(f"{key}.path", config["path"]))
+    elif data["time"] is not None:
+        table = _one_row_a_unit(table, options)
+    return [_BUILDERS[config["kind"]](table, **options)]
+
+
+def _one_row_a_unit(panel: pd.DataFrame, options: dict[str, Any]) -> pd.DataFrame:
+    """A panel's units, provided that the columns which define the weights never change."""
+    id = options["id"]
+    if id not in panel.columns:
+        raise SarscoreError(f"A panel needs data.id to name the column of units, not {id!r}.")
+    units = panel.drop_duplicates(id)
+    for name in (name for key in _COLUMN_LISTS for name in options.get(key, ()) if name in panel.columns):
+        if len(panel.drop_duplicates([id, name])) > len(units):
+            raise SarscoreError(
+                f"{name} changes over time within a unit, but a panel has one weights matrix. "
+                "Build it from a table with one row a unit: weights.path=FILE."
+            )
+    return units
+
+
+def _given(config: dict[str, Any], *, besides: tuple[str, ...]) -> dict[str, Any]:
+    """The options that are set, with columns written as `x,y` made into lists."""
+    options = {key: value for key, value in config.items() if value is not None and key not in besides}
+    for key in _COLUMN_LISTS:
+        if isinstance(options.get(key), str):
+            options[key] = split_commas(options[key])
+    if options.get("separator") == r"\t":  # a shell passes these two characters, not a tab
+        options["separator"] = "\t"
+    return options
+
+
+def _path(key: str, value: Any) -> Path:
+    if not isinstance(value, str | Path) or value == "":
+        raise SarscoreError(f"{key} must be the path of one file, not {value!r}.")
+    return Path(value).expanduser()

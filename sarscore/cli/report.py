@@ -1,0 +1,73 @@
+"""`sarscore report`: one table from the folder of a sweep."""
+
+import argparse
+import sys
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+
+from sarscore.cli.console import emit
+from sarscore.errors import SarscoreError, SarscoreWarning, check_choice
+from sarscore.report.escape import printable
+from sarscore.report.table import FORMATS
+
+_HELP = """\
+Show the fits of `sarscore fit -m` side by side, or the table of a `sarscore simulate` study.
+
+  FOLDER        a sweep's folder, or any folder with runs inside it
+  format=NAME   text (the default), markdown, html, latex, csv or json
+  plots=true    also write plots into FOLDER
+"""
+
+
+def main(argv: Sequence[str]) -> int:
+    """Run `sarscore report` with these arguments."""
+    args = _parse(argv)
+    check_choice("format", args.format, (*FORMATS, "json"))
+    check_choice("plots", args.plots.lower(), ("true", "false"))
+    folder = Path(args.folder).expanduser()
+    if not folder.is_dir():
+        raise SarscoreError(f"{folder} is not a folder. Give the one that a sweep names as it ends.")
+    with warnings.catch_warnings():
+        warnings.simplefilter("default", SarscoreWarning)
+        warnings.showwarning = lambda message, *_, **__: _say(f"WARNING: {message}")
+        emit(_report(folder, args.format, args.plots.lower() == "true"))
+    return 0
+
+
+def _parse(argv: Sequence[str]) -> argparse.Namespace:
+    parser = argparse.ArgumentParser(
+        prog="sarscore report",
+        usage="%(prog)s FOLDER [format=NAME] [plots=true]",
+        description=_HELP,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("folder", metavar="FOLDER", nargs="?", help=argparse.SUPPRESS)
+    parser.add_argument("--format", default="text", help=argparse.SUPPRESS)
+    parser.add_argument("--plots", default="false", const="true", nargs="?", help=argparse.SUPPRESS)
+    args = parser.parse_args(
+        [f"--{item}" if item.startswith(("format=", "plots=")) else item for item in argv]
+    )
+    if args.folder is None:
+        parser.error("give the folder of a sweep.")
+    return args
+
+
+def _report(folder: Path, format: str, plots: bool) -> str:
+    from sarscore.cli import fit_sweep, simulate_report
+
+    fits, is_study = fit_sweep.job_folders(folder), simulate_report.holds_study(folder)
+    if fits and is_study:
+        raise SarscoreError(f"{folder} holds both fits and simulations. Give the folder of one sweep.")
+    if is_study:
+        return simulate_report.report(folder, format, plots)
+    if not fits:
+        raise SarscoreError(f"{folder} holds no runs of `sarscore fit` or `sarscore simulate`.")
+    text = fit_sweep.report(fits, format, folder if plots else None)
+    if plots:
+        _say(f"The plot is {folder / fit_sweep.PLOT}")
+    return text
+
+
+def _say(message: str) -> None:
+    print(printable(message, sys.stderr), file=sys.stderr)

@@ -1,0 +1,279 @@
+"""Several fits side by side."""
+
+import os
+import re
+import sys
+from collections import Counter
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from pathlib import Path
+
+import pandas as pd
+
+from sarscore.errors import SarscoreError, check_choice
+from sarscore.files import write_atomically
+from sarscore.record import Record
+from sarscore.report import escape
+from sarscore.report.frames import pvalue_cell, with_error
+from sarscore.report.numbers import number
+from sarscore.report.summary import NOT_CONVERGED, STATISTICS, covariance_kind, model_label
+from sarscore.report.table import SUFFIXES, Cell, Row, Table, html_page
+from sarscore.results import Result
+
+_STARS = {"***": 0.01, "**": 0.05, "*": 0.1}
+_MOST_FITS_WIDE = 3
+_FACTS: dict[str, Callable[[Record], str | int | float | None]] = {
+    "Response": lambda record: record.response,
+    "Model": model_label,
+    "Estimator": lambda record: record.estimator,
+    "Std. errors": covariance_kind,
+    "Fixed effects": lambda record: record.effects,
+    "Observations": lambda record: record.nobs,
+    "Rows dropped": lambda record: sum(record.dropped.values()) or None,
+    STATISTICS["loglik"]: lambda record: record.statistics.get("loglik"),
+    STATISTICS["aic"]: lambda record: record.statistics.get("aic"),
+    STATISTICS["bic"]: lambda record: record.statistics.get("bic"),
+    "Converged": lambda record: None if record.converged else "NO",
+}
+
+
+def compare(
+    results: Iterable[Result] | Mapping[str, Result] | Result,
+    *,
+    names: Sequence[str] | None = None,
+    terms: Sequence[str] | Mapping[str, str] | None = None,
+    layout: str = "auto",
+    digits: int = 4,
+    notes: bool = True,
+) -> "Comparison":
+    """A table of fits side by side, as text, Markdown, HTML, LaTeX or CSV.
+
+    results: a list of fits, or a dict from each column's heading to its fit.
+    names: the headings of a list of fits; by default the model and estimator.
+    terms: the regressors to show, in order; a dict also relabels them.
+    layout: "wide" gives each fit an "estimate (standard error)" and a p-value column; "stacked" gives it
+        one column, with stars and the standard error below; "auto" is wide for up to three fits.
+    digits: decimals. Tiny and huge values keep their significant digits.
+    notes: whether the fits' warnings and notes follow the table.
+    """
+    check_choice("layout", layout, ("auto", "wide", "stacked"))
+    if isinstance(digits, bool) or not isinstance(digits, int) or not 1 <= digits <= 15:
+        raise SarscoreError(f"digits must be a whole number from 1 to 15, not {digits!r}.")
+    fits = _named(results, names)
+    wide = layout == "wide" or (layout == "auto" and len(fits) <= _MOST_FITS_WIDE)
+    return Comparison(fits, _sections(fits, terms), wide=wide, digits=digits, notes=notes)
+
+
+class Comparison:
+    """What `compare` returns. It prints as text, and shows as HTML in a notebook."""
+
+    def __init__(
+        self,
+        fits: dict[str, Result],
+        sections: list[dict[str, Cell]],
+        *,
+        wide: bool,
+        digits: int,
+        notes: bool,
+    ) -> None:
+        self._fits, self._sections = fits, sections
+        self._wide, self._digits, self._notes = wide, digits, notes
+
+    def to_text(self) -> str:
+        """The table as plain text."""
+        return self._render("text")
+
+    def to_markdown(self) -> str:
+        """The table as GitHub-flavoured Markdown."""
+        return self._render("markdown")
+
+    def to_html(self) -> str:
+        """The table as a fragment of HTML."""
+        return self._render("html")
+
+    def to_latex(self, *, caption: str | None = None, label: str | None = None) -> str:
+        """A `tabular` that needs no package, or with a caption (in LaTeX) or label, a `table` float."""
+        tabular = self._render("latex")
+        if caption is None and label is None:
+            return tabular
+        lines = [r"\begin{table}[htbp]", r"\centering", rf"\caption{{{caption or ''}}}"]
+        if label is not None:
+            lines.append(rf"\label{{{label}}}")
+        return "\n".join([*lines, tabular, r"\end{table}"])
+
+    def to_csv(self) -> str:
+        """Estimates, standard errors and p-values in columns of their own, at full precision."""
+        return self._render("csv")
+
+    def to_frame(self) -> pd.DataFrame:
+        """One row a parameter; the columns are (fit, "estimate" | "std_error" | "pvalue")."""
+        labels = {name: cell.text for section in self._sections for name, cell in section.items()}
+        frames = {heading: _estimates(fit).reindex(list(labels)) for heading, fit in self._fits.items()}
+        return pd.concat(frames, axis=1).rename(index=labels)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the table in the format that the suffix names: .txt, .md, .html, .tex or .csv."""
+        formats = {suffix: format for format, suffix in SUFFIXES.items()}
+        suffix = Path(path).suffix.lower()
+        check_choice("the file's suffix", suffix, formats)
+        text = self._render(formats[suffix])
+        write_atomically(path, html_page(text) if suffix == ".html" else text + "\n")
+
+    def __str__(self) -> str:
+        return escape.printable(self.to_text(), sys.stdout)
+
+    __repr__ = __str__
+
+    def _repr_html_(self) -> str:
+        return self.to_html()
+
+    def _render(self, format: str, remarks: Sequence[str] = ()) -> str:
+        table = self._exact_table() if format == "csv" else self._rounded_table()
+        table.notes = [*remarks, *table.notes]
+        return table.render(format)
+
+    def _exact_table(self) -> Table:
+        frame = self.to_frame()
+        header = ["term", *(f"{heading} {column}" for heading, column in frame.columns)]
+        rows = [[str(label), *map(_exact, row)] for label, *row in frame.itertuples(name=None)]
+        for label, values in self._facts().items():
+            rows.append([label, *(text for value in values for text in (_exact(value), "", ""))])
+        return Table([header], [rows])
+
+    def _rounded_table(self) -> Table:
+        span = 2 if self._wide else 1
+        frames = [_estimates(fit) for fit in self._fits.values()]
+        lay_out = self._wide_rows if self._wide else self._stacked_rows
+        sections = [
+            [row for name, label in section.items() for row in lay_out(name, label, frames)]
+            for section in self._sections
+        ]
+        facts: list[Row] = [
+            [label, *(Cell(_rounded(value), span) for value in values)]
+            for label, values in self._facts().items()
+        ]
+        return Table(self._header(), [*sections, facts], notes=self._footnotes())
+
+    def _header(self) -> list[Row]:
+        if self._wide:
+            headings = [Cell(heading, span=2) for heading in self._fits]
+            return [["", *headings], ["", *["coef. (std. error)", "p-value"] * len(self._fits)]]
+        # Headings of two words, such as "sdem improved", take two lines so that the columns stay narrow.
+        words = [heading.split(" ") for heading in self._fits]
+        if all(len(parts) == 2 for parts in words):
+            return [["", *line] for line in zip(*words, strict=True)]
+        return [["", *self._fits]]
+
+    def _wide_rows(self, name: str, label: Cell, frames: list[pd.DataFrame]) -> list[Row]:
+        row: list[str | Cell] = [label]
+        for frame in frames:
+            estimate, error, p = frame.reindex([name]).iloc[0]
+            row += [with_error(estimate, error, self._digits), pvalue_cell(p, self._digits)]
+        return [row]
+
+    def _stacked_rows(self, name: str, label: Cell, frames: list[pd.DataFrame]) -> list[Row]:
+        above, below = [label], [Cell("")]
+        for frame in frames:
+            estimate, error, p = frame.reindex([name]).iloc[0]
+            stars = next((stars for stars, level in _STARS.items() if p < level), "")
+            above.append(Cell(number(estimate, self._digits, significant=2), mark=stars))
+            bracketed = "" if pd.isna(error) else f"({number(error, self._digits, significant=2)})"
+            below.append(Cell(bracketed))
+        return [above, below] if any(cell.text for cell in below) else [above]
+
+    def _facts(self) -> dict[str, list[str | int | float | None]]:
+        records = [fit._record for fit in self._fits.values()]
+        facts = {label: [fact(record) for record in records] for label, fact in _FACTS.items()}
+        return {label: values for label, values in facts.items() if any(pd.notna(value) for value in values)}
+
+    def _footnotes(self) -> list[str]:
+        records = {heading: fit._record for heading, fit in self._fits.items()}
+        lines = []
+        if not self._wide and any(record.covariance is not None for record in records.values()):
+            levels = ", ".join(f"{stars} p < {level}" for stars, level in _STARS.items())
+            lines.append(f"Standard errors in brackets. {levels}.")
+        if not self._notes:
+            return lines
+        meanings = {f"{name}: {words}." for r in records.values() for name, words in r.spatial.items()}
+        lines += [" ".join(sorted(meanings))] if meanings else []
+        told: dict[tuple[str, str], list[str]] = {}
+        for heading, record in records.items():
+            warnings = record.warnings if record.converged else [NOT_CONVERGED, *record.warnings]
+            for kind, texts in (("Warning", warnings), ("Note", record.notes)):
+                for text in texts:
+                    told.setdefault((kind, text), []).append(heading)
+        for (kind, text), headings in told.items():
+            whose = "" if len(headings) == len(records) else f" ({', '.join(headings)})"
+            lines.append(f"{kind}{whose}: {text}")
+        return lines
+
+
+def _named(results: object, names: Sequence[str] | None) -> dict[str, Result]:
+    if isinstance(results, Mapping):
+        names, results = list(results) if names is None else names, results.values()
+    fits = list(results) if isinstance(results, Iterable) and not isinstance(results, str) else [results]
+    if not fits:
+        raise SarscoreError("compare needs at least one fit.")
+    for fit in fits:
+        if not isinstance(fit, Result):
+            raise SarscoreError(
+                f"compare takes what sarscore.fit or sarscore.load returns, not a {type(fit).__name__}."
+            )
+    if names is None:
+        headings = _default_headings([fit._record for fit in fits])
+    else:
+        headings = [names] if isinstance(names, str) else [str(name) for name in names]
+    if len(headings) != len(fits) or len(set(headings)) != len(fits):
+        raise SarscoreError(f"names needs {len(fits)} different headings, one a fit, not {headings}.")
+    return dict(zip(headings, fits, strict=True))
+
+
+def _default_headings(records: list[Record]) -> list[str]:
+    headings = [f"{model_label(record)} {record.estimator}" for record in records]
+    if max(Counter(headings).values()) == 1:
+        return headings
+    return [f"({index})" for index in range(1, len(records) + 1)]
+
+
+def _sections(
+    fits: dict[str, Result], terms: Sequence[str] | Mapping[str, str] | None
+) -> list[dict[str, Cell]]:
+    """The labels of the spatial parameters, the regressors and the variance, by parameter name."""
+    records = [fit._record for fit in fits.values()]
+    spatial = {name: _symbol(name) for record in records for name in record.spatial}
+    variance = {record.names[-1]: _symbol(record.names[-1]) for record in records}
+    known = dict.fromkeys(name for record in records for name in record.names)
+    chosen = list(known) if terms is None else [terms] if isinstance(terms, str) else list(terms)
+    regressors: dict[str, Cell] = {}
+    for name in chosen:
+        check_choice("terms", name, known)
+        section = spatial if name in spatial else variance if name in variance else regressors
+        if isinstance(terms, Mapping):
+            section[name] = Cell(str(terms[name]))
+        section.setdefault(name, Cell(name))
+    return [spatial, regressors, variance]
+
+
+def _symbol(name: str) -> Cell:
+    if name == "sigma2":
+        return Cell(name, latex=r"$\sigma^2$", html="&sigma;&sup2;")
+    greek = re.fullmatch(r"(lambda|rho|alpha|gamma)_?(\d*)", name)
+    if greek is None:
+        return Cell(name)
+    letter, index = greek.groups()
+    if not index:
+        return Cell(name, latex=rf"$\{letter}$", html=f"&{letter};")
+    return Cell(name, latex=rf"$\{letter}_{{{index}}}$", html=f"&{letter};<sub>{index}</sub>")
+
+
+def _estimates(fit: Result) -> pd.DataFrame:
+    return pd.DataFrame({"estimate": fit.params, "std_error": fit.std_errors, "pvalue": fit.pvalues})
+
+
+def _exact(value: str | float | None) -> str:
+    return "" if pd.isna(value) else str(value)
+
+
+def _rounded(value: str | float | None) -> str:
+    if isinstance(value, int):
+        return f"{value:,}"
+    return number(value, 2) if isinstance(value, float) else value or ""

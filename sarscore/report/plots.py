@@ -1,0 +1,217 @@
+"""Plots of one fit. They never touch pyplot, so they need no display and leave no global state."""
+
+import inspect
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from sarscore.errors import SarscoreError, check_choice, import_extra
+from sarscore.report.escape import one_line
+from sarscore.report.frames import EFFECTS
+from sarscore.report.numbers import number
+from sarscore.report.summary import model_label
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+    from sarscore.results import Result
+
+# Okabe and Ito's colours, which stay apart for colour-blind readers.
+_BLUE, _ORANGE, _GREEN, _GREY = "#0072b2", "#d55e00", "#009e73", "#777777"
+_MOST_DOTS = 5_000
+_MOST_PANELS = 32
+_LONGEST_LABEL = 40
+
+
+def plot(
+    result: "Result", kind: str = "coefficients", *, ax: "Axes | None" = None, **options: Any
+) -> "Figure":
+    """Draw one of PLOTS, on `ax` or on a new figure, and return the figure."""
+    check_choice("kind", kind, PLOTS)
+    draw = PLOTS[kind]
+    for option in options:
+        check_choice(
+            f"an option of the {kind} plot", option, ["ax", *list(inspect.signature(draw).parameters)[2:]]
+        )
+    axes = _new_figure(6.4, 4.4).add_subplot() if ax is None else ax
+    height = draw(result, axes, **options)
+    axes.spines[["top", "right"]].set_visible(False)
+    figure: Any = axes.figure.figure  # the root, should the axes be in a subfigure
+    if ax is None and height is not None:
+        figure.set_size_inches(7.2, min(height, 60))
+    return figure
+
+
+def plot_fits(fits: Mapping[str, "Result"]) -> "Figure":
+    """One panel a parameter, each on its own scale, with every fit's estimate and 95% interval."""
+    spatial = [name for fit in fits.values() for name in fit._record.spatial]
+    others = [name for fit in fits.values() for name in fit._record.names]
+    names = list(dict.fromkeys([*spatial, *others]))[:_MOST_PANELS]
+    columns = min(len(names), 4)
+    rows = -(-len(names) // columns)
+    figure = _new_figure(1.6 + 2.4 * columns, min(0.4 + rows * (0.8 + 0.2 * len(fits)), 60))
+    panels = figure.subplots(rows, columns, sharey=True, squeeze=False).ravel()
+    frames = [fit.conf_int().assign(estimate=fit.params) for fit in fits.values()]
+    for axes, name in zip(panels, names, strict=False):
+        values = pd.concat([frame.reindex([name]) for frame in frames])
+        _intervals(
+            axes, np.arange(len(fits)), values["estimate"], values["lower"], values["upper"], color=_BLUE
+        )
+        _label_rows(
+            axes, [label if fit.converged else f"{label} (not converged)" for label, fit in fits.items()]
+        )
+        axes.set_title(_short(name), fontsize="medium", parse_math=False)
+        axes.locator_params(axis="x", nbins=3)
+        axes.spines[["top", "right"]].set_visible(False)
+    for unused in panels[len(names) :]:
+        unused.set_visible(False)
+    figure.supxlabel("Estimate and 95% interval", fontsize="medium")
+    return figure
+
+
+def _new_figure(width: float, height: float) -> "Figure":
+    import_extra("matplotlib", "plot", "Plotting")
+    from sarscore.report.figure import NotebookFigure
+
+    return NotebookFigure(figsize=(width, height), layout="constrained")
+
+
+def _coefficients(
+    result: "Result", axes: "Axes", level: float = 0.95, terms: Sequence[str] | None = None
+) -> float:
+    """Estimates and intervals. The intercept and variance, on scales of their own, are shown on request."""
+    names = result._record.names
+    shown = _chosen(terms, names) or [name for name in names[:-1] if name != "Intercept"] or names
+    estimates, interval = result.params[shown], result.conf_int(level).loc[shown]
+    _intervals(axes, np.arange(len(shown)), estimates, interval["lower"], interval["upper"], color=_BLUE)
+    _label_rows(axes, shown)
+    # The values in print, since one axis cannot resolve coefficients of very different sizes.
+    values = axes.secondary_yaxis("right")
+    values.set_yticks(range(len(shown)), [number(value) for value in estimates], color=_GREY)
+    values.tick_params(length=0)
+    values.spines["right"].set_visible(False)
+    axes.set_xlabel(_interval_label("Estimate", result, level))
+    _title(axes, "Coefficients", result)
+    return 1.4 + 0.3 * len(shown)
+
+
+def _impacts(
+    result: "Result", axes: "Axes", level: float = 0.95, terms: Sequence[str] | None = None
+) -> float:
+    impacts = result.impacts(level=level)
+    shown = _chosen(terms, list(impacts.index)) or list(impacts.index)
+    if not shown:
+        raise SarscoreError("There are no impacts to plot: the model has no regressor but the intercept.")
+    styles = zip(EFFECTS, (-0.22, 0, 0.22), (_BLUE, _ORANGE, _GREEN), "osD", strict=True)
+    for effect, offset, colour, marker in styles:
+        columns = (impacts.loc[shown, effect + part] for part in ("", "_lower", "_upper"))
+        _intervals(axes, np.arange(len(shown)) + offset, *columns, color=colour, marker=marker, label=effect)
+    _label_rows(axes, shown)
+    axes.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+    axes.set_xlabel(_interval_label("Average effect", result, level))
+    _title(axes, "Impacts", result)
+    return 1.4 + 0.55 * len(shown)
+
+
+def _loss(result: "Result", axes: "Axes") -> None:
+    profile = result.loss_profile()
+    name = result._record.names[0]
+    estimate, (lower, upper) = result.params[name], result.conf_int().loc[name]
+    axes.plot(profile.index, profile.to_numpy(), color=_BLUE)
+    axes.axvline(estimate, color=_ORANGE, linewidth=1, label=f"estimate, {number(estimate)}")
+    if np.isfinite(lower):
+        axes.axvspan(lower, upper, color=_ORANGE, alpha=0.15, linewidth=0, label="95% interval")
+    axes.legend(frameon=False)
+    axes.set_xlabel(_short(name), parse_math=False)
+    axes.set_ylabel("Concentrated loss, $D_n$")
+    _title(axes, "Score-matching loss", result)
+
+
+def _qq(result: "Result", axes: "Axes") -> None:
+    residuals = np.sort(result.resids.to_numpy())
+    n = len(residuals)
+    ranks = np.arange(n)
+    if n > _MOST_DOTS:
+        # Every point of the two tails, where the dots are apart, and an even sample of the rest.
+        tail = _MOST_DOTS // 5
+        ranks = np.unique(np.r_[:tail, np.linspace(0, n - 1, 3 * tail).astype(int), n - tail : n])
+    standardised = (residuals[ranks] - residuals.mean()) / residuals.std()
+    axes.axline((0, 0), slope=1, color=_ORANGE, linewidth=1)
+    axes.plot(ndtri((ranks + 0.5) / n), standardised, "o", color=_BLUE, markersize=4 if n < 500 else 2)
+    axes.set_xlabel("Normal quantile")
+    axes.set_ylabel("Standardised residual")
+    _title(axes, "Residual quantiles", result)
+
+
+def _moran(result: "Result", axes: "Axes") -> None:
+    residuals, lagged = result._moran_pairs()
+    if len(residuals) > _MOST_DOTS:
+        cells = axes.hexbin(residuals, lagged, gridsize=70, bins="log", mincnt=1, linewidths=0.2)
+        axes.figure.colorbar(cells, ax=axes, label="Observations")
+    else:
+        few = len(residuals) < 500
+        axes.scatter(residuals, lagged, s=18 if few else 7, color=_BLUE, alpha=0.8 if few else 0.35, lw=0)
+    centred = residuals - residuals.mean()
+    slope = centred @ lagged / (centred @ centred)
+    axes.axhline(0, color=_GREY, linewidth=0.6)
+    axes.axvline(0, color=_GREY, linewidth=0.6)
+    axes.axline((residuals.mean(), lagged.mean()), slope=slope, color=_ORANGE, label=f"slope {number(slope)}")
+    axes.legend(loc="upper left")
+    axes.set_xlabel("Residual")
+    axes.set_ylabel("Spatial lag of the residual")
+    _title(axes, "Moran scatter", result)
+
+
+def _chosen(terms: Sequence[str] | None, names: list[str]) -> list[str]:
+    chosen = [] if terms is None else [terms] if isinstance(terms, str) else list(terms)
+    for term in chosen:
+        check_choice("terms", term, names)
+    return chosen
+
+
+def _intervals(axes: "Axes", rows: np.ndarray, *columns: pd.Series, **style: str) -> None:
+    estimates, lower, upper = (column.to_numpy() for column in columns)
+    axes.hlines(rows, lower, upper, color=style["color"], linewidth=1.5)
+    appearance: dict[str, Any] = {"marker": "o", "markersize": 4.5, "linestyle": "none", **style}
+    axes.plot(estimates, rows, **appearance)
+
+
+def _label_rows(axes: "Axes", names: list[str]) -> None:
+    axes.axvline(0, color=_GREY, linewidth=0.8, zorder=1)
+    axes.set_yticks(range(len(names)), [_short(name) for name in names], parse_math=False)
+    axes.set_ylim(len(names) - 0.5, -0.5)
+    axes.grid(axis="y", color="#eeeeee")
+    axes.set_axisbelow(True)
+
+
+def _interval_label(what: str, result: "Result", level: float) -> str:
+    return what if result._record.covariance is None else f"{what} and {100 * level:g}% interval"
+
+
+def _title(axes: "Axes", what: str, result: "Result") -> None:
+    record = result._record
+    state = "" if record.converged else ", NOT CONVERGED"
+    about = (
+        f"{_short(record.response)}: {model_label(record)}, {record.estimator}, n = {record.nobs:,}{state}"
+    )
+    axes.set_title(f"{what}\n{about}", loc="left", fontsize="medium", parse_math=False)
+
+
+def _short(name: str) -> str:
+    """A label of bounded length. It keeps the end, which is where a category's level is."""
+    text, half = one_line(name), _LONGEST_LABEL // 2
+    return text if len(text) <= _LONGEST_LABEL else f"{text[: half - 1]}…{text[-half:]}"
+
+
+# Each draws on the axes, and returns the height in inches that it needs if that depends on the fit.
+PLOTS: dict[str, Callable[..., float | None]] = {
+    "coefficients": _coefficients,
+    "impacts": _impacts,
+    "loss": _loss,
+    "qq": _qq,
+    "moran": _moran,
+}

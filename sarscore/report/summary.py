@@ -1,0 +1,174 @@
+"""The summary of one fit, for a terminal or a notebook."""
+
+import html
+import math
+import sys
+from typing import TYPE_CHECKING
+
+from sarscore.report import escape
+from sarscore.report.numbers import aligned, number, pvalue
+from sarscore.report.table import Cell, Row, Table, wrap
+
+if TYPE_CHECKING:
+    from sarscore.record import Record, WeightsInfo
+    from sarscore.results import Result
+
+_NORMALISATIONS = {
+    "row": "row-normalised",
+    "spectral": "scaled to spectral radius 1",
+    "none": "not normalised",
+}
+_DROPPED = {
+    "missing": "with missing values",
+    "unmatched": "not in the weights",
+    "isolated": "with no neighbour",
+}
+_EFFECTS = {"unit": "unit fixed effects", "twoway": "unit and period fixed effects"}
+_COVARIANCES = {
+    "sandwich": "sandwich (errors of equal variance, not necessarily normal)",
+    "gaussian": "gaussian (normal errors of equal variance)",
+    "robust": "robust (errors of unequal variance)",
+    None: "not computed",
+}
+STATISTICS = {"loglik": "Log-likelihood", "aic": "AIC", "bic": "BIC", "loss": "Loss (D_n)"}
+NOT_CONVERGED = "The fit did not converge: do not rely on these estimates."
+
+
+class Summary:
+    """What was fitted, the estimates, and anything to know before relying on them."""
+
+    def __init__(self, result: "Result") -> None:
+        record = result._record
+        self._title = (
+            f"{record.model_title[:1].upper()}{record.model_title[1:]} model ({model_label(record)})"
+        )
+        self._facts = _facts(record)
+        self._coefficients = _coefficients(result)
+        self._closing = [*record.spatial.items(), *_statistics(record)]
+        self._messages = [("Warning", text) for text in record.warnings]
+        self._messages += [("Note", text) for text in record.notes]
+        self._converged = record.converged
+
+    def to_text(self) -> str:
+        """The summary as plain text."""
+        table = self._coefficients.render("text")
+        width = min(max(len(table.partition("\n")[0]), 78), 110)
+        lines = [escape.one_line(self._title), *_listed(self._facts, width)]
+        if not self._converged:
+            lines += ["", f"*** {NOT_CONVERGED} ***"]
+        lines += [table, *_listed(self._closing, width)]
+        for kind, text in self._messages:
+            lines += ["", *wrap(f"{kind}: {text}", width)]
+        return "\n".join(lines)
+
+    def to_html(self) -> str:
+        """The summary as a fragment of HTML."""
+        parts = [f"<p><strong>{html.escape(self._title)}</strong></p>", _html_list(self._facts)]
+        if not self._converged:
+            parts.append(_html_message("Warning", NOT_CONVERGED))
+        parts += [self._coefficients.render("html"), _html_list(self._closing)]
+        parts += [_html_message(kind, text) for kind, text in self._messages]
+        return "\n".join(['<div class="tex2jax_ignore mathjax_ignore">', *parts, "</div>"])
+
+    def __str__(self) -> str:
+        return escape.printable(self.to_text(), sys.stdout)
+
+    __repr__ = __str__
+
+    def _repr_html_(self) -> str:
+        return self.to_html()
+
+
+def _facts(record: "Record") -> list[tuple[str, str]]:
+    facts = [("Formula", record.formula) if record.formula else ("Response", record.response)]
+    facts.append(("Estimator", record.estimator_title))
+    facts.append(("Observations", _observations(record)))
+    if dropped := [f"{rows:,} {_DROPPED.get(why, why)}" for why, rows in record.dropped.items() if rows]:
+        facts.append(("Rows dropped", ", ".join(dropped)))
+    for index, weights in enumerate(record.weights, 1):
+        facts.append(("Weights" if len(record.weights) == 1 else f"Weights {index}", _weights(weights)))
+    kind = covariance_kind(record)
+    facts.append(("Std. errors", _COVARIANCES.get(kind, str(kind))))
+    return facts
+
+
+def model_label(record: "Record") -> str:
+    """A model's short name. Least squares fits no spatial parameter, whichever model was named."""
+    if record.spatial:
+        return record.model.rpartition(".")[2]
+    return "slx" if record.settings.get("durbin") else "linear"
+
+
+def covariance_kind(record: "Record") -> str | None:
+    """The `cov` option behind a fit's standard errors; None if it has none."""
+    return None if record.covariance is None else record.settings.get("cov")
+
+
+def _observations(record: "Record") -> str:
+    if record.periods is None:
+        return f"{record.nobs:,}"
+    effects = f", with {_EFFECTS.get(record.effects, record.effects)}" if record.effects else ""
+    return f"{record.nobs:,} ({record.weights[0].units:,} units in {record.periods:,} periods{effects})"
+
+
+def _weights(weights: "WeightsInfo") -> str:
+    normalisation = _NORMALISATIONS.get(weights.normalize, weights.normalize)
+    isolates = f"{weights.isolates:,} {'unit' if weights.isolates == 1 else 'units'} with no neighbour"
+    return f"{weights.links:,} links, {normalisation}, {isolates}"
+
+
+def _coefficients(result: "Result") -> Table:
+    record = result._record
+    header: list[str | Cell] = ["", "estimate"]
+    columns = [record.names, aligned(map(number, record.estimates))]
+    if record.covariance is not None:
+        interval = result.conf_int()
+        header += ["std. error", "z", "p-value", Cell("95% interval", span=2)]
+        columns += [
+            aligned(map(number, result.std_errors)),
+            [_z_score(z) for z in result.params / result.std_errors],
+            [pvalue(p) for p in result.pvalues],
+            aligned(map(number, interval["lower"])),
+            aligned(map(number, interval["upper"])),
+        ]
+    rows: list[Row] = list(zip(*columns, strict=True))
+    spatial = len(record.spatial)
+    return Table([header], [rows[:spatial], rows[spatial:-1], rows[-1:]])
+
+
+def _z_score(z: float) -> str:
+    return "" if math.isnan(z) else f"{z:.2f}" if abs(z) < 1e6 else f"{z:.2e}"
+
+
+def _statistics(record: "Record") -> list[tuple[str, str]]:
+    known = {key: value for key, value in record.statistics.items() if math.isfinite(value)}
+    lines = [(label, number(known[key])) for key, label in STATISTICS.items() if key in known]
+    errors = []
+    if known.get("lambda_mc_error"):
+        errors.append(f"{known['lambda_mc_error']:.2g} in the spatial estimate")
+    if known.get("se_mc_error"):
+        errors.append(f"{100 * known['se_mc_error']:.2g}% of the standard errors")
+    if errors:
+        probes = f"{known['probes']:.0f} probes, " if known.get("probes") else ""
+        lines.append(
+            ("Monte Carlo error", f"{' and '.join(errors)} ({probes}seed {record.settings.get('seed')})")
+        )
+    return lines
+
+
+def _listed(facts: list[tuple[str, str]], width: int) -> list[str]:
+    """Labels and values in two columns, with long values wrapped."""
+    margin = min(max((len(label) for label, _ in facts), default=0) + 2, 24)
+    lines = (f"{label + ':':<{margin - 1}} {value}" for label, value in facts)
+    return [line for text in lines for line in wrap(text, width, " " * margin)]
+
+
+def _html_list(facts: list[tuple[str, str]]) -> str:
+    items = (f"<strong>{html.escape(label)}:</strong> {html.escape(value)}" for label, value in facts)
+    return f'<p style="margin:0.4em 0;max-width:60em">{"<br>".join(items)}</p>'
+
+
+def _html_message(kind: str, text: str) -> str:
+    colour = "#d55e00" if kind == "Warning" else "#0072b2"
+    style = f"border-left:4px solid {colour};padding-left:0.6em;margin:0.5em 0;max-width:60em"
+    return f'<p style="{style}"><strong>{kind}:</strong> {html.escape(text)}</p>'

@@ -1,0 +1,105 @@
+"""Arrays, pandas indexes and plain values as strict JSON, and back."""
+
+import base64
+import math
+import zlib
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+_ARRAY_KINDS = "biufMm"  # numbers and times; never objects
+
+
+def plain(value: Any) -> Any:
+    """Nested values as JSON's own types. NaN and infinity, which JSON lacks, become None."""
+    if isinstance(value, Mapping | pd.Series):
+        return {str(key): plain(item) for key, item in value.items()}
+    if isinstance(value, pd.DataFrame):
+        return {str(label): plain(row) for label, row in value.iterrows()}
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, list | tuple | range):
+        return [plain(item) for item in value]
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    if value is None or value is pd.NA:
+        return None
+    return value if isinstance(value, str | int) else str(value)
+
+
+def encode_array(array: np.ndarray) -> dict[str, Any]:
+    """An array's little-endian bytes in row order, compressed and in base 64."""
+    dtype = array.dtype.newbyteorder("<")
+    packed = zlib.compress(array.astype(dtype, copy=False).tobytes(), level=1)
+    return {"dtype": dtype.str, "shape": list(array.shape), "bytes": base64.b64encode(packed).decode()}
+
+
+def decode_array(stored: dict[str, Any], kinds: str = _ARRAY_KINDS) -> np.ndarray:
+    """The array that `encode_array` stored, if its dtype is of one of NumPy's `kinds`."""
+    dtype = np.dtype(stored["dtype"])
+    require(dtype.kind in kinds, f"an array has the type {dtype}")
+    size = math.prod(stored["shape"]) * dtype.itemsize
+    require(size >= 0, "an array has a negative size")
+    # Inflate no further than the shape says, and allocate nothing for a shape that the bytes cannot fill.
+    raw = zlib.decompressobj().decompress(base64.b64decode(stored["bytes"], validate=True), size + 1)
+    require(len(raw) == size, "an array's bytes do not fit its shape")
+    return np.frombuffer(raw, dtype).reshape(stored["shape"]).astype(dtype.newbyteorder("="))
+
+
+def encode_index(index: pd.Index | None) -> dict[str, Any] | None:
+    """Row labels or ids. A label that is not a number, a time or text is stored as its text."""
+    if index is None:
+        return None
+    if isinstance(index, pd.MultiIndex):
+        levels = [encode_index(index.get_level_values(level)) for level in range(index.nlevels)]
+        return {"kind": "multi", "levels": levels}
+    if isinstance(index, pd.CategoricalIndex):
+        return encode_index(pd.Index(np.asarray(index), name=index.name))
+    if isinstance(index, pd.RangeIndex):
+        content = {"kind": "range", "range": [index.start, index.stop, index.step]}
+    elif isinstance(index, pd.PeriodIndex):
+        content = {"kind": "period", "freq": index.freqstr, "array": encode_array(index.asi8)}
+    elif isinstance(index, pd.DatetimeIndex) and index.tz is not None:
+        content = {
+            "kind": "zoned",
+            "zone": str(index.tz),
+            "array": encode_array(index.tz_convert(None).values),
+        }
+    elif isinstance(index.dtype, np.dtype) and index.dtype.kind in _ARRAY_KINDS:
+        content = {"kind": "array", "array": encode_array(index.to_numpy())}
+    else:
+        content = {"kind": "list", "values": plain(index)}
+    return {**content, "name": plain(index.name)}
+
+
+def decode_index(stored: dict[str, Any] | None) -> pd.Index | None:
+    """The index that `encode_index` stored."""
+    if stored is None:
+        return None
+    kind = stored["kind"]
+    if kind == "multi":
+        return pd.MultiIndex.from_arrays([decode_index(level) for level in stored["levels"]])
+    name = _hashable(stored["name"])
+    if kind == "range":
+        return pd.RangeIndex(*stored["range"], name=name)
+    if kind == "list":
+        return pd.Index([_hashable(value) for value in stored["values"]], name=name, tupleize_cols=False)
+    values = decode_array(stored["array"])
+    if kind == "period":
+        return pd.PeriodIndex.from_ordinals(values, freq=stored["freq"], name=name)
+    if kind == "zoned":
+        return pd.DatetimeIndex(values, name=name).tz_localize("UTC").tz_convert(stored["zone"])
+    require(kind == "array", f"an index is of the unknown kind {kind!r}")
+    return pd.Index(values, name=name)
+
+
+def require(condition: Any, problem: str) -> None:
+    """Refuse stored content that is not as `save` writes it."""
+    if not condition:
+        raise ValueError(problem)
+
+
+def _hashable(value: Any) -> Any:
+    return tuple(map(_hashable, value)) if isinstance(value, list) else value
