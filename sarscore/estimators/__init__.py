@@ -1,1 +1,1 @@
-"""Estimators."""
+"""One file an estimator: data in, the estimate and its estimating equations out."""

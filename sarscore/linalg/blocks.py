@@ -4,7 +4,7 @@ A block always has the shape (n, k). It is stored by rows when a sparse product 
 values of a unit at once, and by columns when it should take one cache-sized vector at a time.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import torch
@@ -82,6 +82,20 @@ def random_signs(
     return signs.copy_(source.view(k, n).T if by_columns else source.view(n, k)).mul_(2).sub_(1)
 
 
+def identity_blocks(n: int, like: Tensor) -> Iterator[Tensor]:
+    """The columns of the identity, a few megabytes at a time."""
+    width = max(1, min(n, (1 << 20) // n))
+    for start in range(0, n, width):
+        block = like.new_zeros(n, min(width, n - start))
+        block[start:].diagonal().fill_(1)
+        yield block
+
+
 def cross(left: Tensor, right: Tensor) -> Tensor:
     """left' @ right."""
     return left.T @ right
+
+
+def varying_columns(block: Tensor) -> list[int]:
+    """The columns that are not constant."""
+    return (block != block[:1]).any(0).nonzero()[:, 0].tolist()

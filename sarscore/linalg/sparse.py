@@ -71,6 +71,11 @@ class SparseMatrix:
         """Where each of the transpose's values stands among the matrix's."""
         return torch.argsort(self.matrix.col_indices(), stable=True)
 
+    def squared_sums(self, transposed: bool = False) -> Tensor:
+        """The sum of squares of each row, or of each column."""
+        csr = self.transpose if transposed else self.matrix
+        return torch.segment_reduce(csr.values().square(), "sum", offsets=csr.crow_indices(), unsafe=True)
+
     def with_values(self, values: Tensor) -> "SparseMatrix":
         """The same pattern with other values, which gradients reach."""
         fixed = values.detach().to("cpu", torch.float64, copy=True)

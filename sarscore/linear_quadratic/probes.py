@@ -8,9 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sarscore.linalg.blocks import column_dots, cross, join_columns, random_signs
+from sarscore.linalg.blocks import column_dots, cross, identity_blocks, join_columns, random_signs
 
-_EXACT_BLOCK_ELEMENTS = 1 << 20
 _PROBE_BLOCK_ELEMENTS = 1 << 21
 
 
@@ -65,11 +64,8 @@ class FormMoments:
 
     def add_all_units(self) -> None:
         """Probe with every column of the identity, which leaves no error."""
-        n, self.exact = len(self._linear), True
-        width = max(1, min(n, _EXACT_BLOCK_ELEMENTS // n))
-        for start in range(0, n, width):
-            block = self._linear.new_zeros(n, min(width, n - start))
-            block[start:].fill_diagonal_(1)
+        self.exact = True
+        for block in identity_blocks(len(self._linear), self._linear):
             self._add(block)
 
     def add_probes(self, count: int) -> None:

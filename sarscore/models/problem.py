@@ -37,6 +37,10 @@ class Problem:
         return len(self.y)
 
     @property
+    def exogenous(self) -> list[int]:
+        return [column for column in range(self.X.shape[1]) if column not in self.endogenous]
+
+    @property
     def lags_of_y(self) -> list[Lag]:
         return list(self.model._split(self.weights)[0]) if isinstance(self.model, LinearModel) else []
 

@@ -1,0 +1,71 @@
+"""What every estimator takes and gives."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from torch import Tensor
+
+from sarscore.inference.covariance import Equations
+from sarscore.inference.point import Point
+from sarscore.models.linear import LinearModel
+from sarscore.models.problem import Problem
+
+
+@dataclass(frozen=True)
+class Settings:
+    solver: str = "concentrated"
+    cov: str | None = "sandwich"
+    logdet: str = "auto"
+    traces: str = "auto"
+    steps: int = 1
+    seed: int = 0
+
+
+@dataclass
+class Estimate:
+    spatial: Tensor
+    beta: Tensor
+    sigma2: float
+    converged: bool = True
+    statistics: dict[str, float] = field(default_factory=dict)
+    methods: dict[str, str] = field(default_factory=dict)  # the solver and logdet that were really used
+
+    @classmethod
+    def with_mean_square(cls, problem: Problem, spatial: Tensor, beta: Tensor) -> "Estimate":
+        """σ² is the residuals' mean square."""
+        return cls(spatial, beta, Point(problem, spatial, beta).sigma2)
+
+
+@dataclass(frozen=True)
+class Estimator:
+    """`equations` depends on the estimate alone, so that a stored fit can rebuild it.
+
+    `obstacle` says why the estimator cannot fit a problem, or gives None if it can.
+    """
+
+    title: str
+    estimate: Callable[[Problem, Settings], Estimate]
+    equations: Callable[[Point, bool], Equations]  # the flag asks for exact solves
+    obstacle: Callable[[Problem], str | None] = lambda problem: None
+    allows_unequal_variances: bool = False
+    always_robust: bool = False
+    takes_instruments: bool = False
+    takes_solver: bool = False
+    is_spatial: bool = True
+
+
+def needs_lags_of_y(problem: Problem) -> str | None:
+    model = problem.model
+    return (
+        None if isinstance(model, LinearModel) and not model.n_rhos else "it fits lags of y only (sar, sdm)"
+    )
+
+
+def needs_one_lag_of_y(problem: Problem) -> str | None:
+    if needs_lags_of_y(problem) or len(problem.lags_of_y) != 1:
+        return "it fits one lag of y only (sar or sdm, with one matrix)"
+    return None
+
+
+def needs_a_cross_section(problem: Problem) -> str | None:
+    return needs_one_lag_of_y(problem) or (None if problem.effects is None else "it does not fit panels")

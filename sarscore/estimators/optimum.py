@@ -1,0 +1,61 @@
+"""Which of a criterion's minima to report, and what the user must be told about the others."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from sarscore.errors import SarscoreError, warn
+from sarscore.linalg.search import Minimum
+from sarscore.models.problem import Problem
+
+_ADVICE = 'Unequal error variances or a wrong model can cause this; compare estimator="robust" or "qmle".'
+
+
+def choose_minimum(minima: Sequence[Minimum], problem: Problem, criterion: str) -> Minimum:
+    """The lowest interior minimum, since the theory holds only there; failing that, the lowest."""
+    if not minima:
+        raise SarscoreError(f"The {criterion} is not finite anywhere in the search interval. Check bounds=.")
+    interior = [minimum for minimum in minima if minimum.interior]
+    if not interior:
+        warn_of_edge(problem, minima[0].point, criterion)
+        return minima[0]
+    chosen = f"{describe(problem, interior[0].point)}"
+    if not minima[0].interior:
+        warn(
+            f"The {criterion} is lowest at the edge of the search interval ({describe(problem, minima[0].point)}). "
+            f"The estimate is its best interior minimum ({chosen}), and may be unreliable. {_ADVICE}"
+        )
+    if len(interior) > 1:
+        others = "; ".join(describe(problem, minimum.point) for minimum in interior[1:])
+        warn(
+            f"The {criterion} has several local minima. The estimate is the lowest ({chosen}); the others: {others}."
+        )
+    return interior[0]
+
+
+def warn_of_edge(problem: Problem, point: np.ndarray, criterion: str) -> None:
+    warn(
+        f"The fit did not converge: the {criterion} has no interior minimum and falls towards the edge of the "
+        f"search interval ({describe(problem, point)}). This is not an estimate and has no standard errors. {_ADVICE}"
+    )
+
+
+def warn_if_unstable(problem: Problem, spatial: Tensor) -> None:
+    """For estimators that no interval confines."""
+    if not problem.is_interior(spatial):
+        warn(
+            f"The estimate {describe(problem, spatial.cpu().numpy())} lies outside the interval in which the model "
+            'is stable, so impacts and predictions mean little. The instruments may be weak; try estimator="improved".'
+        )
+
+
+def describe(problem: Problem, point: np.ndarray) -> str:
+    return ", ".join(
+        f"{name} = {value:.3g}" for name, value in zip(problem.model.spatial_names, point, strict=True)
+    )
+
+
+def as_spatial(problem: Problem, point: np.ndarray) -> Tensor:
+    return torch.from_numpy(point).to(problem.y.device)

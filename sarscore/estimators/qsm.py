@@ -1,0 +1,65 @@
+"""Quasi-score matching: minimise D_n, which needs no determinant (Theorem 3)."""
+
+from torch import Tensor
+
+from sarscore.estimators import lbfgs
+from sarscore.estimators.base import Estimate, Estimator, Settings
+from sarscore.estimators.optimum import as_spatial, choose_minimum
+from sarscore.estimators.reduction import Reduction
+from sarscore.inference.covariance import Equations, solved_by_first
+from sarscore.inference.point import Point
+from sarscore.inference.scores import LIKELIHOOD, SCORE_MATCHING, scores
+from sarscore.linalg.search import Minimum, find_minima
+from sarscore.linear_quadratic.form import LinearQuadraticForm
+from sarscore.models.linear import LinearModel
+from sarscore.models.problem import Problem
+
+_CRITERION = "score-matching loss"
+
+
+def is_concentrated(problem: Problem, settings: Settings) -> bool:
+    """The one-pass path needs a loss that is a polynomial in the spatial parameters."""
+    return settings.solver == "concentrated" and isinstance(problem.model, LinearModel)
+
+
+def search(problem: Problem) -> tuple[Reduction, Minimum]:
+    reduction = Reduction(problem, with_score=True)
+    minima = find_minima(reduction.score_matching_loss, problem.search_bounds)
+    return reduction, choose_minimum(minima, problem, _CRITERION)
+
+
+def estimate(problem: Problem, settings: Settings) -> Estimate:
+    if not is_concentrated(problem, settings):
+        return _descend(problem)
+    reduction, minimum = search(problem)
+    beta, squares = reduction.coefficients(minimum.point, score=True)
+    sigma2 = squares / float(reduction.trace(minimum.point[None])[0])
+    return Estimate(
+        as_spatial(problem, minimum.point), beta, sigma2, minimum.interior, {"loss": minimum.value}
+    )
+
+
+def _descend(problem: Problem) -> Estimate:
+    def loss(theta: Tensor, trend: Tensor, sigma2: Tensor, typical: float) -> Tensor:
+        return problem.model._loss(theta, problem.y, trend, sigma2, problem.weights) * (typical / problem.n)
+
+    found = lbfgs.minimise(problem, loss, _CRITERION)
+    trend, sigma2 = (problem.X @ found.beta)[:, None], found.beta.new_tensor(found.sigma2)
+    found.statistics["loss"] = float(loss(found.spatial, trend, sigma2, problem.n))
+    return found
+
+
+def both_scores(point: Point, exact: bool) -> LinearQuadraticForm:
+    expected = point.expected_jacobian(1e-10 if exact else 1e-3)
+    return scores(point.filter, expected, point.d, (SCORE_MATCHING, LIKELIHOOD), exact=exact)
+
+
+def equations(point: Point, exact: bool) -> Equations:
+    return Equations(both_scores(point, exact), solved_by_first(point.d + point.p + 1), has_both_scores=True)
+
+
+def obstacle(problem: Problem) -> str | None:
+    return None if problem.model.has_exact_loss else "this model's tr(A'A) has no closed form"
+
+
+QSM = Estimator("quasi-score matching", estimate, equations, obstacle, takes_solver=True)

@@ -1,0 +1,100 @@
+"""One pass over the data, after which a linear model's criteria cost nothing that depends on n.
+
+With V = [X, the lags of y, y] and R = I − Σρ_l M_l, the errors are ε = RVv for v = (−β, −λ, 1), and
+A'ε is a combination of a few products of V with the M, M' and W'. Their cross-products are kept in
+the orthonormal basis of V, so that raw, badly scaled data loses no precision.
+"""
+
+import itertools
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from sarscore.linalg.blocks import cross
+from sarscore.models.linear import LinearModel
+from sarscore.models.problem import Problem
+
+_RIDGE = 1e-14  # keeps the Cholesky factor alive where A nearly annihilates the intercept
+
+
+class Reduction:
+    """Least squares in β of ε, and of A'ε if `with_score`, for batches of spatial parameters."""
+
+    def __init__(self, problem: Problem, with_score: bool) -> None:
+        model = problem.model
+        assert isinstance(model, LinearModel)
+        self._problem, self._p, self._k = problem, problem.X.shape[1], model.n_lambdas
+        self._factor = factor = problem.regression
+        of_y, of_errors = model._split(problem.weights)
+        stages = [(of_errors, False), *([(of_errors, True), (of_y, True)] if with_score else [])]
+        blocks = [factor.basis]
+        for lags, transposed in stages:
+            blocks += [lag._product(block, transposed) for lag in lags for block in blocks]
+        count, q = len(blocks), len(factor.upper)
+        gram = factor.upper.new_zeros(count, count, q, q)
+        for a, b in list(itertools.combinations_with_replacement(range(count), 2))[1:]:
+            gram[a, b] = cross(blocks[a], blocks[b])
+            if a != b:
+                gram[b, a] = gram[a, b].T
+        gram = factor.to_orthonormal.T @ gram @ factor.to_orthonormal
+        gram[0, 0].diagonal().fill_(1 + _RIDGE)
+        self._gram = gram.reshape(count, count, q * q)
+        self._tail = factor.upper[self._p :, self._p :].cpu().numpy()
+        self._traces = model._term_gram(problem.weights).cpu().numpy() if with_score else np.empty(0)
+
+    def score_matching_loss(self, thetas: np.ndarray) -> np.ndarray:
+        """The concentrated D_n = −tr²(A'A) / (2‖A'ε‖²)."""
+        return self._allowed(thetas, -np.square(self.trace(thetas)) / (2 * self.squares(thetas, score=True)))
+
+    def half_deviance(self, thetas: np.ndarray) -> np.ndarray:
+        """Minus the concentrated log-likelihood, without the log-determinant."""
+        n = self._problem.n
+        return self._allowed(thetas, n / 2 * (np.log(2 * np.pi / n * self.squares(thetas, score=False)) + 1))
+
+    def trace(self, thetas: np.ndarray) -> np.ndarray:
+        """tr(A'A)."""
+        terms = _expand([thetas[:, self._k :], thetas[:, : self._k]])
+        return (terms @ self._traces * terms).sum(1)
+
+    def squares(self, thetas: np.ndarray, score: bool) -> np.ndarray:
+        """The least ‖A'ε‖², or ‖ε‖², over β."""
+        lower, failed = self._cholesky(thetas, score)
+        residual = self._fixed_part(thetas)[:, None] @ lower[:, self._p :, self._p :]
+        return np.where(failed, np.nan, np.square(residual).sum((1, 2)))
+
+    def coefficients(self, theta: np.ndarray, score: bool) -> tuple[Tensor, float]:
+        """The β that attains `squares`, and that least value."""
+        lower, p = self._cholesky(theta[None], score)[0][0], self._p
+        fixed = self._fixed_part(theta[None])[0]
+        free = np.linalg.solve(lower[:p, :p].T, -fixed @ lower[p:, :p])
+        inverse = self._factor.inverse
+        beta = inverse[:p] @ torch.from_numpy(-np.concatenate([free, fixed])).to(inverse.device)
+        return beta, float(np.square(fixed @ lower[p:, p:]).sum())
+
+    def _fixed_part(self, thetas: np.ndarray) -> np.ndarray:
+        """The coordinates of Vv that β cannot change."""
+        return self._tail[:, -1] - thetas[:, : self._k] @ self._tail[:, :-1].T
+
+    def _cholesky(self, thetas: np.ndarray, score: bool) -> tuple[np.ndarray, np.ndarray]:
+        rho, lam = thetas[:, self._k :], thetas[:, : self._k]
+        terms = _expand([rho, rho, lam] if score else [rho])
+        count, q = terms.shape[1], len(self._factor.upper)
+        pairs = torch.from_numpy((terms[:, :, None] * terms[:, None]).reshape(len(terms), -1))
+        gram = pairs.to(self._gram.device) @ self._gram[:count, :count].reshape(count * count, -1)
+        lower, failed = torch.linalg.cholesky_ex(gram.view(-1, q, q))
+        return lower.cpu().numpy(), failed.cpu().numpy() > 0
+
+    def _allowed(self, thetas: np.ndarray, values: np.ndarray) -> np.ndarray:
+        allowed = self._problem.model._admissible(thetas, self._problem.weights)
+        values[np.isnan(values) if allowed is None else np.isnan(values) | ~allowed] = np.inf
+        return values
+
+
+def _expand(factors: list[np.ndarray]) -> np.ndarray:
+    """The coefficients of a product of factors I − Σθ_k T_k, in the order that blocks are built."""
+    terms = np.ones((len(factors[0]), 1))
+    for factor in factors:
+        if factor.shape[1]:
+            terms = np.concatenate([terms, (-factor[:, :, None] * terms[:, None]).reshape(len(terms), -1)], 1)
+    return terms

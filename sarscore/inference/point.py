@@ -1,0 +1,104 @@
+"""A problem linearised at one value of its parameters, in well-conditioned coordinates.
+
+Raw data can make an information matrix nearly singular (a y near 10⁶ makes Wy look like the
+intercept). So inference works with standardised errors η = ε/σ and coordinates φ in which the
+regressors are orthonormal and the spatial parameters' directions are orthogonal to them. The
+order is that of the parameters: spatial, β, σ².
+"""
+
+import math
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from sarscore.linalg.blocks import cross, empty_block, join_columns
+from sarscore.linalg.factor import factor
+from sarscore.linear_quadratic.probes import ErrorMoments
+from sarscore.models.filters import Filter
+from sarscore.models.problem import Problem
+
+
+class Point:
+    """`errors` is η as an (n, 1) block. Without `sigma2`, the residuals' mean square stands for it."""
+
+    def __init__(self, problem: Problem, spatial: Tensor, beta: Tensor, sigma2: float | None = None) -> None:
+        self.problem, self.spatial, self.beta = problem, spatial, beta
+        self.n, self.d, self.p = problem.n, len(spatial), len(beta)
+        self._trend = (problem.X @ beta)[:, None]
+        residuals = problem.model._errors(spatial, problem.y, self._trend, problem.weights)
+        self.sigma2 = float(residuals.square().mean()) if sigma2 is None else sigma2
+        self.errors = residuals / math.sqrt(self.sigma2)
+
+    @cached_property
+    def filter(self) -> Filter:
+        return self.problem.model._filter(self.spatial, self.problem.weights)
+
+    @property
+    def jacobian(self) -> Tensor:
+        """∂η/∂φ for the spatial parameters and β: (n, d + p)."""
+        return self._coordinates[0]
+
+    @property
+    def to_parameters(self) -> Tensor:
+        """The matrix that turns a step in φ into a step in (θ, β, σ²)."""
+        return self._coordinates[1]
+
+    @cached_property
+    def _coordinates(self) -> tuple[Tensor, Tensor]:
+        problem, n, d, p, sigma = self.problem, self.n, self.d, self.p, math.sqrt(self.sigma2)
+        model, weights = problem.model, problem.weights
+        derivatives = model._error_derivatives(self.spatial, problem.y, self._trend, weights)
+        regressors = factor(model.b(self.spatial, problem.X, weights))
+        jacobian = empty_block(n, d + p, problem.y.dtype, problem.y.device)
+        torch.mm(regressors.to_orthonormal.T * -math.sqrt(n), regressors.basis.T, out=jacobian[:, d:].T)
+        transform = torch.eye(d + p + 1, dtype=jacobian.dtype, device=jacobian.device)
+        transform[d:-1, d:-1] = regressors.inverse * (sigma * math.sqrt(n))
+        transform[-1, -1] = self.sigma2
+        for j, derivative in enumerate(derivatives):
+            overlap = cross(jacobian[:, d:], derivative)[:, 0] / n
+            torch.addmv(
+                derivative[:, 0],
+                jacobian[:, d:],
+                overlap,
+                beta=1 / sigma,
+                alpha=-1 / sigma,
+                out=jacobian[:, j],
+            )
+            transform[d:-1, j] = regressors.inverse @ overlap * -math.sqrt(n)
+        return jacobian, transform
+
+    def expected_jacobian(self, accuracy: float = 1e-4) -> Tensor:
+        """The columns c_j = G_j b − b_j = E ∂ε/∂θ_j, in these coordinates.
+
+        They are found as ∂η/∂φ_j − G_j η. That solve is for the residuals, so its error stays small
+        beside σ however large Xβ is.
+        """
+        if self.d == 0:
+            return self.jacobian
+        solved = self.filter.solve(self.errors, accuracy=accuracy)
+        spatial = [self.jacobian[:, j : j + 1] - self.filter.derivative(j, solved) for j in range(self.d)]
+        return join_columns([*spatial, self.jacobian[:, self.d :]])
+
+    def moved(self, step: Tensor) -> tuple[Tensor, Tensor]:
+        """θ and β after a step in the first d + p coordinates."""
+        change = self.to_parameters[:-1, :-1] @ step
+        return self.spatial + change[: self.d], self.beta + change[self.d :]
+
+    def moments(self, cov: str) -> ErrorMoments:
+        """What each kind of covariance assumes about η."""
+        errors, effects = self.errors[:, 0], self.problem.effects
+        if cov == "gaussian":
+            return ErrorMoments()
+        if cov == "robust":
+            # White's plug-in: E η_i² = η_i², E η_i³ = η_i³, and Var η_i² = (η_i² − 1)².
+            squares = errors.square().clamp_min(1e-12)
+            return ErrorMoments(squares, errors.sign(), (1 - 1 / squares).square() - 2)
+        errors = errors - errors.mean() if effects is None else effects.restore(errors)
+        squares = errors.square()
+        variance = float(squares.mean())
+        kurtosis = float(squares @ squares) / len(errors) / variance**2 - 3
+        if effects is not None:
+            # Linear terms sum to zero over a unit's periods and diagonals are constant: skewness cancels.
+            return ErrorMoments(1.0, 0.0, effects.effective_kurtosis(kurtosis))
+        return ErrorMoments(1.0, float(squares @ errors) / self.n / variance**1.5, kurtosis)

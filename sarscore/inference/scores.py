@@ -1,0 +1,90 @@
+"""The scores of D_n and of the Gaussian likelihood as linear-quadratic forms, for any A(θ), b(θ).
+
+With G_j = A_j A⁻¹, H_j = A_j' + A'G_j, c_j = G_j b − b_j and s = σ², and up to their means,
+
+    −∂D_n/∂θ_j = −(ε'A H_j ε + (AA'c_j)'ε) / s²        −∂D_n/∂s = ε'AA'ε / s³
+       ∂ℓ/∂θ_j = −(ε'G_j ε + c_j'ε) / s                   ∂ℓ/∂s = ε'ε / (2s²)
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from sarscore.errors import check_choice
+from sarscore.linalg.blocks import empty_block, join_columns
+from sarscore.linear_quadratic.form import LinearQuadraticForm
+from sarscore.linear_quadratic.probes import Quadratics
+from sarscore.models.base import SpatialModel
+from sarscore.models.filters import Filter
+
+SCORE_MATCHING, LIKELIHOOD = "score_matching", "likelihood"
+
+PROBE_ACCURACY = 2e-3
+"""A solve's relative error for a random probe: well below the probes' own."""
+
+
+def scores(
+    A: Filter, expected: Tensor, d: int, kinds: Sequence[str], variance: float = 1.0, exact: bool = False
+) -> LinearQuadraticForm:
+    """The scores of the given kinds, one after another, sharing their solves.
+
+    `expected` holds c_j for the d spatial parameters and for β. Each score ends with that of σ².
+    """
+    n, size = len(expected), expected.shape[1] + 1
+    linear = empty_block(n, size * len(kinds), expected.dtype, expected.device)
+    rows, scales = [], []
+    for position, kind in enumerate(kinds):
+        first, last = position * size, (position + 1) * size - 1
+        rows += [*range(first, first + d), last]
+        linear[:, last] = 0
+        if kind == SCORE_MATCHING:
+            torch.mul(A.apply(A.apply(expected, True)), -1 / variance**2, out=linear[:, first:last])
+            scales += [-0.5 / variance**2] * d + [1 / variance**3]
+        else:
+            torch.mul(expected, -1 / variance, out=linear[:, first:last])
+            scales += [-0.5 / variance] * d + [0.5 / variance**2]
+    accuracy = 1e-10 if exact else PROBE_ACCURACY
+
+    def apply(block: Tensor) -> list[Tensor]:
+        """Twice the symmetric part of each spatial parameter's matrix, and the matrix for σ²."""
+        solved = A.solve(block, accuracy=accuracy) if d else block
+        by_G = [A.derivative(j, solved) for j in range(d)]
+        by_At, by_derivatives = A.expand(block, d, transposed=True)
+        images = []
+        for kind in kinds:
+            if kind == LIKELIHOOD:
+                images += [by_G[j] + A.solve(by_derivatives[j], True, accuracy) for j in range(d)] + [block]
+                continue
+            by_AAt, by_derivative_At = A.expand(by_At, d)
+            for j in range(d):
+                forward = A.apply(by_derivatives[j] + A.apply(by_G[j], True))
+                backward = A.solve(A.derivative(j, by_AAt, True), True, accuracy)
+                images.append((forward + backward).add_(by_derivative_At[j]))
+            images.append(by_AAt)
+        return images
+
+    dtype = torch.float64 if exact else A.probe_dtype
+    return LinearQuadraticForm._joint(Quadratics(apply, rows, scales, dtype), linear)
+
+
+@torch.no_grad()
+def score_form(
+    model: SpatialModel, X: Tensor | None, weights: Any, kind: str = SCORE_MATCHING
+) -> LinearQuadraticForm:
+    """A model's score at its own parameters: −∂D_n/∂θ or ∂ℓ/∂θ is this form less its mean."""
+    design = model._design(model._regressors(X, weights), weights)
+    return score_form_at(model, design, weights, model.estimates(), kind)
+
+
+def score_form_at(
+    model: SpatialModel, design: Tensor, weights: Any, values: Tensor, kind: str
+) -> LinearQuadraticForm:
+    check_choice("kind", kind, (SCORE_MATCHING, LIKELIHOOD))
+    d = len(model.spatial_names)
+    theta, trend = values[:d], design @ values[d:-1, None]
+    A = model._filter(theta, weights)
+    mean_y = A.solve(model.b(theta, trend, weights))
+    columns = [*model._error_derivatives(theta, mean_y, trend, weights), -model.b(theta, design, weights)]
+    return scores(A, join_columns(columns), d, [kind], float(values[-1]), exact=True)

@@ -1,0 +1,119 @@
+"""Tests of a fitted model: score matching against the QMLE, unequal variances, and Moran's I."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from scipy import special
+from torch import Tensor
+
+from sarscore.inference.covariance import Equations, form_moments, invert
+from sarscore.inference.point import Point
+from sarscore.linalg.blocks import cross, join_columns
+from sarscore.linear_quadratic.form import LinearQuadraticForm
+from sarscore.linear_quadratic.probes import FormMoments, Quadratics
+from sarscore.weights.lag import Lag
+from sarscore.weights.traces import product_gram
+
+
+@dataclass(frozen=True)
+class Test:
+    """A χ² statistic, or a standard normal one if `df` is NaN. `estimate` is what it measures."""
+
+    statistic: float
+    df: float
+    estimate: float = math.nan
+
+    @property
+    def pvalue(self) -> float:
+        if math.isnan(self.df):
+            return float(2 * special.ndtr(-abs(self.statistic)))
+        return float(special.chdtrc(self.df, self.statistic)) if self.df else math.nan
+
+
+def estimator_gap(point: Point, moments: FormMoments) -> Test:
+    """Whether score matching and the QMLE estimate the same θ, from the moments of both scores.
+
+    The gap is that between one Newton step on each criterion, so neither needs refitting and no
+    determinant is taken. Both scores are centred with the same probes, whose errors then largely
+    cancel; what is left is added to the variance.
+    """
+    A, d, errors = point.filter, point.d, point.errors
+    size = d + point.p + 1
+    score, derivatives = A.expand(errors, d, transposed=True)
+    matching = -cross(point.jacobian, A.apply(score))[:, 0]
+    matching[:d] -= torch.cat([cross(score, derivative)[0] for derivative in derivatives])
+    likelihood = -cross(point.jacobian, errors)[:, 0]
+    values = torch.cat([matching, cross(score, score)[0], likelihood, cross(errors, errors)[0] / 2])
+    gaussian, actual = (batch[0] for batch in moments.covariances())
+    steps = invert(torch.stack([gaussian[:size, size:], gaussian[size:, size:]]))[:, :d]
+    contrast = torch.cat([-steps[0], steps[1]], 1)
+    gap = contrast @ (values - moments.mean())
+    if not moments.exact:
+        actual = actual + (gaussian - moments.linear_covariance()) / moments.probes
+    # Where the two estimators coincide the variance is rounding error; the floor keeps that quiet.
+    variance = contrast @ actual @ contrast.T + 1e-5 * steps[1][:, :d]
+    return Test(float(gap @ invert(variance) @ gap), d, float(gap[0]))
+
+
+def unequal_variances(point: Point) -> Test:
+    """Koenker's test: n R² of the squared residuals on X and on each unit's place in the network.
+
+    Variances that move with a unit's number of links are the ones that bias λ.
+    """
+    lag, problem = point.problem.first_lag, point.problem
+    squares = point.errors.square()
+    regressors = problem.X[:, problem.exogenous] if problem.endogenous else problem.X
+    block = join_columns([regressors, *(part.to(squares) for part in _network_position(lag)), squares])
+    means = block.mean(0)
+    gram = cross(block.sub_(means), block)
+    spread = gram.diagonal().sqrt()
+    varying = spread > 1e-9 * math.sqrt(point.n) * means.abs()
+    correlation = (gram / torch.outer(spread, spread))[varying][:, varying]
+    if not varying[-1] or len(correlation) == 1:
+        return Test(math.nan, 0)
+    values, vectors = torch.linalg.eigh(correlation[:-1, :-1])
+    kept = values > 1e-10
+    explained = ((correlation[-1, :-1] @ vectors[:, kept]).square() / values[kept]).sum()
+    return Test(point.n * float(explained), int(kept.sum()))
+
+
+def _network_position(lag: Lag) -> tuple[Tensor, Tensor]:
+    """diag(WW') and diag(W'W); with normalised 0/1 rows the first is one over the number of links."""
+    return lag._sparse.squared_sums(), lag._sparse.squared_sums(transposed=True)
+
+
+def residual_moran(point: Point, equations: Equations, cov: str, traces: str, seed: int) -> Test:
+    """Moran's I of a spatial model's residuals, with a variance that allows for the fit.
+
+    Fitting λ absorbs most of the residuals' autocorrelation, so the textbook variance would be far
+    too large. Here η'Wη joins the estimator's equations, and its first-order change is taken off.
+    """
+    lag, errors = point.problem.first_lag, point.errors
+    trace = float(product_gram([lag], [], lag)[0, 1])
+
+    def symmetric(block: Tensor) -> Tensor:
+        return lag._product(block, scale=0.5, add=lag._product(block, True, 0.5)) - trace / point.n * block
+
+    lagged = symmetric(errors)
+    extra = Quadratics(lambda block: [symmetric(block)], [0], [1.0], torch.float32)
+    form = equations.form._followed_by(LinearQuadraticForm._joint(extra, torch.zeros_like(errors)))
+    gaussian, actual = (
+        batch[:1] for batch in form_moments(form, point.moments(cov), traces, seed).covariances()
+    )
+    influence = equations.influence(gaussian[:, :-1, :-1], actual[:, :-1, :-1]).reshape(-1, form.d - 1)
+    contrast = torch.cat([2 * cross(lagged, point.jacobian)[0] @ influence[:-1], errors.new_ones(1)])
+    variance = float(contrast @ actual[0] @ contrast + 1e-5 * actual[0, -1, -1].abs())
+    statistic = float(cross(errors, lagged)) / math.sqrt(variance) if variance > 0 else math.nan
+    return Test(statistic, math.nan, morans_i(errors, lag))
+
+
+def morans_i(errors: Tensor, lag: Lag) -> float:
+    """n/S₀ · e'We / e'e, with n the number of units that have a neighbour."""
+    matrix = lag._sparse.matrix
+    linked = int((matrix.crow_indices().diff() > 0).sum())
+    return (
+        linked
+        / float(matrix.values().sum())
+        * float(cross(errors, lag._product(errors)) / cross(errors, errors))
+    )
