@@ -181,10 +181,10 @@ def _theorem_1(
     form, _, variance, third, fourth = drawn
     if probes is not None and probes >= form.n:
         probes = None  # exact is no dearer
-    mean = form.mean(variance, probes=probes, seed=seed).cpu().numpy()
     if not with_covariance or (fourth is not None and torch.as_tensor(fourth).isinf().any()):
-        return mean, None
-    return mean, form.covariance(variance, third, fourth, probes=probes, seed=seed).cpu().numpy()
+        return form.mean(variance, probes=probes, seed=seed).cpu().numpy(), None
+    moments = form._moments(form._standardised(variance, third, fourth), probes, seed)  # one pass gives both
+    return moments.mean().cpu().numpy(), moments.covariances()[1][0].cpu().numpy()
 
 
 def _correlations(covariances: np.ndarray) -> np.ndarray:

@@ -1,0 +1,2 @@
+name: heavy_tailed
+df: 6.0  # of Student's t

@@ -1,0 +1,2 @@
+name: skewed
+df: 4.0  # of the chi-squared distribution

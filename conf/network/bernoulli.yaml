@@ -1,0 +1,3 @@
+name: bernoulli
+degree: 5.0  # each link has probability degree / n
+normalize: row

@@ -1,0 +1,4 @@
+name: groups
+smallest: 2
+largest: 15
+normalize: row

@@ -1,0 +1,3 @@
+name: lattice
+contiguity: rook  # or queen
+normalize: row

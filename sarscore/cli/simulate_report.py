@@ -1,0 +1,31 @@
+"""`sarscore report` for the folder of a Monte Carlo study."""
+
+import sys
+from pathlib import Path
+
+from sarscore.report.escape import printable
+from sarscore.report.study import caveats, render_study
+from sarscore.simulation.store import batch_files
+from sarscore.simulation.study import read_study
+
+
+def holds_study(folder: Path) -> bool:
+    return bool(batch_files(folder))
+
+
+def report(folder: Path, format: str, plots: bool) -> str:
+    """The table of every cell under the folder. With `plots`, PNG files are written there too."""
+    study = read_study(folder)
+    text = render_study(study, format)
+    notes = caveats(study) if format in ("csv", "json") else []  # these formats have no room for notes
+    if plots:
+        from sarscore.report.study_panels import save_figures
+        from sarscore.report.study_plots import study_figures
+
+        figures = study_figures(study)
+        save_figures(figures, folder)
+        names = ", ".join(f"{name}.png" for name in figures)
+        notes.append(f"The plots are in {folder}: {names}" if figures else "Too few fits succeeded to plot.")
+    for note in notes:
+        print(printable(note, sys.stderr), file=sys.stderr)
+    return text
