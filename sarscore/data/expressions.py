@@ -49,6 +49,7 @@ class Usage:
     as_values: set[str] = field(default_factory=set)  # used as a term or in arithmetic
     as_labels: set[str] = field(default_factory=set)  # used in C(), a comparison or a logical operation
     as_text: set[str] = field(default_factory=set)  # compared with text, so "1" must not become 1
+    transformed: list[str] = field(default_factory=list)  # what center, poly and the like are applied to
     summarising: list[str] = field(default_factory=list)  # expressions such as x - x.mean()
 
     def add(self, column: str, as_label: bool = False) -> None:
@@ -96,8 +97,10 @@ class _Inspector:
             self.usage.add(self.aliases.get(node.id, node.id), as_label)
         elif isinstance(node, ast.Call):
             self.visit_call(node)
+        elif isinstance(getattr(node, "op", None), ast.BitXor):
+            raise SarscoreError(f"The term {self.expression} uses ^. Write a power with **, as in I(x**2).")
         elif isinstance(node, _PLAIN_NODES):
-            logical = isinstance(getattr(node, "op", None), ast.BitAnd | ast.BitOr | ast.BitXor | ast.Invert)
+            logical = isinstance(getattr(node, "op", None), ast.BitAnd | ast.BitOr | ast.Invert)
             for child in ast.iter_child_nodes(node):
                 self.visit(child, logical or _compares_text(node))
                 if _compares_text(node):
@@ -113,6 +116,8 @@ class _Inspector:
             # formulaic pastes the text of a stateful call into code, between double quotes.
             if function.id in _STATEFUL and re.search(r'["\\]', ast.unparse(node)):
                 raise self.refuse(node)
+            if function.id in _STATEFUL and node.args and function.id != "Q":
+                self.usage.transformed.insert(0, self.source(node.args[0]))
             if function.id == "Q":
                 if len(arguments) != 1 or not _is_text(arguments[0]):
                     raise self.refuse(node)
@@ -137,6 +142,11 @@ class _Inspector:
             raise self.refuse(function)
         for argument in arguments:
             self.visit(argument)
+
+    def source(self, node: ast.AST) -> str:
+        return re.sub(
+            r"\b_quoted_\w+", lambda name: f"`{self.aliases.get(name[0], name[0])}`", ast.unparse(node)
+        )
 
     def mark_text(self, node: ast.AST) -> None:
         if isinstance(node, ast.Name):

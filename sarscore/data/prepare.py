@@ -15,7 +15,14 @@ from sarscore.data.dataset import Columns, Dataset
 from sarscore.data.design import Design
 from sarscore.data.layout import lay_out
 from sarscore.data.rows import RowNames, extra_columns, finite_columns, gaps, table_order
-from sarscore.data.selection import matched, predictable, units_of, without_isolates, without_missing
+from sarscore.data.selection import (
+    matched,
+    predictable,
+    units_of,
+    without_dropped_rows,
+    without_isolates,
+    without_missing,
+)
 from sarscore.data.tables import as_frame
 from sarscore.data.terms import Terms
 from sarscore.data.variables import complete_rows, variables
@@ -89,6 +96,9 @@ def prepare_new(
     table, matrices = as_frame(table), as_weights(weights)
     if id is None and design.id in (*table.columns, *table.index.names):
         id = design.id
+    as_fitted = known is not None and matrices[0] is known.weights[0]
+    if known is not None and as_fitted and matrices[0].ids is None:
+        table = without_dropped_rows(table, known)
     extras = {role: terms for role, terms in design.extras.items() if role != "instruments"}
     usage = design.usage(design.regressors, *extras.values())
     if usage.summarising:
@@ -97,7 +107,7 @@ def prepare_new(
             "table. Fit with center() or scale(), which remember the fitted values."
         )
     frame, layout = variables(table, usage), lay_out(table, matrices, id, design.time)
-    units = predictable(units_of(layout, matrices), matrices)
+    units = predictable(units_of(layout, matrices), matrices, as_fitted)
     given = np.repeat(units.in_table >= 0, layout.rows.shape[1])
     all_rows = np.where(given, layout.rows[units.in_table].ravel(), -1)
     names = RowNames(table, layout, all_rows[given])
@@ -150,7 +160,8 @@ def _filled_from(known: Dataset | None, dataset: Dataset, units: Units, given: n
         lacking = wanted[found < 0] if (found < 0).any() else wanted
         raise SarscoreError(
             f"The weights have {counted(len(lacking), 'unit')} ({some(lacking)}) with no data in the table "
-            f"or in the fit{' for these periods' if width > 1 else ''}. Add their rows to the table."
+            f"or in the fit{' for these periods' if dataset.periods is not None else ''}. Add their rows to "
+            "the table."
         )
     stride = 1 if known.periods is None else len(known.periods)
     source = torch.from_numpy((found[:, None] * stride + moments).ravel())

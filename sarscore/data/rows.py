@@ -7,6 +7,7 @@ from torch import Tensor
 
 from sarscore.data.arrays import owned_block
 from sarscore.data.dataset import Columns
+from sarscore.data.expressions import Usage
 from sarscore.data.layout import Layout
 from sarscore.data.terms import Evaluated, Terms
 from sarscore.errors import SarscoreError
@@ -44,6 +45,9 @@ def finite_columns(terms: Terms, frame: pd.DataFrame, names: RowNames) -> Evalua
     evaluated = terms.evaluate(frame)
     bad = ~np.isfinite(evaluated.values)
     if bad.any():
+        # One bad value spoils every row of scale(log(x)), so look for it in log(x) first.
+        for inner in terms.inspect(Usage()).transformed:
+            finite_columns(Terms([[[inner, "python"]]]), frame, names)
         column = int(bad.any(axis=0).argmax())
         kind = "infinite" if np.isinf(evaluated.values[:, column]).any() else "undefined"
         raise SarscoreError(

@@ -7,6 +7,7 @@ import pandas as pd
 
 from sarscore.data import alignment
 from sarscore.data.alignment import Units
+from sarscore.data.dataset import Dataset
 from sarscore.data.layout import Layout
 from sarscore.data.rows import RowNames, gaps
 from sarscore.errors import SarscoreError, warn
@@ -45,16 +46,20 @@ def matched(
         number_keys(units.ids[in_weights]).dtype != np.int64 or number_keys(table_only).dtype == np.int64
     )
     if weights_only.empty and plausible and not any(matrix._complete for matrix in weights):
-        warn(
-            f"The edge list never names {counted(len(table_only), 'unit')} of the table "
-            f'({some(table_only)}), kept here with no neighbour. To drop such units, pass isolates="drop".'
-        )
+        _warn_of_unnamed(table_only, ' To drop such units, pass isolates="drop".')
         return units
     hint = alignment.suggest_column(table, weights[0].ids, besides=id)
     fix = 'To keep only the units that both have, pass unmatched="drop".'
     raise SarscoreError(
         f"The table and the weights do not match: {' and '.join(sides)}.{hint} "
         + (fix if (in_table & in_weights).any() else "They have no id in common.")
+    )
+
+
+def _warn_of_unnamed(ids: pd.Index, fix: str) -> None:
+    warn(
+        f"The edge list never names {counted(len(ids), 'unit')} of the table ({some(ids)}), kept here with "
+        f"no neighbour.{fix}"
     )
 
 
@@ -86,10 +91,28 @@ def without_isolates(units: Units, weights: Sequence[Weights]) -> Units:
     return units.keep(kept)
 
 
-def predictable(units: Units, weights: Sequence[Weights]) -> Units:
-    outside = np.zeros(len(units.in_table), bool)
+def without_dropped_rows(table: pd.DataFrame, fitted: Dataset) -> pd.DataFrame:
+    """The rows that a fit with no ids kept, if this is a table like the one it was given."""
+    lost = sum(fitted.dropped.values())
+    if lost and fitted.labels is not None and len(table) == len(fitted.y) + lost:
+        kept = table.index.isin(fitted.labels)
+        if table.index[kept].equals(fitted.labels):
+            warn(
+                f"No prediction for the {counted(lost, 'row')} dropped from the fit (index "
+                f"{some(table.index[~kept])})."
+            )
+            return table[kept]
+    return table
+
+
+def predictable(units: Units, weights: Sequence[Weights], as_fitted: bool) -> Units:
+    """The units that the weights cover. A new edge list covers, with no neighbour, those it does not name."""
+    unnamed = np.maximum.reduce(units.in_weights) < 0
+    outside = unnamed & as_fitted
     for matrix, positions in zip(weights, units.in_weights, strict=True):
         outside |= matrix._complete & (positions < 0)
+    if units.ids is not None and (unnamed & ~outside).any():
+        _warn_of_unnamed(units.ids[unnamed & ~outside], "")
     if units.ids is None or not outside.any():
         return units
     description = f"{counted(outside.sum(), 'unit')} that the weights lack ({some(units.ids[outside])})"

@@ -7,7 +7,7 @@ import pandas as pd
 
 from sarscore.data.expressions import Usage
 from sarscore.data.tables import column_of
-from sarscore.errors import SarscoreError
+from sarscore.errors import SarscoreError, warn
 from sarscore.weights.cells import decimal_marks, is_code, is_missing, is_number, tidy_text
 from sarscore.weights.ids import counted, some
 
@@ -56,7 +56,21 @@ def _from_text(column: pd.Series, name: str, usage: Usage) -> pd.Series:
         return tidy_text(column, na_values=(), convert=False)
     if tidy.dtype.kind not in "biuf" and name in usage.as_values:
         _refuse_spoilt_numbers(tidy, name)
+    if tidy.dtype.kind not in "biuf":
+        _warn_of_near_twins(tidy, name)
     return tidy
+
+
+def _warn_of_near_twins(column: pd.Series, name: str) -> None:
+    spellings: dict[str, str] = {}
+    for level in column.dropna().unique():
+        twin = spellings.setdefault(" ".join(level.casefold().rstrip(".").split()), level)
+        if twin != level:
+            warn(
+                f"The column {name!r} has both {twin!r} and {level!r}, which count as different categories. "
+                "If they are the same, spell them alike."
+            )
+            return
 
 
 def _has_words(column: pd.Series) -> bool:

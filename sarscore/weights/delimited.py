@@ -14,13 +14,14 @@ import pandas as pd
 from sarscore.errors import SarscoreError, check_choice, warn
 from sarscore.weights import sniff
 from sarscore.weights.cells import MISSING, decimal_marks, is_code, is_missing, is_number, tidy_text
-from sarscore.weights.ids import counted, some
+from sarscore.weights.ids import clean_text, counted, some
 from sarscore.weights.sniff import WHITESPACE, Row
 
 _LEADING_COMMENTS = re.compile(rb"(?:[ \t]*(?:(?:#(?!N/A)|%)[^\n]*)?\n)*")
 _COMMENT_LINE = re.compile(rb"^[ \t]*(?:#(?!N/A)|%).*", re.MULTILINE)
 _TRAILING_COMMENT = re.compile(rb"^([-+\d.,;| \t]*\d)[ \t]*#.*|[ \t]+#(?:[ \t].*)?$", re.MULTILINE)
 _NETWORKX_DATA = re.compile(rb"\{(?:'weight': ([^,}]+))?\}$", re.MULTILINE)
+_TOTAL = re.compile(r"(grand )?totals?:?|sum:?", re.IGNORECASE)
 _MAX_FOOTER_ROWS = 10
 
 
@@ -75,7 +76,7 @@ class Delimited:
         self._check_widths(frame, body, len(names), header)
         frame = frame.iloc[:, : len(names)]
         frame.columns = pd.Index(names, dtype=object if header is None else None)
-        frame = self._without_footer(frame, body)
+        frame = self._without_total(self._without_footer(frame, body))
         for position, dtype in enumerate(frame.dtypes):
             if dtype.kind == "O":
                 frame.isetitem(
@@ -102,7 +103,7 @@ class Delimited:
     def _names(self, header: Row | None, body: list[Row]) -> list[Any]:
         if header is None:
             return list(range(sniff.usual_width(body)))
-        cells = [" ".join(cell.split()) for cell in header.cells]
+        cells = [" ".join(clean_text(cell).split()) for cell in header.cells]
         one_more = all(len(row.cells) == len(cells) + 1 and row.cells[-1] for row in body)
         quoted = self.data.startswith(b'"', _offset(self.data, body[0].line))
         if (
@@ -207,6 +208,19 @@ class Delimited:
         if notes:
             warn(f"Skipped the text under the table in {self.path.name}: {some(reversed(notes))}.")
         return frame.iloc[:end].copy()
+
+    def _without_total(self, frame: pd.DataFrame) -> pd.DataFrame:
+        last = (
+            frame.tail(_MAX_FOOTER_ROWS).dropna(how="all").tail(1)
+            if frame.dtypes.iloc[0].kind == "O"
+            else frame[:0]
+        )
+        if self.links or last.empty or not _TOTAL.fullmatch(str(last.iat[0, 0]).strip()):
+            return frame
+        if (frame.iloc[:, 0] == last.iat[0, 0]).sum() > 1:  # a category, not a sum
+            return frame
+        warn(f"Skipped the last row of {self.path.name}, {last.iat[0, 0]!r}: a total is not a unit.")
+        return frame.iloc[: last.index[0]].copy()
 
     def _warn_of_points(self, body: list[Row]) -> None:
         if self.decimal is None and self.separator == ";":

@@ -64,8 +64,9 @@ def _guess_columns(frame: pd.DataFrame, notes: list[str]) -> list:
     weight = [lower[name] for name in _WEIGHT_NAMES if lower.get(name) in others][:1]
     if ends is None and len(others) > 1:
         raise SarscoreError(
-            f"It is not clear which of the columns {some(names)} hold the links. "
-            "Name them with columns=[unit, neighbour] or columns=[unit, neighbour, weight]."
+            f"It is not clear which of the columns {some(names)} hold the links. Name them with "
+            "columns=[unit, neighbour] or columns=[unit, neighbour, weight]. If this is a matrix, it is not "
+            'square or not all numbers; read it with format="matrix" to see where.'
         )
     if not weight and len(others) == 1 and isinstance(others[0], int):
         weight = others

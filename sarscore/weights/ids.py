@@ -1,6 +1,7 @@
 """Unit ids: their tidy form, and matching one list of them to another."""
 
 import re
+import unicodedata
 from collections.abc import Iterable
 from itertools import islice
 from typing import Any
@@ -13,6 +14,9 @@ from sarscore.errors import SarscoreError
 _WHOLE_NUMBER = re.compile(r"([+-]?)0*([0-9]+)(?:\.0*)?")
 
 
+_INVISIBLE = {0xA0: " ", 0x202F: " ", 0x200B: None, 0xFEFF: None}
+
+
 def some(values: Iterable[Any], limit: int = 5) -> str:
     """The first few values, for a message."""
     first = [value.item() if isinstance(value, np.generic) else value for value in islice(values, limit + 1)]
@@ -22,6 +26,14 @@ def some(values: Iterable[Any], limit: int = 5) -> str:
 
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def clean_text(value: Any) -> str:
+    """Text without the differences that nobody can see: padding, special spaces, composed accents."""
+    text = str(value)
+    if not text.isascii():
+        text = unicodedata.normalize("NFC", text).translate(_INVISIBLE)
+    return text.strip()
 
 
 def tidy_ids(values: Any, owner: str) -> pd.Index:
@@ -57,7 +69,7 @@ def tidy_ids(values: Any, owner: str) -> pd.Index:
             return pd.Index(numbers.astype(np.int64))
     if ids.dtype.kind == "i" or (ids.dtype.kind == "u" and (ids < 2**63).all()):
         return ids if ids.dtype == np.int64 else ids.astype(np.int64)
-    return pd.Index([str(value).strip() for value in ids.tolist()], dtype=object)
+    return pd.Index([clean_text(value) for value in ids.tolist()], dtype=object)
 
 
 def unique_ids(values: Any, owner: str) -> pd.Index:

@@ -134,7 +134,8 @@ def read_square_text(text: Delimited) -> Links:
     rows, width = _grid(text)
     _check_dense(width - 1, text.path)
     height, first = sum(1 for _ in _grid(text)[0]), next(rows)
-    corner_is_label = len(first.cells) < width or not is_number(first.cells[0])
+    distinct = len(set(first.cells[1:])) == len(first.cells) - 1
+    corner_is_label = len(first.cells) < width or (distinct and not is_number(first.cells[0]))
     if height == width:
         above = beside = corner_is_label if text.options.header is None else text.options.header
     elif abs(height - width) == 1:

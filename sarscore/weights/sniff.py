@@ -165,7 +165,7 @@ def _names_ends(row: Row) -> bool:
 
 def _is_link_header(rows: list[Row], start: int, numeric: list[int]) -> bool:
     cells = rows[start].cells
-    if numeric and not any(map(is_number, cells)):
+    if len(cells) < 2 or (numeric and not any(map(is_number, cells))):
         return True
     later = {cell for row in rows[start + 1 :] for cell in row.cells[:2]}
     shapes = {_shape(cell) for cell in later}

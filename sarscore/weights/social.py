@@ -90,7 +90,8 @@ def nominated(
         links.warnings.append(f"{counted(len(pairs) - len(distinct), 'repeated nomination')} counted once.")
     if strangers:
         place = "the table" if within is None else f"the nominator's {within!r}"
-        problem = f"{counted(len(strangers), 'nomination')} of someone not in {place} ({some(dict.fromkeys(strangers))})"
+        examples = some(dict.fromkeys(strangers))
+        problem = f"{counted(len(strangers), 'nomination')} of someone not in {place} ({examples})"
         if unknown == "raise":
             raise SarscoreError(f'Found {problem}. To leave such nominations out, pass unknown="drop".')
         links.warnings.append(f"Dropped {problem}.")

@@ -114,7 +114,8 @@ def _sheet(path: Path, sheet: str | int | None) -> pd.DataFrame:
         with pd.ExcelFile(path, engine=engine) as book:
             names = book.sheet_names
             if sheet is None:
-                filled = [name for name in names if not book.parse(name, header=None, nrows=100).empty]
+                shapes = [book.parse(name, header=None, nrows=100).shape for name in names]
+                filled = [name for name, shape in zip(names, shapes, strict=True) if min(shape) > 1]
                 sheet = (filled or names)[0]
                 if len(filled) > 1:
                     warn(

@@ -43,6 +43,8 @@ def existing_file(path: Any) -> Path:
             near = difflib.get_close_matches(file.name, siblings, n=1, cutoff=0.75)
             hint = f" Did you mean {file.with_name(near[0])}?" if near else ""
             raise SarscoreError(f"The file {file} does not exist.{hint}")
+        if file.is_file() and not file.stat().st_size:
+            raise SarscoreError(f"{file} is empty.")
     return file
 
 
@@ -105,7 +107,10 @@ def read_utf8(path: Path, encoding: str | None) -> bytes:
         (name for mark, name in _MARKS if data.startswith(mark)), encoding or _unmarked_utf16(data)
     )
     if encoding is None and b"\0" in data[:4096].rstrip(b"\0"):
-        raise SarscoreError(f"{path} is not a text file. Give it the suffix of its format, or pass format=.")
+        raise SarscoreError(
+            f"{path} holds NUL bytes, so it is not plain text. Give it the suffix of its format, or pass "
+            "format=."
+        )
     if encoding is not None or not data.isascii():
         data = _decode(data, encoding, path).replace("\ufeff", "").encode()
     if b"\r" in data:
@@ -132,6 +137,11 @@ def _decode(data: bytes, encoding: str | None, path: Path) -> str:
         start, line = error.start, data.count(b"\n", 0, error.start) + 1
     if encoding is not None:
         raise SarscoreError(f"Line {line} of {path} is not valid {encoding}. Pass the file's own encoding=.")
+    valid = len(re.findall(r"[^\0-\x7f\ufffd]", replaced := data.decode(errors="replace")))
+    if valid > replaced.count("\ufffd"):
+        raise SarscoreError(
+            f"{path} is mostly UTF-8, but line {line} is not. Correct that line, or pass encoding=."
+        )
     try:
         text = data.decode("cp1252")
     except UnicodeDecodeError:

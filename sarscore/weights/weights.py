@@ -116,7 +116,7 @@ class Weights(Lag):
         if matrix.nnz < self.nnz:
             _normalise(matrix, self.normalize)
         selected = object.__new__(Weights)
-        selected._store(matrix, ids, self.normalize, self._complete)
+        selected._store(matrix, ids, self.normalize, complete=True)
         selected._warnings = self._warnings
         return selected
 
