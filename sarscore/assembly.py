@@ -12,6 +12,7 @@ from sarscore.linalg.blocks import join_columns, varying_columns
 from sarscore.linalg.factor import DependentColumn, factor
 from sarscore.models import SLX, ModelInputs, SpatialModel
 from sarscore.models.base import Bounds
+from sarscore.models.linear import LinearModel
 from sarscore.models.problem import Problem
 from sarscore.weights.lag import Lag
 from sarscore.weights.panel import FixedEffects
@@ -110,6 +111,8 @@ def build_model(
         () if covariates is None else covariates.names,
     )
     model = model_class.from_inputs(inputs)
+    if isinstance(model, LinearModel) and not model.bounds.isfinite().all():
+        raise SarscoreError(f"bounds={bounds!r} must be finite, since the whole interval is searched.")
     if model.mean is not None:
         raise SarscoreError(
             "fit estimates a linear mean. Train a model that has mean= with a torch optimiser."

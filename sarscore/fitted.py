@@ -133,7 +133,7 @@ class Fitted:
             raise SarscoreError(
                 "The loss has a profile only in models with one λ or one ρ: sar, sdm, sem and sdem."
             )
-        grid = np.linspace(*problem.search_bounds[0], 401)
+        grid = np.linspace(problem.search_bounds[0, 0], problem.search_bounds[0, 1], 401)
         values = Reduction(problem, with_score=True).score_matching_loss(grid[:, None])
         return pd.Series(values, index=pd.Index(grid, name=self._record.names[0]), name="loss")
 

@@ -72,7 +72,8 @@ def _shown(test: Test) -> str:
 
 def diagnostics(name: str, point: Point, cov: str, traces: str, seed: int) -> dict[str, Test]:
     """Every test that applies to a fit."""
-    problem, tests = point.problem, {}
+    problem = point.problem
+    tests: dict[str, Test] = {}
     if point.d == 0 and problem.instruments is None:
         tests |= dependence_tests(point)
     else:

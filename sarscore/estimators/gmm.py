@@ -12,6 +12,7 @@ from sarscore.inference.point import Point
 from sarscore.inference.scores import LIKELIHOOD, scores
 from sarscore.linalg.blocks import cross, join_columns
 from sarscore.linear_quadratic.form import LinearQuadraticForm
+from sarscore.linear_quadratic.probes import Replicates
 from sarscore.models.determinant import Determinant
 from sarscore.models.problem import Problem
 
@@ -42,10 +43,8 @@ def estimate(problem: Problem, settings: Settings) -> Estimate:
     point = starting_point(problem, settings)
     expected = point.expected_jacobian(1e-9)
     form = _pieces(point, expected, uses_exact_traces(point.n, settings.traces))
-    gaussian, actual = form_moments(
-        form, point.moments("sandwich"), settings.traces, settings.seed
-    ).covariances()
-    weighting = _weighting(_moments_of_pieces(gaussian[:1]), actual[:1])[0]
+    replicates = form_moments(form, point.moments("sandwich"), settings.traces, settings.seed).replicates()
+    weighting = _weighting(_moments_of_pieces(replicates.gaussian), replicates.actual)[0]
 
     # The errors are linear in the step, η = columns @ (1, step), so the moments reduce to small matrices.
     determinant = Determinant(problem, settings.logdet, settings.seed)
@@ -100,7 +99,8 @@ def equations(point: Point, exact: bool) -> Equations:
     to_score[: size - 1, : size - 1].fill_diagonal_(1)
     to_score[0, -2] = to_score[-1, -1] = 1
 
-    def influence(gaussian: Tensor, actual: Tensor) -> Tensor:
+    def influence(replicates: Replicates) -> Tensor:
+        gaussian, actual = replicates.gaussian, replicates.actual
         selection = _moments_of_pieces(gaussian)
         jacobian = (selection @ gaussian @ to_score.T)[:, :, :-1]
         for_variance = to_score[-1:].expand(len(gaussian), 1, -1)

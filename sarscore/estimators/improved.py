@@ -10,6 +10,8 @@ from sarscore.estimators.base import Estimate, Estimator, Settings
 from sarscore.estimators.optimum import as_spatial
 from sarscore.inference.covariance import Equations, invert
 from sarscore.inference.point import Point
+from sarscore.inference.scores import expected_hessian
+from sarscore.linear_quadratic.probes import Replicates
 from sarscore.models.problem import Problem
 
 
@@ -27,8 +29,9 @@ def estimate(problem: Problem, settings: Settings) -> Estimate:
 def equations(point: Point, exact: bool) -> Equations:
     d, size = point.d, point.d + point.p + 1
 
-    def influence(gaussian: Tensor, actual: Tensor) -> Tensor:
-        spatial = invert(gaussian[:, :size, size:])[:, :d]
+    def influence(replicates: Replicates) -> Tensor:
+        gaussian = replicates.gaussian
+        spatial = invert(expected_hessian(replicates, d))[:, :d]
         information = gaussian[:, size + d :, size:]
         rest = invert(information[:, :, d:])
         xi = torch.zeros_like(gaussian[:, :size])

@@ -17,7 +17,7 @@ from sarscore.models.problem import Problem
 Loss = Callable[[Tensor, Tensor, Tensor, float], Tensor]
 """Maps θ, the trend Xβ, σ² and a typical σ² to a loss of order one."""
 
-_ROUNDS = 12
+_ROUNDS = 16
 _STEPS_A_ROUND = 40
 
 
@@ -34,11 +34,12 @@ def minimise(problem: Problem, loss: Loss, criterion: str) -> Estimate:
     _ = problem.regression  # names collinear columns
     raw = problem.model.raw_spatial.detach()
     estimate = least_squares(problem, problem.model._constrain(raw))
-    slope = math.inf
+    slope, rounds_at_edge = math.inf, 0
     for _ in range(_ROUNDS):
         point = Point(problem, estimate.spatial, estimate.beta, estimate.sigma2)
         raw, estimate, moved, slope = _round(point, raw, loss)
-        if moved < 1e-7 or not problem.is_interior(estimate.spatial):
+        rounds_at_edge = 0 if problem.is_interior(estimate.spatial) else rounds_at_edge + 1
+        if moved < 1e-7 or rounds_at_edge == 2:
             break
     estimate.methods["solver"] = "lbfgs"
     where = estimate.spatial.cpu().numpy()
@@ -62,14 +63,18 @@ def _round(point: Point, raw: Tensor, loss: Loss) -> tuple[Tensor, Estimate, flo
     curvature = cross(point.jacobian[:, :d], point.jacobian[:, :d]) / point.n * torch.outer(stretch, stretch)
     ridge = torch.diag(1e-6 * curvature.diagonal() + 1e-30)
     whitening = torch.linalg.inv(torch.linalg.cholesky(curvature + ridge, upper=True))
-    # Keeps a first step from saturating a bounded parameter.
-    reach = torch.where(model.bounds[:, 0].isfinite(), whitening.abs().sum(1), 0)
-    whitening = whitening / max([1.0, *reach.tolist()])
+    bounded = model.bounds[:, 0].isfinite()
+    trend = (problem.X @ point.beta)[:, None]
 
     def unpack(step: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        moved = raw + whitening @ step[:d]
+        # A round moves a bounded parameter only so far, or a line search could strand it where tanh is flat.
+        change = whitening @ step[:d]
+        moved = raw + torch.where(bounded, torch.tanh(change), change)
         theta = model._constrain(moved)
-        beta = point.moved(torch.cat([theta - point.spatial, step[d:-1]]))[1]
+        # β follows least squares as θ moves, which straightens the valley between λ and the intercept.
+        errors = model._errors(theta, problem.y, trend, problem.weights) / math.sqrt(point.sigma2)
+        following = ((point.errors - errors).T @ point.jacobian[:, d:])[0] / point.n
+        beta = point.beta + point.to_parameters[d:-1, d:-1] @ (following + step[d:-1])
         return moved, theta, beta, point.sigma2 * step[-1].exp()
 
     step = raw.new_zeros(d + point.p + 1, requires_grad=True)

@@ -21,7 +21,7 @@ def choose_minimum(minima: Sequence[Minimum], problem: Problem, criterion: str) 
     if not interior:
         warn_of_edge(problem, minima[0].point, criterion)
         return minima[0]
-    chosen = f"{describe(problem, interior[0].point)}"
+    chosen = describe(problem, interior[0].point)
     if not minima[0].interior:
         warn(
             f"The {criterion} is lowest at the edge of the search interval ({describe(problem, minima[0].point)}). "
@@ -37,7 +37,7 @@ def choose_minimum(minima: Sequence[Minimum], problem: Problem, criterion: str) 
 
 def warn_of_edge(problem: Problem, point: np.ndarray, criterion: str) -> None:
     warn(
-        f"The fit did not converge: the {criterion} has no interior minimum and falls towards the edge of the "
+        f"The fit did not converge: the {criterion} keeps falling towards the edge of the "
         f"search interval ({describe(problem, point)}). This is not an estimate and has no standard errors. {_ADVICE}"
     )
 

@@ -1,16 +1,20 @@
 """Quasi-score matching: minimise D_n, which needs no determinant (Theorem 3)."""
 
+import numpy as np
+import torch
 from torch import Tensor
 
+from sarscore.errors import warn
 from sarscore.estimators import lbfgs
 from sarscore.estimators.base import Estimate, Estimator, Settings
-from sarscore.estimators.optimum import as_spatial, choose_minimum
+from sarscore.estimators.optimum import as_spatial, choose_minimum, describe
 from sarscore.estimators.reduction import Reduction
-from sarscore.inference.covariance import Equations, solved_by_first
+from sarscore.inference.covariance import Equations, invert
 from sarscore.inference.point import Point
-from sarscore.inference.scores import LIKELIHOOD, SCORE_MATCHING, scores
+from sarscore.inference.scores import LIKELIHOOD, SCORE_MATCHING, expected_hessian, scores
 from sarscore.linalg.search import Minimum, find_minima
 from sarscore.linear_quadratic.form import LinearQuadraticForm
+from sarscore.linear_quadratic.probes import Replicates
 from sarscore.models.linear import LinearModel
 from sarscore.models.problem import Problem
 
@@ -46,7 +50,24 @@ def _descend(problem: Problem) -> Estimate:
     found = lbfgs.minimise(problem, loss, _CRITERION)
     trend, sigma2 = (problem.X @ found.beta)[:, None], found.beta.new_tensor(found.sigma2)
     found.statistics["loss"] = float(loss(found.spatial, trend, sigma2, problem.n))
+    if isinstance(problem.model, LinearModel):
+        _look_elsewhere(problem, found.spatial.cpu().numpy())
     return found
+
+
+def _look_elsewhere(problem: Problem, point: np.ndarray) -> None:
+    """LBFGS sees one basin only; the whole interval costs one more pass, and may call for a warning."""
+    minima = find_minima(Reduction(problem, with_score=True).score_matching_loss, problem.search_bounds)
+    best = next((minimum for minimum in minima if minimum.interior), None)
+    if best is None:
+        return
+    if (np.abs(best.point - point) < 1e-3 * np.ptp(problem.search_bounds, axis=1)).all():
+        choose_minimum(minima, problem, _CRITERION)
+    else:
+        warn(
+            f"LBFGS missed the best interior minimum of the {_CRITERION} ({describe(problem, best.point)}). "
+            'solver="concentrated" finds it.'
+        )
 
 
 def both_scores(point: Point, exact: bool) -> LinearQuadraticForm:
@@ -55,7 +76,11 @@ def both_scores(point: Point, exact: bool) -> LinearQuadraticForm:
 
 
 def equations(point: Point, exact: bool) -> Equations:
-    return Equations(both_scores(point, exact), solved_by_first(point.d + point.p + 1), has_both_scores=True)
+    def influence(replicates: Replicates) -> Tensor:
+        inverse = invert(expected_hessian(replicates, point.d))
+        return torch.cat([inverse, torch.zeros_like(inverse)], 2)
+
+    return Equations(both_scores(point, exact), influence, has_both_scores=True)
 
 
 def obstacle(problem: Problem) -> str | None:

@@ -11,7 +11,7 @@ from sarscore.errors import warn
 from sarscore.inference.point import Point
 from sarscore.linalg.blocks import DENSE_LIMIT, cross, join_columns
 from sarscore.linear_quadratic.form import LinearQuadraticForm
-from sarscore.linear_quadratic.probes import ErrorMoments, FormMoments, Quadratics
+from sarscore.linear_quadratic.probes import ErrorMoments, FormMoments, Quadratics, Replicates
 
 TRACE_METHODS = ("auto", "exact", "probes")
 
@@ -19,20 +19,19 @@ _TARGET_ERROR = 0.003  # in a standard error, relative
 _TOLERABLE_ERROR = 0.015
 _FIRST_PROBE_ELEMENTS = 150_000
 _MOST_PROBE_ELEMENTS = 64_000_000
-_MOST_PROBES = 1024
+_MOST_PROBES = 2048
 
 
 @dataclass(frozen=True)
 class Equations:
     """An estimator to first order: φ̂ − φ = Ξ (s − E s), for a form s in the standardised errors.
 
-    `influence` gives Ξ from batches of the form's covariance under normal errors and under the
-    errors at hand. The first is also a Jacobian: for any estimating equation g, −E ∂g/∂φ is its
-    covariance under normality with the likelihood's score.
+    `influence` gives Ξ from the form's moments. They hold the Jacobian too: for any estimating
+    equation g, −E ∂g/∂φ is its covariance under normality with the likelihood's score.
     """
 
     form: LinearQuadraticForm
-    influence: Callable[[Tensor, Tensor], Tensor]
+    influence: Callable[[Replicates], Tensor]
     has_both_scores: bool = False  # the form is score matching's score, then the likelihood's
 
 
@@ -63,18 +62,22 @@ def covariance(point: Point, equations: Equations, cov: str, traces: str, seed: 
     moments = form_moments(equations.form, point.moments(cov), traces, seed)
     limit = max(16, min(_MOST_PROBES, _MOST_PROBE_ELEMENTS // point.n // 16 * 16))
     while True:
-        gaussian, actual = moments.covariances()
-        influence = point.to_parameters @ equations.influence(gaussian, actual)
-        matrices = influence @ actual @ influence.mT
+        replicates = moments.replicates()
+        influence = point.to_parameters @ equations.influence(replicates)
+        matrices = influence @ replicates.actual @ influence.mT
         error = _jackknife_error(matrices.diagonal(dim1=1, dim2=2))
         if not error > _TARGET_ERROR or moments.probes >= limit:
             break
         wanted = moments.probes * min(1.3 * (error / _TARGET_ERROR) ** 2, 8)
-        moments.add_probes(min(limit, 8 * math.ceil(wanted / 8)) - moments.probes)
+        count = min(limit, 8 * math.ceil(wanted / 8))
+        if 2 * count > point.n and traces == "auto":
+            moments.use_all_units()
+        else:
+            moments.add_probes(count - moments.probes)
     if error > _TOLERABLE_ERROR:
         warn(
             f"The standard errors carry a Monte Carlo error of about {error:.1%} after {moments.probes} "
-            'probes, as a few units dominate these weights. traces="exact" removes it, slowly.'
+            'probes, as λ is near its bound or a few units dominate. traces="exact" removes it, slowly.'
         )
     return Covariance((matrices[0] + matrices[0].T) / 2, moments, error)
 
@@ -92,10 +95,11 @@ def invert(matrices: Tensor) -> Tensor:
     return torch.linalg.inv_ex(matrices).inverse
 
 
-def solved_by_first(size: int) -> Callable[[Tensor, Tensor], Tensor]:
+def solved_by_first(size: int) -> Callable[[Replicates], Tensor]:
     """Ξ when the form is `size` estimating equations followed by the likelihood's score."""
 
-    def influence(gaussian: Tensor, actual: Tensor) -> Tensor:
+    def influence(replicates: Replicates) -> Tensor:
+        gaussian = replicates.gaussian
         inverse = invert(gaussian[:, :size, -size:])
         return torch.nn.functional.pad(inverse, (0, gaussian.shape[2] - size))
 
@@ -121,4 +125,4 @@ def instrumented(
     jacobian[-1, -1] = -point.n / 2
     influence = -invert(jacobian)
     form = LinearQuadraticForm._joint(quadratics, join_columns([instruments, torch.zeros_like(errors)]))
-    return Equations(form, lambda gaussian, actual: influence)
+    return Equations(form, lambda replicates: influence)

@@ -15,7 +15,7 @@ from torch import Tensor
 from sarscore.errors import check_choice
 from sarscore.linalg.blocks import empty_block, join_columns
 from sarscore.linear_quadratic.form import LinearQuadraticForm
-from sarscore.linear_quadratic.probes import Quadratics
+from sarscore.linear_quadratic.probes import Quadratics, Replicates
 from sarscore.models.base import SpatialModel
 from sarscore.models.filters import Filter
 
@@ -48,25 +48,40 @@ def scores(
     accuracy = 1e-10 if exact else PROBE_ACCURACY
 
     def apply(block: Tensor) -> list[Tensor]:
-        """Twice the symmetric part of each spatial parameter's matrix, and the matrix for σ²."""
+        """Twice the symmetric part of each spatial parameter's matrix, the matrix for σ², and then H_j and A'."""
         solved = A.solve(block, accuracy=accuracy) if d else block
         by_G = [A.derivative(j, solved) for j in range(d)]
         by_At, by_derivatives = A.expand(block, d, transposed=True)
-        images = []
+        images, by_H = [], []
         for kind in kinds:
             if kind == LIKELIHOOD:
                 images += [by_G[j] + A.solve(by_derivatives[j], True, accuracy) for j in range(d)] + [block]
                 continue
             by_AAt, by_derivative_At = A.expand(by_At, d)
             for j in range(d):
-                forward = A.apply(by_derivatives[j] + A.apply(by_G[j], True))
+                by_H.append(by_derivatives[j] + A.apply(by_G[j], True))
                 backward = A.solve(A.derivative(j, by_AAt, True), True, accuracy)
-                images.append((forward + backward).add_(by_derivative_At[j]))
+                images.append((A.apply(by_H[j]) + backward).add_(by_derivative_At[j]))
             images.append(by_AAt)
-        return images
+            by_H.append(by_At)
+        return images + by_H
 
     dtype = torch.float64 if exact else A.probe_dtype
     return LinearQuadraticForm._joint(Quadratics(apply, rows, scales, dtype), linear)
+
+
+def expected_hessian(replicates: Replicates, d: int) -> Tensor:
+    """U = E ∂²D_n in standardised errors, from the moments of both scores.
+
+    Its quadratic part tr(H_j'H_l) is also the two scores' covariance, but as a sum of squares it
+    stays accurate near λ = 1, where G is huge.
+    """
+    size = len(replicates.linear) // 2
+    rows = torch.tensor([*range(d), size - 1], device=replicates.linear.device)
+    signs = replicates.linear.new_tensor([1] * d + [-1])
+    hessian = replicates.linear[:size, size:].repeat(len(replicates.gaussian), 1, 1)
+    hessian[:, rows[:, None], rows] += replicates.by_products * torch.outer(signs, signs)
+    return hessian
 
 
 @torch.no_grad()

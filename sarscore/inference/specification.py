@@ -9,11 +9,11 @@ from torch import Tensor
 
 from sarscore.inference.covariance import Equations, form_moments, invert
 from sarscore.inference.point import Point
+from sarscore.inference.scores import expected_hessian
 from sarscore.linalg.blocks import cross, join_columns
 from sarscore.linear_quadratic.form import LinearQuadraticForm
-from sarscore.linear_quadratic.probes import FormMoments, Quadratics
+from sarscore.linear_quadratic.probes import FormMoments, Quadratics, Replicates
 from sarscore.weights.lag import Lag
-from sarscore.weights.traces import product_gram
 
 
 @dataclass(frozen=True)
@@ -45,15 +45,16 @@ def estimator_gap(point: Point, moments: FormMoments) -> Test:
     matching[:d] -= torch.cat([cross(score, derivative)[0] for derivative in derivatives])
     likelihood = -cross(point.jacobian, errors)[:, 0]
     values = torch.cat([matching, cross(score, score)[0], likelihood, cross(errors, errors)[0] / 2])
-    gaussian, actual = (batch[0] for batch in moments.covariances())
-    steps = invert(torch.stack([gaussian[:size, size:], gaussian[size:, size:]]))[:, :d]
+    replicates = moments.replicates()
+    gaussian, actual = replicates.gaussian[0], replicates.actual[0]
+    steps = invert(torch.stack([expected_hessian(replicates, d)[0], gaussian[size:, size:]]))[:, :d]
     contrast = torch.cat([-steps[0], steps[1]], 1)
     gap = contrast @ (values - moments.mean())
     if not moments.exact:
-        actual = actual + (gaussian - moments.linear_covariance()) / moments.probes
+        actual = actual + (gaussian - replicates.linear) / moments.probes
     # Where the two estimators coincide the variance is rounding error; the floor keeps that quiet.
     variance = contrast @ actual @ contrast.T + 1e-5 * steps[1][:, :d]
-    return Test(float(gap @ invert(variance) @ gap), d, float(gap[0]))
+    return Test(float(gap @ invert(variance) @ gap), d)
 
 
 def unequal_variances(point: Point) -> Test:
@@ -90,20 +91,26 @@ def residual_moran(point: Point, equations: Equations, cov: str, traces: str, se
     too large. Here η'Wη joins the estimator's equations, and its first-order change is taken off.
     """
     lag, errors = point.problem.first_lag, point.errors
-    trace = float(product_gram([lag], [], lag)[0, 1])
+    # The diagonal comes off so that the form's mean is zero; removing period effects adds −1/n to it.
+    diagonal = (lag.diagonal() - lag._centred / (lag._sparse.n - 1)).to(errors)[:, None]
 
     def symmetric(block: Tensor) -> Tensor:
-        return lag._product(block, scale=0.5, add=lag._product(block, True, 0.5)) - trace / point.n * block
+        once = lag._product(block, True, 0.5, add=-diagonal.to(block.dtype) * block)
+        return lag._product(block, scale=0.5, add=once)
 
     lagged = symmetric(errors)
-    extra = Quadratics(lambda block: [symmetric(block)], [0], [1.0], torch.float32)
+    extra = Quadratics(lambda block: [symmetric(block)], [0], [1.0], torch.float32, [0.0])
     form = equations.form._followed_by(LinearQuadraticForm._joint(extra, torch.zeros_like(errors)))
-    gaussian, actual = (
-        batch[:1] for batch in form_moments(form, point.moments(cov), traces, seed).covariances()
+    joint = form_moments(form, point.moments(cov), traces, seed).replicates()
+    own = Replicates(
+        joint.gaussian[:1, :-1, :-1],
+        joint.actual[:1, :-1, :-1],
+        joint.by_products[:1],
+        joint.linear[:-1, :-1],
     )
-    influence = equations.influence(gaussian[:, :-1, :-1], actual[:, :-1, :-1]).reshape(-1, form.d - 1)
+    influence = equations.influence(own).reshape(-1, form.d - 1)
     contrast = torch.cat([2 * cross(lagged, point.jacobian)[0] @ influence[:-1], errors.new_ones(1)])
-    variance = float(contrast @ actual[0] @ contrast + 1e-5 * actual[0, -1, -1].abs())
+    variance = float(contrast @ joint.actual[0] @ contrast + 1e-5 * joint.actual[0, -1, -1].abs())
     statistic = float(cross(errors, lagged)) / math.sqrt(variance) if variance > 0 else math.nan
     return Test(statistic, math.nan, morans_i(errors, lag))
 

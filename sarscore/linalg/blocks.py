@@ -38,11 +38,13 @@ def empty_like(block: Tensor, dtype: torch.dtype | None = None) -> Tensor:
     return empty_block(n, k, dtype or block.dtype, block.device, stored_by_columns(block))
 
 
-def join_columns(parts: Sequence[Tensor]) -> Tensor:
+def join_columns(parts: Sequence[Tensor], dtype: torch.dtype | None = None) -> Tensor:
     """Vectors and blocks side by side, stored by columns."""
     blocks = [part[:, None] if part.dim() == 1 else part for part in parts]
     first = blocks[0]
-    joined = empty_block(len(first), sum(block.shape[1] for block in blocks), first.dtype, first.device)
+    joined = empty_block(
+        len(first), sum(block.shape[1] for block in blocks), dtype or first.dtype, first.device
+    )
     start = 0
     for block in blocks:
         joined[:, start : start + block.shape[1]] = block
@@ -61,7 +63,12 @@ def column_dots(left: Tensor, right: Tensor) -> Tensor:
     """The inner product of each column of one block with the same column of another."""
     if len(left) > 50_000 and left.shape[1] and stored_by_columns(left) and stored_by_columns(right):
         return torch.stack([a @ b for a, b in zip(left.T, right.T, strict=True)])
-    return (left * right).sum(0)
+    return left.new_ones(len(left)) @ (left * right)
+
+
+def row_dots(left: Tensor, right: Tensor) -> Tensor:
+    product = left * right
+    return product[:, 0] if product.shape[1] == 1 else product @ product.new_ones(product.shape[1])
 
 
 def inner(left: Tensor, right: Tensor) -> float:

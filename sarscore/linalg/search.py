@@ -30,7 +30,7 @@ def find_minima(objective: Objective, bounds: np.ndarray, nodes: int = 81) -> li
     if len(bounds) == 0:
         return [Minimum(np.empty(0), float(objective(np.empty((1, 0)))[0]), True)]
     if len(bounds) == 1:
-        minima = _search_interval(objective, *bounds[0].tolist(), nodes)
+        minima = _search_interval(objective, float(bounds[0, 0]), float(bounds[0, 1]), nodes)
     else:
         minima = _search_box(objective, bounds)
     return sorted(minima, key=lambda minimum: minimum.value)

@@ -64,7 +64,7 @@ class LinearQuadraticForm:
         first, second = self._quadratics, other._quadratics
         known = first.diagonals is not None and second.diagonals is not None
         quadratics = Quadratics(
-            lambda block: first.apply(block) + second.apply(block),
+            lambda block: _interleave(first.apply(block), len(first.rows), second.apply(block)),
             first.rows + [self.d + row for row in second.rows],
             first.scales + second.scales,
             torch.promote_types(first.probe_dtype, second.probe_dtype),
@@ -87,7 +87,7 @@ class LinearQuadraticForm:
         quadratics = self._quadratics
         images: list[Tensor | None] = [None] * self.d
         for row, scale, image in zip(
-            quadratics.rows, quadratics.scales, quadratics.apply(block), strict=True
+            quadratics.rows, quadratics.scales, quadratics.apply(block), strict=False
         ):
             images[row] = scale * image
         return images
@@ -122,12 +122,12 @@ class LinearQuadraticForm:
         By default it is exact and takes n products with each matrix. With `probes`, traces and
         diagonals are estimated without bias from that many seeded ±1 vectors.
         """
-        return self._moments(self._standardised(variance, third, fourth), probes, seed).covariances()[1][0]
+        return self._moments(self._standardised(variance, third, fourth), probes, seed).replicates().actual[0]
 
     def _moments(self, errors: ErrorMoments, probes: int | None, seed: int) -> FormMoments:
         moments = FormMoments(self._quadratics, self.linear, errors, seed)
         if probes is None:
-            moments.add_all_units()
+            moments.use_all_units()
         elif probes < 2:
             raise SarscoreError(f"probes={probes} is too few: use at least 2, or None for exact moments.")
         else:
@@ -154,6 +154,11 @@ class LinearQuadraticForm:
                 f"{name} must be one finite number, or one for each of the {self.n:,} errors."
             )
         return values
+
+
+def _interleave(first: list[Tensor], count: int, second: list[Tensor]) -> list[Tensor]:
+    """The first form's by-products move to the end."""
+    return first[:count] + second + first[count:]
 
 
 def _as_tensor(values: Any) -> Tensor:

@@ -8,9 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sarscore.linalg.blocks import column_dots, cross, identity_blocks, join_columns, random_signs
+from sarscore.linalg.blocks import column_dots, cross, identity_blocks, join_columns, random_signs, row_dots
 
 _PROBE_BLOCK_ELEMENTS = 1 << 21
+_JACKKNIFE_GROUPS = 16
 
 
 @dataclass(frozen=True)
@@ -18,7 +19,8 @@ class Quadratics:
     """The symmetric matrices of a form, applied together so that they can share solves.
 
     Element `rows[j]` of the form has the matrix whose product with a block is
-    `scales[j] * apply(block)[j]`; the other elements are purely linear.
+    `scales[j] * apply(block)[j]`; the other elements are purely linear. Any further images that
+    `apply` returns are by-products H_j z, whose traces tr(H_j'H_l) are gathered along the way.
     """
 
     apply: Callable[[Tensor], list[Tensor]]
@@ -37,6 +39,16 @@ class ErrorMoments:
     kurtosis: float | Tensor = 0.0
 
 
+@dataclass(frozen=True)
+class Replicates:
+    """Batches whose first entry uses every probe; each other leaves a group out, for a jackknife."""
+
+    gaussian: Tensor  # the form's covariance under normal errors
+    actual: Tensor  # and under the given ones
+    by_products: Tensor  # tr(H_j'H_l)
+    linear: Tensor  # the part of both covariances that owes nothing to the probes; not a batch
+
+
 class FormMoments:
     """Sums over probes from which a form's mean and covariance follow.
 
@@ -45,7 +57,6 @@ class FormMoments:
     """
 
     def __init__(self, quadratics: Quadratics, linear: Tensor, errors: ErrorMoments, seed: int) -> None:
-        self.probes, self.exact = 0, False
         self._quadratics, self._errors = quadratics, errors
         self._generator = np.random.default_rng([seed, 1])
         self._scales = linear.new_tensor(quadratics.scales)
@@ -57,26 +68,27 @@ class FormMoments:
             self._linear, self._linear_scale = linear, errors.variance**0.5
             self._scales = self._scales * errors.variance
         self._linear_gram = cross(self._linear, self._linear) * self._linear_scale**2
-        m = len(quadratics.rows)
-        self._grams = linear.new_zeros(0, m, m)
-        self._diagonal_sums: list[Tensor] = []
-        self._own_products = linear.new_zeros(m, m)
+        self._restart(exact=False)
 
-    def add_all_units(self) -> None:
-        """Probe with every column of the identity, which leaves no error."""
-        self.exact = True
+    def _restart(self, exact: bool) -> None:
+        self.probes, self.exact = 0, exact
+        self._grams: list[Tensor] = []
+        self._diagonal_sums: list[Tensor] = []
+        self._own_products = self._linear.new_zeros(len(self._scales), len(self._scales))
+        self._replicates: Replicates | None = None
+
+    def use_all_units(self) -> None:
+        """Probe with every column of the identity instead, which leaves no error."""
+        self._restart(exact=True)
         for block in identity_blocks(len(self._linear), self._linear):
             self._add(block)
 
     def add_probes(self, count: int) -> None:
-        n = len(self._linear)
+        n, dtype = len(self._linear), self._quadratics.probe_dtype
         width = max(1, min(64, _PROBE_BLOCK_ELEMENTS // n))
         for start in range(0, count, width):
-            size = min(width, count - start)
-            self._add(
-                random_signs(n, size, self._generator, self._quadratics.probe_dtype, self._linear.device)
-            )
-        self.probes += count
+            self._add(random_signs(n, min(width, count - start), self._generator, dtype, self._linear.device))
+        self.probes, self._replicates = self.probes + count, None
 
     def _add(self, block: Tensor) -> None:
         if self._deviations is None:
@@ -84,62 +96,56 @@ class FormMoments:
         else:
             deviations = self._deviations.to(block.dtype)
             images = [image * deviations for image in self._quadratics.apply(block * deviations)]
-        m = len(images)
-        if m == 0:
+        m = len(self._scales)
+        grams = self._linear.new_zeros(block.shape[1], len(images), len(images))
+        for group in (range(m), range(m, len(images))):
+            for j, k in itertools.combinations_with_replacement(group, 2):
+                grams[:, j, k] = column_dots(images[j], images[k])
+        self._grams.append(grams + grams.triu(1).mT)
+        if self._quadratics.diagonals is not None or m == 0:
             return
-        pairs = {pair: column_dots(images[pair[0]], images[pair[1]]) for pair in _pairs(m)}
-        grams = torch.stack([pairs[min(j, i), max(j, i)] for j in range(m) for i in range(m)], 1)
-        self._grams = torch.cat([self._grams, grams.view(-1, m, m).to(self._grams.dtype)])
-        if self._quadratics.diagonals is not None:
-            return
-        diagonals = [(block * image).sum(1) for image in images]
-        if self._diagonal_sums:
-            diagonals = [total.add_(part) for total, part in zip(self._diagonal_sums, diagonals, strict=True)]
+        diagonals = [row_dots(block, image) for image in images[:m]]
+        for diagonal, earlier in zip(diagonals, self._diagonal_sums, strict=False):
+            diagonal += earlier
         self._diagonal_sums = diagonals
         kurtosis = self._errors.kurtosis
         if isinstance(kurtosis, Tensor) and not self.exact:
-            flat = torch.stack([image.to(kurtosis.dtype) for image in images])
-            self._own_products += (flat * kurtosis[:, None]).flatten(1) @ flat.flatten(1).T
+            stacked = torch.stack(images[:m]).to(kurtosis.dtype)
+            self._own_products += (stacked * kurtosis[:, None]).flatten(1) @ stacked.flatten(1).T
 
     def _diagonals(self) -> Tensor:
         """diag(M_j) as columns, before scaling."""
-        known = self._quadratics.diagonals
-        if known is None and self._diagonal_sums:
-            return (
-                join_columns(self._diagonal_sums)
-                .to(self._linear.dtype)
-                .div_(1 if self.exact else self.probes)
-            )
+        if self._diagonal_sums:
+            return join_columns(self._diagonal_sums, self._linear.dtype).div_(max(self.probes, 1))
         variances = torch.ones_like(self._linear[:, :1]) if self._deviations is None else self._deviations**2
-        return variances * self._linear.new_tensor(known or [])
+        return variances * self._linear.new_tensor(self._quadratics.diagonals or [])
 
     def mean(self) -> Tensor:
         mean = self._linear.new_zeros(self._linear.shape[1])
         mean[self._quadratics.rows] = self._diagonals().sum(0) * self._scales
         return mean
 
-    def linear_covariance(self) -> Tensor:
-        """The part of the covariance that owes nothing to the probes."""
-        return self._linear_gram
+    def replicates(self) -> Replicates:
+        if self._replicates is None:
+            self._replicates = self._assemble()
+        return self._replicates
 
-    def covariances(self) -> tuple[Tensor, Tensor]:
-        """The covariance under normal errors, and under the given ones, each as a batch.
-
-        The first of a batch uses every probe. Each of the others leaves one group of probes out,
-        for a jackknife; there are none when the sums are exact.
-        """
+    def _assemble(self) -> Replicates:
         rows = torch.tensor(self._quadratics.rows, dtype=torch.long, device=self._linear.device)
-        total = self._grams.sum(0, keepdim=True)
-        traces = total if self.exact else total / self.probes
-        if not self.exact and len(self._grams) > 1:
-            groups = next(size for size in range(min(16, self.probes), 0, -1) if self.probes % size == 0)
+        m, grams = len(rows), torch.cat(self._grams)
+        traces = total = grams.sum(0, keepdim=True)
+        if not self.exact:
+            groups = max(size for size in range(1, _JACKKNIFE_GROUPS + 1) if self.probes % size == 0)
             groups = groups if groups > 1 else self.probes
-            left_out = self._grams.view(groups, -1, len(rows), len(rows)).sum(1)
-            traces = torch.cat([traces, (total - left_out) / (self.probes - self.probes // groups)])
+            left_out = grams.unflatten(0, (groups, -1)).sum(1)
+            traces = torch.cat(
+                [total / self.probes, (total - left_out) / (self.probes - self.probes // groups)]
+            )
         scales = torch.outer(self._scales, self._scales)
         gaussian = self._linear_gram.repeat(len(traces), 1, 1)
-        gaussian[:, rows[:, None], rows] += 2 * scales * traces
-        return gaussian, gaussian + self._non_normal_terms(rows, scales, total[0])
+        gaussian[:, rows[:, None], rows] += 2 * scales * traces[:, :m, :m]
+        actual = gaussian + self._non_normal_terms(rows, scales, total[0, :m, :m])
+        return Replicates(gaussian, actual, traces[:, m:, m:], self._linear_gram)
 
     def _non_normal_terms(self, rows: Tensor, scales: Tensor, gram_sum: Tensor) -> Tensor:
         skewness, kurtosis = self._errors.skewness, self._errors.kurtosis
@@ -156,16 +162,12 @@ class FormMoments:
         )
         terms = terms + terms.T
         products = _weighted_cross(diagonals, kurtosis, diagonals)
-        if not self.exact and self._quadratics.diagonals is None:
+        if not self.exact and self._diagonal_sums:
             # A probe paired with itself would bias the product of two diagonals; keep distinct pairs.
             own = self._own_products if isinstance(kurtosis, Tensor) else kurtosis * gram_sum
             products = (self.probes**2 * products - own) / (self.probes * (self.probes - 1))
         terms[rows[:, None], rows] += scales * products
         return terms
-
-
-def _pairs(count: int) -> "itertools.combinations_with_replacement[tuple[int, int]]":
-    return itertools.combinations_with_replacement(range(count), 2)
 
 
 def _weighted_cross(left: Tensor, weight: float | Tensor, right: Tensor) -> Tensor:

@@ -37,7 +37,9 @@ class Determinant:
             if self._parts and list(lags) == list(of_y):
                 self._parts.append((part, lags, self._parts[0][2]))
             elif lags:
-                self._parts.append((part, lags, _choose(lags, method, seed)))
+                reach = np.abs(problem.search_bounds[part]).max(1) * [lag.spectral_radius for lag in lags]
+                beyond_series = method == "auto" and reach.max() > 1
+                self._parts.append((part, lags, _choose(lags, "exact" if beyond_series else method, seed)))
         self._copies, self._centred = problem.first_lag._copies, problem.first_lag._centred
         self.name = "+".join(dict.fromkeys(term.name for *_, term in self._parts))
         self._links_both_ways = [

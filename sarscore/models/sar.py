@@ -12,11 +12,15 @@ class SAR(LinearModel):
     """y = λWy + Xβ + ε. With S = I − λW, the forward pass is D_n = −tr(S'S)/σ² + ‖S'(Sy − Xβ)‖²/(2σ⁴).
 
         model = SAR(n_features=X.shape[1])
-        optimiser = torch.optim.Adam(model.parameters(), lr=0.05)
-        for _ in range(500):
+        optimiser = torch.optim.LBFGS(model.parameters(), max_iter=200, line_search_fn="strong_wolfe")
+
+        def closure():
             optimiser.zero_grad()
-            model(y, X, weights).backward()
-            optimiser.step()
+            loss = model(y, X, weights) / len(y)
+            loss.backward()
+            return loss
+
+        optimiser.step(closure)
 
     A list for `lam` gives one λ to each matrix of a list. The default bounds suit row or spectral
     normalisation; otherwise pass ±1 / weights.spectral_radius. `mean` replaces Xβ with a module.
