@@ -1,0 +1,130 @@
+"""The tables and the plot of benchmark.py."""
+
+import math
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+POINT, DEFAULT, QMLE = "sarscore, point estimates", "sarscore, default", "sarscore qmle"
+BARE_GM, GM, PRODUCT = "spreg GM_Lag, bare", "spreg GM_Lag, default", "SciPy product"
+Results = dict[str, dict[str, dict[str, Any]]]
+
+
+def markdown(header: list[str], rows: list[list[str]]) -> str:
+    return "\n".join(f"| {' | '.join(row)} |" for row in [header, ["---"] * len(header), *rows])
+
+
+def duration(seconds: float) -> str:
+    return f"{seconds * 1000:.3g} ms" if seconds < 0.9995 else f"{seconds:.3g} s"
+
+
+def grid(results: Results, names: list[str], show: Callable[[dict[str, Any]], str]) -> list[list[str]]:
+    return [
+        [
+            name,
+            *(
+                case[name].get("failure") or show(case[name]) if name in case else ""
+                for case in results.values()
+            ),
+        ]
+        for name in names
+    ]
+
+
+def ratios(results: Results) -> Iterator[tuple[str, str, float]]:
+    """What is compared, the aim, and the measured ratio."""
+
+    def seconds(case: str, name: str) -> float:
+        return results.get(case, {}).get(name, {}).get("seconds", math.nan)
+
+    def quickest_in_r(case: str) -> float:
+        times = [seconds(case, name) for name in results.get(case, {}) if name.startswith("spatialreg")]
+        return min((time for time in times if not math.isnan(time)), default=math.nan)
+
+    for ours, theirs, aim, cases in [
+        (POINT, BARE_GM, "≥ 8", ["1e4", "1e5", "1e6"]),
+        (POINT, "sarscore dense qmle", "≥ 26,000", ["1e4"]),
+        (DEFAULT, "spatialreg MC", "≥ 25", ["1e4", "1e5"]),
+        (DEFAULT, GM, "> 1", ["1e4", "1e5", "1e6"]),
+        (DEFAULT, BARE_GM, "> 1", ["1e4", "1e5", "1e6"]),
+        (QMLE, "spreg ML_Lag, LU", "≥ 50", ["elect80"]),
+        ("sarscore impacts", DEFAULT, "≥ 1", ["1e6"]),
+    ]:
+        for case in cases:
+            yield f"{theirs} ÷ {ours} ({case})", aim, seconds(case, theirs) / seconds(case, ours)
+    for case, aim in (("house", "≥ 3"), ("1e5", "≥ 10")):
+        yield f"spatialreg's quickest ÷ {QMLE} ({case})", aim, quickest_in_r(case) / seconds(case, QMLE)
+    yield f"{POINT} ÷ {PRODUCT} (1e6)", "≤ 4", seconds("1e6", POINT) / seconds("1e6", PRODUCT)
+    yield f"{DEFAULT}, 1e7 ÷ 1e6", "≤ 15", seconds("1e7", DEFAULT) / seconds("1e6", DEFAULT)
+    yield f"{PRODUCT}, 1e7 ÷ 1e6", "", seconds("1e7", PRODUCT) / seconds("1e6", PRODUCT)
+
+
+def render(results: Results) -> str:
+    names = list(dict.fromkeys(name for case in results.values() for name in case))
+    at_scale = [
+        name
+        for name in names
+        if [*(c for c in results if name in results[c])] == ["1e6"] and "sarscore" in name
+    ]
+    names = sorted(
+        (name for name in names if name not in at_scale), key=lambda name: (name[:3], "dense" in name)
+    )
+    header, fits = ["", *results], [name for name in names if name != PRODUCT]
+    builders = {DEFAULT: "sarscore", BARE_GM: "libpysal", "spatialreg MC": "spdep"}
+    building = grid(
+        results, [name for name in builders if name in names], lambda m: duration(m["weights_seconds"])
+    )
+    sections = {
+        "Ratios of times": markdown(
+            ["", "aim", "measured"],
+            [
+                [what, aim, f"{x:,.{1 if x < 100 else 0}f}"]
+                for what, aim, x in ratios(results)
+                if not math.isnan(x)
+            ],
+        ),
+        "Time": markdown(
+            header,
+            grid(results, names, lambda m: duration(m["seconds"]))
+            + [[f"building {builders[name]} weights", *cells] for name, *cells in building],
+        ),
+        "Peak memory (MB)": markdown(header, grid(results, fits, lambda m: f"{m['megabytes']:,.0f}")),
+        "Estimate of λ": markdown(header, grid(results, fits, lambda m: f"{m['estimate']:.4f}")),
+    }
+    if at_scale:
+        cells = {name: results["1e6"][name] for name in at_scale}
+        sections["The rest at n = 1,000,000, with standard errors"] = markdown(
+            ["", "time", "peak memory (MB)"],
+            [
+                [name, m["failure"], ""]
+                if "failure" in m
+                else [name, duration(m["seconds"]), f"{m['megabytes']:,.0f}"]
+                for name, m in cells.items()
+            ],
+        )
+    return "\n\n".join(f"### {title}\n\n{table}" for title, table in sections.items())
+
+
+def draw_scaling(results: Results, path: Path) -> None:
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(7, 4.5), layout="constrained")
+    axes = figure.subplots()
+    styles = {
+        "spatialreg MC": ("#009E73", "^-"),
+        GM: ("#D55E00", "s-"),
+        BARE_GM: ("#D55E00", "s--"),
+        QMLE: ("#56B4E9", "o-"),
+        DEFAULT: ("#0072B2", "o-"),
+        POINT: ("#0072B2", "o--"),
+    }
+    for name, (colour, style) in styles.items():
+        cases = [
+            case for case in results if case.startswith("1e") and "seconds" in results[case].get(name, {})
+        ]
+        times = [results[case][name]["seconds"] for case in cases]
+        axes.loglog([float(case) for case in cases], times, style, color=colour, label=name)
+    axes.set(xlabel="units (n)", ylabel="seconds", title="Time of one fit on a simulated Bernoulli network")
+    axes.grid(alpha=0.3)
+    axes.legend(frameon=False)
+    figure.savefig(path, dpi=110)

@@ -1,0 +1,111 @@
+"""Time one tool on one stored data set, in a process of its own. benchmark.py runs this."""
+
+import contextlib
+import io
+import json
+import resource
+import statistics
+import sys
+import time
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+SECONDS_TO_REPEAT = 4.0
+Build, Run = Callable[[], Any], Callable[[Any], float]
+
+
+def read_case(folder: Path) -> tuple[np.ndarray, np.ndarray, sp.csr_array]:
+    y = np.fromfile(folder / "y")
+    X = np.ascontiguousarray(np.fromfile(folder / "X").reshape(-1, len(y)).T)
+    starts, columns = (np.fromfile(folder / name, np.int32) for name in ("starts", "columns"))
+    return y, X, sp.csr_array((np.ones(len(columns)), columns, starts), shape=(len(y), len(y)))
+
+
+def sarscore_task(
+    y: np.ndarray, X: np.ndarray, links: sp.csr_array, options: dict[str, Any]
+) -> tuple[Build, Run]:
+    import sarscore
+
+    def fit(weights: sarscore.Weights) -> sarscore.Result:
+        result = sarscore.fit_arrays(y, X, weights, **options)
+        if options.get("cov", True) and result._record.covariance is None:
+            raise RuntimeError("no standard errors")
+        return result
+
+    if options.pop("impacts", False):
+        return lambda: fit(sarscore.Weights(links)), lambda result: result.impacts().total.iloc[0]
+    return lambda: sarscore.Weights(links), lambda weights: fit(weights).params.iloc[0]
+
+
+def spreg_task(
+    y: np.ndarray, X: np.ndarray, links: sp.csr_array, options: dict[str, Any]
+) -> tuple[Build, Run]:
+    import libpysal
+    import spreg
+
+    model, slopes = getattr(spreg, options.pop("class")), np.ascontiguousarray(X[:, 1:])
+
+    def build() -> Any:
+        weights = libpysal.weights.WSP(sp.csr_matrix(links)).to_W(silence_warnings=True)
+        weights.transform = "r"
+        _ = weights.sparse
+        return weights
+
+    return build, lambda weights: model(y[:, None], slopes, w=weights, **options).betas[-1, 0]
+
+
+def scipy_task(
+    y: np.ndarray, X: np.ndarray, links: sp.csr_array, options: dict[str, Any]
+) -> tuple[Build, Run]:
+    def product(matrix: sp.csr_array) -> float:
+        matrix @ y
+        return np.nan
+
+    return lambda: links, product
+
+
+def peak_megabytes() -> float:
+    """Linux's own high-water mark where there is one; ru_maxrss also counts the parent process."""
+    status = Path("/proc/self/status")
+    if status.exists():
+        return int(status.read_text().split("VmHWM:")[1].split()[0]) / 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+
+
+def timed(function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
+    start = time.perf_counter()
+    return function(*arguments), time.perf_counter() - start
+
+
+def measure(tool: str, folder: Path, options: dict[str, Any]) -> dict[str, float]:
+    """The median after a warm-up. A first run of over 20 seconds stands alone."""
+    build, run = {"sarscore": sarscore_task, "spreg": spreg_task, "scipy": scipy_task}[tool](
+        *read_case(folder), options
+    )
+    weights, first_build = timed(build)
+    estimate, first = timed(run, weights)
+    builds, runs = [], []
+    while first < 20 and (len(runs) < 3 or (sum(runs) + sum(builds) < SECONDS_TO_REPEAT and len(runs) < 200)):
+        if tool == "sarscore":  # new weights each time, so that nothing they cache flatters the next fit
+            del weights
+            weights, seconds = timed(build)
+            builds.append(seconds)
+        runs.append(timed(run, weights)[1])
+    return {
+        "seconds": statistics.median(runs or [first]),
+        "weights_seconds": statistics.median(builds or [first_build]),
+        "megabytes": peak_megabytes(),
+        "estimate": float(estimate),
+    }
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    with contextlib.redirect_stdout(io.StringIO()):
+        measured = measure(sys.argv[1], Path(sys.argv[2]), json.loads(sys.argv[3]))
+    print(json.dumps(measured))

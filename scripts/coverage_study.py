@@ -1,0 +1,178 @@
+"""Check by simulation that 95% intervals cover, and that the tests have their size.
+
+    python scripts/coverage_study.py estimators models groups specification impacts extremes
+
+Every draw has a new network, regressor and errors. With 1,000 draws a coverage has a Monte Carlo
+error of 0.7 points.
+"""
+
+import argparse
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from tqdm import tqdm
+
+import sarscore
+from sarscore.models import SAR
+from sarscore.simulation import Sample, draw_errors, draw_network, draw_sample
+
+ESTIMATORS = ["improved", "qsm", "qmle", "2sls", "best_2sls", "gmm", "lse", "one_step", "robust", "ols"]
+Row = dict[str, Any]
+
+
+def seeds(draws: int, label: str) -> Iterator[int]:
+    yield from tqdm(range(draws), label, leave=False, disable=None)
+
+
+def fit(sample: Sample, **options: Any) -> sarscore.Result:
+    return sarscore.fit_arrays(sample.y, sample.X, sample.weights, **options)
+
+
+def coverage(results: list[pd.DataFrame], truth: pd.Series) -> Row:
+    """A fit without standard errors counts as a miss."""
+    truth = truth[results[0].index]
+    covered = [(frame.estimate - truth).abs() <= 1.959964 * frame.std_error for frame in results]
+    shares = 100 * pd.DataFrame(covered).mean()
+    return {**shares, "no errors": sum(frame.std_error.isna().any() for frame in results)}
+
+
+def table(result: sarscore.Result) -> pd.DataFrame:
+    return pd.concat([result.params, result.std_errors], axis=1)
+
+
+def estimators(draws: int) -> Iterator[Row]:
+    """Coverage (%) at n = 2,000 and λ = 0.3; λ = 0 for ols."""
+    for errors in ("normal", "skewed"):
+        for name in ESTIMATORS:
+            results, lam = [], 0.0 if name == "ols" else 0.3
+            for seed in seeds(draws, name):
+                sample = draw_sample(2000, errors=errors, lam=lam, seed=seed)
+                results.append(table(fit(sample, estimator=name)))
+            yield {"errors": errors, "estimator": name, **coverage(results, sample.truth)}
+
+
+def models(draws: int) -> Iterator[Row]:
+    """Coverage (%) of each model's default fit at n = 5,000, with skewed errors."""
+    for name in ("sar", "sdm", "sem", "sdem", "sac", "slx", "mess", "influence"):
+        results = []
+        spatial = {"gamma_Intercept": -0.5, "gamma_x1": 0.8} if name == "influence" else None
+        for seed in seeds(draws, name):
+            sample = draw_sample(5000, model=name, errors="skewed", spatial=spatial, seed=seed)
+            covariates = pd.DataFrame({"x1": sample.X[:, 1]}) if spatial else None
+            results.append(table(fit(sample, model=name, covariates=covariates)))
+        yield {"model": name, **coverage(results, sample.truth)}
+    yield {"model": "sar, two matrices", **_two_matrices(draws)}
+    for effects in ("unit", "twoway"):
+        yield {"model": f"sar panel, {effects}", **_panel(draws, effects)}
+
+
+def _two_matrices(draws: int) -> Row:
+    model, results = SAR(2, [0.3, 0.2], [2, 1]), []
+    for seed in seeds(draws, "two matrices"):
+        sample = draw_sample(5000, seed=seed)
+        weights = [sample.weights, draw_network("bernoulli", 5000, seed=draws + seed)]
+        y = model.simulate(sample.X, weights, draw_errors("skewed", 5000, seed=seed))
+        results.append(table(sarscore.fit_arrays(y, sample.X, weights)))
+    return coverage(results, pd.Series(model.estimates(), results[0].index))
+
+
+def _panel(draws: int, effects: str) -> Row:
+    units, periods, results = 1000, 5, []
+    weights = sarscore.Weights(draw_network("lattice", units).to_scipy(), ids=range(units))
+    for seed in seeds(draws, effects):
+        rng, frames = np.random.default_rng(seed), []
+        own = rng.normal(size=units)
+        for period in range(periods):
+            x = own + rng.normal(size=units)
+            shocks = draw_errors("skewed", units, seed=seed * periods + period).numpy()
+            y = SAR(1, 0.3, [1]).simulate(x, weights, 2 * own + period * (effects == "twoway") + shocks)
+            frames.append(pd.DataFrame({"unit": range(units), "period": period, "y": y, "x1": x}))
+        data = pd.concat(frames, ignore_index=True)
+        results.append(
+            table(sarscore.fit("y ~ x1", data, weights, id="unit", time="period", effects=effects))
+        )
+    return coverage(results, pd.Series({"lambda": 0.3, "x1": 1.0, "sigma2": 1.0}))
+
+
+def groups(draws: int) -> Iterator[Row]:
+    """λ = 0.4 in about 600 complete groups, with an error variance of a tenth of the group's size."""
+    for options in ({"estimator": "robust"}, {"estimator": "2sls", "cov": "robust"}, {"estimator": "qmle"}):
+        results = []
+        for seed in seeds(draws, options["estimator"]):
+            sample = draw_sample(5100, network="groups", errors="unequal", lam=0.4, seed=seed)
+            results.append(table(fit(sample, **options)))
+        lam = pd.Series([frame.estimate["lambda"] for frame in results])
+        covered = coverage(results, sample.truth)
+        yield {"estimator": options["estimator"], "mean": lam.mean(), "sd": lam.std(), **covered}
+
+
+def specification(draws: int) -> Iterator[Row]:
+    """Rejections (%) at the 5% level when the model is right, at n = 2,000."""
+    designs = [("bernoulli", "normal", (2, 1)), ("lattice", "skewed", (2, 1)), ("bernoulli", "normal", (2,))]
+    for network, errors, beta in designs:
+        for lam in (0.0, 0.3, 0.7):
+            pvalues = [
+                fit(
+                    draw_sample(2000, network=network, errors=errors, lam=lam, beta=beta, seed=seed), cov=None
+                )
+                .diagnostics()
+                .pvalue
+                for seed in seeds(draws, network)
+            ]
+            rejected = 100 * (pd.DataFrame(pvalues) < 0.05).mean()
+            yield {"network": network, "errors": errors, "slopes": len(beta) - 1, "lambda": lam, **rejected}
+
+
+def impacts(draws: int) -> Iterator[Row]:
+    """Impacts' mean standard error over their simulated spread, on one network of 3,000 units."""
+    weights, kinds = draw_network("bernoulli", 3000), ["direct", "indirect", "total"]
+    for name in ("sar", "sdm", "sac"):
+        rows = [
+            fit(draw_sample(3000, network=weights, model=name, lam=0.5, seed=seed), model=name, seed=seed)
+            .impacts()
+            .loc["x1"]
+            for seed in seeds(draws, name)
+        ]
+        frame = pd.DataFrame(rows)
+        yield {"model": name, **{kind: frame[f"{kind}_se"].mean() / frame[kind].std() for kind in kinds}}
+
+
+def extremes(draws: int) -> Iterator[Row]:
+    """Coverage (%) of the default fit at n = 5,000, at extreme λ and with few regressors."""
+    for lam in (-0.8, 0.0, 0.98):
+        for columns in (2, 1, 0):
+            model, results = SAR(columns, lam, [2, 1][:columns]), []
+            for seed in seeds(draws, f"lambda {lam}"):
+                sample = draw_sample(5000, lam=0.0, seed=seed)
+                X = sample.X[:, :columns]
+                y = model.simulate(X, sample.weights, draw_errors("normal", 5000, seed=seed))
+                results.append(table(sarscore.fit_arrays(y, X, sample.weights)))
+            truth = pd.Series(model.estimates(), results[0].index)
+            yield {"true lambda": lam, "columns of X": columns, **coverage(results, truth)}
+
+
+STUDIES: dict[str, Callable[[int], Iterator[Row]]] = {
+    study.__name__: study for study in (estimators, models, groups, specification, impacts, extremes)
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("studies", nargs="+", choices=STUDIES)
+    parser.add_argument("--draws", type=int, default=1000)
+    arguments = parser.parse_args()
+    torch.set_num_threads(1)
+    warnings.simplefilter("ignore", sarscore.SarscoreWarning)
+    for name in arguments.studies:
+        frame = pd.DataFrame(STUDIES[name](arguments.draws))
+        print(f"{STUDIES[name].__doc__}\n{frame.round(3).to_string(index=False, na_rep='')}\n", flush=True)
+
+
+if __name__ == "__main__":
+    main()

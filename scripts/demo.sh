@@ -1,0 +1,6 @@
+#!/usr/bin/env bash
+# Set up, then fit the 1980 county turnout data and print the table.
+set -euo pipefail
+cd "$(dirname "$0")/.."
+scripts/setup.sh
+exec .venv/bin/sarscore fit data=elect80 "$@"

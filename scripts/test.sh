@@ -1,0 +1,7 @@
+#!/usr/bin/env bash
+# Set up, then run the tests. Arguments go to pytest.
+set -euo pipefail
+cd "$(dirname "$0")/.."
+scripts/setup.sh dev
+# The tests are many small fits, which two processes run faster than two threads do.
+OMP_NUM_THREADS=1 exec .venv/bin/python -m pytest --numprocesses 2 --dist loadfile "$@"

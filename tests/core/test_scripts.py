@@ -1,0 +1,56 @@
+import runpy
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+
+SCRIPTS = Path(__file__).resolve().parents[2] / "scripts"
+
+
+def script(name):
+    return runpy.run_path(str(SCRIPTS / name))
+
+
+def test_the_lbfgs_loop_matches_the_fit():
+    estimates, result = script("training/lbfgs_loop.py")["main"]()
+    np.testing.assert_allclose(estimates, result.params, atol=1e-3)
+
+
+def test_mini_batches_come_within_a_standard_error():
+    estimates, result = script("training/mini_batches.py")["main"]()
+    assert ((result.params - estimates.numpy()).abs() < result.std_errors).all()
+
+
+def test_the_neural_mean_recovers_lambda_and_predicts_better():
+    with torch.random.fork_rng():
+        figures = script("training/neural_mean.py")["main"]()
+    assert figures["neural lambda"] == pytest.approx(0.5, abs=0.03)
+    assert figures["neural error"] < 0.5 * figures["linear error"]
+
+
+def test_a_resumed_run_equals_an_unbroken_one(tmp_path):
+    train = script("training/checkpoint.py")["main"]
+    halfway = train(tmp_path / "broken.json", 70)
+    resumed = train(tmp_path / "broken.json", 150)
+    assert torch.equal(resumed, train(tmp_path / "whole.json", 150))
+    assert not torch.equal(resumed, halfway)
+
+
+@pytest.mark.filterwarnings("ignore::sarscore.SarscoreWarning")
+def test_intervals_cover_in_a_small_study():
+    """With 40 draws, a true 95% falls below 82.5% once in a thousand cells."""
+    for row in script("coverage_study.py")["estimators"](40):
+        assert min(row[name] for name in ("lambda", "x0", "x1") if name in row) >= 82.5, row
+
+
+def test_the_benchmark_compares_like_with_like(tmp_path, monkeypatch):
+    monkeypatch.syspath_prepend(str(SCRIPTS))
+    benchmark, worker = script("benchmark.py"), script("benchmark_worker.py")
+    assert benchmark["store_case"]("1e3", tmp_path, tmp_path)
+    data = worker["read_case"](tmp_path)
+    build, run = worker["sarscore_task"](*data, {"estimator": "2sls"})
+    peer_build, peer_run = worker["spreg_task"](*data, benchmark["tasks"]("1e3")[benchmark["BARE_GM"]][1])
+    assert run(build()) == pytest.approx(peer_run(peer_build()), abs=1e-9)
+    del sys.modules["benchmark_report"]

@@ -1,0 +1,49 @@
+"""Every ```python block, and every `sarscore` line of a ```bash block, in the README and docs/."""
+
+import re
+import shlex
+import sys
+import types
+from pathlib import Path
+
+import pytest
+
+from sarscore.cli import main
+
+ROOT = Path(__file__).resolve().parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page):
+    return re.findall(
+        r"^```(python|bash)\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE
+    )
+
+
+def run_command(line):
+    try:
+        return main(shlex.split(line, comments=True)[1:])
+    except SystemExit as stop:
+        return stop.code
+
+
+@pytest.mark.filterwarnings("ignore::sarscore.SarscoreWarning")
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
+def test_examples_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    module = types.ModuleType("docs_page")
+    monkeypatch.setitem(sys.modules, module.__name__, module)
+    for language, code in blocks(page):
+        if language == "python":
+            exec(compile(code, page.name, "exec"), vars(module))
+            continue
+        for line in code.replace("\\\n", " ").splitlines():
+            if line.startswith("sarscore "):
+                assert not run_command(line), line
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    prose = re.sub(r"```.*?```|`[^`\n]*`", "", page.read_text(encoding="utf-8"), flags=re.DOTALL)
+    targets = re.findall(r"\]\((?!https?:)([^)#]+)", prose)
+    assert [target for target in targets if not (page.parent / target).exists()] == []
