@@ -184,7 +184,7 @@ def _theorem_1(
     if not with_covariance or (fourth is not None and torch.as_tensor(fourth).isinf().any()):
         return form.mean(variance, probes=probes, seed=seed).cpu().numpy(), None
     moments = form._moments(form._standardised(variance, third, fourth), probes, seed)  # one pass gives both
-    return moments.mean().cpu().numpy(), moments.covariances()[1][0].cpu().numpy()
+    return moments.mean().cpu().numpy(), moments.replicates().actual[0].cpu().numpy()
 
 
 def _correlations(covariances: np.ndarray) -> np.ndarray:

@@ -27,10 +27,10 @@ def render_study(study: Study, format: str, level: float = 0.95) -> str:
 
 def varied_settings(study: Study) -> list[str]:
     """The settings that tell the cells apart. One that only some cells have must vary among those."""
-    values = {name: {row[name] for row in study._settings} - {None} for name in study._columns}
+    values = _values(study)
     # An option whose value just follows the design it belongs to adds nothing.
     for name in study._columns:
-        if "." in name:
+        if name.startswith(("network.", "errors.")):
             pairs = {(row[name.partition(".")[0]], row[name]) for row in study._settings}
             if len(pairs) == len({design for design, _ in pairs}):
                 values[name] = set()
@@ -66,6 +66,11 @@ def caveats(study: Study) -> list[str]:
     return notes
 
 
+def _values(study: Study) -> dict[str, set[Any]]:
+    """The values that each setting takes, among the cells that have it."""
+    return {name: {row[name] for row in study._settings} - {None} for name in study._columns}
+
+
 def _table(study: Study, level: float) -> Table:
     varied = varied_settings(study)
     sections: list[list[Row]] = []
@@ -80,10 +85,9 @@ def _table(study: Study, level: float) -> Table:
             rows.append([*labels, row.parameter, *sizes, _fixed(row.coverage, 3), *counts])
         sections.append(rows)
     header = [*varied, "parameter", "truth", "bias", "SD", "RMSE", "mean SE", "coverage"]
-    first = study._settings[0]
-    shared = [name for name in study._columns if all(row[name] == first[name] for row in study._settings)]
+    shared = {name: values.pop() for name, values in _values(study).items() if len(values) == 1}
     notes = [
-        f"Simulated with {describe(first, shared)}.",
+        f"Simulated with {describe(shared, list(shared))}.",
         f"Coverage is that of {100 * level:g}% intervals. Seconds is the median time of a fit.",
         *caveats(study),
     ]

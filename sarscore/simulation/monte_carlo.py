@@ -89,8 +89,6 @@ def _complete_fit_options(given: Mapping[str, Any]) -> dict[str, Any]:
         check_choice("a fit option", name, FIT_OPTIONS)
     defaults = inspect.signature(fit_arrays).parameters
     options = {name: given.get(name, defaults[name].default) for name in FIT_OPTIONS}
-    if options["bounds"] is None:
-        del options["bounds"]
     # As a file will give them back: tuples and arrays as lists.
     return json.loads(json.dumps(options, default=lambda value: np.asarray(value).tolist()))
 
@@ -136,5 +134,5 @@ def _replicate(design: Design, cell: Cell, number: int) -> Replication:
     if failure is None:
         estimates, std_errors = result.params[cell.names].tolist(), result.std_errors[cell.names].tolist()
         if not (result.converged and np.isfinite(estimates).all()):
-            failure = " ".join(["The fit did not converge.", *messages])
+            failure = " ".join(messages) or "The fit did not converge."
     return Replication(number, truth[cell.names].tolist(), estimates, std_errors, seconds, failure, messages)

@@ -107,10 +107,13 @@ class Design:
             options = _with_defaults(NETWORKS[self.network], self.network_options)
             options["normalize"] = options.get("normalize") or usual_normalization(self.network)
             network = {"network": self.network, "network_options": options}
+        spatial = self._spatial(true_model)
+        named = {argument: spatial.pop(name) for name, argument in _ARGUMENTS.items() if name in spatial}
         return {
             **settings,
             **network,
-            **{_ARGUMENTS.get(name, name): value for name, value in self._spatial(true_model).items()},
+            **named,
+            "spatial": spatial,
             **({"lagged_beta": float(self.lagged_beta)} if true_model.durbin else {}),
             "beta": [float(value) for value in self.beta],
             "sigma2": float(self.sigma2),

@@ -116,7 +116,12 @@ def count_problems(cell: Cell) -> list[dict[str, Any]]:
 
 def _flattened(settings: dict[str, Any]) -> dict[str, Any]:
     """Settings as scalars, under the names they have on the command line."""
-    prefixes = {"network_options": "network.", "error_options": "errors.", "fit_options": ""}
+    prefixes = {
+        "network_options": "network.",
+        "error_options": "errors.",
+        "spatial": "spatial.",
+        "fit_options": "",
+    }
     flat: dict[str, Any] = {}
     for name, value in settings.items():
         if name in prefixes and isinstance(value, dict):
