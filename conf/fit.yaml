@@ -73,7 +73,7 @@ hydra:
         data.path=FILE                  CSV, TSV, Excel, Parquet, Stata, DBF or a GIS file
         data.id=COLUMN                  the column that the weights' ids refer to
         data.time=COLUMN                makes a panel
-        data.separator, .decimal, .encoding, .header, .sheet, .layer, .na_values, .format
+        data.separator, .decimal, .encoding, .header, .skip_rows, .sheet, .layer, .na_values, .format
 
       weights:
         weights.path=FILE               an edge list, GAL, GWT, Matrix Market, npz or square matrix;

@@ -25,6 +25,7 @@ FORMAT = "sarscore-result"
 FORMAT_VERSION = 1
 
 _DAMAGE = (ValueError, TypeError, LookupError, AttributeError, OverflowError, RecursionError, zlib.error)
+_SETTINGS = ("cov", "traces", "seed", "durbin", "bounds")  # what impacts, tests and predictions need
 _TEXT_FIELDS = ("response", "model", "model_title", "estimator", "estimator_title", "version")
 
 
@@ -51,7 +52,10 @@ def load(path: str | os.PathLike[str], *, model: type[SpatialModel] | None = Non
     given = None if model is None else find_model(model)
     try:
         content = {key: document[key] for key in ("fit", "design", "data")}
-        require(document["sha256"] == checksum(content), "its content does not match its checksum")
+        require(
+            document["sha256"] == checksum(content),
+            "its content has changed since it was saved (the checksum differs)",
+        )
         record = _record(content["fit"])
         design = None if content["design"] is None else Design.from_dict(content["design"])
         dataset = None if content["data"] is None else decode_dataset(content["data"], record, design)
@@ -106,7 +110,7 @@ def _read(path: Path) -> dict[str, Any]:
             f"{path} is not a saved result. Those come from result.save(), or from `sarscore fit save=true`."
         )
     version = document.get("format_version")
-    if type(version) not in (int, float) or not version >= 1:
+    if not isinstance(version, int | float) or not version >= 1:
         raise SarscoreError(f"{path} is damaged: its format version is {version!r}.")
     if version > FORMAT_VERSION:
         raise SarscoreError(
@@ -130,6 +134,7 @@ def _record(stored: dict[str, Any]) -> Record:
         for each in stored["weights"]
     ]
     require(weights and isinstance(stored["converged"], bool), "the description of the fit is incomplete")
+    require(set(_SETTINGS) <= set(stored["settings"]), "some of the fit's settings are missing")
     return Record(
         names=names,
         estimates=estimates,
@@ -141,7 +146,7 @@ def _record(stored: dict[str, Any]) -> Record:
         effects=None if stored["effects"] is None else str(stored["effects"]),
         weights=weights,
         dropped={reason: int(rows) for reason, rows in stored["dropped"].items()},
-        settings=dict(stored["settings"]),
+        settings={**stored["settings"], "seed": int(stored["settings"]["seed"])},
         statistics={key: np.nan if v is None else float(v) for key, v in stored["statistics"].items()},
         converged=stored["converged"],
         warnings=_texts(stored["warnings"]),

@@ -48,7 +48,7 @@ def decode_dataset(stored: dict[str, Any], record: Record, design: Design | None
     require(len(stored["weights"]) == len(record.weights), "the weights do not match the fit")
     weights: list[Weights] = []
     for item in stored["weights"]:
-        weights.append(weights[item] if isinstance(item, int) else _decode_weights(item, units))
+        weights.append(_decode_weights(item, units) if isinstance(item, dict) else weights[int(item)])
     order = None
     if stored["table_order"] is not None:
         order = decode_array(stored["table_order"], "i").astype(np.int64)
@@ -60,7 +60,7 @@ def decode_dataset(stored: dict[str, Any], record: Record, design: Design | None
         tuple(weights),
         regressors.names,
         response=record.response,
-        terms={term: list(columns) for term, columns in stored["terms"]},
+        terms={term: list(map(int, columns)) for term, columns in stored["terms"]},
         extras={
             role: _decode_columns(block["values"], block["names"], rows)
             for role, block in stored["extras"].items()

@@ -40,12 +40,13 @@ def decode_array(stored: dict[str, Any], kinds: str = _ARRAY_KINDS) -> np.ndarra
     """The array that `encode_array` stored, if its dtype is of one of NumPy's `kinds`."""
     dtype = np.dtype(stored["dtype"])
     require(dtype.kind in kinds, f"an array has the type {dtype}")
-    size = math.prod(stored["shape"]) * dtype.itemsize
+    shape = [int(length) for length in stored["shape"]]
+    size = math.prod(shape) * dtype.itemsize
     require(size >= 0, "an array has a negative size")
     # Inflate no further than the shape says, and allocate nothing for a shape that the bytes cannot fill.
     raw = zlib.decompressobj().decompress(base64.b64decode(stored["bytes"], validate=True), size + 1)
     require(len(raw) == size, "an array's bytes do not fit its shape")
-    return np.frombuffer(raw, dtype).reshape(stored["shape"]).astype(dtype.newbyteorder("="))
+    return np.frombuffer(raw, dtype).reshape(shape).astype(dtype.newbyteorder("="))
 
 
 def encode_index(index: pd.Index | None) -> dict[str, Any] | None:
@@ -57,6 +58,7 @@ def encode_index(index: pd.Index | None) -> dict[str, Any] | None:
         return {"kind": "multi", "levels": levels}
     if isinstance(index, pd.CategoricalIndex):
         return encode_index(pd.Index(np.asarray(index), name=index.name))
+    content: dict[str, Any]
     if isinstance(index, pd.RangeIndex):
         content = {"kind": "range", "range": [index.start, index.stop, index.step]}
     elif isinstance(index, pd.PeriodIndex):
@@ -69,6 +71,8 @@ def encode_index(index: pd.Index | None) -> dict[str, Any] | None:
         }
     elif isinstance(index.dtype, np.dtype) and index.dtype.kind in _ARRAY_KINDS:
         content = {"kind": "array", "array": encode_array(index.to_numpy())}
+    elif index.inferred_type == "date":
+        content = {"kind": "dates", "array": encode_array(np.array(index, dtype="datetime64[D]"))}
     else:
         content = {"kind": "list", "values": plain(index)}
     return {**content, "name": plain(index.name)}
@@ -83,12 +87,14 @@ def decode_index(stored: dict[str, Any] | None) -> pd.Index | None:
         return pd.MultiIndex.from_arrays([decode_index(level) for level in stored["levels"]])
     name = _hashable(stored["name"])
     if kind == "range":
-        return pd.RangeIndex(*stored["range"], name=name)
+        return pd.RangeIndex(*map(int, stored["range"]), name=name)
     if kind == "list":
         return pd.Index([_hashable(value) for value in stored["values"]], name=name, tupleize_cols=False)
     values = decode_array(stored["array"])
     if kind == "period":
         return pd.PeriodIndex.from_ordinals(values, freq=stored["freq"], name=name)
+    if kind == "dates":
+        return pd.Index(values.astype(object), name=name)
     if kind == "zoned":
         return pd.DatetimeIndex(values, name=name).tz_localize("UTC").tz_convert(stored["zone"])
     require(kind == "array", f"an index is of the unknown kind {kind!r}")

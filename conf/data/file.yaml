@@ -8,6 +8,7 @@ separator: null
 decimal: null
 encoding: null
 header: null
+skip_rows: null
 sheet: null
 layer: null
 na_values: null

@@ -9,6 +9,7 @@ format: null
 columns: null
 first_id: null
 header: null
+skip_rows: null
 separator: null
 decimal: null
 encoding: null

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from hydra.errors import MissingConfigException, OverrideParseException
+from omegaconf.errors import MissingMandatoryValue
 
 
 def explain_config_error(error: BaseException) -> str:
@@ -22,8 +23,8 @@ def explain_config_error(error: BaseException) -> str:
         )
     if sweep := re.match(r"Ambiguous value for argument '(.*)'", text):
         return f"{sweep[1]} gives several values. Add -m to run each in turn, or write a list as [a,b]."
-    if missing := re.match(r"Missing mandatory value: (\S+)", text):
-        return f"Give a value for {missing[1]}."
+    if isinstance(error, MissingMandatoryValue):
+        return f"Give a value for {error.full_key}."
     text = re.split(r"\n\s*(?:Config search path:|full_key:)", text)[0].strip()
     if error.__cause__ is not None and (cause := str(error.__cause__).partition("\n")[0]) not in text:
         text = f"{text}: {cause}"
@@ -41,6 +42,9 @@ def explain_unknown_key(key: str, config: Mapping[Any, Any]) -> str:
     known = list(_keys(config))
     nested = [name for name in known if name.rpartition(".")[2] == key.rpartition(".")[2]]
     hint = f" Did you mean {nested[0]!r}?" if nested else _suggestion(key, known)
+    group, _, name = key.rpartition(".")
+    if siblings := [other.removeprefix(f"{group}.") for other in known if other.startswith(f"{group}.")]:
+        hint = f" This choice of {group} has {', '.join(siblings)}.{_suggestion(name, siblings)}"
     return f"There is no option {key!r}.{hint} --help lists the options."
 
 

@@ -4,12 +4,13 @@ import logging
 import re
 import sys
 from collections.abc import Sequence
-from contextlib import nullcontext
+from contextlib import ExitStack, nullcontext
 from pathlib import Path
 from typing import Any
 
 from omegaconf import DictConfig, OmegaConf
 
+from sarscore.cli.fit_folder import protect_inputs, recorded_failure
 from sarscore.cli.quoting import split_commas
 from sarscore.cli.runner import Job, in_sweep, run_folder, run_task
 from sarscore.cli.simulate_jobs import launch_environment, override_value, torch_threads
@@ -46,20 +47,27 @@ def main(argv: Sequence[str]) -> int:
 
 def task(config: DictConfig) -> str:
     """Fit one model, write what the config asks for, and return the text for stdout."""
-    settings: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
-    _check_sources(settings)
-
-    # These load torch, which --help and the mistakes above should not wait for.
-    from sarscore.api import fit
-    from sarscore.cli import fit_input, fit_output
-
     folder = run_folder()
-    with nullcontext() if settings["threads"] is None else torch_threads(settings["threads"]):
-        with fit_output.recorded_failure(folder):
+    with ExitStack() as stack:
+        with recorded_failure(folder):
+            settings: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
+            _check_sources(settings)
+            protect_inputs(settings, folder)
+
+            # These load torch, which --help and the mistakes above should not wait for.
+            from sarscore.api import fit
+            from sarscore.cli import fit_input, fit_output
+
+            if settings["threads"] is not None:
+                stack.enter_context(torch_threads(settings["threads"]))
             request = fit_output.Request.of(settings)
             options = _fit_options(settings)
             formula, table, weights = fit_input.read(settings)
-            result = fit(formula, table, weights, **options)
+            with (
+                fit_input.options_under("data", "id", "time"),
+                fit_input.options_under("weights", "directed", "normalize"),
+            ):
+                result = fit(formula, table, weights, **options)
         output = fit_output.write(result, request, settings, table, folder)
     if request.writes_files and not in_sweep():
         _log.info("Files are in %s", folder)
@@ -89,6 +97,9 @@ def _with_further_weights(arguments: list[str]) -> list[str]:
 
 
 def _check_sources(settings: dict[str, Any]) -> None:
+    for key in ("data", "weights", "model", "estimator", "formula", *_FIT_OPTIONS):
+        if key not in settings:
+            raise SarscoreError(f"The config lacks {key}. Begin your own with `defaults: [fit, _self_]`.")
     data, weights = settings["data"], settings["weights"]
     if data["example"] is not None:
         return
@@ -107,6 +118,8 @@ def _check_sources(settings: dict[str, Any]) -> None:
 
 def _fit_options(settings: dict[str, Any]) -> dict[str, Any]:
     """The keyword arguments of `fit`. What a model's or estimator's own config sets comes first."""
+    from sarscore.models.registry import find_model
+
     options = {name: settings[name] for name in _FIT_OPTIONS}
     for group in ("model", "estimator"):
         for name, value in settings[group].items():
@@ -121,4 +134,8 @@ def _fit_options(settings: dict[str, Any]) -> dict[str, Any]:
         options["cov"] = None
     if "." in str(options.get("model")) and str(Path.cwd()) not in sys.path:
         sys.path.append(str(Path.cwd()))  # a console script, unlike `python`, does not look here
+    if in_sweep():  # so that one line can sweep over models with and without these
+        model = find_model(options.get("model", "sar"))
+        options["durbin"] = options["durbin"] if model.lags_regressors else None
+        options["covariates"] = options["covariates"] if model.takes_covariates else None
     return {**options, "id": settings["data"]["id"], "time": settings["data"]["time"]}

@@ -1,9 +1,11 @@
 """The table and weights that a config of `sarscore fit` describes."""
 
+import inspect
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import pandas as pd
 
@@ -13,6 +15,8 @@ from sarscore.data.tables import read_table
 from sarscore.errors import SarscoreError, check_choice
 from sarscore.weights.read import read_weights
 from sarscore.weights.weights import Weights
+
+_Value = TypeVar("_Value")
 
 _BUILDERS: dict[str, Callable[..., Weights]] = {
     "knn": Weights.knn,
@@ -45,30 +49,48 @@ def read(settings: dict[str, Any]) -> tuple[str, pd.DataFrame, list[Weights]]:
 def read_data(path: Any, data: dict[str, Any]) -> pd.DataFrame:
     """A table, read with the options under `data`."""
     options = _given(data, besides=("example", "path", "id", "time"))
-    return read_table(_path("data.path", path), **options)
+    return _call("data", read_table, _path("data.path", path), options)
 
 
 def read_matrices(key: str, paths: Any, config: dict[str, Any]) -> list[Weights]:
-    """One matrix a path, read with the options in a config of weights."""
-    if config["kind"] == "file":
-        options = _given(config, besides=("kind", "path"))
-    else:
+    """One matrix a path, read with the options in the config of weights that is under `key`."""
+    options = _given(config, besides=("kind", "path"))
+    if config["kind"] != "file":
         options = {"normalize": config["normalize"]}
-    return [
-        read_weights(_path(key, path), **options) for path in (paths if isinstance(paths, list) else [paths])
-    ]
+    if isinstance(options.get("columns"), list):  # an edge list's columns may be given by position
+        options["columns"] = [int(name) if str(name).isdecimal() else name for name in options["columns"]]
+    listed = paths if isinstance(paths, list) and paths else [paths]
+    return [_call(key, read_weights, _path(f"{key}.path", path), options) for path in listed]
+
+
+@contextmanager
+def options_under(key: str, *names: str) -> Iterator[None]:
+    """Where an error recommends one of these keyword arguments, write it as the command line does."""
+    try:
+        yield
+    except SarscoreError as error:
+        error.args = (re.sub(rf"(?<![\w./'-])({'|'.join(names)})=", rf"{key}.\1=", str(error)),)
+        raise
+
+
+def _call(key: str, function: Callable[..., _Value], source: Any, options: dict[str, Any]) -> _Value:
+    accepted = list(inspect.signature(function).parameters)[1:]
+    for name in options:
+        check_choice(f"a key under {key}", name, accepted)
+    with options_under(key, *accepted):
+        return function(source, **options)
 
 
 def _weights(key: str, config: dict[str, Any], table: pd.DataFrame, data: dict[str, Any]) -> list[Weights]:
     check_choice(f"{key}.kind", config["kind"], ["file", *_BUILDERS])
     if config["kind"] == "file":
-        return read_matrices(f"{key}.path", config["path"], config)
+        return read_matrices(key, config["path"], config)
     options = {"id": data["id"], **_given(config, besides=("kind", "path"))}
     if config["path"] is not None:
         table = read_table(_path(f"{key}.path", config["path"]))
     elif data["time"] is not None:
         table = _one_row_a_unit(table, options)
-    return [_BUILDERS[config["kind"]](table, **options)]
+    return [_call(key, _BUILDERS[config["kind"]], table, options)]
 
 
 def _one_row_a_unit(panel: pd.DataFrame, options: dict[str, Any]) -> pd.DataFrame:
@@ -92,8 +114,6 @@ def _given(config: dict[str, Any], *, besides: tuple[str, ...]) -> dict[str, Any
     for key in _COLUMN_LISTS:
         if isinstance(options.get(key), str):
             options[key] = split_commas(options[key])
-    if options.get("separator") == r"\t":  # a shell passes these two characters, not a tab
-        options["separator"] = "\t"
     return options
 
 

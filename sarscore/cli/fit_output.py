@@ -1,8 +1,7 @@
 """What `sarscore fit` prints, and what it writes to the run's folder."""
 
 import json
-from collections.abc import Callable, Collection, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -11,6 +10,7 @@ from typing import Any
 import pandas as pd
 
 from sarscore.cli import fit_input
+from sarscore.cli.fit_folder import ESTIMATES
 from sarscore.cli.runner import PartlyDone
 from sarscore.errors import SarscoreError, check_choice, import_extra, warn
 from sarscore.files import write_atomically
@@ -21,9 +21,6 @@ from sarscore.report.plots import PLOTS
 from sarscore.report.table import FORMATS, SUFFIXES, Table, html_page
 from sarscore.results import Result
 from sarscore.storage_values import plain
-
-ESTIMATES = "estimates.json"  # always written, without the data: what `sarscore report` reads
-FAILURE = "error.txt"
 
 _TABLES: dict[str, Callable[[pd.DataFrame], Table]] = {
     "impacts": impacts_table,
@@ -69,18 +66,6 @@ class Request:
         return any(
             (self.impacts, self.diagnostics, self.wald, self.predict, self.tables, self.plots, self.save)
         )
-
-
-@contextmanager
-def recorded_failure(folder: Path) -> Iterator[None]:
-    """Leave the reason for a refused fit in its folder, and never an earlier run's estimates beside it."""
-    for name in (ESTIMATES, FAILURE):
-        (folder / name).unlink(missing_ok=True)
-    try:
-        yield
-    except Exception as error:
-        write_atomically(folder / FAILURE, f"{error or type(error).__name__}\n")
-        raise
 
 
 def write(
@@ -141,7 +126,7 @@ def _write_predictions(
     if settings["predict_data"] is not None:
         table = new = fit_input.read_data(settings["predict_data"], settings["data"])
     if settings["predict_weights"] is not None:
-        weights = fit_input.read_matrices("predict_weights", settings["predict_weights"], settings["weights"])
+        weights = fit_input.read_matrices("weights", settings["predict_weights"], settings["weights"])
         new = table
     predictions = result.predict(new, weights, kind=kind)
     keys = [key for key in (settings["data"]["id"], settings["data"]["time"]) if key in table.columns]
@@ -154,7 +139,7 @@ def _write_predictions(
 
 
 def _write_tables(result: Result, frames: dict[str, pd.DataFrame], format: str, folder: Path) -> None:
-    compare(result).save(folder / f"table{SUFFIXES[format]}")
+    compare(result).save(folder / f"estimates{SUFFIXES[format]}")
     for name, frame in frames.items() if format != "csv" else ():
         text = _TABLES[name](frame).render(format)
         write_atomically(

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import yaml
 
-from sarscore.cli.fit_output import ESTIMATES, FAILURE
+from sarscore.cli.fit_folder import ESTIMATES, FAILURE
 from sarscore.cli.runner import Job
 from sarscore.errors import SarscoreError, warn
 from sarscore.files import write_atomically

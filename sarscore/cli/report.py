@@ -54,13 +54,15 @@ def _parse(argv: Sequence[str]) -> argparse.Namespace:
 
 
 def _report(folder: Path, format: str, plots: bool) -> str:
-    from sarscore.cli import fit_sweep, simulate_report
+    from sarscore.cli import fit_sweep
+    from sarscore.cli.simulate_report import holds_study
+    from sarscore.cli.simulate_report import report as study_report
 
-    fits, is_study = fit_sweep.job_folders(folder), simulate_report.holds_study(folder)
+    fits, is_study = fit_sweep.job_folders(folder), holds_study(folder)
     if fits and is_study:
         raise SarscoreError(f"{folder} holds both fits and simulations. Give the folder of one sweep.")
     if is_study:
-        return simulate_report.report(folder, format, plots)
+        return study_report(folder, format, plots)
     if not fits:
         raise SarscoreError(f"{folder} holds no runs of `sarscore fit` or `sarscore simulate`.")
     text = fit_sweep.report(fits, format, folder if plots else None)

@@ -9,6 +9,7 @@ print it, since a launcher may run it on another machine. It logs with `logging`
 
 import argparse
 import logging
+import re
 import sys
 import traceback
 import warnings
@@ -136,7 +137,10 @@ def _launch(hydra: Hydra, job: Callable[[DictConfig], Job], args: argparse.Names
     except ConfigCompositionException as error:
         if (key := unknown_key(error)) is None:
             raise
-        defaults: Any = OmegaConf.to_container(hydra.compose_config(args.config_name, [], RunMode.MULTIRUN))
+        groups = hydra.config_loader.list_groups("")
+        choices = [item for item in args.overrides if re.split("[=@]", item.lstrip("+"))[0] in groups]
+        first = [item.partition(",")[0] for item in choices]
+        defaults: Any = OmegaConf.to_container(hydra.compose_config(args.config_name, first, RunMode.RUN))
         del defaults["hydra"]
         raise SarscoreError(explain_unknown_key(key, defaults)) from error
     return [ended.return_value for batch in batches or [] for ended in batch]
@@ -151,7 +155,8 @@ def _log_overrides(config: DictConfig) -> list[str]:
 def _run_job(task: Task, config: DictConfig) -> Job:
     settings = HydraConfig.get()
     sweep_folder = Path(settings.runtime.cwd, settings.sweep.dir) if in_sweep() else None
-    ended = partial(Job, run_folder(), sweep_folder, list(settings.overrides.task), config)
+    overrides: Any = OmegaConf.to_container(settings.overrides.task, resolve=False)
+    ended = partial(Job, run_folder(), sweep_folder, overrides, config)
     with warnings.catch_warnings():
         warnings.simplefilter("default", SarscoreWarning)
         warnings.showwarning = lambda message, *_, **__: _log.warning("%s", message)

@@ -1,11 +1,13 @@
 """Several fits side by side."""
 
+import html
 import os
 import re
 import sys
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
@@ -98,7 +100,7 @@ class Comparison:
         lines = [r"\begin{table}[htbp]", r"\centering", rf"\caption{{{caption or ''}}}"]
         if label is not None:
             lines.append(rf"\label{{{label}}}")
-        return "\n".join([*lines, tabular, r"\end{table}"])
+        return "\n".join([*lines, r"\smallskip", tabular, r"\end{table}"])
 
     def to_csv(self) -> str:
         """Estimates, standard errors and p-values in columns of their own, at full precision."""
@@ -185,16 +187,16 @@ class Comparison:
         facts = {label: [fact(record) for record in records] for label, fact in _FACTS.items()}
         return {label: values for label, values in facts.items() if any(pd.notna(value) for value in values)}
 
-    def _footnotes(self) -> list[str]:
+    def _footnotes(self) -> list[str | Cell]:
         records = {heading: fit._record for heading, fit in self._fits.items()}
-        lines = []
+        lines: list[str | Cell] = []
         if not self._wide and any(record.covariance is not None for record in records.values()):
             levels = ", ".join(f"{stars} p < {level}" for stars, level in _STARS.items())
             lines.append(f"Standard errors in brackets. {levels}.")
         if not self._notes:
             return lines
-        meanings = {f"{name}: {words}." for r in records.values() for name, words in r.spatial.items()}
-        lines += [" ".join(sorted(meanings))] if meanings else []
+        meanings = dict.fromkeys(pair for record in records.values() for pair in record.spatial.items())
+        lines += [_explained(self._sections[0][name], words) for name, words in meanings]
         told: dict[tuple[str, str], list[str]] = {}
         for heading, record in records.items():
             warnings = record.warnings if record.converged else [NOT_CONVERGED, *record.warnings]
@@ -207,10 +209,12 @@ class Comparison:
         return lines
 
 
-def _named(results: object, names: Sequence[str] | None) -> dict[str, Result]:
+def _named(results: Any, names: Sequence[str] | None) -> dict[str, Result]:
     if isinstance(results, Mapping):
         names, results = list(results) if names is None else names, results.values()
-    fits = list(results) if isinstance(results, Iterable) and not isinstance(results, str) else [results]
+    fits: list[Any] = (
+        list(results) if isinstance(results, Iterable) and not isinstance(results, str) else [results]
+    )
     if not fits:
         raise SarscoreError("compare needs at least one fit.")
     for fit in fits:
@@ -263,6 +267,15 @@ def _symbol(name: str) -> Cell:
     if not index:
         return Cell(name, latex=rf"$\{letter}$", html=f"&{letter};")
     return Cell(name, latex=rf"$\{letter}_{{{index}}}$", html=f"&{letter};<sub>{index}</sub>")
+
+
+def _explained(label: Cell, words: str) -> Cell:
+    """A note on what a parameter is, with its symbol set as in the table."""
+    return Cell(
+        f"{label.text}: {words}.",
+        latex=label.latex and f"{label.latex}: {escape.latex(words)}.",
+        html=label.html and f"{label.html}: {html.escape(words)}.",
+    )
 
 
 def _estimates(fit: Result) -> pd.DataFrame:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
+from scipy.special import ndtr, ndtri
 
 from sarscore.errors import SarscoreError, check_choice, import_extra
 from sarscore.report.escape import one_line
@@ -50,7 +50,8 @@ def plot_fits(fits: Mapping[str, "Result"]) -> "Figure":
     """One panel a parameter, each on its own scale, with every fit's estimate and 95% interval."""
     spatial = [name for fit in fits.values() for name in fit._record.spatial]
     others = [name for fit in fits.values() for name in fit._record.names]
-    names = list(dict.fromkeys([*spatial, *others]))[:_MOST_PANELS]
+    every = list(dict.fromkeys([*spatial, *others]))
+    names = every[:_MOST_PANELS]
     columns = min(len(names), 4)
     rows = -(-len(names) // columns)
     figure = _new_figure(1.6 + 2.4 * columns, min(0.4 + rows * (0.8 + 0.2 * len(fits)), 60))
@@ -69,7 +70,8 @@ def plot_fits(fits: Mapping[str, "Result"]) -> "Figure":
         axes.spines[["top", "right"]].set_visible(False)
     for unused in panels[len(names) :]:
         unused.set_visible(False)
-    figure.supxlabel("Estimate and 95% interval", fontsize="medium")
+    cut = f", for the first {len(names)} of {len(every)} parameters" if names != every else ""
+    figure.supxlabel(f"Estimate and 95% interval{cut}", fontsize="medium")
     return figure
 
 
@@ -105,7 +107,7 @@ def _impacts(
     impacts = result.impacts(level=level)
     shown = _chosen(terms, list(impacts.index)) or list(impacts.index)
     if not shown:
-        raise SarscoreError("There are no impacts to plot: the model has no regressor but the intercept.")
+        raise SarscoreError("The model has no regressor that varies, so it has no impacts.")
     styles = zip(EFFECTS, (-0.22, 0, 0.22), (_BLUE, _ORANGE, _GREEN), "osD", strict=True)
     for effect, offset, colour, marker in styles:
         columns = (impacts.loc[shown, effect + part] for part in ("", "_lower", "_upper"))
@@ -136,9 +138,9 @@ def _qq(result: "Result", axes: "Axes") -> None:
     n = len(residuals)
     ranks = np.arange(n)
     if n > _MOST_DOTS:
-        # Every point of the two tails, where the dots are apart, and an even sample of the rest.
-        tail = _MOST_DOTS // 5
-        ranks = np.unique(np.r_[:tail, np.linspace(0, n - 1, 3 * tail).astype(int), n - tail : n])
+        # An even sample along the horizontal axis, which keeps every point of the two thin tails.
+        scores = np.linspace(ndtri(0.5 / n), -ndtri(0.5 / n), _MOST_DOTS)
+        ranks = np.unique((n * ndtr(scores)).astype(int))
     standardised = (residuals[ranks] - residuals.mean()) / residuals.std()
     axes.axline((0, 0), slope=1, color=_ORANGE, linewidth=1)
     axes.plot(ndtri((ranks + 0.5) / n), standardised, "o", color=_BLUE, markersize=4 if n < 500 else 2)
@@ -195,10 +197,8 @@ def _interval_label(what: str, result: "Result", level: float) -> str:
 def _title(axes: "Axes", what: str, result: "Result") -> None:
     record = result._record
     state = "" if record.converged else ", NOT CONVERGED"
-    about = (
-        f"{_short(record.response)}: {model_label(record)}, {record.estimator}, n = {record.nobs:,}{state}"
-    )
-    axes.set_title(f"{what}\n{about}", loc="left", fontsize="medium", parse_math=False)
+    about = f"{_short(record.response)}: {model_label(record)}, {record.estimator}, n = {record.nobs:,}"
+    axes.set_title(f"{what}{state}\n{about}", loc="left", fontsize="medium", parse_math=False)
 
 
 def _short(name: str) -> str:

@@ -39,9 +39,8 @@ class Summary:
 
     def __init__(self, result: "Result") -> None:
         record = result._record
-        self._title = (
-            f"{record.model_title[:1].upper()}{record.model_title[1:]} model ({model_label(record)})"
-        )
+        title, label = record.model_title, model_label(record)
+        self._title = f"{title[:1].upper()}{title[1:]} model" + ("" if label in title else f" ({label})")
         self._facts = _facts(record)
         self._coefficients = _coefficients(result)
         self._closing = [*record.spatial.items(), *_statistics(record)]

@@ -43,7 +43,7 @@ class Table:
     header: Sequence[Row]
     sections: Sequence[Sequence[Row]]
     labels: int = 1  # how many leading columns are aligned left
-    notes: Sequence[str] = field(default_factory=list)  # under the table; CSV leaves them out
+    notes: Sequence[str | Cell] = field(default_factory=list)  # under the table; CSV leaves them out
 
     def render(self, format: str) -> str:
         """The table in one of FORMATS."""
@@ -55,6 +55,9 @@ class Table:
         blocks = [self.header, *filter(None, self.sections)]
         return [[[c if isinstance(c, Cell) else Cell(c) for c in row] for row in rows] for rows in blocks]
 
+    def _notes(self) -> list[Cell]:
+        return [note if isinstance(note, Cell) else Cell(note) for note in self.notes]
+
     def _text(self) -> str:
         blocks = _with_marks(self._blocks(), self.labels)
         widths = _column_widths([row for rows in blocks for row in rows])
@@ -63,8 +66,8 @@ class Table:
         for rows in filter(None, blocks):
             lines += [rule, *(self._text_row(row, widths) for row in rows)]
         lines.append(rule)
-        for note in self.notes:
-            lines += wrap(note, min(max(len(rule), 78), 110))
+        for note in self._notes():
+            lines += wrap(note.text, min(max(len(rule), 78), 110))
         return "\n".join(lines)
 
     def _text_row(self, row: list[Cell], widths: list[int]) -> str:
@@ -93,7 +96,7 @@ class Table:
         else:
             lines = [[" " * width for width in widths], marks, *lines[2:]]
         body = "\n".join(f"| {' | '.join(line)} |" for line in lines)
-        return "\n\n".join([body, *map(escape.markdown, self.notes)])
+        return "\n\n".join([body, *(escape.markdown(note.text) for note in self._notes())])
 
     def _html(self) -> str:
         lines = [f'<table style="border-collapse:collapse;border-bottom:{_LINE};margin:0.5em 0">']
@@ -105,7 +108,8 @@ class Table:
                 lines.append(f"<tr>{''.join(cells)}</tr>")
             lines.append(f"</{group}>")
         lines.append("</table>")
-        lines += [f'<p style="margin:0.2em 0;max-width:60em">{_html_text(note)}</p>' for note in self.notes]
+        for note in self._notes():
+            lines.append(f'<p style="margin:0.2em 0;max-width:60em">{note.html or _html_text(note.text)}</p>')
         # Notebooks would otherwise typeset whatever lies between two dollar signs in users' names.
         return "\n".join(['<div class="tex2jax_ignore mathjax_ignore">', *lines, "</div>"])
 
@@ -123,13 +127,17 @@ class Table:
     def _latex(self) -> str:
         blocks = self._blocks()
         columns = len(_column_widths([row for rows in blocks for row in rows]))
-        lines = [rf"\begin{{tabular}}{{{'l' * self.labels}{'r' * (columns - self.labels)}}}"]
+        has_marks = any(cell.mark for rows in blocks for row in rows for cell in row)
+        right = r"r@{\hspace{2em}}" if has_marks else "r"  # marks hang into this space
+        lines = [rf"\begin{{tabular}}{{{'l' * self.labels}{right * (columns - self.labels)}}}"]
         for rows in filter(None, blocks):
-            lines.append(r"\hline")
+            lines.append(r"\hline\noalign{\smallskip}")
             for row in rows:
                 lines.append(" & ".join(self._latex_cell(c, column) for column, c in _placed(row)) + r" \\")
         lines += [r"\hline", r"\end{tabular}"]
-        lines += [rf"\par{{\footnotesize {escape.latex(note)}\par}}" for note in self.notes]
+        if self.notes:
+            lines.append(r"\par\smallskip")
+        lines += [rf"{{\footnotesize {note.latex or escape.latex(note.text)}\par}}" for note in self._notes()]
         return "\n".join(lines)
 
     def _latex_cell(self, cell: Cell, column: int) -> str:
