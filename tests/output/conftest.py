@@ -1,0 +1,75 @@
+import json
+import logging
+import shlex
+import sys
+from dataclasses import replace
+from typing import NamedTuple
+
+import pytest
+
+import sarscore
+from sarscore.cli import main
+
+
+class Ran(NamedTuple):
+    status: int
+    out: str
+    err: str
+
+    def json(self):
+        assert self.status == 0, self.err
+        return json.loads(self.out, parse_constant=pytest.fail)
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    """Run a command line in this process and an empty folder, split as a shell would split it."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    root = logging.getLogger()
+    handlers, level = list(root.handlers), root.level
+
+    def run(line, *verbatim):
+        try:
+            status = main([*shlex.split(line), *verbatim])
+        except SystemExit as exit:
+            status = exit.code
+        return Ran(status, *capsys.readouterr())
+
+    yield run
+    root.handlers, root.level = handlers, level
+
+
+@pytest.fixture(scope="session")
+def columbus():
+    return sarscore.load_example("columbus")
+
+
+@pytest.fixture(scope="session")
+def fit(columbus):
+    def fit(formula=columbus.formula, table=columbus.table, weights=columbus.weights, **options):
+        return sarscore.fit(formula, table, weights, **{"id": "id", **options})
+
+    return fit
+
+
+@pytest.fixture(scope="session")
+def sar(fit):
+    return fit()
+
+
+@pytest.fixture(scope="session")
+def altered(sar):
+    """The Columbus fit with some of its record replaced."""
+    return lambda **changes: sarscore.Result(replace(sar._record, **changes))
+
+
+@pytest.fixture
+def files(columbus, tmp_path):
+    """Columbus as nodes.csv and edges.csv, with a group and two nominations for each unit."""
+    ids = columbus.table["id"].to_numpy()
+    table = columbus.table.assign(ward=ids // 6, first=ids % 49 + 1, second=(ids + 4) % 49 + 1)
+    table.to_csv(tmp_path / "nodes.csv", index=False)
+    links = (f"{ids[i]},{ids[j]}\n" for i, j in columbus.weights.edge_index.T.tolist())
+    (tmp_path / "edges.csv").write_text("from,to\n" + "".join(links))
+    return table
