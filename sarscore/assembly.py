@@ -99,7 +99,8 @@ def build_model(
     covariates = dataset.extras.get("covariates")
     if model_class.takes_covariates and (covariates is None or dataset.periods is not None or len(lags) > 1):
         raise SarscoreError(
-            f'The {model_class.title or model_class.__name__} model needs covariates=, such as covariates="z1 + z2", '
+            f"The {model_class.title or model_class.__name__} model needs covariates=, "
+            'such as covariates="z1 + z2", '
             "on one cross-section with one weights matrix."
         )
     inputs = ModelInputs(
@@ -168,8 +169,10 @@ def _without_effects(panel: FixedEffects, block: Tensor, names: list[str]) -> Te
     absorbed = (within.norm(dim=0) <= 1e-12 * block.norm(dim=0)).nonzero()[:, 0].tolist()
     if absorbed:
         raise SarscoreError(
-            f"The fixed effects absorb {', '.join(names[column] for column in absorbed)}: nothing in it varies "
-            f"{'apart from unit and period' if panel.twoway else 'within a unit over time'}. Remove it from the model."
+            f"The fixed effects absorb {', '.join(names[column] for column in absorbed)}: "
+            "nothing in it varies "
+            f"{'apart from unit and period' if panel.twoway else 'within a unit over time'}. "
+            "Remove it from the model."
         )
     return join_columns([within])
 
@@ -184,7 +187,8 @@ def _check_weights(dataset: Dataset, effects: str | None) -> None:
             weights @ torch.ones(weights.n).double(), torch.ones(weights.n).double(), rtol=0, atol=1e-10
         ):
             raise SarscoreError(
-                'Period effects need every row of W to sum to 1. Use normalize="row" with isolates="drop", or '
+                'Period effects need every row of W to sum to 1. Use normalize="row" with isolates="drop", '
+                "or "
                 'effects="unit" with period dummies such as C(year) in the formula.'
             )
 

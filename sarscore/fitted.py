@@ -174,7 +174,8 @@ class Fitted:
         expected = [info.normalize for info in self._record.weights]
         if [matrix.normalize for matrix in matrices] != expected:
             raise SarscoreError(
-                f"The model was fitted with weights normalised as {expected}; give as many, built with the same "
+                f"The model was fitted with weights normalised as {expected}; give as many, "
+                "built with the same "
                 "normalize=."
             )
         if table is None and weights is not None:
@@ -237,7 +238,8 @@ class Fitted:
         same_units = all(new is old for new, old in zip(dataset.weights, fitted.weights, strict=True))
         if kind == "best" or not same_units or not fitted.periods.equals(dataset.periods):
             raise SarscoreError(
-                "A panel's fixed effects are known for the fitted units and periods alone. Predict those, with "
+                "A panel's fixed effects are known for the fitted units and periods alone. Predict those, "
+                "with "
                 'kind="reduced" or "trend", and leave out weights.'
             )
         model, lags, trend = self._trend(fitted)

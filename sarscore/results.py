@@ -16,7 +16,7 @@ from sarscore.fitted import Fitted
 from sarscore.inference.wald import wald_test
 from sarscore.linear_quadratic.form import LinearQuadraticForm
 from sarscore.models.base import SpatialModel
-from sarscore.record import Record, WeightsInfo  # noqa: F401
+from sarscore.record import Record
 
 
 class Result:

@@ -23,6 +23,7 @@ from sarscore.data.prepare import prepare
 IDS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "ids from 0": lambda position: position,
     "11-digit codes": lambda position: 10**10 + 7919 * position,
+    "zero-padded codes": lambda position: np.char.zfill(position.astype(str), 8),
     "text ids": lambda position: np.char.add("u", position.astype(str)),
 }
 
@@ -60,7 +61,10 @@ def main() -> None:
             table = pd.DataFrame(
                 {"id": rng.permutation(ids), "y": rng.normal(size=n), "x": rng.normal(size=n)}
             )
-            runs = partial(baseline, path, n, case == "ids from 0"), partial(with_sarscore, path, table)
+            runs = (
+                partial(baseline, path, n, case in ("ids from 0", "zero-padded codes")),
+                partial(with_sarscore, path, table),
+            )
             seconds, links = np.empty((options.repeats, 2)), set()
             for repeat, side in np.ndindex(seconds.shape):
                 start = time.perf_counter()

@@ -10,7 +10,8 @@ from sarscore.report.escape import printable
 def emit(text: str) -> None:
     """Write a result to stdout, whatever its encoding."""
     try:
-        print(printable(text.rstrip("\n"), sys.stdout), flush=True)
+        sys.stdout.write(printable(text.rstrip("\n"), sys.stdout) + "\n")
+        sys.stdout.flush()
     except BrokenPipeError:
         # Python flushes stdout again as it exits, which would print a second error.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

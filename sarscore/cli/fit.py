@@ -81,10 +81,15 @@ def _gather(jobs: list[Job]) -> str:
 
 
 def _spelt_out(argument: str) -> str:
-    """`data=nodes.csv`, `weights=map.gal` and `model=module.Class` name no config: spell out the key."""
+    """The long form of an argument that has a short one."""
     key, _, value = argument.partition("=")
-    if "." in value and re.fullmatch(r"data|weights\d*|model", key):
+    if "." in value and re.fullmatch(r"data|weights\d*|model", key):  # a file or a class, not a config
         return f"{key}.{'name' if key == 'model' else 'path'}={value}"
+    # The commas in these separate the parts of one value, and a sweep must not split at them.
+    if "," in value and re.fullmatch(r"weights\d*\.(coordinates|columns)", key) and value[0] != "[":
+        return f"{key}=[{value}]"
+    if "," in value and key == "wald" and value[0] not in "'\"":
+        return f'{key}="{value}"' if "'" in value else f"{key}='{value}'"
     return argument
 
 

@@ -29,7 +29,9 @@ def quote_override(argument: str, *, text_keys: Collection[str], sweep: bool) ->
         return f"{key}={_quoted(os.path.expanduser(_unquoted(value)))}"  # noqa: PTH111 (keeps ${...} whole)
     if key.lstrip("+") not in text_keys and _parses(argument):
         return argument
-    choices = split_commas(value) if sweep and not _is_path(value) else [value]
+    choices = split_commas(value)
+    if not sweep or _is_path(value) or not all(choices):  # a comma alone is a value: data.decimal=,
+        choices = [value]
     quoted = f"{key}={','.join(map(_text_value, choices))}"
     return quoted if _parses(quoted) else argument
 

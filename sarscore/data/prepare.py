@@ -152,7 +152,6 @@ def _filled_from(known: Dataset | None, dataset: Dataset, units: Units, given: n
     wanted = units.ids[units.in_table < 0]
     fitted_ids = None if known is None else known.weights[0].ids
     found = np.full(len(wanted), -1) if fitted_ids is None else locate(wanted, fitted_ids)
-    width = len(given) // len(units.ids)
     moments = np.zeros(1, int)
     if known is not None and known.periods is not None and dataset.periods is not None:
         moments = known.periods.astype(str).get_indexer(dataset.periods.astype(str))

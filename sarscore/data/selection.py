@@ -70,7 +70,7 @@ def without_missing(
     flagged, description = gaps(frame, RowNames(table, layout, rows.ravel()))
     if not flagged.any():
         return units
-    lost = flagged.reshape(rows.shape).any(axis=1)
+    lost = np.asarray(flagged.reshape(rows.shape).any(axis=1))
     if lost.all():
         raise SarscoreError(f"No complete unit is left: the table has {description}.")
     if missing == "raise":

@@ -14,7 +14,8 @@ def estimate(problem: Problem, settings: Settings) -> Estimate:
     first = two_sls.solve_instrumented(problem, two_sls.instrument_basis(problem))
     if not problem.is_interior(first.spatial):
         raise SarscoreError(
-            f"Best 2SLS builds its instrument from a 2SLS pilot, and that gave {describe(problem, first.spatial.cpu().numpy())}, "
+            "Best 2SLS builds its instrument from a 2SLS pilot, "
+            f"and that gave {describe(problem, first.spatial.cpu().numpy())}, "
             'outside the stable interval. The instruments are weak here; use estimator="improved" or "qmle".'
         )
     best = Point(problem, first.spatial, first.beta).expected_jacobian(1e-9)

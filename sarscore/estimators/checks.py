@@ -54,7 +54,8 @@ def _notes(point: Point, gap: Test | None, variances: Test | None) -> list[str]:
     if gap is not None and gap.pvalue < _NOTE_LEVEL:
         name = point.problem.model.spatial_names[0]
         findings.append(
-            f"score matching and the QMLE disagree on {name if point.d == 1 else 'the spatial parameters'} ({_shown(gap)})"
+            f"score matching and the QMLE disagree on {name if point.d == 1 else 'the spatial parameters'} "
+            f"({_shown(gap)})"
         )
         advice.append('estimator="qmle"')
     if variances is not None and variances.pvalue < _NOTE_LEVEL:

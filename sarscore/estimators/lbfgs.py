@@ -49,7 +49,8 @@ def minimise(problem: Problem, loss: Loss, criterion: str) -> Estimate:
     elif not slope < 1e-4:
         estimate.converged = False
         warn(
-            f"The fit did not converge: LBFGS stopped at {describe(problem, where)} with the {criterion} still "
+            "The fit did not converge: "
+            f"LBFGS stopped at {describe(problem, where)} with the {criterion} still "
             "falling. The model may not be identified by these data."
         )
     return estimate

@@ -18,7 +18,8 @@ def starting_point(problem: Problem, settings: Settings) -> Point:
     first = two_sls.pilot(problem)
     if first is None:
         warn(
-            "2SLS gives no usable pilot here (its instruments are absent or weak), so score matching is the pilot."
+            "2SLS gives no usable pilot here (its instruments are absent or weak), "
+            "so score matching is the pilot."
         )
         first = improved.estimate(problem, settings)
     return Point(problem, first.spatial, first.beta)

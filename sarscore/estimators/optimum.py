@@ -24,13 +24,15 @@ def choose_minimum(minima: Sequence[Minimum], problem: Problem, criterion: str) 
     chosen = describe(problem, interior[0].point)
     if not minima[0].interior:
         warn(
-            f"The {criterion} is lowest at the edge of the search interval ({describe(problem, minima[0].point)}). "
+            f"The {criterion} is lowest at the edge of the search interval "
+            f"({describe(problem, minima[0].point)}). "
             f"The estimate is its best interior minimum ({chosen}), and may be unreliable. {_ADVICE}"
         )
     if len(interior) > 1:
         others = "; ".join(describe(problem, minimum.point) for minimum in interior[1:])
         warn(
-            f"The {criterion} has several local minima. The estimate is the lowest ({chosen}); the others: {others}."
+            f"The {criterion} has several local minima. The estimate is the lowest ({chosen}); the others: "
+            f"{others}."
         )
     return interior[0]
 
@@ -38,7 +40,8 @@ def choose_minimum(minima: Sequence[Minimum], problem: Problem, criterion: str) 
 def warn_of_edge(problem: Problem, point: np.ndarray, criterion: str) -> None:
     warn(
         f"The fit did not converge: the {criterion} keeps falling towards the edge of the "
-        f"search interval ({describe(problem, point)}). This is not an estimate and has no standard errors. {_ADVICE}"
+        f"search interval ({describe(problem, point)}). This is not an estimate and has no standard errors. "
+        f"{_ADVICE}"
     )
 
 
@@ -46,8 +49,10 @@ def warn_if_unstable(problem: Problem, spatial: Tensor) -> None:
     """For estimators that no interval confines."""
     if not problem.is_interior(spatial):
         warn(
-            f"The estimate {describe(problem, spatial.cpu().numpy())} lies outside the interval in which the model "
-            'is stable, so impacts and predictions mean little. The instruments may be weak; try estimator="improved".'
+            f"The estimate {describe(problem, spatial.cpu().numpy())} lies outside the interval in which the "
+            "model "
+            "is stable, so impacts and predictions mean little. The instruments may be weak; "
+            'try estimator="improved".'
         )
 
 

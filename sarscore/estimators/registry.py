@@ -49,7 +49,8 @@ def check_combination(name: str, problem: Problem, settings: Settings) -> None:
         )
     if settings.cov == "robust" and model.spatial_names and not estimator.allows_unequal_variances:
         raise SarscoreError(
-            f'cov="robust" is not valid with estimator="{name}", which is inconsistent under unequal variances. '
+            f'cov="robust" is not valid with estimator="{name}", '
+            "which is inconsistent under unequal variances. "
             f"Use {robust_alternative(problem)}."
         )
 

@@ -63,7 +63,8 @@ def estimate(problem: Problem, settings: Settings) -> Estimate:
     found = _solve_from(problem, first)
     if not found.converged:
         warn(
-            "The fit did not converge: no λ solves the robust moment equation, and the value shown only comes "
+            "The fit did not converge: no λ solves the robust moment equation, "
+            "and the value shown only comes "
             'closest. Try estimator="2sls" with cov="robust".'
         )
     warn_if_unstable(problem, found.spatial)

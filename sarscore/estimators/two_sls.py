@@ -39,8 +39,10 @@ def solve_instrumented(problem: Problem, basis: Tensor) -> Estimate:
                 "There are too few instruments for the endogenous regressors. Add to instruments=."
             )
         raise NoInstrument(
-            "Two-stage least squares has no instrument for the lag of y: its instruments are the spatial lags of "
-            "the regressors, and here those add nothing to X (as with an intercept alone). Add a regressor that "
+            "Two-stage least squares has no instrument for the lag of y: "
+            "its instruments are the spatial lags of "
+            "the regressors, and here those add nothing to X (as with an intercept alone). "
+            "Add a regressor that "
             'varies, or use estimator="improved" or "qmle", which need no instrument.'
         )
     target = projected @ regression.upper[:, -1:]

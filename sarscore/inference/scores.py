@@ -48,7 +48,7 @@ def scores(
     accuracy = 1e-10 if exact else PROBE_ACCURACY
 
     def apply(block: Tensor) -> list[Tensor]:
-        """Twice the symmetric part of each spatial parameter's matrix, the matrix for σ², and then H_j and A'."""
+        """Twice each spatial parameter's symmetrised matrix, the matrix for σ², and then H_j and A'."""
         solved = A.solve(block, accuracy=accuracy) if d else block
         by_G = [A.derivative(j, solved) for j in range(d)]
         by_At, by_derivatives = A.expand(block, d, transposed=True)

@@ -45,7 +45,8 @@ class LinearQuadraticForm:
         if any(tuple(shape) != (n, n) for shape in shapes) or linear.shape != (n, len(quadratic)):
             raise SarscoreError(
                 f"A form of {len(quadratic)} elements in {n} errors needs matrices of shape {(n, n)} and "
-                f"linear of shape {(n, len(quadratic))}; got {[tuple(s) for s in shapes]} and {tuple(linear.shape)}."
+                f"linear of shape {(n, len(quadratic))}; "
+                f"got {[tuple(s) for s in shapes]} and {tuple(linear.shape)}."
             )
         rows = [row for row, matrix in enumerate(quadratic) if matrix is not None]
         products = [_symmetric_product(quadratic[row]) for row in rows]

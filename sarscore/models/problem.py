@@ -85,7 +85,10 @@ class Problem:
             labels[-1] = "the spatial lag of y"
         partners = ", ".join(labels[column] for column in dependent.partners)
         if dependent.column == len(labels):
-            return f"y is an exact linear function of {partners or 'nothing'}, which leaves no error to model. Remove the term that restates y."
+            return (
+                f"y is an exact linear function of {partners or 'nothing'}, which leaves no error to model. "
+                "Remove the term that restates y."
+            )
         label = labels[dependent.column]
         cause = f"is collinear with {partners}" if partners else "is zero in every row"
         if dependent.column >= p:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from sarscore.errors import warn
-from sarscore.weights.ids import clean_text
+from sarscore.weights.ids import clean_texts
 
 MISSING = frozenset(
     ("", "NA", "N/A", "n/a", "NaN", "nan", "NULL", "null", "<NA>", r"\N", ".")
@@ -92,7 +92,7 @@ def tidy_text(
     `decimal` settles cells such as "1,500" where the column itself does not.
     """
     codes, distinct = pd.factorize(column)
-    texts = [clean_text(value) for value in distinct.tolist()]
+    texts = clean_texts(distinct.tolist())
     gap = is_missing if na_values is None else {"", *na_values}.__contains__
     absent = [gap(text) for text in texts]
     present = [text for text, lacking in zip(texts, absent, strict=True) if not lacking]

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from sarscore.errors import SarscoreError, check_choice, warn
-from sarscore.weights import sniff
+from sarscore.weights import codes, sniff
 from sarscore.weights.cells import MISSING, decimal_marks, is_code, is_missing, is_number, tidy_text
 from sarscore.weights.ids import clean_text, counted, some
 from sarscore.weights.sniff import WHITESPACE, Row
@@ -50,6 +50,7 @@ class Delimited:
 
     def __init__(self, data: bytes, path: Path, options: TextOptions, links: bool = False) -> None:
         self.path, self.options, self.links = path, options, links
+        self._padding = 0  # the width of zero-padded ids that were read as integers, for speed
         if options.skip_rows:  # lines are blanked, not removed, so that messages count as an editor does
             data = b"\n" * options.skip_rows + data[_offset(data, options.skip_rows + 1) :]
         declared = re.match(rb'"?sep=(.)"?\n', data)  # Excel's way to name the separator
@@ -72,18 +73,27 @@ class Delimited:
         if not body:
             raise SarscoreError(f"{self.path} has a header but no rows of data.")
         names = self._names(header, body)
-        frame = self._parse(body, len(names))
+        self._padding = codes.padded_width(body) if self.links else 0
+        labels = [column for column in codes.label_columns(body) if column > 1 or not self._padding]
+        frame = self._parse(body, len(names), labels)
         self._check_widths(frame, body, len(names), header)
         frame = frame.iloc[:, : len(names)]
         frame.columns = pd.Index(names, dtype=object if header is None else None)
         frame = self._without_total(self._without_footer(frame, body))
         for position, dtype in enumerate(frame.dtypes):
-            if dtype.kind == "O":
+            # An edge list's ids are tidied once each, after the links are numbered.
+            if dtype.kind == "O" and not (self.links and position in labels):
                 frame.isetitem(
                     position, tidy_text(frame.iloc[:, position], self.decimal, self.options.na_values)
                 )
         self._warn_of_points(body)
         return _without_empty(frame)
+
+    def as_written(self, ids: pd.Index | None) -> pd.Index | None:
+        """The ids of this edge list, with any padding put back."""
+        if ids is None or ids.dtype != np.int64 or not self._padding:
+            return ids
+        return pd.Index([text.zfill(self._padding) for text in map(str, ids.tolist())], dtype=object)
 
     def _split(self) -> tuple[Row | None, list[Row]]:
         start, has_header = 0, self.options.header
@@ -114,7 +124,7 @@ class Delimited:
             cells.insert(0, "")  # R's write.table gives its row names no header
         return [cell or f"Unnamed: {position}" for position, cell in enumerate(cells)]
 
-    def _parse(self, body: list[Row], width: int) -> pd.DataFrame:
+    def _parse(self, body: list[Row], width: int, labels: list[int]) -> pd.DataFrame:
         start = _offset(self.data, body[0].line)
         count = max(width, *(len(row.cells) for row in body))
         numeric = sniff.numeric_columns(body)
@@ -140,9 +150,20 @@ class Delimited:
         try:
             if self.decimal == "," == self.separator:
                 return read(dtype=str)
-            frame = read(decimal=self.decimal or ".", float_precision=None if self.links else "round_trip")
-            padded = _has_leading_zero(self.data, start)
-            doubtful = [column for column in frame if _may_have_lost_text(frame[column], padded)]
+            precision = None if self.links else "round_trip"
+            frame = read(
+                decimal=self.decimal or ".", float_precision=precision, dtype=dict.fromkeys(labels, str)
+            )
+            if self._padding and not (
+                frame[0].dtype == frame[1].dtype == np.int64
+                and codes.keeps_width(self.data, start, self.separator, self._padding, len(frame))
+            ):
+                self._padding = 0
+            guessed = [
+                column for column in frame if column not in labels and (column > 1 or not self._padding)
+            ]
+            padded = bool(guessed) and codes.has_leading_zero(self.data, start)
+            doubtful = [column for column in guessed if codes.may_have_lost_text(frame[column], padded)]
             for column, texts in read(usecols=doubtful, dtype=str).items() if doubtful else ():
                 kind = frame[column].dtype.kind
                 large = kind == "f" and frame[column].abs().max() >= 2**53
@@ -264,30 +285,6 @@ def _offset(data: bytes, line: int) -> int:
     for _ in range(line - 1):
         position = data.find(b"\n", position) + 1 or len(data)
     return position
-
-
-def _has_leading_zero(data: bytes, start: int) -> bool:
-    """Whether some cell may begin with a zero and another digit, as a code such as 01001 does."""
-    text, step = np.frombuffer(data, np.uint8), 1 << 18
-    if re.match(rb"0\d", data[start : start + 2]):
-        return True
-    for at in range(start, len(text) - 2, step):
-        block = text[at : at + step + 2]
-        digit = block - ord("0") < 10
-        found = (block[1:-1] == ord("0")) & digit[2:] & ~digit[:-2]
-        if found.any() and not np.isin(block[:-2][found], list(b".-+/:")).all():
-            return True
-    return False
-
-
-def _may_have_lost_text(column: pd.Series, padded: bool) -> bool:
-    if column.dtype.kind == "O":
-        return pd.api.types.infer_dtype(column) != "string"
-    if column.dtype.kind == "f":
-        values = column.dropna().to_numpy()
-        whole = len(values) > 0 and (values[:100] == np.rint(values[:100])).all()
-        return bool(whole and (padded or np.abs(values).max() >= 2**53))
-    return padded and column.dtype.kind in "iu"
 
 
 def _without_empty(frame: pd.DataFrame) -> pd.DataFrame:

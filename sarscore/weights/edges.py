@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 from sarscore.errors import SarscoreError
-from sarscore.weights.ids import counted, locate, some, sort_order, tidy_ids
+from sarscore.weights.cells import MISSING
+from sarscore.weights.ids import counted, locate, number_keys, some, sort_order, tidy_ids
 from sarscore.weights.links import Links, from_pairs
 
 END_NAMES = (
@@ -102,6 +103,9 @@ def from_ends(units: pd.Series, neighbours: pd.Series, values: np.ndarray | None
                 "Remove those rows: a unit with no neighbour needs none."
             )
     rows, columns, ids = _number_ends(units, neighbours)
+    gaps = [] if ids.dtype == np.int64 else [text for text in sorted(MISSING) if text in ids]
+    if gaps and not (gaps == ["NA"] and all(len(text) == 2 for text in ids)):  # Namibia, among countries
+        raise SarscoreError(f"The edge list has {some(gaps)} in place of an id. Remove those rows.")
     links = from_pairs(rows, columns, values, len(ids), ids, directed)
     links.complete, links.one_way_is_suspect = False, directed
     return links
@@ -116,16 +120,26 @@ def _number_ends(units: pd.Series, neighbours: pd.Series) -> tuple[np.ndarray, n
             named[left] = named[right] = True
             position = np.cumsum(named, dtype=np.int32) - 1
             return position[left], position[right], pd.Index(np.flatnonzero(named))
+    if units.dtype == neighbours.dtype:
+        codes, ids = _distinct(pd.concat([units, neighbours], ignore_index=True))
+        if number_keys(ids).is_unique:
+            return _in_sorted_order(codes[: len(units)], codes[len(units) :], ids)
+    # The two columns may spell one number in two ways.
     (rows, first), (columns, second) = _distinct(units), _distinct(neighbours)
     if first.dtype != second.dtype:
         first, second = first.astype(str).astype(object), second.astype(str).astype(object)
     positions = locate(second, first)
     new = positions < 0
     positions[new] = len(first) + np.arange(new.sum())
-    ids = first.append(second[new]).astype(first.dtype)
-    order = sort_order(ids)
-    rank = np.argsort(order).astype(np.int32)
-    return rank[rows], rank[positions][columns], ids[order]
+    return _in_sorted_order(rows, positions[columns], first.append(second[new]).astype(first.dtype))
+
+
+def _in_sorted_order(
+    rows: np.ndarray, columns: np.ndarray, ids: pd.Index
+) -> tuple[np.ndarray, np.ndarray, pd.Index]:
+    order, rank = sort_order(ids), np.empty(len(ids), np.int32)
+    rank[order] = np.arange(len(ids))
+    return rank[rows], rank[columns], ids[order]
 
 
 def _distinct(ends: pd.Series) -> tuple[np.ndarray, pd.Index]:

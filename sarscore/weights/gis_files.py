@@ -77,14 +77,14 @@ def read_gwt(data: bytes, path: Path, decimal: str | None, directed: bool) -> Li
     if len(fields) == 3 and re.fullmatch(r"[\d.,e+-]+", fields[2]):
         raise SarscoreError(f'{path} starts with a link, not with a GWT header. Read it with format="edges".')
     n = _claimed_units(header.decode(), path, "GWT")
-    frame = Delimited(
-        b"\n" + body, path, TextOptions("whitespace", decimal, header=False), links=True
-    ).frame()
+    text = Delimited(b"\n" + body, path, TextOptions("whitespace", decimal, header=False), links=True)
+    frame = text.frame()
     if frame.shape[1] not in (2, 3):
         raise SarscoreError(
             f"A line of a GWT file holds two ids and a weight, but {path} has {frame.shape[1]} cells."
         )
     links = from_edge_frame(frame, directed, None)
+    links.ids = text.as_written(links.ids)
     assert links.ids is not None
     if len(links.ids) > n:
         raise SarscoreError(f"The header of {path} says {n:,} units, but the links name {len(links.ids):,}.")

@@ -36,6 +36,11 @@ def clean_text(value: Any) -> str:
     return text.strip()
 
 
+def clean_texts(values: list[Any]) -> list[str]:
+    texts = list(map(str, values))
+    return list(map(str.strip if "".join(texts).isascii() else clean_text, texts))
+
+
 def tidy_ids(values: Any, owner: str) -> pd.Index:
     """Ids as int64 where they are whole numbers, and otherwise as text without padding."""
     if hasattr(values, "detach"):
@@ -69,7 +74,7 @@ def tidy_ids(values: Any, owner: str) -> pd.Index:
             return pd.Index(numbers.astype(np.int64))
     if ids.dtype.kind == "i" or (ids.dtype.kind == "u" and (ids < 2**63).all()):
         return ids if ids.dtype == np.int64 else ids.astype(np.int64)
-    return pd.Index([clean_text(value) for value in ids.tolist()], dtype=object)
+    return pd.Index(clean_texts(ids.tolist()), dtype=object)
 
 
 def unique_ids(values: Any, owner: str) -> pd.Index:
@@ -88,14 +93,25 @@ def number_keys(ids: pd.Index) -> pd.Index:
     """The ids with one spelling for each whole number, as int64 if all of them fit."""
     if ids.dtype == np.int64:
         return ids
-    matches = [_WHOLE_NUMBER.fullmatch(text) for text in ids]
-    keys = [
-        text if match is None else match[1].strip("+") + match[2]
-        for text, match in zip(ids, matches, strict=True)
-    ]
-    if all(matches) and all(len(key) < 19 for key in keys):
-        return pd.Index(np.array(keys, dtype=np.int64))
-    return pd.Index(keys, dtype=object)
+    texts = ids.tolist()
+    if not _are_short_digits(texts):
+        starts = {text[:1] for text in texts}
+        if texts and starts.isdisjoint("+-0123456789"):
+            return ids
+        matches = map(_WHOLE_NUMBER.fullmatch, texts)
+        texts = [
+            text if match is None else match[1].strip("+") + match[2]
+            for text, match in zip(texts, matches, strict=True)
+        ]
+        if not _are_short_digits([text.removeprefix("-") for text in texts]):
+            return pd.Index(texts, dtype=object)
+    return pd.Index(np.fromiter(map(int, texts), np.int64, len(texts)))
+
+
+def _are_short_digits(texts: list[str]) -> bool:
+    return (
+        all(map(str.isdigit, texts)) and all(map(str.isascii, texts)) and max(map(len, texts), default=0) < 19
+    )
 
 
 def plain_ids(ids: pd.Index) -> pd.Index:
@@ -107,7 +123,9 @@ def plain_ids(ids: pd.Index) -> pd.Index:
 def sort_order(ids: pd.Index) -> np.ndarray:
     """The order of the ids: by value if they are whole numbers, and otherwise as text."""
     keys = number_keys(ids)
-    return np.argsort((keys if keys.dtype == np.int64 else ids).to_numpy(), kind="stable")
+    if keys.dtype == np.int64:
+        return np.argsort(keys.to_numpy(), kind="stable")
+    return np.array(sorted(range(len(ids)), key=ids.tolist().__getitem__), np.intp)
 
 
 def locate(wanted: pd.Index, among: pd.Index) -> np.ndarray:
@@ -117,7 +135,9 @@ def locate(wanted: pd.Index, among: pd.Index) -> np.ndarray:
     """
     found = np.full(len(wanted), -1)
     if wanted.dtype == among.dtype:
-        found = np.arange(len(wanted)) if wanted.equals(among) else among.get_indexer(wanted)
+        found = (
+            np.arange(len(wanted)) if wanted is among or wanted.equals(among) else among.get_indexer(wanted)
+        )
         if wanted.dtype == np.int64 or (found >= 0).all():
             return found
     wanted_keys, keys = number_keys(wanted), number_keys(among)

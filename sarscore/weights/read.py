@@ -100,7 +100,9 @@ def _from_table(
     if format == "matrix" or (format is None and columns is None and matrix_files.is_square_text(text)):
         links = matrix_files.read_square_text(text)
         return links if directed else undirected(links)
-    return from_edge_frame(text.frame(), directed, columns)
+    links = from_edge_frame(text.frame(), directed, columns)
+    links.ids = text.as_written(links.ids)
+    return links
 
 
 def _renumbered(links: Links, first_id: int) -> Links:

@@ -176,12 +176,10 @@ def _arrow(path: Path, format: str) -> pd.DataFrame:
 
 def _gis(path: Path, format: str, encoding: str | None, layer: str | None) -> pd.DataFrame:
     geopandas = import_extra("geopandas", "geo", "Reading maps and DBF files")
-    if path.suffix.lower() == ".shp":
-        for part in (".shx", ".dbf"):
-            if not (path.with_suffix(part).exists() or path.with_suffix(part.upper()).exists()):
-                raise SarscoreError(
-                    f"A shapefile is several files, and {path.with_suffix(part)} is not there."
-                )
+    if path.suffix.lower() == ".shp" and not any(
+        path.with_suffix(part).exists() for part in (".shx", ".SHX")
+    ):
+        raise SarscoreError(f"A shapefile is several files, and {path.with_suffix('.shx')} is not there.")
     layers = list(geopandas.list_layers(path)["name"])
     if (layer is None and len(layers) > 1) or (layer is not None and layer not in layers):
         raise SarscoreError(f"{path} has the layers {some(layers)}. Choose one with layer=.")

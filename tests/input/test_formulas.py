@@ -99,16 +99,13 @@ def test_gaps_in_columns_of_every_type(ring):
     columns = {
         "b": [None, True, False],
         "k": [1, None, 3],
-        "s": ["u", "v", None],
-        "t": ["1.5", "2", "3", "n/a"],
+        "s": ["u", "v", None, "v", "v"],
+        "t": ["1", "2", "3", "n/a"],
     }
-    columns = {
-        name: values + values[:0] + [v for v in values if v not in (None, "n/a")] * 6
-        for name, values in columns.items()
+    filled = {
+        name: values + [next(filter(None, values))] * (12 - len(values)) for name, values in columns.items()
     }
-    frame = pl.DataFrame(
-        {"id": table["id"].tolist(), "y": table["y"].tolist()} | {k: v[:12] for k, v in columns.items()}
-    )
+    frame = pl.DataFrame({"id": table["id"].tolist(), "y": table["y"].tolist(), **filled})
     with pytest.warns(SarscoreWarning, match=r"\(b: 1, k: 1, s: 1, t: 1\)"):
         assert prepare("y ~ b + k + s + t", frame, [edges], id="id").names == [
             "Intercept",
@@ -308,3 +305,23 @@ def test_refused_new_tables(ring, build, formula, columns, message):
     table, edges = ring
     with pytest.raises(SarscoreError, match=message):
         prepare_new(stored(build(formula)), table.assign(**columns), [edges])
+
+
+def test_prediction_without_ids_skips_the_rows_that_the_fit_dropped(ring):
+    table, edges = ring
+    table = table.assign(x=table.x.mask(table.index == 4))
+    with pytest.warns(SarscoreWarning, match="Dropped 1 row"):
+        fitted = prepare("y ~ x", table, [Weights(edges).to_scipy()])
+    with pytest.warns(SarscoreWarning, match=r"1 row dropped from the fit \(index 4\)"):
+        np.testing.assert_array_equal(
+            prepare_new(fitted.design, table, fitted.weights, known=fitted).X, fitted.X
+        )
+
+
+def test_a_new_unit_is_never_silently_an_isolate(ring, build):
+    table, edges = ring
+    fitted, longer = build("y ~ x"), pd.concat([table, table[:1].assign(id=500)])
+    with pytest.warns(SarscoreWarning, match=r"No prediction for 1 unit .* \(500\)"):
+        assert len(prepare_new(fitted.design, longer, fitted.weights, known=fitted).y) == 12
+    with pytest.warns(SarscoreWarning, match=r"never names 1 unit .* \(500\)"):
+        assert len(prepare_new(fitted.design, longer, [edges], known=fitted).y) == 13

@@ -59,7 +59,7 @@ SAME = {
     "trailing separators in the body": HEADER + "\n" + BODY.replace("\n", ",\n"),
     "typographic minus and spaces": CLEAN.replace("-", "−").replace(" ", "\u00a0"),
     "decomposed accents": unicodedata.normalize("NFD", CLEAN),
-    "gzip": gzip.compress(CLEAN.encode()),
+    "gzip": gzip.compress(CLEAN.encode(), mtime=0),
     "bzip2": bz2.compress(CLEAN.encode()),
     "xz": lzma.compress(CLEAN.encode()),
 }
@@ -185,7 +185,7 @@ def test_doubtful_files_are_read_with_a_warning(write):
         (b"a,b\n1,\x81\n", {}, "Line 2 .* neither UTF-8 nor Windows-1252"),
         (CLEAN.encode() + b"4,1,1,K\xf6ln\n", {}, "mostly UTF-8, but line 5"),
         (CLEAN.encode("cp1252"), {"encoding": "utf-8"}, "Line 2 .* not valid utf-8"),
-        (gzip.compress(CLEAN.encode())[:-12], {}, "could not be read"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-12], {}, "could not be read"),
         (CLEAN, {"encoding": "utf-9"}, "is unknown"),
         (CLEAN, {"separator": ";;"}, "one character"),
         (CLEAN, {"decimal": "comma"}, "decimal='comma' is not one of"),

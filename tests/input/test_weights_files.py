@@ -1,5 +1,6 @@
 import gzip
 import io
+import struct
 import tracemalloc
 from pathlib import Path
 
@@ -61,10 +62,13 @@ def sources(matrix, ids, folder):
 
         return build
 
-    def by_libpysal(path):
-        file = libpysal.io.open(str(path), "w")
-        file.write(w)
-        file.close()
+    def as_swm(path):
+        parts = [b"id;Unknown\n", struct.pack("<2l", len(ids), 0)]
+        for unit, row in neighbours.items():
+            k = len(row)
+            parts.append(struct.pack("<2l", unit, k))
+            parts.append(struct.pack(f"<{k}l{k + 1}d", *row, *[1.0] * k, k) if row else b"")
+        path.write_bytes(b"".join(parts))
 
     return {
         "csv": saved("e.csv", edges.to_csv(index=False)),
@@ -81,7 +85,7 @@ def sources(matrix, ids, folder):
         "gal, long header": saved("w.GAL", f"0 {len(ids)} layer id\n{gal}"),
         "gwt": saved("w.gwt", f"{len(ids)}\n{gwt}"),
         "kwt, long header": saved("w.kwt", f"0 {len(ids)} layer id\n{gwt}"),
-        "swm": saved("w.swm", by_libpysal),
+        "swm": saved("w.swm", as_swm),
         "matrix market": saved("w.mtx", lambda path: scipy.io.mmwrite(path, sp.coo_array(matrix)), ids=ids),
         "npz": saved("w.npz", lambda path: sp.save_npz(path, sp.csr_array(matrix)), ids=ids),
         "npy": saved("w.npy", lambda path: np.save(path, matrix), ids=ids),
@@ -177,7 +181,7 @@ WEIGHTED = {(1, 2): 0.5, (2, 1): 1.5, (2, 3): 2.0}
         "id;3;2;1\n1;;0,5;\n2;2;;1,5\n3;;;\n",
         '"","X1","X2","X3"\n"1",0,0.5,0\n"2",1.5,0,2\n"3",0,0,0\n',
         '"V1" "V2" "V3"\n"1" 0 0.5 0\n"2" 1.5 0 2\n"3" 0 0 0\n',
-        gzip.compress("1\t2\t0.5\r\n2\t1\t1.5\r\n2\t3\t2\r\n".encode("utf-16")),
+        gzip.compress("1\t2\t0.5\r\n2\t1\t1.5\r\n2\t3\t2\r\n".encode("utf-16"), mtime=0),
     ],
 )
 def test_layouts_of_one_weighted_graph(write, content):
@@ -191,6 +195,13 @@ def test_text_ids_and_their_header(write):
     assert links(read_weights(write("pupil,friend\n" + body), header=True)) == expected
     assert read_weights(write("E01,E02\nE03,E04\n"), directed=False).n == 4
     assert list(read_weights(write("01,1\n1,01\n")).ids) == ["01", "1"]
+
+
+@pytest.mark.parametrize(("last", "more"), [("", []), ("01,001\n", ["01"]), ("001,x\n", ["x"])])
+@pytest.mark.usefixtures("quiet")
+def test_padded_ids_stay_as_written_to_the_end_of_the_file(write, last, more):
+    body = "".join(f"{unit:03d},{unit + 1:03d}\n" for unit in range(300))
+    assert set(read_weights(write(body + last)).ids) == {*map("{:03d}".format, range(301)), *more}
 
 
 def test_choosing_columns(write):
@@ -223,6 +234,7 @@ SYMMETRIC = "0,1,2,3,4\n1,0,1,0,0\n2,1,0,0,0\n3,0,0,0,1\n4,0,0,1,0\n"
     ("name", "content", "options", "message"),
     [
         ("e.csv", "pupil,friend\nAnn,Bo\nBo,Ann\n", {}, "could be a header or a link"),
+        ("e.csv", "from,to\nAnn,Bob\nBob,NA\n", {}, "'NA' in place of an id"),
         ("e.csv", "from\n1\n2\n", {}, "needs two columns"),
         ("e.csv", "from,to\n1,2\n3,\n2,1\n", {}, r"lacks an id in 1 link \(links 2\)"),
         ("e.csv", "from,to,w\n1,2,1\n2,1,high\n", {}, "not a number in 1 link .'high'"),

@@ -52,6 +52,12 @@ def test_durbin_goes_only_to_the_models_that_lag_regressors(run):
     assert set(durbin["params"]) - set(lag["params"]) == {"rho", "W_INC"}
 
 
+def test_commas_inside_one_value_are_not_swept(run):
+    line = "weights=knn weights.k=4 weights.coordinates=X,Y data.separator=, 'wald=INC = 0, HOVAL = 0'"
+    (shown,) = run(f"fit data=columbus format=json -m {line}").json()
+    assert shown["wald"]["INC = 0, HOVAL = 0"]["df"] == 2
+
+
 def test_a_launcher_gives_the_same_fits(run, fit):
     pytest.importorskip("hydra_plugins.hydra_joblib_launcher")
     shown = run("fit data=columbus format=json model=sar,sem launcher=joblib hydra.launcher.n_jobs=1").json()

@@ -8,11 +8,11 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
+import sarscore.conf
 import torch
 from matplotlib.image import imread
 from omegaconf import OmegaConf
 
-import sarscore.conf
 from sarscore.cli import main
 from sarscore.report.study_plots import study_figures
 from sarscore.simulation import draw_network, networks, read_study, run_study
