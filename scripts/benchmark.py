@@ -40,14 +40,15 @@ SIMULATED: dict[str, dict[str, Any]] = {
     "50 regressors": {"n": 100_000, "beta": [2.0] + [1.0] * 50},
 }
 OTHER_ESTIMATORS = ["qsm", "2sls", "best_2sls", "gmm", "lse", "one_step", "robust", "ols"]
+# Chebyshev and Matrix need symmetric links, LU fills in on a large random network, and "moments" fails here.
 R_METHODS = {
     "1e3": ["MC", "LU"],
-    "1e4": ["MC", "moments"],
-    "1e5": ["MC", "moments"],
+    "1e4": ["MC"],
+    "1e5": ["MC"],
     "lattice": ["MC", "Chebyshev", "Matrix"],
     "50 regressors": ["MC"],
     "elect80": ["MC", "Chebyshev", "Matrix"],
-    "house": ["MC", "Chebyshev", "Matrix", "LU", "moments"],
+    "house": ["MC", "Chebyshev", "Matrix", "LU"],
     "twitch_ENGB": ["MC", "Chebyshev"],
 }
 Task = tuple[str, Any]

@@ -23,6 +23,9 @@ _TRAILING_COMMENT = re.compile(rb"^([-+\d.,;| \t]*\d)[ \t]*#.*|[ \t]+#(?:[ \t].*
 _NETWORKX_DATA = re.compile(rb"\{(?:'weight': ([^,}]+))?\}$", re.MULTILINE)
 _TOTAL = re.compile(r"(grand )?totals?:?|sum:?", re.IGNORECASE)
 _MAX_FOOTER_ROWS = 10
+# From 3.1, pandas always reads floats exactly and deprecates the option.
+_PANDAS_VERSION = tuple(int(part) for part in pd.__version__.split(".")[:2])
+_EXACT_FLOATS = {"float_precision": "round_trip"} if _PANDAS_VERSION < (3, 1) else {}
 
 
 @dataclass(frozen=True)
@@ -150,10 +153,8 @@ class Delimited:
         try:
             if self.decimal == "," == self.separator:
                 return read(dtype=str)
-            precision = None if self.links else "round_trip"
-            frame = read(
-                decimal=self.decimal or ".", float_precision=precision, dtype=dict.fromkeys(labels, str)
-            )
+            precision = {} if self.links else _EXACT_FLOATS
+            frame = read(decimal=self.decimal or ".", dtype=dict.fromkeys(labels, str), **precision)
             if self._padding and not (
                 frame[0].dtype == frame[1].dtype == np.int64
                 and codes.keeps_width(self.data, start, self.separator, self._padding, len(frame))

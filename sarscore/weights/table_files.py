@@ -114,7 +114,7 @@ def _sheet(path: Path, sheet: str | int | None) -> pd.DataFrame:
         with pd.ExcelFile(path, engine=engine) as book:
             names = book.sheet_names
             if sheet is None:
-                shapes = [book.parse(name, header=None, nrows=100).shape for name in names]
+                shapes = [pd.read_excel(book, name, header=None, nrows=100).shape for name in names]
                 filled = [name for name, shape in zip(names, shapes, strict=True) if min(shape) > 1]
                 sheet = (filled or names)[0]
                 if len(filled) > 1:
@@ -126,7 +126,7 @@ def _sheet(path: Path, sheet: str | int | None) -> pd.DataFrame:
                 sheet = str(sheet)
             elif sheet not in range(len(names)):
                 raise SarscoreError(f"{path} has no sheet {sheet!r}; its sheets are {some(names)}.")
-            cells = book.parse(sheet, header=None, dtype=object, na_filter=False)
+            cells = pd.read_excel(book, sheet, header=None, dtype=object, na_filter=False)
     return cells.where(cells.notna(), "")
 
 
