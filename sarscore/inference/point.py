@@ -12,7 +12,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from sarscore.linalg.blocks import cross, empty_block, join_columns
+from sarscore.linalg.blocks import cross, empty_block, inner, join_columns
 from sarscore.linalg.factor import factor
 from sarscore.linear_quadratic.probes import ErrorMoments
 from sarscore.models.filters import Filter
@@ -25,9 +25,8 @@ class Point:
     def __init__(self, problem: Problem, spatial: Tensor, beta: Tensor, sigma2: float | None = None) -> None:
         self.problem, self.spatial, self.beta = problem, spatial, beta
         self.n, self.d, self.p = problem.n, len(spatial), len(beta)
-        self._trend = (problem.X @ beta)[:, None]
-        residuals = problem.model._errors(spatial, problem.y, self._trend, problem.weights)
-        self.sigma2 = float(residuals.square().mean()) if sigma2 is None else sigma2
+        residuals = problem.errors(spatial, beta)
+        self.sigma2 = inner(residuals, residuals) / self.n if sigma2 is None else sigma2
         self.errors = residuals / math.sqrt(self.sigma2)
 
     @cached_property
@@ -48,7 +47,7 @@ class Point:
     def _coordinates(self) -> tuple[Tensor, Tensor]:
         problem, n, d, p, sigma = self.problem, self.n, self.d, self.p, math.sqrt(self.sigma2)
         model, weights = problem.model, problem.weights
-        derivatives = model._error_derivatives(self.spatial, problem.y, self._trend, weights)
+        derivatives = problem.error_derivatives(self.spatial, self.beta)
         regressors = factor(model.b(self.spatial, problem.X, weights))
         jacobian = empty_block(n, d + p, problem.y.dtype, problem.y.device)
         torch.mm(regressors.to_orthonormal.T * -math.sqrt(n), regressors.basis.T, out=jacobian[:, d:].T)
@@ -76,7 +75,8 @@ class Point:
         """
         if self.d == 0:
             return self.jacobian
-        solved = self.filter.solve(self.errors, accuracy=accuracy)
+        errors = self.errors.to(self.filter.probe_dtype) if accuracy >= 1e-3 else self.errors
+        solved = self.filter.solve(errors, accuracy=accuracy)
         spatial = [self.jacobian[:, j : j + 1] - self.filter.derivative(j, solved) for j in range(self.d)]
         return join_columns([*spatial, self.jacobian[:, self.d :]])
 

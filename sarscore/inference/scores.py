@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from sarscore.errors import check_choice
-from sarscore.linalg.blocks import empty_block, join_columns
+from sarscore.linalg.blocks import empty_block, join_columns, panels
 from sarscore.linear_quadratic.form import LinearQuadraticForm
 from sarscore.linear_quadratic.probes import Quadratics, Replicates
 from sarscore.models.base import SpatialModel
@@ -33,6 +33,7 @@ def scores(
     `expected` holds c_j for the d spatial parameters and for β. Each score ends with that of σ².
     """
     n, size = len(expected), expected.shape[1] + 1
+    dtype, accuracy = (torch.float64, 1e-10) if exact else (A.probe_dtype, PROBE_ACCURACY)
     linear = empty_block(n, size * len(kinds), expected.dtype, expected.device)
     rows, scales = [], []
     for position, kind in enumerate(kinds):
@@ -40,12 +41,12 @@ def scores(
         rows += [*range(first, first + d), last]
         linear[:, last] = 0
         if kind == SCORE_MATCHING:
-            torch.mul(A.apply(A.apply(expected, True)), -1 / variance**2, out=linear[:, first:last])
+            for panel, target in panels(expected.to(dtype), linear[:, first:last]):
+                target.copy_(A.apply(A.apply(panel, True))).mul_(-1 / variance**2)
             scales += [-0.5 / variance**2] * d + [1 / variance**3]
         else:
             torch.mul(expected, -1 / variance, out=linear[:, first:last])
             scales += [-0.5 / variance] * d + [0.5 / variance**2]
-    accuracy = 1e-10 if exact else PROBE_ACCURACY
 
     def apply(block: Tensor) -> list[Tensor]:
         """Twice each spatial parameter's symmetrised matrix, the matrix for σ², and then H_j and A'."""
@@ -66,7 +67,6 @@ def scores(
             by_H.append(by_At)
         return images + by_H
 
-    dtype = torch.float64 if exact else A.probe_dtype
     return LinearQuadraticForm._joint(Quadratics(apply, rows, scales, dtype), linear)
 
 

@@ -1,7 +1,7 @@
 """Tall blocks of column vectors: allocation, memory layout and column-wise reductions.
 
-A block always has the shape (n, k). It is stored by rows when a sparse product should fetch all k
-values of a unit at once, and by columns when it should take one cache-sized vector at a time.
+A block always has the shape (n, k). Dense algebra is quickest when it is stored by columns. A sparse
+product is quickest by rows: it then fetches all k values of a unit for about the price of one.
 """
 
 from collections.abc import Iterator, Sequence
@@ -12,7 +12,8 @@ from torch import Tensor
 
 _NUMPY_DTYPES = {torch.float32: np.float32, torch.float64: np.float64}
 _HUGE_PAGE_ELEMENTS = 1 << 19
-_ROW_LAYOUT_COLUMNS = 8
+_CACHE_BYTES = 10_000_000
+_PANEL_COLUMNS = 8  # one cache line a unit, in float64
 
 DENSE_LIMIT = 600
 """The largest n for which anything n × n is formed unasked."""
@@ -31,6 +32,21 @@ def empty_block(n: int, k: int, dtype: torch.dtype, device: torch.device, by_col
 
 def stored_by_columns(block: Tensor) -> bool:
     return block.shape[1] == 1 or block.stride(0) == 1
+
+
+def multiplies_by_columns(n: int, k: int, dtype: torch.dtype) -> bool:
+    """A few vectors that each just fit in the cache are better lagged one at a time."""
+    return k < 2 or (k < 8 and _CACHE_BYTES / 2 < n * dtype.itemsize <= _CACHE_BYTES)
+
+
+def panels(block: Tensor, target: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+    """A few columns at a time, in the layout that multiplies fastest, with the same columns of `target`."""
+    if not stored_by_columns(block) or multiplies_by_columns(*block.shape, block.dtype):
+        yield block, target
+        return
+    for part, place in zip(block.split(_PANEL_COLUMNS, 1), target.split(_PANEL_COLUMNS, 1), strict=True):
+        rows = empty_block(*part.shape, block.dtype, block.device, by_columns=False)
+        yield torch.stack(part.unbind(1), 1, out=rows), place  # several times quicker than copy_
 
 
 def empty_like(block: Tensor, dtype: torch.dtype | None = None) -> Tensor:
@@ -83,7 +99,7 @@ def random_signs(
 ) -> Tensor:
     """A block of ±1 probes, stored in the layout that multiplies fastest."""
     bits = np.unpackbits(np.frombuffer(generator.bytes(-(-n * k // 8)), np.uint8), count=n * k)
-    by_columns = k < _ROW_LAYOUT_COLUMNS
+    by_columns = multiplies_by_columns(n, k, dtype)
     signs = empty_block(n, k, dtype, device, by_columns)
     source = torch.from_numpy(bits)
     return signs.copy_(source.view(k, n).T if by_columns else source.view(n, k)).mul_(2).sub_(1)

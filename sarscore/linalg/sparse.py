@@ -9,7 +9,7 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from sarscore.linalg.blocks import empty_like, stored_by_columns
+from sarscore.linalg.blocks import empty_block, empty_like, multiplies_by_columns, panels, stored_by_columns
 
 _INT32_LIMIT = 2**31 - 1
 
@@ -74,7 +74,9 @@ class SparseMatrix:
     def squared_sums(self, transposed: bool = False) -> Tensor:
         """The sum of squares of each row, or of each column."""
         csr = self.transpose if transposed else self.matrix
-        return torch.segment_reduce(csr.values().square(), "sum", offsets=csr.crow_indices(), unsafe=True)
+        squares = csr_tensor(csr.crow_indices(), csr.col_indices(), csr.values().square())
+        ones = empty_block(self.n, 1, csr.dtype, csr.device).fill_(1)[:, 0]
+        return torch.addmv(ones, squares, ones, beta=0)
 
     def with_values(self, values: Tensor) -> "SparseMatrix":
         """The same pattern with other values, which gradients reach."""
@@ -123,11 +125,16 @@ class SparseMatrix:
         csr = self._cast(transposed, block)
         out = empty_like(block) if out is None else out
         beta, start = (0, out) if add is None else (1, add)
-        if stored_by_columns(block):
+        if not stored_by_columns(block):
+            torch.addmm(start, csr, block, beta=beta, alpha=scale, out=out)
+        elif multiplies_by_columns(*block.shape, block.dtype):
             for column, initial, target in zip(block.unbind(1), start.unbind(1), out.unbind(1), strict=True):
                 torch.addmv(initial, csr, column, beta=beta, alpha=scale, out=target)
         else:
-            torch.addmm(start, csr, block, beta=beta, alpha=scale, out=out)
+            for panel, target in panels(block, out):
+                target.copy_(self._multiply(panel, transposed, scale, None, None))
+            if add is not None:
+                out += add
         return out
 
     def _cast(self, transposed: bool, like: Tensor) -> Tensor:

@@ -85,7 +85,7 @@ class FormMoments:
 
     def add_probes(self, count: int) -> None:
         n, dtype = len(self._linear), self._quadratics.probe_dtype
-        width = max(1, min(64, _PROBE_BLOCK_ELEMENTS // n))
+        width = max(4, min(64, _PROBE_BLOCK_ELEMENTS // n))  # four cost about as much as one
         for start in range(0, count, width):
             self._add(random_signs(n, min(width, count - start), self._generator, dtype, self._linear.device))
         self.probes, self._replicates = self.probes + count, None

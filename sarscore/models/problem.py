@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from sarscore.errors import SarscoreError
@@ -77,6 +78,23 @@ class Problem:
             return factor(self.columns)
         except DependentColumn as dependent:
             raise SarscoreError(self._explain(dependent)) from None
+
+    def errors(self, theta: Tensor, beta: Tensor) -> Tensor:
+        """ε as an (n, 1) block."""
+        if self._lags_only_y:
+            return (self.columns @ torch.cat([-beta, -theta, beta.new_ones(1)]))[:, None]
+        return self.model._errors(theta, self.y, (self.X @ beta)[:, None], self.weights)
+
+    def error_derivatives(self, theta: Tensor, beta: Tensor) -> list[Tensor]:
+        """∂ε/∂θ_j for each spatial parameter."""
+        if self._lags_only_y:
+            return list((-self.columns[:, len(beta) : -1]).split(1, 1))
+        return self.model._error_derivatives(theta, self.y, (self.X @ beta)[:, None], self.weights)
+
+    @property
+    def _lags_only_y(self) -> bool:
+        """Then ε is a combination of `columns`, and needs no further sparse product."""
+        return 0 < len(self.lags_of_y) == len(self.model.spatial_names)
 
     def _explain(self, dependent: DependentColumn) -> str:
         p, count = len(self.names), len(self.lags_of_y)

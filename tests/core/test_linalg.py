@@ -119,3 +119,10 @@ def test_fill_is_predicted_from_the_graph_and_not_its_size():
 def test_spectral_radius(matrix):
     expected = np.abs(np.linalg.eigvals(matrix * 1.0)).max()
     assert spectral_radius(sp.csr_array(matrix * 1.0)) == pytest.approx(expected, rel=1e-8)
+
+
+@pytest.mark.parametrize("transposed", [False, True])
+def test_squared_sums_with_empty_rows_and_columns(transposed):
+    W = dense.network(50)
+    W[[0, 49]] = W[:, [3, 49]] = 0
+    np.testing.assert_allclose(sparse(W).squared_sums(transposed), (W**2).sum(0 if transposed else 1))
