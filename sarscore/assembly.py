@@ -100,8 +100,7 @@ def build_model(
     if model_class.takes_covariates and (covariates is None or dataset.periods is not None or len(lags) > 1):
         raise SarscoreError(
             f"The {model_class.title or model_class.__name__} model needs covariates=, "
-            'such as covariates="z1 + z2", '
-            "on one cross-section with one weights matrix."
+            'such as covariates="z1 + z2", on one cross-section with one weights matrix.'
         )
     inputs = ModelInputs(
         len(names),
@@ -188,8 +187,7 @@ def _check_weights(dataset: Dataset, effects: str | None) -> None:
         ):
             raise SarscoreError(
                 'Period effects need every row of W to sum to 1. Use normalize="row" with isolates="drop", '
-                "or "
-                'effects="unit" with period dummies such as C(year) in the formula.'
+                'or effects="unit" with period dummies such as C(year) in the formula.'
             )
 
 

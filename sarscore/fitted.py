@@ -175,8 +175,7 @@ class Fitted:
         if [matrix.normalize for matrix in matrices] != expected:
             raise SarscoreError(
                 f"The model was fitted with weights normalised as {expected}; give as many, "
-                "built with the same "
-                "normalize=."
+                "built with the same normalize=."
             )
         if table is None and weights is not None:
             raise SarscoreError("New weights need a table too, which says which unit is which.")
@@ -239,8 +238,7 @@ class Fitted:
         if kind == "best" or not same_units or not fitted.periods.equals(dataset.periods):
             raise SarscoreError(
                 "A panel's fixed effects are known for the fitted units and periods alone. Predict those, "
-                "with "
-                'kind="reduced" or "trend", and leave out weights.'
+                'with kind="reduced" or "trend", and leave out weights.'
             )
         model, lags, trend = self._trend(fitted)
         theta = self._values(trend)[: self._d]

@@ -50,8 +50,7 @@ def warn_if_unstable(problem: Problem, spatial: Tensor) -> None:
     if not problem.is_interior(spatial):
         warn(
             f"The estimate {describe(problem, spatial.cpu().numpy())} lies outside the interval in which the "
-            "model "
-            "is stable, so impacts and predictions mean little. The instruments may be weak; "
+            "model is stable, so impacts and predictions mean little. The instruments may be weak; "
             'try estimator="improved".'
         )
 

@@ -135,8 +135,7 @@ def _settle(surrogate: _Surrogate, minimum: Minimum, problem: Problem) -> tuple[
     if (share := float((errors / deviations).max())) > _TOLERABLE_ERROR:
         warn(
             f"The probed log-determinant leaves a Monte Carlo error of about {share:.2f} standard errors in "
-            "the "
-            'spatial parameters. logdet="lu" is exact, if these weights allow it.'
+            'the spatial parameters. logdet="lu" is exact, if these weights allow it.'
         )
     names = (f"{name}_mc_error" for name in problem.model.spatial_names)
     return minimum, {**dict(zip(names, errors.tolist(), strict=True)), "loglik_mc_error": of_value}

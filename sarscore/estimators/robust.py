@@ -64,8 +64,7 @@ def estimate(problem: Problem, settings: Settings) -> Estimate:
     if not found.converged:
         warn(
             "The fit did not converge: no λ solves the robust moment equation, "
-            "and the value shown only comes "
-            'closest. Try estimator="2sls" with cov="robust".'
+            'and the value shown only comes closest. Try estimator="2sls" with cov="robust".'
         )
     warn_if_unstable(problem, found.spatial)
     return found

@@ -42,8 +42,7 @@ def solve_instrumented(problem: Problem, basis: Tensor) -> Estimate:
             "Two-stage least squares has no instrument for the lag of y: "
             "its instruments are the spatial lags of "
             "the regressors, and here those add nothing to X (as with an intercept alone). "
-            "Add a regressor that "
-            'varies, or use estimator="improved" or "qmle", which need no instrument.'
+            'Add a regressor that varies, or use estimator="improved" or "qmle", which need no instrument.'
         )
     target = projected @ regression.upper[:, -1:]
     solution = torch.linalg.lstsq(regressors, target, driver="gels").solution[:, 0]

@@ -52,8 +52,7 @@ def _parse(restrictions: Any, names: list[str]) -> tuple[np.ndarray, np.ndarray]
         ArithmeticError,
     ) as error:
         raise SarscoreError(
-            f'Cannot read the restrictions {restrictions!r}. Write linear equations such as "a = b, '
-            'c = 0" in the '
-            f"parameters {', '.join(names)}; or give (R, q) for Rθ = q."
+            f'Cannot read the restrictions {restrictions!r}. Write linear equations such as "a = b, c = 0" '
+            f"in the parameters {', '.join(names)}; or give (R, q) for Rθ = q."
         ) from error
     return matrix, targets

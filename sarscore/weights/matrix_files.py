@@ -151,6 +151,8 @@ def read_square_text(text: Delimited) -> Links:
         parts.append(sp.csr_array(_values(row, beside, width, text)[None]))
     matrix = sp.csr_array(sp.vstack(parts, format="csr"))
     ids = unique_ids(labels, f"The rows of {text.path}") if beside else None
+    if "" in [*(labels if beside else ()), *(first.cells[-n:] if above else ())]:
+        raise SarscoreError(f"A row or column of {text.path} has an empty label. Label every unit, or none.")
     if above:
         top = unique_ids(first.cells[-n:], f"The columns of {text.path}")
         if list(top) != [f"V{at + 1}" for at in range(n)] or (

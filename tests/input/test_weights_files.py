@@ -248,6 +248,7 @@ SYMMETRIC = "0,1,2,3,4\n1,0,1,0,0\n2,1,0,0,0\n3,0,0,0,1\n4,0,0,1,0\n"
         ("w.csv", "0,1,1\n1,0,NA\n1,1,0\n", {"format": "matrix"}, "Line 2 .* 'NA' where a weight"),
         ("w.csv", "0,1,1\n1,0\n1,1,0\n", {"format": "matrix"}, "Line 2 .* 2 cells, not 3"),
         ("w.csv", ",a,b\na,0,1\nc,1,0\n", {}, "no column of the same label .'c'"),
+        ("w.csv", ",1,2,\n1,0,1,\n2,1,0,\n3,1,1,\n", {"format": "matrix"}, "empty label"),
         ("w.csv", SYMMETRIC, {}, "could be ids or weights"),
         ("w.gal", "units\n1 0\n", {}, "starts with its number of units"),
         ("w.gal", "3\n1 1\n2\n2 1\n1\n", {}, "says 3 units, but the file lists 2"),
