@@ -7,6 +7,7 @@ error of 0.7 points.
 """
 
 import argparse
+import itertools
 import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -100,14 +101,19 @@ def _panel(draws: int, effects: str) -> Row:
 
 def groups(draws: int) -> Iterator[Row]:
     """λ = 0.4 in about 600 complete groups, with an error variance of a tenth of the group's size."""
-    for options in ({"estimator": "robust"}, {"estimator": "2sls", "cov": "robust"}, {"estimator": "qmle"}):
+    fits = ({"estimator": "robust"}, {"estimator": "2sls", "cov": "robust"}, {"estimator": "qmle"})
+    # The spread of 2SLS is inversely proportional to the slope, so the comparison depends on it.
+    for slope, options in itertools.product((0.5, 1.0), fits):
         results = []
         for seed in seeds(draws, options["estimator"]):
-            sample = draw_sample(5100, network="groups", errors="unequal", lam=0.4, seed=seed)
-            results.append(table(fit(sample, **options)))
+            sample = draw_sample(
+                5100, network="groups", errors="unequal", lam=0.4, beta=(2, slope), seed=seed
+            )
+            # The mean variance differs from draw to draw, so it has no one true value.
+            results.append(table(fit(sample, **options)).drop("sigma2"))
         lam = pd.Series([frame.estimate["lambda"] for frame in results])
-        covered = coverage(results, sample.truth)
-        yield {"estimator": options["estimator"], "mean": lam.mean(), "sd": lam.std(), **covered}
+        row = {"slope": slope, "estimator": options["estimator"], "mean": lam.mean(), "sd": lam.std()}
+        yield row | coverage(results, sample.truth)
 
 
 def specification(draws: int) -> Iterator[Row]:

@@ -51,4 +51,6 @@ def main(path: Path, steps: int) -> torch.Tensor:
 
 
 if __name__ == "__main__":
+    if len(sys.argv) != 3:
+        sys.exit(__doc__)
     main(Path(sys.argv[1]), int(sys.argv[2]))
