@@ -32,6 +32,9 @@ def sarscore_task(
     import sarscore
 
     def fit(weights: sarscore.Weights) -> sarscore.Result:
+        # Forget what an earlier fit left with the weights, so that it does not flatter this one.
+        weights._grams.clear()
+        weights._sparse._casts.clear()
         result = sarscore.fit_arrays(y, X, weights, **options)
         if options.get("cov", True) and result._record.covariance is None:
             raise RuntimeError("no standard errors")
@@ -39,7 +42,7 @@ def sarscore_task(
 
     if options.pop("impacts", False):
         return lambda: fit(sarscore.Weights(links)), lambda result: result.impacts().total.iloc[0]
-    return lambda: sarscore.Weights(links), lambda weights: fit(weights).params.iloc[0]
+    return lambda: sarscore.Weights(links), lambda weights: fit(weights)._record.estimates[0]
 
 
 def spreg_task(
@@ -87,18 +90,14 @@ def measure(tool: str, folder: Path, options: dict[str, Any]) -> dict[str, float
     build, run = {"sarscore": sarscore_task, "spreg": spreg_task, "scipy": scipy_task}[tool](
         *read_case(folder), options
     )
-    weights, first_build = timed(build)
+    weights, building = timed(build)
     estimate, first = timed(run, weights)
-    builds, runs = [], []
-    while first < 20 and (len(runs) < 3 or (sum(runs) + sum(builds) < SECONDS_TO_REPEAT and len(runs) < 200)):
-        if tool == "sarscore":  # new weights each time, so that nothing they cache flatters the next fit
-            del weights
-            weights, seconds = timed(build)
-            builds.append(seconds)
+    runs: list[float] = []
+    while first < 20 and (len(runs) < 3 or (sum(runs) < SECONDS_TO_REPEAT and len(runs) < 1000)):
         runs.append(timed(run, weights)[1])
     return {
         "seconds": statistics.median(runs or [first]),
-        "weights_seconds": statistics.median(builds or [first_build]),
+        "weights_seconds": building,
         "megabytes": peak_megabytes(),
         "estimate": float(estimate),
     }
