@@ -10,8 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-_NUMPY_DTYPES = {torch.float32: np.float32, torch.float64: np.float64}
-_HUGE_PAGE_ELEMENTS = 1 << 19
+from sarscore.linalg.memory import empty
+
 _CACHE_BYTES = 10_000_000
 _PANEL_COLUMNS = 8  # one cache line a unit, in float64
 
@@ -21,13 +21,7 @@ DENSE_LIMIT = 600
 
 def empty_block(n: int, k: int, dtype: torch.dtype, device: torch.device, by_columns: bool = True) -> Tensor:
     """An uninitialised (n, k) block."""
-    shape = (k, n) if by_columns else (n, k)
-    if device.type == "cpu" and n * k >= _HUGE_PAGE_ELEMENTS and dtype in _NUMPY_DTYPES:
-        # NumPy asks for huge pages and torch does not; they cut page faults and TLB misses.
-        storage = torch.from_numpy(np.empty(shape, _NUMPY_DTYPES[dtype]))
-    else:
-        storage = torch.empty(shape, dtype=dtype, device=device)
-    return storage.T if by_columns else storage
+    return empty((k, n), dtype, device).T if by_columns else empty((n, k), dtype, device)
 
 
 def stored_by_columns(block: Tensor) -> bool:

@@ -6,6 +6,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
+from sarscore.linalg.blocks import empty_block
 from sarscore.linalg.factor import DependentColumn, factor, span
 from sarscore.linalg.logdet import LULogDeterminant, separator_size
 from sarscore.linalg.search import find_minima
@@ -126,3 +127,16 @@ def test_squared_sums_with_empty_rows_and_columns(transposed):
     W = dense.network(50)
     W[[0, 49]] = W[:, [3, 49]] = 0
     np.testing.assert_allclose(sparse(W).squared_sums(transposed), (W**2).sum(0 if transposed else 1))
+
+
+def test_memory_is_reused_only_once_every_view_of_it_is_gone():
+    def block():
+        return empty_block(30_011, 2, torch.float64, torch.device("cpu"))
+
+    first = block().fill_(7)
+    address, view = first.data_ptr(), first[5:, 1].numpy()
+    del first
+    second = block().fill_(0)
+    assert second.data_ptr() != address and (view == 7).all()
+    del view
+    assert block().data_ptr() == address

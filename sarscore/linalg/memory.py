@@ -1,0 +1,43 @@
+"""Uninitialised CPU tensors whose first write is cheap.
+
+Writing to fresh memory costs a page fault every 4 KiB, which is a third of a fit's time at n = 100,000.
+"""
+
+import math
+import weakref
+from collections import deque
+
+import numpy as np
+import torch
+from torch import Tensor
+
+_NUMPY_DTYPES = {torch.float32: np.float32, torch.float64: np.float64}
+_SMALLEST_BYTES = 1 << 17  # below this the allocator reuses memory by itself
+_HUGE_PAGE_BYTES = 1 << 22  # from this size NumPy asks for huge pages, which torch never does
+_spare: deque[np.ndarray] = deque(maxlen=16)  # under 64 MiB; its operations are atomic
+
+
+def empty(shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
+    size = math.prod(shape) * dtype.itemsize
+    if device.type != "cpu" or size < _SMALLEST_BYTES or dtype not in _NUMPY_DTYPES:
+        return torch.empty(shape, dtype=dtype, device=device)
+    if size >= _HUGE_PAGE_BYTES:
+        return torch.from_numpy(np.empty(shape, _NUMPY_DTYPES[dtype]))
+    buffer = _take(size)
+    array = np.ndarray(shape, _NUMPY_DTYPES[dtype], buffer)
+    # The tensor's storage, which all its views share, keeps `array` alive.
+    weakref.finalize(array, _spare.append, buffer)
+    return torch.from_numpy(array)
+
+
+def _take(size: int) -> np.ndarray:
+    """The most recently freed buffer of this size, or a new one."""
+    others, found = [], None
+    try:
+        while (buffer := _spare.pop()).size != size:
+            others.append(buffer)
+        found = buffer
+    except IndexError:
+        pass
+    _spare.extend(reversed(others))
+    return np.empty(size, np.uint8) if found is None else found
