@@ -61,6 +61,9 @@ def keeps_width(data: bytes, start: int, separator: str, width: int, rows: int) 
         np.frombuffer(data if data.endswith(b"\n") else data + b"\n", np.uint8)[start:],
         ord(separator),
     )
+    if len(text) == rows * (2 * width + 2):  # no third column, so the lines make a grid
+        lines = text.reshape(rows, -1)
+        return bool((lines[:, width] == mark).all() and (lines[:, -1] == ord("\n")).all())
     ends = np.flatnonzero(text == ord("\n"))
     starts = np.append(0, ends[:-1] + 1)
     starts, ends = starts[ends > starts], ends[ends > starts]

@@ -96,7 +96,7 @@ class Delimited:
         """The ids of this edge list, with any padding put back."""
         if ids is None or ids.dtype != np.int64 or not self._padding:
             return ids
-        return pd.Index([text.zfill(self._padding) for text in map(str, ids.tolist())], dtype=object)
+        return pd.Index(list(map(f"%0{self._padding}d".__mod__, ids.tolist())), dtype=object)
 
     def _split(self) -> tuple[Row | None, list[Row]]:
         start, has_header = 0, self.options.header
@@ -144,7 +144,7 @@ class Delimited:
                     header=None,
                     names=range(count),
                     index_col=False,
-                    skipinitialspace=True,
+                    skipinitialspace=b" " in self.data,  # it slows pandas down
                     keep_default_na=False,
                     na_values={column: list(gaps) if column in numeric else [""] for column in range(count)},
                     **options,
@@ -154,7 +154,9 @@ class Delimited:
             if self.decimal == "," == self.separator:
                 return read(dtype=str)
             precision = {} if self.links else _EXACT_FLOATS
-            frame = read(decimal=self.decimal or ".", dtype=dict.fromkeys(labels, str), **precision)
+            # pandas finds for itself that words are text, far quicker than if it is told so.
+            coded = [column for column in labels if column in numeric]
+            frame = read(decimal=self.decimal or ".", dtype=dict.fromkeys(coded, str), **precision)
             if self._padding and not (
                 frame[0].dtype == frame[1].dtype == np.int64
                 and codes.keeps_width(self.data, start, self.separator, self._padding, len(frame))
@@ -165,10 +167,12 @@ class Delimited:
             ]
             padded = bool(guessed) and codes.has_leading_zero(self.data, start)
             doubtful = [column for column in guessed if codes.may_have_lost_text(frame[column], padded)]
+            doubtful += [column for column in labels if pd.api.types.infer_dtype(frame[column]) != "string"]
             for column, texts in read(usecols=doubtful, dtype=str).items() if doubtful else ():
                 kind = frame[column].dtype.kind
                 large = kind == "f" and frame[column].abs().max() >= 2**53
-                if kind == "O" or large or any(is_code(text.strip()) for text in texts.dropna().unique()):
+                is_text = kind == "O" or large or column in labels
+                if is_text or any(is_code(text.strip()) for text in texts.dropna().unique()):
                     frame[column] = texts
         except pd.errors.ParserError as error:
             self._refuse_long_rows(body[0].line, count)

@@ -118,6 +118,8 @@ def _number_ends(units: pd.Series, neighbours: pd.Series) -> tuple[np.ndarray, n
         if low >= 0 and high < 4 * len(left) + 1000:  # a look-up table is far quicker than hashing
             named = np.zeros(high + 1, bool)
             named[left] = named[right] = True
+            if named.all():
+                return left, right, pd.Index(np.arange(high + 1))
             position = np.cumsum(named, dtype=np.int32) - 1
             return position[left], position[right], pd.Index(np.flatnonzero(named))
     if units.dtype == neighbours.dtype:

@@ -53,15 +53,15 @@ def from_pairs(
     rows, columns = rows.astype(np.int32, copy=False), columns.astype(np.int32, copy=False)
     if not directed:
         rows, columns = np.minimum(rows, columns), np.maximum(rows, columns)
-    data = np.ones(len(rows)) if values is None else np.asarray(values, dtype=np.float64)
+    data = np.ones(len(rows), bool) if values is None else np.asarray(values, dtype=np.float64)
     links = Links(sp.coo_array((data, (rows, columns)), shape=(n, n)).tocsr(), ids)
     repeats = len(rows) - links.matrix.nnz
-    if repeats:
-        links.matrix.data = (
-            np.ones(links.matrix.nnz) if values is None else _agreed(links, rows, columns, data)
-        )
-        if directed:
-            links.warnings.append(f"{counted(repeats, 'repeated link')} counted once.")
+    if values is None:  # booleans sort quicker, and repeats of them stay 1
+        links.matrix.data = np.ones(links.matrix.nnz)
+    elif repeats:
+        links.matrix.data = _agreed(links, rows, columns, data)
+    if repeats and directed:
+        links.warnings.append(f"{counted(repeats, 'repeated link')} counted once.")
     if not directed:
         links.matrix = sp.csr_array(links.matrix + sp.triu(links.matrix, k=1).T)
         links.matrix.sort_indices()

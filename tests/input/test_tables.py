@@ -306,3 +306,9 @@ def test_floats_round_trip_exactly(tmp_path, values, style, encoding):
     table = pd.DataFrame({"id": range(len(values)), "x": values, "half": 0.5})
     table.to_csv(tmp_path / "t.csv", index=False, sep=style[0], decimal=style[1], encoding=encoding)
     assert read_table(tmp_path / "t.csv")["x"].tolist() == values
+
+
+def test_a_long_column_of_words_keeps_the_codes_at_its_end(tmp_path):
+    path = tmp_path / "long.csv"
+    path.write_text("id,x\n" + "a1,1\n" * 300 + "007,2\n" * 600_000)
+    assert set(read_table(path)["id"]) == {"a1", "007"}
