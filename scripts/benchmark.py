@@ -1,6 +1,6 @@
 """Benchmark sarscore beside spreg and R's spatialreg, in one run.
 
-    python scripts/benchmark.py --plot docs/scaling.png      # everything; about half an hour
+    python scripts/benchmark.py --plot docs/scaling.png      # everything; about 20 minutes
     python scripts/benchmark.py --cases 1e4 house            # some cases
 
 Each measurement has a process of its own, so peak memory includes the interpreter and the data.
