@@ -35,11 +35,11 @@ def multiplies_by_columns(n: int, k: int, dtype: torch.dtype) -> bool:
 
 def panels(block: Tensor, target: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
     """A few columns at a time, in the layout that multiplies fastest, with the same columns of `target`."""
-    if not stored_by_columns(block) or multiplies_by_columns(*block.shape, block.dtype):
+    if not stored_by_columns(block) or multiplies_by_columns(len(block), block.shape[1], block.dtype):
         yield block, target
         return
     for part, place in zip(block.split(_PANEL_COLUMNS, 1), target.split(_PANEL_COLUMNS, 1), strict=True):
-        rows = empty_block(*part.shape, block.dtype, block.device, by_columns=False)
+        rows = empty_block(len(part), part.shape[1], block.dtype, block.device, by_columns=False)
         yield torch.stack(part.unbind(1), 1, out=rows), place  # several times quicker than copy_
 
 

@@ -127,7 +127,7 @@ class SparseMatrix:
         beta, start = (0, out) if add is None else (1, add)
         if not stored_by_columns(block):
             torch.addmm(start, csr, block, beta=beta, alpha=scale, out=out)
-        elif multiplies_by_columns(*block.shape, block.dtype):
+        elif multiplies_by_columns(len(block), block.shape[1], block.dtype):
             for column, initial, target in zip(block.unbind(1), start.unbind(1), out.unbind(1), strict=True):
                 torch.addmv(initial, csr, column, beta=beta, alpha=scale, out=target)
         else:
