@@ -111,7 +111,7 @@ def build_model(
         () if covariates is None else covariates.names,
     )
     model = model_class.from_inputs(inputs)
-    if bounds is not None and isinstance(model, LinearModel) and not model.bounds.isfinite().all():
+    if isinstance(model, LinearModel) and not model.bounds.isfinite().all():
         raise SarscoreError(f"bounds={bounds!r} must be finite, since the whole interval is searched.")
     if model.mean is not None:
         raise SarscoreError(

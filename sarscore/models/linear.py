@@ -62,11 +62,9 @@ class LinearModel(SpatialModel):
         bounds = inputs.stable_bounds([*inputs.weights[:lambdas], *inputs.weights[count - rhos :]])
         model = cls.__new__(cls)
         zeros = [0.0] * lambdas, [0.0] * rhos
-        # The user's bounds may leave out zero, where the parameters start.
-        first: Bounds = bounds if inputs.bounds is None else (-1.0, 1.0)
-        LinearModel.__init__(model, inputs.n_features, *zeros, None, 1.0, first, None, inputs.durbin, count)
-        if first is not bounds:
-            model._set_bounds(bounds)
+        unit: Bounds = (-1.0, 1.0)
+        LinearModel.__init__(model, inputs.n_features, *zeros, None, 1.0, unit, None, inputs.durbin, count)
+        model._set_bounds(bounds)
         return model
 
     @property

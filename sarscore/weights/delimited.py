@@ -96,7 +96,7 @@ class Delimited:
         """The ids of this edge list, with any padding put back."""
         if ids is None or ids.dtype != np.int64 or not self._padding:
             return ids
-        return pd.Index(list(map(f"%0{self._padding}d".__mod__, ids.tolist())), dtype=object)
+        return pd.Index([text.zfill(self._padding) for text in map(str, ids.tolist())], dtype=object)
 
     def _split(self) -> tuple[Row | None, list[Row]]:
         start, has_header = 0, self.options.header
