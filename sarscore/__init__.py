@@ -4,19 +4,18 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from sarscore.errors import SarscoreError, SarscoreWarning
+from sarscore.io.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from sarscore import linear_quadratic, models, simulation
     from sarscore.api import fit, fit_arrays
     from sarscore.data.examples import load_example
-    from sarscore.data.tables import read_table
-    from sarscore.report.compare import compare
+    from sarscore.io.tables import read_table
     from sarscore.results import Result
-    from sarscore.storage import load
+    from sarscore.results.compare import compare
+    from sarscore.results.load import load
     from sarscore.weights.read import read_weights
     from sarscore.weights.weights import Weights
-
-__version__ = "0.1.0"
 
 __all__ = [
     "Result",
@@ -39,12 +38,12 @@ __all__ = [
 _HOMES = {
     "Result": "results",
     "Weights": "weights.weights",
-    "compare": "report.compare",
+    "compare": "results.compare",
     "fit": "api",
     "fit_arrays": "api",
-    "load": "storage",
+    "load": "results.load",
     "load_example": "data.examples",
-    "read_table": "data.tables",
+    "read_table": "io.tables",
     "read_weights": "weights.read",
 }
 

@@ -3,11 +3,13 @@
 import difflib
 import sys
 import warnings
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from importlib import import_module
+from itertools import islice
 from types import FrameType, ModuleType
+from typing import Any
 
 
 class SarscoreError(ValueError):
@@ -62,3 +64,16 @@ def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
             f"{purpose} needs {module.partition('.')[0]}, which is not installed. "
             f'In the sarscore checkout, run: pip install ".[{extra}]"'
         ) from error
+
+
+def some(values: Iterable[Any], limit: int = 5) -> str:
+    """The first few values, for a message."""
+    first = [
+        value.item() if getattr(value, "ndim", None) == 0 else value for value in islice(values, limit + 1)
+    ]
+    shown = [repr(value[:60]) if isinstance(value, str) else str(value) for value in first[:limit]]
+    return ", ".join(shown) + (", ..." if len(first) > limit else "")
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"

@@ -30,19 +30,21 @@ def sarscore_task(
     y: np.ndarray, X: np.ndarray, links: sp.csr_array, options: dict[str, Any]
 ) -> tuple[Build, Run]:
     import sarscore
+    from sarscore.results.result import fitted_of
+    from sarscore.weights.lag import operator_of
 
     def fit(weights: sarscore.Weights) -> sarscore.Result:
         # Forget what an earlier fit left with the weights, so that it does not flatter this one.
-        weights._grams.clear()
-        weights._sparse._casts.clear()
+        operator_of(weights).grams.clear()
+        operator_of(weights).sparse.forget_casts()
         result = sarscore.fit_arrays(y, X, weights, **options)
-        if options.get("cov", True) and result._record.covariance is None:
+        if options.get("cov", True) and fitted_of(result).record.covariance is None:
             raise RuntimeError("no standard errors")
         return result
 
     if options.pop("impacts", False):
         return lambda: fit(sarscore.Weights(links)), lambda result: result.impacts().total.iloc[0]
-    return lambda: sarscore.Weights(links), lambda weights: fit(weights)._record.estimates[0]
+    return lambda: sarscore.Weights(links), lambda weights: fitted_of(fit(weights)).record.estimates[0]
 
 
 def spreg_task(

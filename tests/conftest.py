@@ -1,6 +1,19 @@
+import json
+import logging
 import os
+import shlex
+import sys
+import warnings
+from dataclasses import replace
+from typing import NamedTuple
 
+import numpy as np
+import pandas as pd
+import pytest
 from hypothesis import HealthCheck, settings
+
+import sarscore
+from sarscore.cli import main
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 
@@ -13,3 +26,100 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+@pytest.fixture
+def quiet():
+    """Ignore warnings, which these modules otherwise turn into errors."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        yield
+
+
+@pytest.fixture
+def write(tmp_path):
+    """Write text or bytes to a file, and give its path."""
+
+    def write(content, name="file.csv"):
+        path = tmp_path / name
+        path.write_bytes(content if isinstance(content, bytes) else content.encode())
+        return path
+
+    return write
+
+
+@pytest.fixture
+def ring():
+    """A simulated table of 12 units with ids 101 to 112, and the edges of a ring through them."""
+    rng = np.random.default_rng(0)
+    ids = np.arange(101, 113)
+    table = pd.DataFrame(
+        {"id": ids, "y": rng.normal(size=12), "x": rng.uniform(1, 2, 12), "z": rng.normal(size=12)}
+    )
+    table["g"] = list("abc" * 4)
+    after = np.roll(ids, -1)
+    return table, pd.DataFrame({"source": np.r_[ids, after], "target": np.r_[after, ids]})
+
+
+class Ran(NamedTuple):
+    status: int
+    out: str
+    err: str
+
+    def json(self):
+        assert self.status == 0, self.err
+        return json.loads(self.out, parse_constant=pytest.fail)
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    """Run a command line in this process and an empty folder, split as a shell would split it."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    root = logging.getLogger()
+    handlers, level = list(root.handlers), root.level
+
+    def run(line, *verbatim):
+        try:
+            status = main([*shlex.split(line), *verbatim])
+        except SystemExit as exit:
+            status = exit.code
+        return Ran(status, *capsys.readouterr())
+
+    yield run
+    root.handlers, root.level = handlers, level
+
+
+@pytest.fixture(scope="session")
+def columbus():
+    return sarscore.load_example("columbus")
+
+
+@pytest.fixture(scope="session")
+def fit(columbus):
+    def fit(formula=columbus.formula, table=columbus.table, weights=columbus.weights, **options):
+        return sarscore.fit(formula, table, weights, **{"id": "id", **options})
+
+    return fit
+
+
+@pytest.fixture(scope="session")
+def sar(fit):
+    return fit()
+
+
+@pytest.fixture(scope="session")
+def altered(sar):
+    """The Columbus fit with some of its record replaced."""
+    return lambda **changes: sarscore.Result(replace(sar._record, **changes))
+
+
+@pytest.fixture
+def files(columbus, tmp_path):
+    """Columbus as nodes.csv and edges.csv, with a group and two nominations for each unit."""
+    ids = columbus.table["id"].to_numpy()
+    table = columbus.table.assign(ward=ids // 6, first=ids % 49 + 1, second=(ids + 4) % 49 + 1)
+    table.to_csv(tmp_path / "nodes.csv", index=False)
+    links = (f"{ids[i]},{ids[j]}\n" for i, j in columbus.weights.edge_index.T.tolist())
+    (tmp_path / "edges.csv").write_text("from,to\n" + "".join(links))
+    return table

@@ -5,8 +5,8 @@ import sys
 from collections.abc import Sequence
 from importlib import import_module
 
-from sarscore import __version__
 from sarscore.cli.console import complain, emit, explain
+from sarscore.io.version import __version__
 
 _COMMANDS = {
     "fit": "fit a model to a table and a weights matrix",

@@ -9,7 +9,7 @@ from omegaconf import DictConfig
 from sarscore.cli import simulate_jobs as jobs
 from sarscore.cli.runner import run_folder, run_task
 from sarscore.errors import SarscoreError, check_choice, warn
-from sarscore.files import write_atomically
+from sarscore.io.atomic import write_atomically
 
 if TYPE_CHECKING:
     from sarscore.linear_quadratic import Diagnosis, WeightsCheck
@@ -74,7 +74,7 @@ def _describe(values: dict[str, Any]) -> str:
 
 def _save_plots(diagnosis: "Diagnosis") -> None:
     from sarscore.report.diagnosis import diagnosis_figures
-    from sarscore.report.study_panels import save_figures
+    from sarscore.report.panels import save_figures
 
     try:
         figures = diagnosis_figures(diagnosis)

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from sarscore.errors import SarscoreError
-from sarscore.files import write_atomically
+from sarscore.io.atomic import write_atomically
 
 ESTIMATES = "estimates.json"  # always written, without the data: what `sarscore report` reads
 FAILURE = "refused.txt"

@@ -11,8 +11,8 @@ import pandas as pd
 
 from sarscore.cli.quoting import split_commas
 from sarscore.data import examples
-from sarscore.data.tables import read_table
 from sarscore.errors import SarscoreError, check_choice
+from sarscore.io.tables import read_table
 from sarscore.weights.read import read_weights
 from sarscore.weights.weights import Weights
 

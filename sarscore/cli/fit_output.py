@@ -13,14 +13,15 @@ from sarscore.cli import fit_input
 from sarscore.cli.fit_folder import ESTIMATES
 from sarscore.cli.runner import PartlyDone
 from sarscore.errors import SarscoreError, check_choice, import_extra, warn
-from sarscore.files import write_atomically
-from sarscore.report.compare import compare
+from sarscore.inference.prediction import PredictionKind
+from sarscore.io.atomic import write_atomically
 from sarscore.report.frames import diagnostics_table, frame_csv, impacts_table
 from sarscore.report.json_report import describe
-from sarscore.report.plots import PLOTS
+from sarscore.report.plots import PLOTS, PlotKind
 from sarscore.report.table import FORMATS, SUFFIXES, Table, html_page
-from sarscore.results import Result
-from sarscore.storage_values import plain
+from sarscore.results.compare import compare
+from sarscore.results.result import Result, fitted_of
+from sarscore.storage.values import plain
 
 _TABLES: dict[str, Callable[[pd.DataFrame], Table]] = {
     "impacts": impacts_table,
@@ -120,7 +121,7 @@ def _wald(result: Result, restrictions: str) -> pd.DataFrame:
 
 
 def _write_predictions(
-    result: Result, kind: str, settings: dict[str, Any], table: pd.DataFrame, folder: Path
+    result: Result, kind: PredictionKind, settings: dict[str, Any], table: pd.DataFrame, folder: Path
 ) -> None:
     new = weights = None
     if settings["predict_data"] is not None:
@@ -147,7 +148,7 @@ def _write_tables(result: Result, frames: dict[str, pd.DataFrame], format: str, 
         )
 
 
-def _write_plot(result: Result, kind: str, folder: Path, optional: bool) -> None:
+def _write_plot(result: Result, kind: PlotKind, folder: Path, optional: bool) -> None:
     from sarscore.report.figure import png
 
     try:
@@ -162,12 +163,12 @@ def _write_plot(result: Result, kind: str, folder: Path, optional: bool) -> None
 
 def _shown(result: Result, frames: dict[str, pd.DataFrame], format: str) -> str:
     if format == "json":
-        return json.dumps({**describe(result), **plain(frames)}, indent=2, allow_nan=False)
+        return json.dumps({**describe(fitted_of(result).record), **plain(frames)}, indent=2, allow_nan=False)
     if format == "csv":  # one table, so that stdout stays one CSV file; the others are in the folder
         return compare(result).to_csv()
     if format in ("text", "html"):
         first = getattr(result.summary(), f"to_{format}")()
     else:
-        first = compare(result)._render(format)
+        first = compare(result).render(format)
     text = "\n\n".join([first, *(_TABLES[name](frame).render(format) for name, frame in frames.items())])
     return html_page(text) if format == "html" else text

@@ -10,12 +10,13 @@ import yaml
 from sarscore.cli.fit_folder import ESTIMATES, FAILURE
 from sarscore.cli.runner import Job
 from sarscore.errors import SarscoreError, warn
-from sarscore.files import write_atomically
-from sarscore.report.compare import compare
+from sarscore.io.atomic import write_atomically
 from sarscore.report.json_report import describe
 from sarscore.report.table import html_page
-from sarscore.results import Result
-from sarscore.storage import load
+from sarscore.results.compare import compare, named_records
+from sarscore.results.load import load
+from sarscore.results.result import Result, fitted_of
+from sarscore.storage.record import Record
 
 PLOT = "coefficients.png"
 
@@ -57,12 +58,17 @@ def report(folders: Sequence[Path], format: str, plots: Path | None = None) -> s
     headings, legend = _headings([varied[folder] for folder in fits])
     comparison = compare(fits.values(), names=headings)
     if plots is not None:
-        _write_plot(comparison._fits, plots)
+        _write_plot(named_records(fits.values(), headings), plots)
     if format == "json":
-        return _json([{**describe(fit), "overrides": overrides[folder]} for folder, fit in fits.items()])
+        return _json(
+            [
+                {**describe(fitted_of(fit).record), "overrides": overrides[folder]}
+                for folder, fit in fits.items()
+            ]
+        )
     if format == "csv" and legend:
         comparison = compare(fits.values(), names=legend)
-    text = comparison._render(format, remarks=[*legend, *gaps])
+    text = comparison.render(format, remarks=[*legend, *gaps])
     return html_page(text) if format == "html" else text
 
 
@@ -112,7 +118,7 @@ def _headings(varied: list[dict[str, str]]) -> tuple[list[str] | None, list[str]
     return numbers, [f"{number} {_spelt(own)}" for number, own in zip(numbers, varied, strict=True)]
 
 
-def _write_plot(fits: dict[str, Result], folder: Path) -> None:
+def _write_plot(fits: dict[str, Record], folder: Path) -> None:
     from sarscore.report.plots import plot_fits
 
     figure = plot_fits(fits)  # first, since it explains a missing matplotlib

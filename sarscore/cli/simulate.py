@@ -42,8 +42,9 @@ def default_folder(argv: Sequence[str]) -> str:
 
 def task(config: DictConfig) -> str:
     """Run one cell, or one shard of it. In a sweep, return what `gather` needs to find it."""
-    from sarscore.report.study import STUDY_FORMATS, render_study
     from sarscore.simulation.arguments import check_number
+    from sarscore.simulation.study import labelled_cells
+    from sarscore.simulation.study_table import STUDY_FORMATS, render_study
 
     values = jobs.plain_config(config)
     check_choice("format", values["format"], STUDY_FORMATS)
@@ -52,16 +53,17 @@ def task(config: DictConfig) -> str:
     study = _run(values, folder)
     if in_sweep():
         shown = {key: values[key] for key in ("format", "level", "replications")}
-        return json.dumps({"cell": str(study._cells[0].folder(folder)), **shown})
+        [(_, cell)] = labelled_cells(study)
+        return json.dumps({"cell": str(cell.folder(folder)), **shown})
     _log.info("The replications are in %s", folder)
     return render_study(study, values["format"], values["level"])
 
 
 def gather(finished: list[Job]) -> str:
     """One table of this sweep's cells, whatever else their folder holds."""
-    from sarscore.report.study import render_study
     from sarscore.simulation.store import batch_files, read_cells
     from sarscore.simulation.study import Study
+    from sarscore.simulation.study_table import render_study
 
     outputs = [json.loads(job.output) for job in finished if job.output is not None]
     counts = {output["cell"]: output["replications"] for output in sorted(outputs, key=_replications)}

@@ -4,9 +4,9 @@ import sys
 from pathlib import Path
 
 from sarscore.report.escape import printable
-from sarscore.report.study import caveats, render_study
 from sarscore.simulation.store import batch_files
 from sarscore.simulation.study import read_study
+from sarscore.simulation.study_table import caveats, render_study
 
 
 def holds_study(folder: Path) -> bool:
@@ -19,8 +19,8 @@ def report(folder: Path, format: str, plots: bool) -> str:
     text = render_study(study, format)
     notes = caveats(study) if format in ("csv", "json") else []  # these formats have no room for notes
     if plots:
-        from sarscore.report.study_panels import save_figures
-        from sarscore.report.study_plots import study_figures
+        from sarscore.report.panels import save_figures
+        from sarscore.simulation.study_plots import study_figures
 
         figures = study_figures(study)
         save_figures(figures, folder)

@@ -8,18 +8,10 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
-from sarscore.errors import SarscoreError, warn
-from sarscore.weights.ids import (
-    counted,
-    is_deliberate,
-    is_row_count,
-    locate,
-    number_keys,
-    some,
-    sort_order,
-    unique_ids,
-)
-from sarscore.weights.weights import Weights
+from sarscore.errors import SarscoreError, counted, some, warn
+from sarscore.io.ids import is_deliberate, is_row_count, locate, number_keys, sort_order, unique_ids
+from sarscore.weights.lag import operator_of
+from sarscore.weights.weights import Weights, origin_of, select
 
 
 @dataclass
@@ -42,7 +34,7 @@ class Units:
             id(matrix): (matrix, positions)
             for matrix, positions in zip(weights, self.in_weights, strict=True)
         }
-        selected = {key: matrix._select(positions, self.ids) for key, (matrix, positions) in pairs.items()}
+        selected = {key: select(matrix, positions, self.ids) for key, (matrix, positions) in pairs.items()}
         return tuple(selected[id(matrix)] for matrix in weights)
 
 
@@ -85,7 +77,7 @@ def refuse_units_beyond_weights(
     units: Units, weights: Sequence[Weights], problem: str, fix: str = ""
 ) -> None:
     for matrix, positions in zip(weights, units.in_weights, strict=True):
-        if matrix._complete and units.ids is not None and (positions < 0).any():
+        if origin_of(matrix).complete and units.ids is not None and (positions < 0).any():
             absent = units.ids[positions < 0]
             raise SarscoreError(
                 f"{problem}: {counted(len(absent), 'id')} ({some(absent)}) not in the weights.{fix}"
@@ -194,7 +186,7 @@ def rows_by_index(indexes: Sequence[pd.Index], weights: Weights) -> np.ndarray |
 
 def connected(units: Units, weights: Sequence[Weights]) -> np.ndarray:
     """Which units still have a neighbour once those without one are dropped, again and again."""
-    links = sum(abs(matrix._sparse.to_scipy()) for matrix in units.select(weights))
+    links = sum(abs(operator_of(matrix).sparse.to_scipy()) for matrix in units.select(weights))
     links = sp.csr_array(links)
     remaining, named_by = np.diff(links.indptr), links.T.tocsr()
     leaving = np.flatnonzero(remaining == 0)

@@ -1,7 +1,7 @@
 """A Dataset from arrays, with one copy of the data and no other pass than a sum."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -11,9 +11,8 @@ from torch import Tensor
 
 from sarscore.data.alignment import in_common_order, rows_by_index
 from sarscore.data.dataset import Columns, Dataset
-from sarscore.errors import SarscoreError
+from sarscore.errors import SarscoreError, counted, some
 from sarscore.linalg.blocks import empty_block
-from sarscore.weights.ids import counted, some
 from sarscore.weights.read import as_weights
 
 _CPU = torch.device("cpu")
@@ -26,12 +25,12 @@ def prepare_arrays(
     weights: Sequence[Any],
     *,
     names: Sequence[str] | None = None,
-    extras: Mapping[str, Any] | None = None,
+    **roles: Any,
 ) -> Dataset:
     """Copy y, X and the extras. Rows follow the weights, unless a pandas index says which unit each is."""
     matrices = in_common_order(as_weights(weights))
     n = matrices[0].n
-    given = {"y": y, "X": X, **(extras or {})}
+    given = {"y": y, "X": X, **roles}
     devices = {value.device for value in given.values() if isinstance(value, Tensor)}
     if len(devices) > 1:
         raise SarscoreError(f"The tensors are on different devices ({some(devices)}). Move them to one.")

@@ -1,11 +1,11 @@
 """Data that is ready to fit: numeric, complete, and in the order of the weights."""
 
 from dataclasses import dataclass, field
-from typing import Any
 
 import pandas as pd
 from torch import Tensor
 
+from sarscore.formula.design import Design
 from sarscore.weights.weights import Weights
 
 
@@ -36,7 +36,7 @@ class Dataset:
     labels: pd.Index | None = None  # the table's index labels, in the table's order
     table_order: Tensor | None = None  # y[table_order] is in the table's order; None if it is already
     dropped: dict[str, int] = field(default_factory=dict)  # rows by reason: missing, unmatched, isolated
-    design: Any = None  # what turns a new table into X; None for arrays
+    design: Design | None = None  # what turns a new table into X; None for arrays
 
     def labelled(self, values: Tensor, name: str) -> pd.Series:
         """One value a row, as a Series in the table's order and with its index."""

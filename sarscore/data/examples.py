@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from sarscore.data.tables import read_table
 from sarscore.errors import check_choice
+from sarscore.io.tables import read_table
 from sarscore.weights.read import read_weights
 from sarscore.weights.weights import Weights
 

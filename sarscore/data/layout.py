@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from sarscore.data.alignment import index_as_ids, suggest_column
-from sarscore.data.tables import column_of
-from sarscore.errors import SarscoreError, warn
-from sarscore.weights.ids import counted, is_deliberate, some, sort_order, tidy_ids
+from sarscore.errors import SarscoreError, counted, some, warn
+from sarscore.io.ids import is_deliberate, sort_order, tidy_ids
+from sarscore.io.tables import column_of
 from sarscore.weights.weights import Weights
 
 

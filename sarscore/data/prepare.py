@@ -1,8 +1,8 @@
 """From a formula, a table and weights to a Dataset, for a fit or for a prediction."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import get_args
 
 import numpy as np
 import pandas as pd
@@ -12,8 +12,8 @@ from torch import Tensor
 from sarscore.data.alignment import Units
 from sarscore.data.arrays import owned_block
 from sarscore.data.dataset import Columns, Dataset
-from sarscore.data.design import Design
 from sarscore.data.layout import lay_out
+from sarscore.data.options import Isolates, Missing, Unmatched
 from sarscore.data.rows import RowNames, extra_columns, finite_columns, gaps, table_order
 from sarscore.data.selection import (
     matched,
@@ -23,32 +23,34 @@ from sarscore.data.selection import (
     without_isolates,
     without_missing,
 )
-from sarscore.data.tables import as_frame
-from sarscore.data.terms import Terms
-from sarscore.data.variables import complete_rows, variables
-from sarscore.errors import SarscoreError, check_choice
-from sarscore.weights.ids import counted, locate, some
+from sarscore.errors import SarscoreError, check_choice, counted, some
+from sarscore.formula.design import Design
+from sarscore.formula.terms import Terms
+from sarscore.formula.variables import complete_rows, variables
+from sarscore.io.ids import locate
+from sarscore.io.tables import TableSource, as_frame
 from sarscore.weights.read import as_weights
+from sarscore.weights.weights import WeightsSource
 
 
 def prepare(
     formula: str,
-    table: Any,
-    weights: Sequence[Any],
+    table: TableSource,
+    weights: Sequence[WeightsSource],
     *,
     id: str | None = None,
     time: str | None = None,
-    missing: str = "drop",
-    unmatched: str = "raise",
-    isolates: str = "keep",
-    extras: Mapping[str, str | Sequence[str] | None] | None = None,
+    missing: Missing = "drop",
+    unmatched: Unmatched = "raise",
+    isolates: Isolates = "keep",
+    **roles: str | Sequence[str] | None,
 ) -> Dataset:
     """Match rows to the weights, drop what the options say, and evaluate the formula on the rest."""
-    check_choice("missing", missing, ("drop", "raise"))
-    check_choice("unmatched", unmatched, ("raise", "drop"))
-    check_choice("isolates", isolates, ("keep", "drop"))
+    check_choice("missing", missing, get_args(Missing))
+    check_choice("unmatched", unmatched, get_args(Unmatched))
+    check_choice("isolates", isolates, get_args(Isolates))
     table, matrices = as_frame(table), as_weights(weights)
-    design = Design.parse(formula, [str(name) for name in table.columns], id, time, extras or {})
+    design = Design.parse(formula, [str(name) for name in table.columns], id, time, roles)
     usage = design.usage(design.response, design.regressors, *design.extras.values())
     frame = variables(table, usage)
     layout = lay_out(table, matrices, id, time)
@@ -87,7 +89,12 @@ def prepare(
 
 
 def prepare_new(
-    design: Design, table: Any, weights: Sequence[Any], *, id: str | None = None, known: Dataset | None = None
+    design: Design,
+    table: TableSource,
+    weights: Sequence[WeightsSource],
+    *,
+    id: str | None = None,
+    known: Dataset | None = None,
 ) -> Dataset:
     """A Dataset over the units of `weights`, for prediction; y is NaN where it is not observed.
 

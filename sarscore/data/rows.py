@@ -7,11 +7,10 @@ from torch import Tensor
 
 from sarscore.data.arrays import owned_block
 from sarscore.data.dataset import Columns
-from sarscore.data.expressions import Usage
 from sarscore.data.layout import Layout
-from sarscore.data.terms import Evaluated, Terms
-from sarscore.errors import SarscoreError
-from sarscore.weights.ids import counted, some
+from sarscore.errors import SarscoreError, counted, some
+from sarscore.formula.expressions import Usage
+from sarscore.formula.terms import Evaluated, Terms
 
 
 class RowNames:

@@ -10,9 +10,9 @@ from sarscore.data.alignment import Units
 from sarscore.data.dataset import Dataset
 from sarscore.data.layout import Layout
 from sarscore.data.rows import RowNames, gaps
-from sarscore.errors import SarscoreError, warn
-from sarscore.weights.ids import counted, number_keys, some
-from sarscore.weights.weights import Weights
+from sarscore.errors import SarscoreError, counted, some, warn
+from sarscore.io.ids import number_keys
+from sarscore.weights.weights import Weights, origin_of
 
 
 def units_of(layout: Layout, weights: Sequence[Weights]) -> Units:
@@ -28,7 +28,7 @@ def matched(
     in_table = units.in_table >= 0
     in_weights = np.maximum.reduce(units.in_weights) >= 0
     for matrix, positions in zip(weights, units.in_weights, strict=True):
-        if matrix._complete:
+        if origin_of(matrix).complete:
             in_weights &= positions >= 0
     if units.ids is None or (in_table & in_weights).all():
         return units
@@ -45,7 +45,7 @@ def matched(
     plausible = (
         number_keys(units.ids[in_weights]).dtype != np.int64 or number_keys(table_only).dtype == np.int64
     )
-    if weights_only.empty and plausible and not any(matrix._complete for matrix in weights):
+    if weights_only.empty and plausible and not any(origin_of(matrix).complete for matrix in weights):
         _warn_of_unnamed(table_only, ' To drop such units, pass isolates="drop".')
         return units
     hint = alignment.suggest_column(table, weights[0].ids, besides=id)
@@ -110,7 +110,7 @@ def predictable(units: Units, weights: Sequence[Weights], as_fitted: bool) -> Un
     unnamed = np.maximum.reduce(units.in_weights) < 0
     outside = unnamed & as_fitted
     for matrix, positions in zip(weights, units.in_weights, strict=True):
-        outside |= matrix._complete & (positions < 0)
+        outside |= origin_of(matrix).complete & (positions < 0)
     if units.ids is not None and (unnamed & ~outside).any():
         _warn_of_unnamed(units.ids[unnamed & ~outside], "")
     if units.ids is None or not outside.any():

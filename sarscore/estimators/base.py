@@ -5,20 +5,10 @@ from dataclasses import dataclass, field
 
 from torch import Tensor
 
+from sarscore.estimators.settings import Settings
 from sarscore.inference.covariance import Equations
 from sarscore.inference.point import Point
-from sarscore.models.linear import LinearModel
-from sarscore.models.problem import Problem
-
-
-@dataclass(frozen=True)
-class Settings:
-    solver: str = "concentrated"
-    cov: str | None = "sandwich"
-    logdet: str = "auto"
-    traces: str = "auto"
-    steps: int = 1
-    seed: int = 0
+from sarscore.problem.problem import Problem
 
 
 @dataclass
@@ -55,10 +45,8 @@ class Estimator:
 
 
 def needs_lags_of_y(problem: Problem) -> str | None:
-    model = problem.model
-    return (
-        None if isinstance(model, LinearModel) and not model.n_rhos else "it fits lags of y only (sar, sdm)"
-    )
+    shifts = problem.system.shifts
+    return None if shifts is not None and not shifts.of_errors else "it fits lags of y only (sar, sdm)"
 
 
 def needs_one_lag_of_y(problem: Problem) -> str | None:

@@ -2,12 +2,13 @@
 
 from sarscore.errors import SarscoreError
 from sarscore.estimators import two_sls
-from sarscore.estimators.base import Estimate, Estimator, Settings, needs_one_lag_of_y
+from sarscore.estimators.base import Estimate, Estimator, needs_one_lag_of_y
 from sarscore.estimators.optimum import describe, warn_if_unstable
+from sarscore.estimators.settings import Settings
 from sarscore.inference.covariance import Equations, instrumented
 from sarscore.inference.point import Point
 from sarscore.linalg.factor import span
-from sarscore.models.problem import Problem
+from sarscore.problem.problem import Problem
 
 
 def estimate(problem: Problem, settings: Settings) -> Estimate:

@@ -6,14 +6,16 @@ import numpy as np
 
 from sarscore.errors import warn
 from sarscore.estimators import qsm
-from sarscore.estimators.base import Estimate, Settings
-from sarscore.estimators.registry import equations_at, robust_alternative
+from sarscore.estimators.base import Estimate
+from sarscore.estimators.combinations import robust_alternative
+from sarscore.estimators.registry import equations_at
+from sarscore.estimators.settings import Settings
 from sarscore.inference.covariance import covariance, form_moments, uses_exact_traces
 from sarscore.inference.ols_tests import dependence_tests
 from sarscore.inference.point import Point
 from sarscore.inference.specification import Test, estimator_gap, residual_moran, unequal_variances
 from sarscore.linalg.solve import SolveError
-from sarscore.models.problem import Problem
+from sarscore.problem.problem import Problem
 
 _NOTE_LEVEL = 0.01  # two tests at 5% would put a note on one sound fit in ten
 

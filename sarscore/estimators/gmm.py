@@ -4,23 +4,25 @@ import torch
 from torch import Tensor
 
 from sarscore.errors import warn
-from sarscore.estimators.base import Estimate, Estimator, Settings, needs_one_lag_of_y
+from sarscore.estimators.base import Estimate, Estimator, needs_one_lag_of_y
 from sarscore.estimators.one_step import determinant_slope, starting_point
 from sarscore.estimators.optimum import warn_if_unstable
+from sarscore.estimators.settings import Settings
 from sarscore.inference.covariance import Equations, form_moments, invert, uses_exact_traces
 from sarscore.inference.point import Point
 from sarscore.inference.scores import LIKELIHOOD, scores
-from sarscore.linalg.blocks import cross, join_columns
-from sarscore.linear_quadratic.form import LinearQuadraticForm
+from sarscore.linalg.blocks import join_columns
+from sarscore.linalg.rows import cross
+from sarscore.linear_quadratic.form import LinearQuadraticForm, stacked
 from sarscore.linear_quadratic.probes import Replicates
-from sarscore.models.determinant import Determinant
-from sarscore.models.problem import Problem
+from sarscore.problem.determinant import Determinant
+from sarscore.problem.problem import Problem
 
 
 def _pieces(point: Point, expected: Tensor, exact: bool) -> LinearQuadraticForm:
     """The likelihood's score with its parts kept apart: −c'η, then η'Gη and η'η/2, for G = WS⁻¹."""
     quadratic = scores(point.filter, torch.zeros_like(expected[:, :1]), 1, [LIKELIHOOD], exact=exact)
-    return LinearQuadraticForm([None] * expected.shape[1], -expected)._followed_by(quadratic)
+    return stacked(LinearQuadraticForm([None] * expected.shape[1], -expected), quadratic)
 
 
 def _moments_of_pieces(gaussian: Tensor) -> Tensor:
@@ -49,7 +51,7 @@ def estimate(problem: Problem, settings: Settings) -> Estimate:
     # The errors are linear in the step, η = columns @ (1, step), so the moments reduce to small matrices.
     determinant = Determinant(problem, settings.logdet, settings.seed)
     columns = join_columns([point.errors, point.jacobian])
-    lagged = problem.first_lag._product(point.filter.solve(columns, accuracy=1e-9))
+    lagged = problem.first_lag.product(point.filter.solve(columns, accuracy=1e-9))
     quadratic = cross(columns, lagged) + determinant_slope(determinant, point) / point.n * cross(
         columns, columns
     )

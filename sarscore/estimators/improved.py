@@ -6,13 +6,14 @@ import torch
 from torch import Tensor
 
 from sarscore.estimators import lbfgs, qsm
-from sarscore.estimators.base import Estimate, Estimator, Settings
+from sarscore.estimators.base import Estimate, Estimator
 from sarscore.estimators.optimum import as_spatial
+from sarscore.estimators.settings import Settings
 from sarscore.inference.covariance import Equations, invert
 from sarscore.inference.point import Point
 from sarscore.inference.scores import expected_hessian
 from sarscore.linear_quadratic.probes import Replicates
-from sarscore.models.problem import Problem
+from sarscore.problem.problem import Problem
 
 
 def estimate(problem: Problem, settings: Settings) -> Estimate:

@@ -10,9 +10,10 @@ from sarscore.errors import warn
 from sarscore.estimators.base import Estimate
 from sarscore.estimators.optimum import describe, warn_of_edge
 from sarscore.inference.point import Point
-from sarscore.linalg.blocks import cross
 from sarscore.linalg.factor import factor
-from sarscore.models.problem import Problem
+from sarscore.linalg.rows import cross
+from sarscore.models.bounds import constrain
+from sarscore.problem.problem import Problem
 
 Loss = Callable[[Tensor, Tensor, Tensor, float], Tensor]
 """Maps θ, the trend Xβ, σ² and a typical σ² to a loss of order one."""
@@ -23,9 +24,8 @@ _STEPS_A_ROUND = 40
 
 def least_squares(problem: Problem, spatial: Tensor) -> Estimate:
     """The likelihood's β and σ² at a given θ."""
-    model = problem.model
-    regressors = factor(model.b(spatial, problem.X, problem.weights))
-    beta = regressors.inverse @ regressors.coordinates(model.A(spatial, problem.y, problem.weights))[:, 0]
+    regressors = factor(problem.regressors(spatial))
+    beta = regressors.inverse @ regressors.coordinates(problem.system.A(spatial, problem.y))[:, 0]
     return Estimate.with_mean_square(problem, spatial, beta)
 
 
@@ -33,7 +33,7 @@ def minimise(problem: Problem, loss: Loss, criterion: str) -> Estimate:
     """Descend from the model's starting θ. Each round rescales at the point that the last one reached."""
     _ = problem.regression  # names collinear columns
     raw = problem.model.raw_spatial.detach()
-    estimate = least_squares(problem, problem.model._constrain(raw))
+    estimate = least_squares(problem, constrain(raw, problem.model.bounds))
     slope, rounds_at_edge = math.inf, 0
     for _ in range(_ROUNDS):
         point = Point(problem, estimate.spatial, estimate.beta, estimate.sigma2)
@@ -60,7 +60,9 @@ def _round(point: Point, raw: Tensor, loss: Loss) -> tuple[Tensor, Estimate, flo
     problem, d = point.problem, point.d
     model = problem.model
     # Gauss-Newton's curvature in the raw spatial parameters; β's is the identity by construction.
-    stretch = torch.autograd.functional.vjp(model._constrain, raw, torch.ones_like(raw))[1]
+    stretch = torch.autograd.functional.vjp(
+        lambda at: constrain(at, model.bounds), raw, torch.ones_like(raw)
+    )[1]
     curvature = cross(point.jacobian[:, :d], point.jacobian[:, :d]) / point.n * torch.outer(stretch, stretch)
     ridge = torch.diag(1e-6 * curvature.diagonal() + 1e-30)
     whitening = torch.linalg.inv(torch.linalg.cholesky(curvature + ridge, upper=True))
@@ -71,9 +73,9 @@ def _round(point: Point, raw: Tensor, loss: Loss) -> tuple[Tensor, Estimate, flo
         # A round moves a bounded parameter only so far, or a line search could strand it where tanh is flat.
         change = whitening @ step[:d]
         moved = raw + torch.where(bounded, torch.tanh(change), change)
-        theta = model._constrain(moved)
+        theta = constrain(moved, model.bounds)
         # β follows least squares as θ moves, which straightens the valley between λ and the intercept.
-        errors = model._errors(theta, problem.y, trend, problem.weights) / math.sqrt(point.sigma2)
+        errors = problem.system.errors(theta, problem.y, trend) / math.sqrt(point.sigma2)
         following = ((point.errors - errors).T @ point.jacobian[:, d:])[0] / point.n
         beta = point.beta + point.to_parameters[d:-1, d:-1] @ (following + step[d:-1])
         return moved, theta, beta, point.sigma2 * step[-1].exp()

@@ -4,16 +4,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sarscore.estimators.base import Estimate, Estimator, Settings, needs_a_cross_section
+from sarscore.estimators.base import Estimate, Estimator, needs_a_cross_section
 from sarscore.estimators.optimum import as_spatial, choose_minimum
+from sarscore.estimators.settings import Settings
 from sarscore.inference.covariance import Equations, solved_by_first
 from sarscore.inference.point import Point
 from sarscore.inference.scores import LIKELIHOOD, PROBE_ACCURACY, scores
-from sarscore.linalg.blocks import cross, empty_like, join_columns
+from sarscore.linalg.blocks import empty_like, join_columns
+from sarscore.linalg.rows import cross
 from sarscore.linalg.search import find_minima
-from sarscore.linear_quadratic.form import LinearQuadraticForm
+from sarscore.linear_quadratic.form import form_of, quadratics_of, stacked
 from sarscore.linear_quadratic.probes import Quadratics
-from sarscore.models.problem import Problem
+from sarscore.problem.problem import Problem
 
 _GRID_NODES = 21  # each costs a pass over the data, since the diagonal is no polynomial's inverse
 
@@ -27,7 +29,7 @@ def _precision_terms(problem: Problem) -> tuple[Tensor, Tensor]:
 def estimate(problem: Problem, settings: Settings) -> Estimate:
     regression, p = problem.regression, problem.X.shape[1]
     basis = regression.orthonormal()
-    lagged, scaled = problem.first_lag._product(basis, transposed=True), empty_like(basis)
+    lagged, scaled = problem.first_lag.product(basis, transposed=True), empty_like(basis)
     linear, quadratic = _precision_terms(problem)
 
     def profile(lam: float) -> tuple[float, Tensor]:
@@ -67,11 +69,11 @@ def equations(point: Point, exact: bool) -> Equations:
 
     expected = point.expected_jacobian(1e-10 if exact else 1e-3)
     likelihood = scores(S, expected, 1, [LIKELIHOOD], exact=exact)
-    own = LinearQuadraticForm._joint(
-        Quadratics(apply, [0, size - 1], [0.5, 0.5], likelihood._quadratics.probe_dtype),
+    own = form_of(
+        Quadratics(apply, [0, size - 1], [0.5, 0.5], quadratics_of(likelihood).probe_dtype),
         join_columns([S.apply(weight * S.apply(expected, True)), torch.zeros_like(point.errors)]),
     )
-    return Equations(own._followed_by(likelihood), solved_by_first(size))
+    return Equations(stacked(own, likelihood), solved_by_first(size))
 
 
 LSE = Estimator("least squares estimator", estimate, equations, needs_a_cross_section)

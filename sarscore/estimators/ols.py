@@ -2,11 +2,12 @@
 
 import math
 
-from sarscore.estimators.base import Estimate, Estimator, Settings
+from sarscore.estimators.base import Estimate, Estimator
 from sarscore.estimators.qmle import information_criteria
+from sarscore.estimators.settings import Settings
 from sarscore.inference.covariance import Equations, instrumented
 from sarscore.inference.point import Point
-from sarscore.models.problem import Problem
+from sarscore.problem.problem import Problem
 
 
 def estimate(problem: Problem, settings: Settings) -> Estimate:

@@ -5,12 +5,13 @@ import torch
 
 from sarscore.errors import warn
 from sarscore.estimators import improved, qmle, two_sls
-from sarscore.estimators.base import Estimate, Estimator, Settings, needs_one_lag_of_y
+from sarscore.estimators.base import Estimate, Estimator, needs_one_lag_of_y
 from sarscore.estimators.optimum import describe
+from sarscore.estimators.settings import Settings
 from sarscore.inference.point import Point
-from sarscore.linalg.blocks import cross
-from sarscore.models.determinant import Determinant
-from sarscore.models.problem import Problem
+from sarscore.linalg.rows import cross
+from sarscore.problem.determinant import Determinant
+from sarscore.problem.problem import Problem
 
 
 def starting_point(problem: Problem, settings: Settings) -> Point:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from sarscore.errors import SarscoreError, warn
 from sarscore.linalg.search import Minimum
-from sarscore.models.problem import Problem
+from sarscore.problem.problem import Problem
 
 _ADVICE = 'Unequal error variances or a wrong model can cause this; compare estimator="robust" or "qmle".'
 

@@ -9,17 +9,17 @@ from torch import Tensor
 
 from sarscore.errors import warn
 from sarscore.estimators import lbfgs
-from sarscore.estimators.base import Estimate, Estimator, Settings
+from sarscore.estimators.base import Estimate, Estimator
 from sarscore.estimators.optimum import as_spatial, choose_minimum
 from sarscore.estimators.qsm import is_concentrated
 from sarscore.estimators.reduction import Reduction
+from sarscore.estimators.settings import Settings
 from sarscore.inference.covariance import Equations, solved_by_first
 from sarscore.inference.point import Point
 from sarscore.inference.scores import LIKELIHOOD, scores
 from sarscore.linalg.search import Minimum, derivatives, descend, find_minima
-from sarscore.models.determinant import Determinant
-from sarscore.models.linear import LinearModel
-from sarscore.models.problem import Problem
+from sarscore.problem.determinant import Determinant
+from sarscore.problem.problem import Problem
 
 _CRITERION = "negative log-likelihood"
 TARGET_ERROR = 0.012
@@ -144,7 +144,7 @@ def _settle(surrogate: _Surrogate, minimum: Minimum, problem: Problem) -> tuple[
 def _descend(problem: Problem, settings: Settings) -> Estimate:
     model, n = problem.model, problem.n
     determinant = (
-        Determinant(problem, settings.logdet, settings.seed) if isinstance(model, LinearModel) else None
+        Determinant(problem, settings.logdet, settings.seed) if problem.system.shifts is not None else None
     )
 
     def log_det(theta: Tensor) -> Tensor:
@@ -154,7 +154,7 @@ def _descend(problem: Problem, settings: Settings) -> Estimate:
         return value + torch.from_numpy(gradient).to(theta) @ (theta - theta.detach())
 
     def loss(theta: Tensor, trend: Tensor, sigma2: Tensor, typical: float) -> Tensor:
-        squares = model._errors(theta, problem.y, trend, problem.weights).square().mean()
+        squares = problem.system.errors(theta, problem.y, trend).square().mean()
         return (torch.log(sigma2 / typical) + squares / sigma2) / 2 - log_det(theta) / n
 
     found = lbfgs.minimise(problem, loss, _CRITERION)

@@ -6,24 +6,24 @@ from torch import Tensor
 
 from sarscore.errors import warn
 from sarscore.estimators import lbfgs
-from sarscore.estimators.base import Estimate, Estimator, Settings
+from sarscore.estimators.base import Estimate, Estimator
 from sarscore.estimators.optimum import as_spatial, choose_minimum, describe
 from sarscore.estimators.reduction import Reduction
+from sarscore.estimators.settings import Settings
 from sarscore.inference.covariance import Equations, invert
 from sarscore.inference.point import Point
 from sarscore.inference.scores import LIKELIHOOD, SCORE_MATCHING, expected_hessian, scores
 from sarscore.linalg.search import Minimum, find_minima
 from sarscore.linear_quadratic.form import LinearQuadraticForm
 from sarscore.linear_quadratic.probes import Replicates
-from sarscore.models.linear import LinearModel
-from sarscore.models.problem import Problem
+from sarscore.problem.problem import Problem
 
 _CRITERION = "score-matching loss"
 
 
 def is_concentrated(problem: Problem, settings: Settings) -> bool:
     """The one-pass path needs a loss that is a polynomial in the spatial parameters."""
-    return settings.solver == "concentrated" and isinstance(problem.model, LinearModel)
+    return settings.solver == "concentrated" and problem.system.shifts is not None
 
 
 def search(problem: Problem) -> tuple[Reduction, Minimum]:
@@ -45,12 +45,12 @@ def estimate(problem: Problem, settings: Settings) -> Estimate:
 
 def _descend(problem: Problem) -> Estimate:
     def loss(theta: Tensor, trend: Tensor, sigma2: Tensor, typical: float) -> Tensor:
-        return problem.model._loss(theta, problem.y, trend, sigma2, problem.weights) * (typical / problem.n)
+        return problem.system.loss(theta, problem.y, trend, sigma2) * (typical / problem.n)
 
     found = lbfgs.minimise(problem, loss, _CRITERION)
     trend, sigma2 = (problem.X @ found.beta)[:, None], found.beta.new_tensor(found.sigma2)
     found.statistics["loss"] = float(loss(found.spatial, trend, sigma2, problem.n))
-    if isinstance(problem.model, LinearModel):
+    if problem.system.shifts is not None:
         _look_elsewhere(problem, found.spatial.cpu().numpy())
     return found
 

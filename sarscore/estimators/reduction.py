@@ -11,9 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sarscore.linalg.blocks import cross
-from sarscore.models.linear import LinearModel
-from sarscore.models.problem import Problem
+from sarscore.linalg.rows import cross
+from sarscore.problem.problem import Problem
 
 _RIDGE = 1e-14  # keeps the Cholesky factor alive where A nearly annihilates the intercept
 
@@ -22,15 +21,15 @@ class Reduction:
     """Least squares in β of ε, and of A'ε if `with_score`, for batches of spatial parameters."""
 
     def __init__(self, problem: Problem, with_score: bool) -> None:
-        model = problem.model
-        assert isinstance(model, LinearModel)
-        self._problem, self._p, self._k = problem, problem.X.shape[1], model.n_lambdas
+        shifts = problem.system.shifts
+        assert shifts is not None
+        self._problem, self._p, self._k = problem, problem.X.shape[1], len(shifts.of_y)
         self._factor = factor = problem.regression
-        of_y, of_errors = model._split(problem.weights)
+        of_y, of_errors = shifts.of_y, shifts.of_errors
         stages = [(of_errors, False), *([(of_errors, True), (of_y, True)] if with_score else [])]
         blocks = [factor.basis]
         for lags, transposed in stages:
-            blocks += [lag._product(block, transposed) for lag in lags for block in blocks]
+            blocks += [lag.product(block, transposed) for lag in lags for block in blocks]
         count, q = len(blocks), len(factor.upper)
         gram = factor.upper.new_zeros(count, count, q, q)
         for a, b in list(itertools.combinations_with_replacement(range(count), 2))[1:]:
@@ -41,7 +40,7 @@ class Reduction:
         gram[0, 0].diagonal().fill_(1 + _RIDGE)
         self._gram = gram.reshape(count, count, q * q)
         self._tail = factor.upper[self._p :, self._p :].cpu().numpy()
-        self._traces = model._term_gram(problem.weights).cpu().numpy() if with_score else np.empty(0)
+        self._traces = shifts.gram().cpu().numpy() if with_score else np.empty(0)
 
     def score_matching_loss(self, thetas: np.ndarray) -> np.ndarray:
         """The concentrated D_n = −tr²(A'A) / (2‖A'ε‖²)."""
@@ -86,7 +85,7 @@ class Reduction:
         return lower.cpu().numpy(), failed.cpu().numpy() > 0
 
     def _allowed(self, thetas: np.ndarray, values: np.ndarray) -> np.ndarray:
-        allowed = self._problem.model._admissible(thetas, self._problem.weights)
+        allowed = self._problem.system.admissible(thetas)
         values[np.isnan(values) if allowed is None else np.isnan(values) | ~allowed] = np.inf
         return values
 

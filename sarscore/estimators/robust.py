@@ -7,29 +7,29 @@ E ε'Pε = 0 whatever the variances are.
 import math
 from collections.abc import Callable
 
-import torch
 from torch import Tensor
 
 from sarscore.errors import warn
 from sarscore.estimators import lbfgs, two_sls
-from sarscore.estimators.base import Estimate, Estimator, Settings, needs_a_cross_section
+from sarscore.estimators.base import Estimate, Estimator, needs_a_cross_section
 from sarscore.estimators.optimum import warn_if_unstable
+from sarscore.estimators.settings import Settings
 from sarscore.inference.covariance import Equations, instrumented
 from sarscore.inference.point import Point
-from sarscore.linalg.blocks import cross, join_columns
-from sarscore.models.problem import Problem
+from sarscore.linalg.blocks import join_columns
+from sarscore.linalg.rows import cross
+from sarscore.problem.problem import Problem
 
 
 def _quadratic_instrument(point: Point) -> Callable[[Tensor], Tensor]:
     """The product with the symmetric part of P, which is never formed."""
     lag, lam = point.problem.first_lag, float(point.spatial)
-    mutual = lag._sparse.to_scipy().multiply(lag._sparse.to_scipy(transposed=True)).sum(axis=1)
-    diagonal = (lag.diagonal() + lam * torch.from_numpy(mutual)).to(point.errors)[:, None]
+    diagonal = (lag.diagonal() + lam * lag.mutual_weights()).to(point.errors)[:, None]
 
     def apply(block: Tensor) -> Tensor:
         image = -diagonal.to(block.dtype) * block
         for transposed in (False, True):
-            image = lag._product(lag._product(block, transposed, lam, add=block), transposed, 0.5, add=image)
+            image = lag.product(lag.product(block, transposed, lam, add=block), transposed, 0.5, add=image)
         return image
 
     return apply

@@ -4,13 +4,15 @@ import torch
 from torch import Tensor
 
 from sarscore.errors import SarscoreError
-from sarscore.estimators.base import Estimate, Estimator, Settings, needs_lags_of_y
+from sarscore.estimators.base import Estimate, Estimator, needs_lags_of_y
 from sarscore.estimators.optimum import warn_if_unstable
+from sarscore.estimators.settings import Settings
 from sarscore.inference.covariance import Equations, instrumented
 from sarscore.inference.point import Point
-from sarscore.linalg.blocks import cross, join_columns, mix_columns, varying_columns
+from sarscore.linalg.blocks import join_columns, mix_columns
 from sarscore.linalg.factor import span
-from sarscore.models.problem import Problem
+from sarscore.linalg.rows import cross, varying_columns
+from sarscore.problem.problem import Problem
 
 
 class NoInstrument(SarscoreError):
@@ -23,8 +25,8 @@ def instrument_basis(problem: Problem) -> Tensor:
     if problem.instruments is not None:
         exogenous = join_columns([exogenous, problem.instruments])
     varying = join_columns([exogenous[:, varying_columns(exogenous)]])
-    once = [lag._product(varying) for lag in problem.lags_of_y]
-    twice = [lag._product(block) for lag in problem.lags_of_y for block in once]
+    once = [lag.product(varying) for lag in problem.lags_of_y]
+    twice = [lag.product(block) for lag in problem.lags_of_y for block in once]
     return span(join_columns([exogenous, *once, *twice]))
 
 

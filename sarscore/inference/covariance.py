@@ -3,17 +3,19 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Literal
 
 import torch
 from torch import Tensor
 
 from sarscore.errors import warn
 from sarscore.inference.point import Point
-from sarscore.linalg.blocks import DENSE_LIMIT, cross, join_columns
-from sarscore.linear_quadratic.form import LinearQuadraticForm
+from sarscore.linalg.blocks import DENSE_LIMIT, join_columns
+from sarscore.linalg.rows import cross
+from sarscore.linear_quadratic.form import LinearQuadraticForm, form_of, moments_of
 from sarscore.linear_quadratic.probes import ErrorMoments, FormMoments, Quadratics, Replicates
 
-TRACE_METHODS = ("auto", "exact", "probes")
+TraceMethod = Literal["auto", "exact", "probes"]
 
 _TARGET_ERROR = 0.003  # in a standard error, relative
 _TOLERABLE_ERROR = 0.015
@@ -54,7 +56,7 @@ def first_probes(n: int) -> int:
 
 
 def form_moments(form: LinearQuadraticForm, errors: ErrorMoments, traces: str, seed: int) -> FormMoments:
-    return form._moments(errors, None if uses_exact_traces(form.n, traces) else first_probes(form.n), seed)
+    return moments_of(form, errors, None if uses_exact_traces(form.n, traces) else first_probes(form.n), seed)
 
 
 def covariance(point: Point, equations: Equations, cov: str, traces: str, seed: int) -> Covariance:
@@ -124,5 +126,5 @@ def instrumented(
     jacobian = torch.nn.functional.pad(cross(slopes, point.jacobian), (0, 1))
     jacobian[-1, -1] = -point.n / 2
     influence = -invert(jacobian)
-    form = LinearQuadraticForm._joint(quadratics, join_columns([instruments, torch.zeros_like(errors)]))
+    form = form_of(quadratics, join_columns([instruments, torch.zeros_like(errors)]))
     return Equations(form, lambda replicates: influence)

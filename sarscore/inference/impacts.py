@@ -8,14 +8,16 @@ any weights, with no appeal to 1/(1 − λ).
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from sarscore.linalg.blocks import identity_blocks, inner, random_signs
-from sarscore.models.base import SpatialModel, as_lags
+from sarscore.linalg.blocks import identity_blocks, random_signs
+from sarscore.linalg.rows import column_means, inner
+from sarscore.models.base import SpatialModel, system_of
+from sarscore.models.system import System
+from sarscore.weights.lag import Lags
 from sarscore.weights.traces import product_gram
 
 _PROBE_ELEMENTS = 400_000
@@ -37,7 +39,7 @@ class Multiplier:
 
 def effects(
     model: SpatialModel,
-    weights: Any,
+    weights: Lags,
     values: Tensor,
     covariance: np.ndarray,
     columns: list[int],
@@ -46,7 +48,7 @@ def effects(
 ) -> dict[str, np.ndarray]:
     """For each kind of effect, a row of (estimate, standard error) for each of some columns of X."""
     d, estimates = len(model.spatial_names), values.cpu().numpy()
-    response = _Response(model, weights, model._mean_theta(values[:d]))
+    response = _Response(model, system_of(model, weights), values[:d])
     direct, total = response.direct(exact, seed), response.total()
     tables = {}
     for kind, multiplier in {"direct": direct, "indirect": total - direct, "total": total}.items():
@@ -72,17 +74,17 @@ def effects(
 
 
 class _Response:
-    def __init__(self, model: SpatialModel, weights: Any, theta: Tensor) -> None:
-        self._model, self._weights, self._theta = model, weights, theta
-        self._filter = model._filter(theta, weights)
-        self._lags = as_lags(weights)
+    def __init__(self, model: SpatialModel, system: System, theta: Tensor) -> None:
+        self._system, self._theta = system, system.mean_theta(theta)
+        self._filter = system.filter(self._theta)
+        self._lags = system.lags
         self._n = self._lags[0].n
         self._channels = 1 + (model.n_matrices if model.durbin else 0)
 
     def total(self) -> Multiplier:
         ones = self._theta.new_ones(self._n, 1)
         images, gradient = self._through(ones, 1e-7)
-        values = np.array([float(image.mean()) for image in images])
+        values = np.array([float(column_means(image)) for image in images])
         return Multiplier(values, gradient / self._n, np.zeros((self._channels,) * 2))
 
     def direct(self, exact: bool, seed: int) -> Multiplier:
@@ -114,7 +116,7 @@ class _Response:
         """Take off each image its multiples of z and of Wz, whose traces need no probing."""
         known, rests = np.zeros(len(images)), list(images)
         controls = [(block, float(self._n))]
-        controls += [(lag._product(block), float(product_gram([lag], [], lag)[0, 1])) for lag in self._lags]
+        controls += [(lag.product(block), float(product_gram([lag], [], lag)[0, 1])) for lag in self._lags]
         for control, trace in [*controls[1:], controls[0]]:
             # z has a large share in the images and a chance overlap with Wz, so it is set aside first.
             overlap = 0.0 if control is block else inner(control, block) / inner(block, block)
@@ -127,16 +129,16 @@ class _Response:
 
     def _through(self, block: Tensor, accuracy: float) -> tuple[list[Tensor], np.ndarray]:
         """Each channel's matrix times a block Z, and the derivatives of tr(Z' matrix Z)."""
-        model, theta, weights = self._model, self._theta, self._weights
-        trends = [block, *(lag._product(block) for lag in self._lags[: self._channels - 1])]
-        images = [self._filter.solve(model.b(theta, trend, weights), accuracy=accuracy) for trend in trends]
-        moves = model._mean_parameters()
+        system, theta = self._system, self._theta
+        trends = [block, *(lag.product(block) for lag in self._lags[: self._channels - 1])]
+        images = [self._filter.solve(system.b(theta, trend), accuracy=accuracy) for trend in trends]
+        moves = system.mean_parameters()
         gradient = np.zeros((self._channels, len(theta)))
         if any(moves):
             # The adjoint serves the standard errors alone, which need fewer digits.
             adjoint = self._filter.solve(block, True, math.sqrt(accuracy))
             for m, (image, trend) in enumerate(zip(images, trends, strict=True)):
-                changes = model._error_derivatives(theta, image, trend, weights)
+                changes = system.error_derivatives(theta, image, trend)
                 gradient[m] = [
                     -inner(adjoint, change) * used for change, used in zip(changes, moves, strict=True)
                 ]

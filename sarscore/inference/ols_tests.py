@@ -4,7 +4,7 @@ import math
 
 from sarscore.inference.point import Point
 from sarscore.inference.specification import Test, morans_i
-from sarscore.linalg.blocks import cross, inner
+from sarscore.linalg.rows import cross, inner
 from sarscore.weights.traces import product_gram
 
 
@@ -15,20 +15,19 @@ def dependence_tests(point: Point) -> dict[str, Test]:
     errors = point.errors / math.sqrt(inner(point.errors, point.errors) / n)
     sigma = math.sqrt(point.sigma2 * inner(point.errors, point.errors) / n)
     _, trace, _, squares = product_gram([lag], [], lag).flatten().tolist()
-    matrix, transpose = lag._sparse.to_scipy(), lag._sparse.to_scipy(transposed=True)
-    trace_of_square = lag._copies * (float(matrix.multiply(transpose).sum()) - lag._centred)
+    trace_of_square = lag.copies * (float(lag.mutual_weights().sum()) - lag.centred)
     both_traces = squares + trace_of_square
 
     # The exact mean and variance of e'We / e'e under normal errors, with M = I − QQ'.
-    symmetric = lag._product(basis, add=lag._product(basis, True))
+    symmetric = lag.product(basis, add=lag.product(basis, True))
     projected = cross(basis, symmetric)
     mean = (trace - float(projected.trace()) / 2) / (n - p)
     spread = both_traces - inner(symmetric, symmetric) + float(projected.square().sum()) / 2
     variance = (spread + (mean * (n - p)) ** 2) / ((n - p) * (n - p + 2)) - mean**2
-    autocorrelation = inner(errors, lag._product(errors))
+    autocorrelation = inner(errors, lag.product(errors))
     moran = Test((autocorrelation / n - mean) / math.sqrt(variance), math.nan, morans_i(errors, lag))
 
-    lagged_trend = lag._product((problem.X @ point.beta)[:, None]) / sigma
+    lagged_trend = lag.product((problem.X @ point.beta)[:, None]) / sigma
     lagged_trend = lagged_trend - basis @ cross(basis, lagged_trend)
     signal, noise = inner(lagged_trend, lagged_trend), both_traces - 2 * trace**2 / n
     error_score = autocorrelation - trace

@@ -12,11 +12,12 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from sarscore.linalg.blocks import cross, empty_block, inner, join_columns
+from sarscore.linalg.blocks import empty_block, join_columns
 from sarscore.linalg.factor import factor
+from sarscore.linalg.rows import column_means, cross, inner
 from sarscore.linear_quadratic.probes import ErrorMoments
 from sarscore.models.filters import Filter
-from sarscore.models.problem import Problem
+from sarscore.problem.problem import Problem
 
 
 class Point:
@@ -31,7 +32,7 @@ class Point:
 
     @cached_property
     def filter(self) -> Filter:
-        return self.problem.model._filter(self.spatial, self.problem.weights)
+        return self.problem.system.filter(self.spatial)
 
     @property
     def jacobian(self) -> Tensor:
@@ -46,9 +47,8 @@ class Point:
     @cached_property
     def _coordinates(self) -> tuple[Tensor, Tensor]:
         problem, n, d, p, sigma = self.problem, self.n, self.d, self.p, math.sqrt(self.sigma2)
-        model, weights = problem.model, problem.weights
         derivatives = problem.error_derivatives(self.spatial, self.beta)
-        regressors = factor(model.b(self.spatial, problem.X, weights))
+        regressors = factor(problem.regressors(self.spatial))
         jacobian = empty_block(n, d + p, problem.y.dtype, problem.y.device)
         torch.mm(regressors.to_orthonormal.T * -math.sqrt(n), regressors.basis.T, out=jacobian[:, d:].T)
         transform = torch.eye(d + p + 1, dtype=jacobian.dtype, device=jacobian.device)
@@ -77,7 +77,10 @@ class Point:
             return self.jacobian
         errors = self.errors.to(self.filter.probe_dtype) if accuracy >= 1e-3 else self.errors
         solved = self.filter.solve(errors, accuracy=accuracy)
-        spatial = [self.jacobian[:, j : j + 1] - self.filter.derivative(j, solved) for j in range(self.d)]
+        lagged = [
+            self.problem.project(self.spatial, self.filter.derivative(j, solved)) for j in range(self.d)
+        ]
+        spatial = [self.jacobian[:, j : j + 1] - image for j, image in enumerate(lagged)]
         return join_columns([*spatial, self.jacobian[:, self.d :]])
 
     def moved(self, step: Tensor) -> tuple[Tensor, Tensor]:
@@ -94,11 +97,11 @@ class Point:
             # White's plug-in: E η_i² = η_i², E η_i³ = η_i³, and Var η_i² = (η_i² − 1)².
             squares = errors.square().clamp_min(1e-12)
             return ErrorMoments(squares, errors.sign(), (1 - 1 / squares).square() - 2)
-        errors = errors - errors.mean() if effects is None else effects.restore(errors)
+        errors = errors - column_means(errors) if effects is None else effects.restore(errors)
         squares = errors.square()
-        variance = float(squares.mean())
-        kurtosis = float(squares @ squares) / len(errors) / variance**2 - 3
+        variance = float(column_means(squares))
+        kurtosis = float(cross(squares, squares)) / len(errors) / variance**2 - 3
         if effects is not None:
             # Linear terms sum to zero over a unit's periods and diagonals are constant: skewness cancels.
             return ErrorMoments(1.0, 0.0, effects.effective_kurtosis(kurtosis))
-        return ErrorMoments(1.0, float(squares @ errors) / self.n / variance**1.5, kurtosis)
+        return ErrorMoments(1.0, float(cross(squares, errors)) / self.n / variance**1.5, kurtosis)

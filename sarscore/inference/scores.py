@@ -7,17 +7,18 @@ With G_j = A_j A⁻¹, H_j = A_j' + A'G_j, c_j = G_j b − b_j and s = σ², and
 """
 
 from collections.abc import Sequence
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from sarscore.errors import check_choice
 from sarscore.linalg.blocks import empty_block, join_columns, panels
-from sarscore.linear_quadratic.form import LinearQuadraticForm
+from sarscore.linear_quadratic.form import LinearQuadraticForm, form_of
 from sarscore.linear_quadratic.probes import Quadratics, Replicates
-from sarscore.models.base import SpatialModel
+from sarscore.models.base import SpatialModel, design_of, system_of
 from sarscore.models.filters import Filter
+from sarscore.models.system import System
+from sarscore.weights.lag import Lags
 
 SCORE_MATCHING, LIKELIHOOD = "score_matching", "likelihood"
 
@@ -67,7 +68,7 @@ def scores(
             by_H.append(by_At)
         return images + by_H
 
-    return LinearQuadraticForm._joint(Quadratics(apply, rows, scales, dtype), linear)
+    return form_of(Quadratics(apply, rows, scales, dtype), linear)
 
 
 def expected_hessian(replicates: Replicates, d: int) -> Tensor:
@@ -86,20 +87,17 @@ def expected_hessian(replicates: Replicates, d: int) -> Tensor:
 
 @torch.no_grad()
 def score_form(
-    model: SpatialModel, X: Tensor | None, weights: Any, kind: str = SCORE_MATCHING
+    model: SpatialModel, X: Tensor | None, weights: Lags, kind: str = SCORE_MATCHING
 ) -> LinearQuadraticForm:
     """A model's score at its own parameters: −∂D_n/∂θ or ∂ℓ/∂θ is this form less its mean."""
-    design = model._design(model._regressors(X, weights), weights)
-    return score_form_at(model, design, weights, model.estimates(), kind)
+    return score_form_at(system_of(model, weights), design_of(model, X, weights), model.estimates(), kind)
 
 
-def score_form_at(
-    model: SpatialModel, design: Tensor, weights: Any, values: Tensor, kind: str
-) -> LinearQuadraticForm:
+def score_form_at(system: System, design: Tensor, values: Tensor, kind: str) -> LinearQuadraticForm:
     check_choice("kind", kind, (SCORE_MATCHING, LIKELIHOOD))
-    d = len(model.spatial_names)
+    d = len(values) - design.shape[1] - 1
     theta, trend = values[:d], design @ values[d:-1, None]
-    A = model._filter(theta, weights)
-    mean_y = A.solve(model.b(theta, trend, weights))
-    columns = [*model._error_derivatives(theta, mean_y, trend, weights), -model.b(theta, design, weights)]
+    A = system.filter(theta)
+    mean_y = A.solve(system.b(theta, trend))
+    columns = [*system.error_derivatives(theta, mean_y, trend), -system.b(theta, design)]
     return scores(A, join_columns(columns), d, [kind], float(values[-1]), exact=True)

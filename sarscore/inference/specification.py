@@ -10,10 +10,11 @@ from torch import Tensor
 from sarscore.inference.covariance import Equations, form_moments, invert
 from sarscore.inference.point import Point
 from sarscore.inference.scores import expected_hessian
-from sarscore.linalg.blocks import cross, join_columns
-from sarscore.linear_quadratic.form import LinearQuadraticForm
+from sarscore.linalg.blocks import join_columns
+from sarscore.linalg.rows import column_means, cross
+from sarscore.linear_quadratic.form import form_of, stacked
 from sarscore.linear_quadratic.probes import FormMoments, Quadratics, Replicates
-from sarscore.weights.lag import Lag
+from sarscore.weights.operator import Operator
 
 
 @dataclass(frozen=True)
@@ -66,7 +67,7 @@ def unequal_variances(point: Point) -> Test:
     squares = point.errors.square()
     regressors = problem.X[:, problem.exogenous] if problem.endogenous else problem.X
     block = join_columns([regressors, *(part.to(squares) for part in _network_position(lag)), squares])
-    means = block.mean(0)
+    means = column_means(block)
     gram = cross(block.sub_(means), block)
     spread = gram.diagonal().sqrt()
     varying = spread > 1e-9 * math.sqrt(point.n) * means.abs()
@@ -79,9 +80,9 @@ def unequal_variances(point: Point) -> Test:
     return Test(point.n * float(explained), int(kept.sum()))
 
 
-def _network_position(lag: Lag) -> tuple[Tensor, Tensor]:
+def _network_position(lag: Operator) -> tuple[Tensor, Tensor]:
     """diag(WW') and diag(W'W); with normalised 0/1 rows the first is one over the number of links."""
-    return lag._sparse.squared_sums(), lag._sparse.squared_sums(transposed=True)
+    return lag.sparse.squared_sums(), lag.sparse.squared_sums(transposed=True)
 
 
 def residual_moran(point: Point, equations: Equations, cov: str, traces: str, seed: int) -> Test:
@@ -92,15 +93,15 @@ def residual_moran(point: Point, equations: Equations, cov: str, traces: str, se
     """
     lag, errors = point.problem.first_lag, point.errors
     # The diagonal comes off so that the form's mean is zero; removing period effects adds −1/n to it.
-    diagonal = (lag.diagonal() - lag._centred / (lag._sparse.n - 1)).to(errors)[:, None]
+    diagonal = (lag.diagonal() - lag.centred / (lag.sparse.n - 1)).to(errors)[:, None]
 
     def symmetric(block: Tensor) -> Tensor:
-        once = lag._product(block, True, 0.5, add=-diagonal.to(block.dtype) * block)
-        return lag._product(block, scale=0.5, add=once)
+        once = lag.product(block, True, 0.5, add=-diagonal.to(block.dtype) * block)
+        return lag.product(block, scale=0.5, add=once)
 
     lagged = symmetric(errors)
     extra = Quadratics(lambda block: [symmetric(block)], [0], [1.0], torch.float32, [0.0])
-    form = equations.form._followed_by(LinearQuadraticForm._joint(extra, torch.zeros_like(errors)))
+    form = stacked(equations.form, form_of(extra, torch.zeros_like(errors)))
     joint = form_moments(form, point.moments(cov), traces, seed).replicates()
     own = Replicates(
         joint.gaussian[:1, :-1, :-1],
@@ -115,12 +116,12 @@ def residual_moran(point: Point, equations: Equations, cov: str, traces: str, se
     return Test(statistic, math.nan, morans_i(errors, lag))
 
 
-def morans_i(errors: Tensor, lag: Lag) -> float:
+def morans_i(errors: Tensor, lag: Operator) -> float:
     """n/S₀ · e'We / e'e, with n the number of units that have a neighbour."""
-    matrix = lag._sparse.matrix
+    matrix = lag.sparse.matrix
     linked = int((matrix.crow_indices().diff() > 0).sum())
     return (
         linked
         / float(matrix.values().sum())
-        * float(cross(errors, lag._product(errors)) / cross(errors, errors))
+        * float(cross(errors, lag.product(errors)) / cross(errors, errors))
     )

@@ -1,18 +1,23 @@
 """Wald tests of linear restrictions."""
 
 import re
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeAlias
 
 import numpy as np
 from formulaic.errors import FormulaicError
 from formulaic.utils.constraints import LinearConstraints
+from numpy.typing import ArrayLike
 
 from sarscore.errors import SarscoreError
 from sarscore.inference.specification import Test
 
+Restrictions: TypeAlias = str | Sequence[str] | Mapping[str, float] | tuple[ArrayLike, ArrayLike] | ArrayLike
 
-def wald_test(restrictions: Any, names: list[str], estimates: np.ndarray, covariance: np.ndarray) -> Test:
+
+def wald_test(
+    restrictions: Restrictions, names: list[str], estimates: np.ndarray, covariance: np.ndarray
+) -> Test:
     matrix, targets = _parse(restrictions, names)
     gaps, variance = matrix @ estimates - targets, matrix @ covariance @ matrix.T
     spread = np.sqrt(variance.diagonal())

@@ -69,23 +69,9 @@ def mix_columns(block: Tensor, mixing: Tensor) -> Tensor:
     return mixed
 
 
-def column_dots(left: Tensor, right: Tensor) -> Tensor:
-    """The inner product of each column of one block with the same column of another."""
-    if len(left) > 50_000 and left.shape[1] and stored_by_columns(left) and stored_by_columns(right):
-        return torch.stack([a @ b for a, b in zip(left.T, right.T, strict=True)])
-    return left.new_ones(len(left)) @ (left * right)
-
-
 def row_dots(left: Tensor, right: Tensor) -> Tensor:
     product = left * right
     return product[:, 0] if product.shape[1] == 1 else product @ product.new_ones(product.shape[1])
-
-
-def inner(left: Tensor, right: Tensor) -> float:
-    """The sum of all elementwise products of two blocks."""
-    if stored_by_columns(left):
-        left, right = left.T, right.T
-    return float(left.reshape(-1) @ right.reshape(-1))
 
 
 def random_signs(
@@ -106,13 +92,3 @@ def identity_blocks(n: int, like: Tensor) -> Iterator[Tensor]:
         block = like.new_zeros(n, min(width, n - start))
         block[start:].diagonal().fill_(1)
         yield block
-
-
-def cross(left: Tensor, right: Tensor) -> Tensor:
-    """left' @ right."""
-    return left.T @ right
-
-
-def varying_columns(block: Tensor) -> list[int]:
-    """The columns that are not constant."""
-    return (block != block[:1]).any(0).nonzero()[:, 0].tolist()

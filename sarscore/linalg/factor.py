@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from sarscore.linalg.blocks import cross, mix_columns
+from sarscore.linalg.blocks import mix_columns
+from sarscore.linalg.rows import cross
 
 _GRAM_CONDITION_LIMIT = 1e5  # a Gram matrix this well conditioned keeps ten digits
 _DEPENDENCE_TOLERANCE = 1e-10

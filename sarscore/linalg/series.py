@@ -13,8 +13,9 @@ import torch
 from torch import Tensor
 
 from sarscore.errors import SarscoreError
-from sarscore.linalg.blocks import column_dots, inner, random_signs
+from sarscore.linalg.blocks import random_signs
 from sarscore.linalg.logdet import LogDeterminant
+from sarscore.linalg.rows import column_dots, inner
 from sarscore.linalg.sparse import SparseMatrix
 
 _MOST_POWERS = 20_000

@@ -11,7 +11,8 @@ import torch
 from torch import Tensor
 
 from sarscore.errors import SarscoreError
-from sarscore.linalg.blocks import empty_like, inner
+from sarscore.linalg.blocks import empty_like
+from sarscore.linalg.rows import inner
 
 Operator = Callable[[Tensor], Tensor]
 

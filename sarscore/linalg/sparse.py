@@ -137,6 +137,10 @@ class SparseMatrix:
                 out += add
         return out
 
+    def forget_casts(self) -> None:
+        """Free the copies in other dtypes and on other devices."""
+        self._casts.clear()
+
     def _cast(self, transposed: bool, like: Tensor) -> Tensor:
         key = (transposed, like.dtype, like.device)
         if key not in self._casts:

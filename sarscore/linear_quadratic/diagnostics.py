@@ -12,7 +12,7 @@ from torch import Tensor
 
 from sarscore.errors import SarscoreError
 from sarscore.linear_quadratic import checks
-from sarscore.linear_quadratic.form import LinearQuadraticForm
+from sarscore.linear_quadratic.form import LinearQuadraticForm, moments_of, standardised
 
 _LEAST_REPLICATIONS = 100
 _LEAST_PROBES = 16  # k probes add up to 1/k to the variance of the standardised form
@@ -183,7 +183,9 @@ def _theorem_1(
         probes = None  # exact is no dearer
     if not with_covariance or (fourth is not None and torch.as_tensor(fourth).isinf().any()):
         return form.mean(variance, probes=probes, seed=seed).cpu().numpy(), None
-    moments = form._moments(form._standardised(variance, third, fourth), probes, seed)  # one pass gives both
+    moments = moments_of(
+        form, standardised(form, variance, third, fourth), probes, seed
+    )  # one pass gives both
     return moments.mean().cpu().numpy(), moments.replicates().actual[0].cpu().numpy()
 
 

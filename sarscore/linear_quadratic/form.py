@@ -55,24 +55,6 @@ class LinearQuadraticForm:
             lambda block: [product(block) for product in products], rows, [1.0] * len(rows)
         )
 
-    @classmethod
-    def _joint(cls, quadratics: Quadratics, linear: Tensor) -> "LinearQuadraticForm":
-        form = object.__new__(cls)
-        form._quadratics, form.linear = quadratics, linear
-        return form
-
-    def _followed_by(self, other: "LinearQuadraticForm") -> "LinearQuadraticForm":
-        first, second = self._quadratics, other._quadratics
-        known = first.diagonals is not None and second.diagonals is not None
-        quadratics = Quadratics(
-            lambda block: _interleave(first.apply(block), len(first.rows), second.apply(block)),
-            first.rows + [self.d + row for row in second.rows],
-            first.scales + second.scales,
-            torch.promote_types(first.probe_dtype, second.probe_dtype),
-            (first.diagonals or []) + (second.diagonals or []) if known else None,
-        )
-        return self._joint(quadratics, join_columns([self.linear, other.linear]))
-
     @property
     def n(self) -> int:
         """The number of errors."""
@@ -107,7 +89,7 @@ class LinearQuadraticForm:
 
     def mean(self, variance: Moment = 1.0, *, probes: int | None = None, seed: int = 0) -> Tensor:
         """E s = (tr ΣA_j)_j, with Σ the diagonal matrix of the errors' variances."""
-        return self._moments(self._standardised(variance, 0.0, None), probes, seed).mean()
+        return moments_of(self, standardised(self, variance, 0.0, None), probes, seed).mean()
 
     def covariance(
         self,
@@ -123,38 +105,66 @@ class LinearQuadraticForm:
         By default it is exact and takes n products with each matrix. With `probes`, traces and
         diagonals are estimated without bias from that many seeded ±1 vectors.
         """
-        return self._moments(self._standardised(variance, third, fourth), probes, seed).replicates().actual[0]
-
-    def _moments(self, errors: ErrorMoments, probes: int | None, seed: int) -> FormMoments:
-        moments = FormMoments(self._quadratics, self.linear, errors, seed)
-        if probes is None:
-            moments.use_all_units()
-        elif probes < 2:
-            raise SarscoreError(f"probes={probes} is too few: use at least 2, or None for exact moments.")
-        else:
-            moments.add_probes(probes)
-        return moments
-
-    def _standardised(self, variance: Moment, third: Moment, fourth: Moment | None) -> ErrorMoments:
-        second = self._per_unit("variance", variance)
-        if (second < 0).any():
-            raise SarscoreError("variance must not be negative.")
-        divisor = torch.where(second > 0, second, 1.0)
-        skewness = self._per_unit("third", third) / divisor**1.5
-        kurtosis = (
-            second.new_zeros(()) if fourth is None else self._per_unit("fourth", fourth) / divisor**2 - 3
-        )
-        return ErrorMoments(
-            *(moment if moment.dim() else float(moment) for moment in (second, skewness, kurtosis))
+        return (
+            moments_of(self, standardised(self, variance, third, fourth), probes, seed).replicates().actual[0]
         )
 
-    def _per_unit(self, name: str, moment: Moment) -> Tensor:
-        values = _as_tensor(moment).to(self.linear.device)
-        if values.shape not in ((), (self.n,)) or not values.isfinite().all():
-            raise SarscoreError(
-                f"{name} must be one finite number, or one for each of the {self.n:,} errors."
-            )
-        return values
+
+def form_of(quadratics: Quadratics, linear: Tensor) -> LinearQuadraticForm:
+    """A form whose matrices are applied together."""
+    form = object.__new__(LinearQuadraticForm)
+    form._quadratics, form.linear = quadratics, linear
+    return form
+
+
+def quadratics_of(form: LinearQuadraticForm) -> Quadratics:
+    return form._quadratics
+
+
+def stacked(form: LinearQuadraticForm, other: LinearQuadraticForm) -> LinearQuadraticForm:
+    """The elements of one form, then those of another."""
+    first, second = quadratics_of(form), quadratics_of(other)
+    known = first.diagonals is not None and second.diagonals is not None
+    quadratics = Quadratics(
+        lambda block: _interleave(first.apply(block), len(first.rows), second.apply(block)),
+        first.rows + [form.d + row for row in second.rows],
+        first.scales + second.scales,
+        torch.promote_types(first.probe_dtype, second.probe_dtype),
+        (first.diagonals or []) + (second.diagonals or []) if known else None,
+    )
+    return form_of(quadratics, join_columns([form.linear, other.linear]))
+
+
+def moments_of(form: LinearQuadraticForm, errors: ErrorMoments, probes: int | None, seed: int) -> FormMoments:
+    moments = FormMoments(quadratics_of(form), form.linear, errors, seed)
+    if probes is None:
+        moments.use_all_units()
+    elif probes < 2:
+        raise SarscoreError(f"probes={probes} is too few: use at least 2, or None for exact moments.")
+    else:
+        moments.add_probes(probes)
+    return moments
+
+
+def standardised(
+    form: LinearQuadraticForm, variance: Moment, third: Moment, fourth: Moment | None
+) -> ErrorMoments:
+    second = _per_unit(form, "variance", variance)
+    if (second < 0).any():
+        raise SarscoreError("variance must not be negative.")
+    divisor = torch.where(second > 0, second, 1.0)
+    skewness = _per_unit(form, "third", third) / divisor**1.5
+    kurtosis = second.new_zeros(()) if fourth is None else _per_unit(form, "fourth", fourth) / divisor**2 - 3
+    return ErrorMoments(
+        *(moment if moment.dim() else float(moment) for moment in (second, skewness, kurtosis))
+    )
+
+
+def _per_unit(form: LinearQuadraticForm, name: str, moment: Moment) -> Tensor:
+    values = _as_tensor(moment).to(form.linear.device)
+    if values.shape not in ((), (form.n,)) or not values.isfinite().all():
+        raise SarscoreError(f"{name} must be one finite number, or one for each of the {form.n:,} errors.")
+    return values
 
 
 def _interleave(first: list[Tensor], count: int, second: list[Tensor]) -> list[Tensor]:

@@ -8,7 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sarscore.linalg.blocks import column_dots, cross, identity_blocks, join_columns, random_signs, row_dots
+from sarscore.linalg.blocks import identity_blocks, join_columns, random_signs, row_dots
+from sarscore.linalg.rows import column_dots, column_sums, cross
 
 _PROBE_BLOCK_ELEMENTS = 1 << 21
 _JACKKNIFE_GROUPS = 16
@@ -122,7 +123,7 @@ class FormMoments:
 
     def mean(self) -> Tensor:
         mean = self._linear.new_zeros(self._linear.shape[1])
-        mean[self._quadratics.rows] = self._diagonals().sum(0) * self._scales
+        mean[self._quadratics.rows] = column_sums(self._diagonals()) * self._scales
         return mean
 
     def replicates(self) -> Replicates:

@@ -3,18 +3,20 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self, TypeAlias
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
 from sarscore.errors import SarscoreError
-from sarscore.linalg.blocks import DENSE_LIMIT, join_columns
-from sarscore.models.filters import AutogradFilter, Filter, partial_derivative
-from sarscore.weights.lag import Lag
+from sarscore.linalg.blocks import DENSE_LIMIT
+from sarscore.models.bounds import Bounds, checked_bounds, constrain, unconstrain
+from sarscore.models.system import System
+from sarscore.weights.lag import Lag, Lags, as_lags
 
-Bounds = tuple[float, float] | Sequence[tuple[float, float]]
+Values: TypeAlias = Tensor | ArrayLike
 
 
 @dataclass(frozen=True)
@@ -64,7 +66,7 @@ class SpatialModel(nn.Module):
         self,
         n_features: int,
         spatial: Mapping[str, float],
-        beta: Any = None,
+        beta: Values | None = None,
         sigma2: float = 1.0,
         *,
         bounds: Bounds = (-1.0, 1.0),
@@ -79,12 +81,12 @@ class SpatialModel(nn.Module):
             raise SarscoreError(f"sigma2 must be positive, not {sigma2}.")
         self.n_features, self.durbin, self.n_matrices = n_features, list(durbin), n_matrices
         self.spatial_names = list(spatial)
-        limits = _checked_bounds(bounds, self.spatial_names)
+        limits = checked_bounds(bounds, self.spatial_names)
         raw = [
-            _unconstrain(name, float(spatial[name]), *limit)
-            for name, limit in zip(spatial, limits, strict=True)
+            unconstrain(name, float(spatial[name]), *limit)
+            for name, limit in zip(spatial, limits.tolist(), strict=True)
         ]
-        self.register_buffer("bounds", torch.from_numpy(limits))
+        self.register_buffer("bounds", limits)
         self.raw_spatial = nn.Parameter(torch.tensor(raw, dtype=torch.float64))
         self.beta = nn.Parameter(_starting_beta(beta, n_features + len(durbin) * n_matrices, mean))
         self.log_sigma2 = nn.Parameter(torch.tensor(math.log(sigma2), dtype=torch.float64))
@@ -92,19 +94,19 @@ class SpatialModel(nn.Module):
 
     # What a model states
 
-    def A(self, theta: Tensor, v: Tensor, weights: Any) -> Tensor:
+    def A(self, theta: Tensor, v: Tensor, weights: Lags) -> Tensor:
         """A(θ) @ v for an (n, k) tensor v, in differentiable torch operations."""
         raise NotImplementedError
 
-    def trace_AtA(self, theta: Tensor, weights: Any) -> Tensor:
+    def trace_AtA(self, theta: Tensor, weights: Lags) -> Tensor:
         """tr(A'A), the sum of A's squared entries."""
         raise NotImplementedError
 
-    def b(self, theta: Tensor, mean: Tensor, weights: Any) -> Tensor:
+    def b(self, theta: Tensor, mean: Tensor, weights: Lags) -> Tensor:
         """b(θ) from an (n, k) tensor of means such as Xβ. It must be linear in `mean`."""
         return mean
 
-    def At(self, theta: Tensor, v: Tensor, weights: Any) -> Tensor:
+    def At(self, theta: Tensor, v: Tensor, weights: Lags) -> Tensor:
         """A(θ)' @ v. Autograd supplies it; stating it is about twice as fast."""
         differentiable = torch.is_grad_enabled()
         with torch.enable_grad():
@@ -112,7 +114,7 @@ class SpatialModel(nn.Module):
             image = self.A(theta, origin, weights)
             return torch.autograd.grad(image, origin, v, create_graph=differentiable)[0]
 
-    def log_det(self, theta: Tensor, weights: Any) -> Tensor:
+    def log_det(self, theta: Tensor, weights: Lags) -> Tensor:
         """log|det A(θ)|, which only the QMLE needs. The default is dense, for small n."""
         n = as_lags(weights)[0].n
         if n > DENSE_LIMIT:
@@ -127,7 +129,7 @@ class SpatialModel(nn.Module):
         """Build the model that `fit` estimates. By default this is `cls(n_features)`."""
         model = cls(inputs.n_features)  # type: ignore[call-arg]
         if inputs.bounds is not None:
-            model._set_bounds(inputs.bounds)
+            model.bounds = checked_bounds(inputs.bounds, model.spatial_names)
         return model
 
     def describe(self) -> dict[str, str]:
@@ -139,7 +141,7 @@ class SpatialModel(nn.Module):
     @property
     def spatial(self) -> Tensor:
         """θ, inside its bounds."""
-        return self._constrain(self.raw_spatial)
+        return constrain(self.raw_spatial, self.bounds)
 
     @property
     def sigma2(self) -> Tensor:
@@ -149,28 +151,30 @@ class SpatialModel(nn.Module):
         """θ, β and σ², in the order of a result's `params`."""
         return torch.cat([self.spatial, self.beta, self.sigma2[None]]).detach()
 
-    def forward(self, y: Tensor, X: Tensor | None, weights: Any) -> Tensor:
+    def forward(self, y: Tensor, X: Tensor | None, weights: Lags) -> Tensor:
         """D_n."""
-        return self._loss(
-            self.spatial, self._outcome(y, weights), self._trend(X, weights), self.sigma2, weights
+        return self._system(weights).loss(
+            self.spatial, self._outcome(y, weights), self._trend(X, weights), self.sigma2
         )
 
-    def residuals(self, y: Tensor, X: Tensor | None, weights: Any) -> Tensor:
+    def residuals(self, y: Tensor, X: Tensor | None, weights: Lags) -> Tensor:
         """ε = A y − b."""
-        return self._errors(self.spatial, self._outcome(y, weights), self._trend(X, weights), weights)[:, 0]
+        return self._system(weights).errors(self.spatial, self._outcome(y, weights), self._trend(X, weights))[
+            :, 0
+        ]
 
     @torch.no_grad()
-    def simulate(self, X: Tensor | None, weights: Any, errors: Tensor) -> Tensor:
+    def simulate(self, X: Tensor | None, weights: Lags, errors: Tensor) -> Tensor:
         """The y that solves A y = b + errors."""
         theta = self.spatial
         shocks = self.b(theta, self._trend(X, weights), weights) + self._outcome(errors, weights)
-        return self._filter(theta.double(), weights).solve(shocks.double())[:, 0].to(theta.dtype)
+        return self._system(weights).filter(theta.double()).solve(shocks.double())[:, 0].to(theta.dtype)
 
     @torch.no_grad()
-    def predict(self, X: Tensor | None, weights: Any) -> Tensor:
+    def predict(self, X: Tensor | None, weights: Lags) -> Tensor:
         """The reduced form E y = A⁻¹b."""
         trend = self._trend(X, weights)
-        return self._expectation(self.spatial.double(), trend.double(), weights)[:, 0].to(trend.dtype)
+        return self._system(weights).expectation(self.spatial.double(), trend.double())[:, 0].to(trend.dtype)
 
     def extra_repr(self) -> str:
         values = [
@@ -181,59 +185,11 @@ class SpatialModel(nn.Module):
             [f"n_features={self.n_features}", *(f"{name}={value:.4g}" for name, value in values)]
         )
 
-    def _set_bounds(self, bounds: Bounds) -> None:
-        self.bounds = torch.from_numpy(_checked_bounds(bounds, self.spatial_names))
+    def _system(self, weights: Lags) -> System:
+        return System(self, weights)
 
-    def _constrain(self, raw: Tensor) -> Tensor:
-        bounded = self.bounds[:, 0].isfinite()
-        lower, upper = torch.where(bounded[:, None], self.bounds, 0).unbind(1)
-        # tanh rounds to ±1 for a large argument, where A would be singular.
-        squashed = torch.tanh(raw) * (1 - 4 * torch.finfo(raw.dtype).eps)
-        return torch.where(bounded, (lower + upper) / 2 + (upper - lower) / 2 * squashed, raw)
-
-    def _loss(self, theta: Tensor, y: Tensor, trend: Tensor, sigma2: Tensor, weights: Any) -> Tensor:
-        score = self.At(theta, self._errors(theta, y, trend, weights), weights)
-        return -self.trace_AtA(theta, weights) / sigma2 + score.square().sum() / (2 * sigma2**2)
-
-    def _errors(self, theta: Tensor, y: Tensor, trend: Tensor, weights: Any) -> Tensor:
-        return self.A(theta, y, weights) - self.b(theta, trend, weights)
-
-    def _error_derivatives(self, theta: Tensor, y: Tensor, trend: Tensor, weights: Any) -> list[Tensor]:
-        """∂ε/∂θ_j for each spatial parameter."""
-        return [
-            partial_derivative(lambda at: self._errors(at, y, trend, weights), theta, j)
-            for j in range(len(theta))
-        ]
-
-    def _filter(self, theta: Tensor, weights: Any) -> Filter:
-        return AutogradFilter(
-            lambda at, v: self.A(at, v, weights), lambda at, v: self.At(at, v, weights), theta.detach()
-        )
-
-    def _mean_parameters(self) -> list[bool]:
-        """Which spatial parameters E y depends on."""
-        return [True] * len(self.spatial_names)
-
-    def _mean_theta(self, theta: Tensor) -> Tensor:
-        return theta * theta.new_tensor(self._mean_parameters())
-
-    def _expectation(self, theta: Tensor, trend: Tensor, weights: Any) -> Tensor:
-        theta = self._mean_theta(theta)
-        return self._filter(theta, weights).solve(self.b(theta, trend, weights))
-
-    def _admissible(self, thetas: np.ndarray, weights: Any) -> np.ndarray | None:
-        """Which rows of a batch inside the bounds give a stable model; None if all do."""
-        return None
-
-    def _design(self, X: Tensor, weights: Any) -> Tensor:
-        """X followed by its lagged columns."""
-        if not self.durbin:
-            return X
-        parts = [X, *(lag @ X[:, self.durbin] for lag in as_lags(weights)[: self.n_matrices])]
-        return torch.cat(parts, 1) if any(part.requires_grad for part in parts) else join_columns(parts)
-
-    def _trend(self, X: Tensor | None, weights: Any) -> Tensor:
-        return self._trend_of_design(self._design(self._regressors(X, weights), weights))
+    def _trend(self, X: Tensor | None, weights: Lags) -> Tensor:
+        return self._trend_of_design(self._system(weights).design(self._regressors(X, weights)))
 
     def _trend_of_design(self, design: Tensor) -> Tensor:
         if self.mean is None:
@@ -247,11 +203,11 @@ class SpatialModel(nn.Module):
             )
         return values.reshape(-1, 1)
 
-    def _as_own(self, values: Any) -> Tensor:
+    def _as_own(self, values: Values) -> Tensor:
         tensor = values if isinstance(values, Tensor) else torch.from_numpy(np.array(values, np.float64))
         return tensor.to(self.log_sigma2.device, self.log_sigma2.dtype)
 
-    def _outcome(self, y: Tensor, weights: Any) -> Tensor:
+    def _outcome(self, y: Tensor, weights: Lags) -> Tensor:
         y, n = self._as_own(y), as_lags(weights)[0].n
         if y.shape not in ((n,), (n, 1)):
             raise SarscoreError(
@@ -259,7 +215,7 @@ class SpatialModel(nn.Module):
             )
         return y.reshape(n, 1)
 
-    def _regressors(self, X: Tensor | None, weights: Any) -> Tensor:
+    def _regressors(self, X: Tensor | None, weights: Lags) -> Tensor:
         n = as_lags(weights)[0].n
         X = self._as_own(torch.empty(n, 0) if X is None else X)
         X = X[:, None] if X.dim() == 1 else X
@@ -268,35 +224,17 @@ class SpatialModel(nn.Module):
         return X
 
 
-def as_lags(weights: Any) -> Sequence[Lag]:
-    lags = weights if isinstance(weights, list | tuple) else [weights]
-    if not lags or not all(isinstance(lag, Lag) for lag in lags):
-        raise SarscoreError(
-            "A model takes sarscore.Weights, or a list of them: wrap yours in sarscore.Weights(...)."
-        )
-    return lags
+def system_of(model: SpatialModel, weights: Lags) -> System:
+    """The side of a model that the package works with, and that users are not handed."""
+    return model._system(weights)
 
 
-def _checked_bounds(bounds: Bounds, names: list[str]) -> np.ndarray:
-    try:
-        limits = np.array(np.broadcast_to(np.array(bounds, np.float64).reshape(-1, 2), (len(names), 2)))
-        valid = all(low < high and math.isfinite(low) == math.isfinite(high) for low, high in limits.tolist())
-    except (TypeError, ValueError):
-        valid = False
-    if not valid:
-        raise SarscoreError(
-            f"bounds={bounds!r} must be one (lower, upper) pair, or a pair for each of {names}."
-        )
-    return limits
+def design_of(model: SpatialModel, X: Tensor | None, weights: Lags) -> Tensor:
+    """A user's X, checked, and followed by its lagged columns."""
+    return system_of(model, weights).design(model._regressors(X, weights))
 
 
-def _unconstrain(name: str, value: float, lower: float, upper: float) -> float:
-    if not lower < value < upper:
-        raise SarscoreError(f"{name}={value} is outside ({lower:g}, {upper:g}). Change it, or pass bounds=.")
-    return math.atanh((2 * value - lower - upper) / (upper - lower)) if math.isfinite(lower) else value
-
-
-def _starting_beta(beta: Any, size: int, mean: nn.Module | None) -> Tensor:
+def _starting_beta(beta: Values | None, size: int, mean: nn.Module | None) -> Tensor:
     if beta is None:
         return torch.zeros(size if mean is None else 0, dtype=torch.float64)
     values = (

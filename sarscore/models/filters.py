@@ -9,7 +9,7 @@ from torch import Tensor
 
 from sarscore.linalg.blocks import DENSE_LIMIT
 from sarscore.linalg.solve import solve_shifted
-from sarscore.weights.lag import Lag
+from sarscore.weights.operator import Operator
 
 
 class Filter(ABC):
@@ -59,7 +59,7 @@ class Filter(ABC):
 class ShiftFilter(Filter):
     """A = I − Σ θ_k W_k."""
 
-    def __init__(self, lags: Sequence[Lag], coefficients: Sequence[float]) -> None:
+    def __init__(self, lags: Sequence[Operator], coefficients: Sequence[float]) -> None:
         self._lags, self._coefficients = lags, coefficients
         self._terms = [(lag, value) for lag, value in zip(lags, coefficients, strict=True) if value != 0]
         reach = sum(abs(value) * lag.spectral_radius for lag, value in self._terms)
@@ -70,11 +70,11 @@ class ShiftFilter(Filter):
     def apply(self, block: Tensor, transposed: bool = False) -> Tensor:
         image = block
         for lag, value in self._terms:
-            image = lag._product(block, transposed, -value, add=image)
+            image = lag.product(block, transposed, -value, add=image)
         return image
 
     def derivative(self, j: int, block: Tensor, transposed: bool = False) -> Tensor:
-        return self._lags[j]._product(block, transposed, -1.0)
+        return self._lags[j].product(block, transposed, -1.0)
 
     def expand(self, block: Tensor, count: int, transposed: bool = False) -> tuple[Tensor, list[Tensor]]:
         derivatives, image = [self.derivative(j, block, transposed) for j in range(count)], block
@@ -88,7 +88,7 @@ class ShiftFilter(Filter):
     def _shift(self, block: Tensor, transposed: bool) -> Tensor:
         image = None
         for lag, value in self._terms:
-            image = lag._product(block, transposed, value, add=image)
+            image = lag.product(block, transposed, value, add=image)
         return torch.zeros_like(block) if image is None else image
 
 

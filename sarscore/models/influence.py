@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from sarscore.models.base import ModelInputs, SpatialModel
+from sarscore.weights.lag import Lags, as_lags
 
 
 class NetworkInfluence(SpatialModel):
@@ -36,18 +37,16 @@ class NetworkInfluence(SpatialModel):
     def describe(self) -> dict[str, str]:
         return dict.fromkeys(self.spatial_names, "a coefficient in the log-odds of a unit's influence")
 
-    def influence(self, theta: Tensor, weights: Any) -> Tensor:
+    def influence(self, theta: Tensor, weights: Lags) -> Tensor:
         """Each unit's λ_i."""
-        return torch.sigmoid(theta[0] + self.covariates @ theta[1:]) / weights.spectral_radius
+        return torch.sigmoid(theta[0] + self.covariates @ theta[1:]) / as_lags(weights)[0].spectral_radius
 
-    def A(self, theta: Tensor, v: Tensor, weights: Any) -> Tensor:
-        return v - weights @ (self.influence(theta, weights)[:, None] * v)
+    def A(self, theta: Tensor, v: Tensor, weights: Lags) -> Tensor:
+        return v - as_lags(weights)[0] @ (self.influence(theta, weights)[:, None] * v)
 
-    def At(self, theta: Tensor, v: Tensor, weights: Any) -> Tensor:
-        return v - self.influence(theta, weights)[:, None] * (weights.T @ v)
+    def At(self, theta: Tensor, v: Tensor, weights: Lags) -> Tensor:
+        return v - self.influence(theta, weights)[:, None] * (as_lags(weights)[0].T @ v)
 
-    def trace_AtA(self, theta: Tensor, weights: Any) -> Tensor:
-        lam = self.influence(theta, weights)
-        return (
-            weights.n - 2 * lam @ weights.diagonal().to(lam) + lam.square() @ weights.column_squares().to(lam)
-        )
+    def trace_AtA(self, theta: Tensor, weights: Lags) -> Tensor:
+        lam, W = self.influence(theta, weights), as_lags(weights)[0]
+        return W.n - 2 * lam @ W.diagonal().to(lam) + lam.square() @ W.column_squares().to(lam)

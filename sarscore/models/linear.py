@@ -1,17 +1,19 @@
 """Models in which A = (I − Σρ_l M_l)(I − Σλ_k W_k), so that the loss is a polynomial in λ and ρ."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from sarscore.errors import SarscoreError
-from sarscore.models.base import Bounds, ModelInputs, SpatialModel, as_lags
-from sarscore.models.filters import Filter, ProductFilter, ShiftFilter
-from sarscore.weights.lag import Lag
-from sarscore.weights.traces import product_gram
+from sarscore.models.base import ModelInputs, SpatialModel, Values
+from sarscore.models.bounds import Bounds, checked_bounds
+from sarscore.models.linear_system import LinearSystem, shift
+from sarscore.models.system import Shifts, System
+from sarscore.weights.lag import Lags, operators_of
+from sarscore.weights.operator import Operator
 
 Coefficients = float | Sequence[float]
 RowValues = Callable[[Tensor], Tensor]
@@ -32,7 +34,7 @@ class LinearModel(SpatialModel):
         n_features: int,
         lam: Coefficients,
         rho: Coefficients,
-        beta: Any,
+        beta: Values | None,
         sigma2: float,
         bounds: Bounds,
         mean: nn.Module | None,
@@ -47,7 +49,7 @@ class LinearModel(SpatialModel):
             sigma2,
             bounds=bounds,
             mean=mean,
-            durbin=range(1, n_features) if durbin is None else durbin,
+            durbin=range(1, n_features if self.lags_regressors else 0) if durbin is None else durbin,
             n_matrices=n_matrices or len(lambdas) + len(rhos),
         )
         self.n_lambdas, self.n_rhos = len(lambdas), len(rhos)
@@ -64,7 +66,7 @@ class LinearModel(SpatialModel):
         zeros = [0.0] * lambdas, [0.0] * rhos
         unit: Bounds = (-1.0, 1.0)
         LinearModel.__init__(model, inputs.n_features, *zeros, None, 1.0, unit, None, inputs.durbin, count)
-        model._set_bounds(bounds)
+        model.bounds = checked_bounds(bounds, model.spatial_names)
         return model
 
     @property
@@ -83,32 +85,32 @@ class LinearModel(SpatialModel):
             meanings = [f"{meaning}, by matrix {k + 1}" for k, meaning in enumerate(meanings)]
         return dict(zip(self.spatial_names, meanings, strict=True))
 
-    def A(self, theta: Tensor, v: Tensor, weights: Any) -> Tensor:
-        return self.b(theta, _shift(theta[: self.n_lambdas], self._split(weights)[0], v), weights)
+    def A(self, theta: Tensor, v: Tensor, weights: Lags) -> Tensor:
+        return self.b(theta, shift(theta[: self.n_lambdas], self._shifts(weights).of_y, v), weights)
 
-    def At(self, theta: Tensor, v: Tensor, weights: Any) -> Tensor:
-        of_y, of_errors = self._split(weights)
-        return _shift(
-            theta[: self.n_lambdas], of_y, _shift(theta[self.n_lambdas :], of_errors, v, True), True
-        )
+    def At(self, theta: Tensor, v: Tensor, weights: Lags) -> Tensor:
+        shifts = self._shifts(weights)
+        of_y, of_errors = shifts.of_y, shifts.of_errors
+        return shift(theta[: self.n_lambdas], of_y, shift(theta[self.n_lambdas :], of_errors, v, True), True)
 
-    def b(self, theta: Tensor, mean: Tensor, weights: Any) -> Tensor:
-        return _shift(theta[self.n_lambdas :], self._split(weights)[1], mean)
+    def b(self, theta: Tensor, mean: Tensor, weights: Lags) -> Tensor:
+        return shift(theta[self.n_lambdas :], self._shifts(weights).of_errors, mean)
 
-    def trace_AtA(self, theta: Tensor, weights: Any) -> Tensor:
+    def trace_AtA(self, theta: Tensor, weights: Lags) -> Tensor:
         one = theta.new_ones(1)
         terms = torch.kron(
             torch.cat([one, -theta[: self.n_lambdas]]), torch.cat([one, -theta[self.n_lambdas :]])
         )
-        return terms @ self._term_gram(weights).to(theta) @ terms
+        return terms @ self._shifts(weights).gram().to(theta) @ terms
 
-    def batch_loss(self, units: Tensor, y: Tensor, X: Tensor | None, weights: Any) -> Tensor:
+    def batch_loss(self, units: Tensor, y: Tensor, X: Tensor | None, weights: Lags) -> Tensor:
         """An unbiased estimate of D_n from a uniform sample of units, given by position.
 
         D_n is a sum of one term a unit. Only the rows of y and X that the batch's terms need are
         read: two hops for a lag of y, and three or four with a lag of the errors.
         """
-        of_y, of_errors = self._split(weights)
+        shifts = self._shifts(weights)
+        of_y, of_errors = shifts.of_y, shifts.of_errors
         y, X, theta = self._outcome(y, weights), self._regressors(X, weights), self.spatial
         units = torch.as_tensor(units, device=y.device).reshape(-1)
         if (
@@ -122,7 +124,7 @@ class LinearModel(SpatialModel):
         filtered_y = _shift_rows(lam, of_y, lambda rows: y[rows])
 
         def disturbances(rows: Tensor) -> Tensor:
-            lags = as_lags(weights)[: self.n_matrices] if self.durbin else []
+            lags = operators_of(weights)[: self.n_matrices] if self.durbin else []
             lagged = [_lag_rows(lag, lambda near: X[near][:, self.durbin], rows) for lag in lags]
             return filtered_y(rows) - self._trend_of_design(torch.cat([X[rows], *lagged], 1))
 
@@ -131,53 +133,18 @@ class LinearModel(SpatialModel):
         sigma2 = self.sigma2
         return -self.trace_AtA(theta, weights) / sigma2 + len(y) * score.square().mean() / (2 * sigma2**2)
 
-    def _split(self, weights: Any) -> tuple[Sequence[Lag], Sequence[Lag]]:
-        """The matrices that lag y, and those that lag the errors."""
-        lags = as_lags(weights)
-        needed = self.n_lambdas + self.n_rhos
+    def _shifts(self, weights: Lags) -> Shifts:
+        lags, needed = operators_of(weights), self.n_lambdas + self.n_rhos
         if len(lags) == 1 and self.n_lambdas == self.n_rhos == 1:
-            return lags, lags
+            return Shifts(lags, lags, lags[0])
         if needed and len(lags) != needed:
             raise SarscoreError(
                 f"This model needs a matrix for each of {self.spatial_names}; got {len(lags)}."
             )
-        return lags[: self.n_lambdas], lags[self.n_lambdas : needed]
+        return Shifts(lags[: self.n_lambdas], lags[self.n_lambdas : needed], lags[0])
 
-    def _term_gram(self, weights: Any) -> Tensor:
-        return product_gram(*self._split(weights), as_lags(weights)[0])
-
-    def _errors(self, theta: Tensor, y: Tensor, trend: Tensor, weights: Any) -> Tensor:
-        return self.b(theta, _shift(theta[: self.n_lambdas], self._split(weights)[0], y) - trend, weights)
-
-    def _error_derivatives(self, theta: Tensor, y: Tensor, trend: Tensor, weights: Any) -> list[Tensor]:
-        of_y, of_errors = self._split(weights)
-        filtered, lagged = ShiftFilter(of_y, theta[: self.n_lambdas].tolist()).expand(y, self.n_lambdas)
-        by_rho = [lag._product(filtered - trend, scale=-1.0) for lag in of_errors]
-        return [self.b(theta, block, weights) for block in lagged] + by_rho
-
-    def _filter(self, theta: Tensor, weights: Any) -> Filter:
-        of_y, of_errors = self._split(weights)
-        values = theta.tolist()
-        inner, outer = (
-            ShiftFilter(of_y, values[: self.n_lambdas]),
-            ShiftFilter(of_errors, values[self.n_lambdas :]),
-        )
-        if of_y and of_errors:
-            return ProductFilter(outer, inner, self.n_lambdas)
-        return inner if of_y else outer
-
-    def _mean_parameters(self) -> list[bool]:
-        return [True] * self.n_lambdas + [False] * self.n_rhos
-
-    def _admissible(self, thetas: np.ndarray, weights: Any) -> np.ndarray | None:
-        """Several lags of one sign act as a single lag of their sum, which must stay below 1."""
-        if max(self.n_lambdas, self.n_rhos) < 2:
-            return None
-        allowed = np.ones(len(thetas), bool)
-        for lags, values in zip(self._split(weights), np.split(thetas, [self.n_lambdas], 1), strict=True):
-            scaled = values * [lag.spectral_radius for lag in lags]
-            allowed &= (scaled.clip(min=0).sum(1) < 0.999) & (scaled.clip(max=0).sum(1) > -0.999)
-        return allowed
+    def _system(self, weights: Lags) -> System:
+        return LinearSystem(self, weights, self._shifts(weights))
 
 
 def _named(name: str, values: Coefficients) -> dict[str, float]:
@@ -187,17 +154,9 @@ def _named(name: str, values: Coefficients) -> dict[str, float]:
     )
 
 
-def _shift(coefficients: Tensor, lags: Sequence[Lag], v: Tensor, transposed: bool = False) -> Tensor:
-    image = v
-    for coefficient, lag in zip(coefficients, lags, strict=True):
-        if coefficient.requires_grad or coefficient != 0:
-            image = image - coefficient * lag._product(v, transposed)
-    return image
-
-
-def _lag_rows(lag: Lag, values: RowValues, rows: Tensor, transposed: bool = False) -> Tensor:
+def _lag_rows(lag: Operator, values: RowValues, rows: Tensor, transposed: bool = False) -> Tensor:
     """Some rows of W @ v, asking `values` once for the rows of v that they touch."""
-    owner, columns, entries = lag._sparse.rows(rows, transposed)
+    owner, columns, entries = lag.sparse.rows(rows, transposed)
     needed, position = columns.unique(return_inverse=True)
     neighbours = values(needed)[position]
     return neighbours.new_zeros(len(rows), neighbours.shape[1]).index_add(
@@ -206,7 +165,7 @@ def _lag_rows(lag: Lag, values: RowValues, rows: Tensor, transposed: bool = Fals
 
 
 def _shift_rows(
-    coefficients: Tensor, lags: Sequence[Lag], values: RowValues, transposed: bool = False
+    coefficients: Tensor, lags: Sequence[Operator], values: RowValues, transposed: bool = False
 ) -> RowValues:
     def shifted(rows: Tensor) -> Tensor:
         image = values(rows)

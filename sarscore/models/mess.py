@@ -1,17 +1,21 @@
 """The matrix exponential spatial specification."""
 
 import math
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from sarscore.errors import SarscoreError
-from sarscore.linalg.blocks import DENSE_LIMIT, inner, random_signs
-from sarscore.models.base import Bounds, ModelInputs, SpatialModel, as_lags
+from sarscore.linalg.blocks import DENSE_LIMIT, random_signs
+from sarscore.linalg.rows import inner
+from sarscore.models.base import ModelInputs, SpatialModel, Values
+from sarscore.models.bounds import Bounds, checked_bounds
 from sarscore.models.filters import Filter
-from sarscore.weights.lag import Lag
+from sarscore.models.system import System
+from sarscore.weights.lag import Lags, operators_of
+from sarscore.weights.operator import Operator
 from sarscore.weights.traces import product_gram
 
 _ALPHA_LIMIT = 7.0  # 1 − exp(−7) matches the largest λ that a fit accepts
@@ -34,7 +38,7 @@ class MESS(SpatialModel):
         self,
         n_features: int,
         alpha: float = 0.0,
-        beta: Any = None,
+        beta: Values | None = None,
         sigma2: float = 1.0,
         *,
         bounds: Bounds = (-_ALPHA_LIMIT, _ALPHA_LIMIT),
@@ -47,7 +51,7 @@ class MESS(SpatialModel):
         if len(inputs.weights) != 1:
             raise SarscoreError('MESS takes one weights matrix. For several, use model="sar".')
         model, limit = cls(inputs.n_features), _ALPHA_LIMIT / inputs.weights[0].spectral_radius
-        model._set_bounds((-limit, limit) if inputs.bounds is None else inputs.bounds)
+        model.bounds = checked_bounds((-limit, limit) if inputs.bounds is None else inputs.bounds, ["alpha"])
         return model
 
     @property
@@ -57,51 +61,56 @@ class MESS(SpatialModel):
     def describe(self) -> dict[str, str]:
         return {"alpha": "the exponent in exp(alpha W) y; below zero for positive dependence"}
 
-    def A(self, theta: Tensor, v: Tensor, weights: Any) -> Tensor:
-        return _exponential(as_lags(weights)[0], theta[0], v, transposed=False)
+    def A(self, theta: Tensor, v: Tensor, weights: Lags) -> Tensor:
+        return _exponential(operators_of(weights)[0], theta[0], v, transposed=False)
 
-    def At(self, theta: Tensor, v: Tensor, weights: Any) -> Tensor:
-        return _exponential(as_lags(weights)[0], theta[0], v, transposed=True)
+    def At(self, theta: Tensor, v: Tensor, weights: Lags) -> Tensor:
+        return _exponential(operators_of(weights)[0], theta[0], v, transposed=True)
 
-    def trace_AtA(self, theta: Tensor, weights: Any) -> Tensor:
-        n = as_lags(weights)[0].n
+    def trace_AtA(self, theta: Tensor, weights: Lags) -> Tensor:
+        n = operators_of(weights)[0].n
         if n <= DENSE_LIMIT:
             return self.A(theta, torch.eye(n).to(theta), weights).square().sum()
         probes = random_signs(n, _TRACE_PROBES, np.random.default_rng(0), theta.dtype, theta.device)
         return self.A(theta, probes, weights).square().sum() / _TRACE_PROBES
 
-    def log_det(self, theta: Tensor, weights: Any) -> Tensor:
-        lag = as_lags(weights)[0]
+    def log_det(self, theta: Tensor, weights: Lags) -> Tensor:
+        lag = operators_of(weights)[0]
         return theta[0] * product_gram([lag], [], lag)[0, 1].to(theta)
 
-    def _error_derivatives(self, theta: Tensor, y: Tensor, trend: Tensor, weights: Any) -> list[Tensor]:
-        return [self._filter(theta, weights).derivative(0, y)]
+    def _system(self, weights: Lags) -> System:
+        return _ExponentialSystem(self, weights)
 
-    def _filter(self, theta: Tensor, weights: Any) -> Filter:
-        return _ExponentialFilter(as_lags(weights)[0], theta[0].detach())
+
+class _ExponentialSystem(System):
+    def error_derivatives(self, theta: Tensor, y: Tensor, trend: Tensor) -> list[Tensor]:
+        return [self.filter(theta).derivative(0, y)]
+
+    def filter(self, theta: Tensor) -> Filter:
+        return _ExponentialFilter(self.lags[0], theta[0].detach())
 
 
 class _ExponentialFilter(Filter):
-    def __init__(self, lag: Lag, alpha: Tensor) -> None:
+    def __init__(self, lag: Operator, alpha: Tensor) -> None:
         self._lag, self._alpha = lag, alpha
 
     def apply(self, block: Tensor, transposed: bool = False) -> Tensor:
         return _exponential(self._lag, self._alpha, block, transposed)
 
     def derivative(self, j: int, block: Tensor, transposed: bool = False) -> Tensor:
-        return self._lag._product(self.apply(block, transposed), transposed)
+        return self._lag.product(self.apply(block, transposed), transposed)
 
     def solve(self, block: Tensor, transposed: bool = False, accuracy: float = 1e-10) -> Tensor:
         return _exponential(self._lag, -self._alpha, block, transposed)
 
 
-def _exponential(lag: Lag, alpha: Tensor, block: Tensor, transposed: bool) -> Tensor:
+def _exponential(lag: Operator, alpha: Tensor, block: Tensor, transposed: bool) -> Tensor:
     """exp(αW) @ block by Taylor series, in steps short enough that its terms do not cancel."""
     steps = max(1, math.ceil(abs(alpha.item()) * lag.spectral_radius / 2))
     for _ in range(steps):
         term, negligible = block, torch.finfo(block.dtype).eps ** 2 * inner(block.detach(), block.detach())
         for power in range(1, 200):
-            term = alpha / (steps * power) * lag._product(term, transposed)
+            term = alpha / (steps * power) * lag.product(term, transposed)
             block = block + term
             # At α = 0 the first terms vanish, but their derivatives do not.
             if power > 2 and not inner(term.detach(), term.detach()) > negligible:

@@ -1,9 +1,20 @@
 """Models by name."""
 
 from importlib import import_module
+from typing import Literal
 
 from sarscore.errors import SarscoreError, check_choice
-from sarscore.models import MESS, SAC, SAR, SDEM, SDM, SEM, SLX, NetworkInfluence, SpatialModel
+from sarscore.models.base import SpatialModel
+from sarscore.models.influence import NetworkInfluence
+from sarscore.models.mess import MESS
+from sarscore.models.sac import SAC
+from sarscore.models.sar import SAR
+from sarscore.models.sdem import SDEM
+from sarscore.models.sdm import SDM
+from sarscore.models.sem import SEM
+from sarscore.models.slx import SLX
+
+ModelName = Literal["sar", "sdm", "sem", "sdem", "sac", "slx", "mess", "influence"]
 
 MODELS: dict[str, type[SpatialModel]] = {
     "sar": SAR,

@@ -1,10 +1,9 @@
 """The spatial autoregressive combined model."""
 
-from typing import Any
-
 from torch import nn
 
-from sarscore.models.base import Bounds
+from sarscore.models.base import Values
+from sarscore.models.bounds import Bounds
 from sarscore.models.linear import Coefficients, LinearModel
 
 
@@ -23,7 +22,7 @@ class SAC(LinearModel):
         n_features: int,
         lam: Coefficients = 0.0,
         rho: Coefficients = 0.0,
-        beta: Any = None,
+        beta: Values | None = None,
         sigma2: float = 1.0,
         *,
         bounds: Bounds = (-1.0, 1.0),

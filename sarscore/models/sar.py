@@ -1,10 +1,11 @@
 """The spatial autoregressive model."""
 
-from typing import Any
+from collections.abc import Sequence
 
 from torch import nn
 
-from sarscore.models.base import Bounds
+from sarscore.models.base import Values
+from sarscore.models.bounds import Bounds
 from sarscore.models.linear import Coefficients, LinearModel
 
 
@@ -33,10 +34,11 @@ class SAR(LinearModel):
         self,
         n_features: int,
         lam: Coefficients = 0.0,
-        beta: Any = None,
+        beta: Values | None = None,
         sigma2: float = 1.0,
         *,
+        durbin: Sequence[int] | None = None,
         bounds: Bounds = (-1.0, 1.0),
         mean: nn.Module | None = None,
     ) -> None:
-        super().__init__(n_features, lam, (), beta, sigma2, bounds, mean)
+        super().__init__(n_features, lam, (), beta, sigma2, bounds, mean, durbin)

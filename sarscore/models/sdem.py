@@ -1,15 +1,9 @@
 """The spatial Durbin error model."""
 
-from collections.abc import Sequence
-from typing import Any
-
-from torch import nn
-
-from sarscore.models.base import Bounds
-from sarscore.models.linear import Coefficients, LinearModel
+from sarscore.models.sem import SEM
 
 
-class SDEM(LinearModel):
+class SDEM(SEM):
     """y = Xβ + WXγ + u, with u = ρWu + ε.
 
     `durbin` lists the columns of X to lag: by default all but the first, which is taken to be the
@@ -17,18 +11,4 @@ class SDEM(LinearModel):
     """
 
     title = "spatial Durbin error"
-    has_rho = True
     lags_regressors = True
-
-    def __init__(
-        self,
-        n_features: int,
-        rho: Coefficients = 0.0,
-        beta: Any = None,
-        sigma2: float = 1.0,
-        *,
-        durbin: Sequence[int] | None = None,
-        bounds: Bounds = (-1.0, 1.0),
-        mean: nn.Module | None = None,
-    ) -> None:
-        super().__init__(n_features, (), rho, beta, sigma2, bounds, mean, durbin)

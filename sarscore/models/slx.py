@@ -1,10 +1,10 @@
 """The spatial lag of X model."""
 
 from collections.abc import Sequence
-from typing import Any
 
 from torch import nn
 
+from sarscore.models.base import Values
 from sarscore.models.linear import LinearModel
 
 
@@ -21,7 +21,7 @@ class SLX(LinearModel):
     def __init__(
         self,
         n_features: int,
-        beta: Any = None,
+        beta: Values | None = None,
         sigma2: float = 1.0,
         *,
         durbin: Sequence[int] | None = None,

@@ -5,21 +5,22 @@ import os
 import re
 import sys
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Literal
 
 import pandas as pd
 
-from sarscore.errors import SarscoreError, check_choice
-from sarscore.files import write_atomically
-from sarscore.record import Record
+from sarscore.errors import check_choice
+from sarscore.io.atomic import write_atomically
 from sarscore.report import escape
 from sarscore.report.frames import pvalue_cell, with_error
 from sarscore.report.numbers import number
 from sarscore.report.summary import NOT_CONVERGED, STATISTICS, covariance_kind, model_label
 from sarscore.report.table import SUFFIXES, Cell, Row, Table, html_page
-from sarscore.results import Result
+from sarscore.storage.record import Record
+
+Layout = Literal["auto", "wide", "stacked"]
 
 _STARS = {"***": 0.01, "**": 0.05, "*": 0.1}
 _MOST_FITS_WIDE = 3
@@ -38,63 +39,36 @@ _FACTS: dict[str, Callable[[Record], str | int | float | None]] = {
 }
 
 
-def compare(
-    results: Iterable[Result] | Mapping[str, Result] | Result,
-    *,
-    names: Sequence[str] | None = None,
-    terms: Sequence[str] | Mapping[str, str] | None = None,
-    layout: str = "auto",
-    digits: int = 4,
-    notes: bool = True,
-) -> "Comparison":
-    """A table of fits side by side, as text, Markdown, HTML, LaTeX or CSV.
-
-    results: a list of fits, or a dict from each column's heading to its fit.
-    names: the headings of a list of fits; by default the model and estimator.
-    terms: the regressors to show, in order; a dict also relabels them.
-    layout: "wide" gives each fit an "estimate (standard error)" and a p-value column; "stacked" gives it
-        one column, with stars and the standard error below; "auto" is wide for up to three fits.
-    digits: decimals. Tiny and huge values keep their significant digits.
-    notes: whether the fits' warnings and notes follow the table.
-    """
-    check_choice("layout", layout, ("auto", "wide", "stacked"))
-    if isinstance(digits, bool) or not isinstance(digits, int) or not 1 <= digits <= 15:
-        raise SarscoreError(f"digits must be a whole number from 1 to 15, not {digits!r}.")
-    fits = _named(results, names)
-    wide = layout == "wide" or (layout == "auto" and len(fits) <= _MOST_FITS_WIDE)
-    return Comparison(fits, _sections(fits, terms), wide=wide, digits=digits, notes=notes)
-
-
 class Comparison:
     """What `compare` returns. It prints as text, and shows as HTML in a notebook."""
 
     def __init__(
         self,
-        fits: dict[str, Result],
-        sections: list[dict[str, Cell]],
-        *,
-        wide: bool,
-        digits: int,
-        notes: bool,
+        fits: dict[str, Record],
+        terms: Sequence[str] | Mapping[str, str] | None = None,
+        layout: Layout = "auto",
+        digits: int = 4,
+        notes: bool = True,
     ) -> None:
-        self._fits, self._sections = fits, sections
-        self._wide, self._digits, self._notes = wide, digits, notes
+        self._fits, self._sections = fits, _sections(fits, terms)
+        self._wide = layout == "wide" or (layout == "auto" and len(fits) <= _MOST_FITS_WIDE)
+        self._digits, self._notes = digits, notes
 
     def to_text(self) -> str:
         """The table as plain text."""
-        return self._render("text")
+        return self.render("text")
 
     def to_markdown(self) -> str:
         """The table as GitHub-flavoured Markdown."""
-        return self._render("markdown")
+        return self.render("markdown")
 
     def to_html(self) -> str:
         """The table as a fragment of HTML."""
-        return self._render("html")
+        return self.render("html")
 
     def to_latex(self, *, caption: str | None = None, label: str | None = None) -> str:
         """A `tabular` that needs no package, or with a caption (in LaTeX) or label, a `table` float."""
-        tabular = self._render("latex")
+        tabular = self.render("latex")
         if caption is None and label is None:
             return tabular
         lines = [r"\begin{table}[htbp]", r"\centering", rf"\caption{{{caption or ''}}}"]
@@ -104,7 +78,7 @@ class Comparison:
 
     def to_csv(self) -> str:
         """Estimates, standard errors and p-values in columns of their own, at full precision."""
-        return self._render("csv")
+        return self.render("csv")
 
     def to_frame(self) -> pd.DataFrame:
         """One row a parameter; the columns are (fit, "estimate" | "std_error" | "pvalue")."""
@@ -117,7 +91,7 @@ class Comparison:
         formats = {suffix: format for format, suffix in SUFFIXES.items()}
         suffix = Path(path).suffix.lower()
         check_choice("the file's suffix", suffix, formats)
-        text = self._render(formats[suffix])
+        text = self.render(formats[suffix])
         write_atomically(path, html_page(text) if suffix == ".html" else text + "\n")
 
     def __str__(self) -> str:
@@ -128,7 +102,8 @@ class Comparison:
     def _repr_html_(self) -> str:
         return self.to_html()
 
-    def _render(self, format: str, remarks: Sequence[str] = ()) -> str:
+    def render(self, format: str, remarks: Sequence[str] = ()) -> str:
+        """The table in one of the formats, with any further lines of notes first."""
         table = self._exact_table() if format == "csv" else self._rounded_table()
         table.notes = [*remarks, *table.notes]
         return table.render(format)
@@ -183,12 +158,12 @@ class Comparison:
         return [above, below] if any(cell.text for cell in below) else [above]
 
     def _facts(self) -> dict[str, list[str | int | float | None]]:
-        records = [fit._record for fit in self._fits.values()]
+        records = list(self._fits.values())
         facts = {label: [fact(record) for record in records] for label, fact in _FACTS.items()}
         return {label: values for label, values in facts.items() if any(pd.notna(value) for value in values)}
 
     def _footnotes(self) -> list[str | Cell]:
-        records = {heading: fit._record for heading, fit in self._fits.items()}
+        records = self._fits
         lines: list[str | Cell] = []
         if not self._wide and any(record.covariance is not None for record in records.values()):
             levels = ", ".join(f"{stars} p < {level}" for stars, level in _STARS.items())
@@ -209,40 +184,11 @@ class Comparison:
         return lines
 
 
-def _named(results: Any, names: Sequence[str] | None) -> dict[str, Result]:
-    if isinstance(results, Mapping):
-        names, results = list(results) if names is None else names, results.values()
-    fits: list[Any] = (
-        list(results) if isinstance(results, Iterable) and not isinstance(results, str) else [results]
-    )
-    if not fits:
-        raise SarscoreError("compare needs at least one fit.")
-    for fit in fits:
-        if not isinstance(fit, Result):
-            raise SarscoreError(
-                f"compare takes what sarscore.fit or sarscore.load returns, not a {type(fit).__name__}."
-            )
-    if names is None:
-        headings = _default_headings([fit._record for fit in fits])
-    else:
-        headings = [names] if isinstance(names, str) else [str(name) for name in names]
-    if len(headings) != len(fits) or len(set(headings)) != len(fits):
-        raise SarscoreError(f"names needs {len(fits)} different headings, one a fit, not {headings}.")
-    return dict(zip(headings, fits, strict=True))
-
-
-def _default_headings(records: list[Record]) -> list[str]:
-    headings = [f"{model_label(record)} {record.estimator}" for record in records]
-    if max(Counter(headings).values()) == 1:
-        return headings
-    return [f"({index})" for index in range(1, len(records) + 1)]
-
-
 def _sections(
-    fits: dict[str, Result], terms: Sequence[str] | Mapping[str, str] | None
+    fits: dict[str, Record], terms: Sequence[str] | Mapping[str, str] | None
 ) -> list[dict[str, Cell]]:
     """The labels of the spatial parameters, the regressors and the variance, by parameter name."""
-    records = [fit._record for fit in fits.values()]
+    records = list(fits.values())
     spatial = {name: _symbol(name) for record in records for name in record.spatial}
     variance = {record.names[-1]: _symbol(record.names[-1]) for record in records}
     known = dict.fromkeys(name for record in records for name in record.names)
@@ -278,7 +224,7 @@ def _explained(label: Cell, words: str) -> Cell:
     )
 
 
-def _estimates(fit: Result) -> pd.DataFrame:
+def _estimates(fit: Record) -> pd.DataFrame:
     return pd.DataFrame({"estimate": fit.params, "std_error": fit.std_errors, "pvalue": fit.pvalues})
 
 
@@ -290,3 +236,10 @@ def _rounded(value: str | float | None) -> str:
     if isinstance(value, int):
         return f"{value:,}"
     return number(value, 2) if isinstance(value, float) else value or ""
+
+
+def default_headings(records: list[Record]) -> list[str]:
+    headings = [f"{model_label(record)} {record.estimator}" for record in records]
+    if max(Counter(headings).values()) == 1:
+        return headings
+    return [f"({index})" for index in range(1, len(records) + 1)]

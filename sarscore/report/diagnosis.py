@@ -11,7 +11,7 @@ from scipy import stats
 from sarscore.errors import check_choice
 from sarscore.linear_quadratic.diagnostics import Diagnosis
 from sarscore.linear_quadratic.weights_check import WeightsCheck
-from sarscore.report import study_panels as panel
+from sarscore.report import panels as panel
 from sarscore.report.numbers import number
 from sarscore.report.table import Row, Table
 

@@ -3,19 +3,18 @@
 from dataclasses import asdict
 from typing import Any
 
-from sarscore.results import Result
-from sarscore.storage_values import plain
+from sarscore.storage.record import Record
+from sarscore.storage.values import plain
 
 
-def describe(result: Result) -> dict[str, Any]:
+def describe(record: Record) -> dict[str, Any]:
     """Everything in the summary, in JSON's types. A number that was not computed is None."""
-    record = result._record
     return plain(
         {
-            "params": result.params,
-            "std_errors": result.std_errors,
-            "pvalues": result.pvalues,
-            "conf_int": result.conf_int(),
+            "params": record.params,
+            "std_errors": record.std_errors,
+            "pvalues": record.pvalues,
+            "conf_int": record.conf_int(),
             "nobs": record.nobs,
             "converged": record.converged,
             "formula": record.formula,

@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal, Protocol
 
 import numpy as np
 import pandas as pd
@@ -13,12 +13,11 @@ from sarscore.report.escape import one_line
 from sarscore.report.frames import EFFECTS
 from sarscore.report.numbers import number
 from sarscore.report.summary import model_label
+from sarscore.storage.record import Record
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
-
-    from sarscore.results import Result
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
 _BLUE, _ORANGE, _GREEN, _GREY = "#0072b2", "#d55e00", "#009e73", "#777777"
@@ -27,9 +26,21 @@ _MOST_PANELS = 32
 _LONGEST_LABEL = 40
 
 
-def plot(
-    result: "Result", kind: str = "coefficients", *, ax: "Axes | None" = None, **options: Any
-) -> "Figure":
+class Plottable(Protocol):
+    """A fit's record, and what is computed for a plot only if that plot is asked for."""
+
+    record: Record
+
+    def impacts(self, level: float) -> pd.DataFrame: ...
+    def loss_profile(self) -> pd.Series: ...
+    def residuals(self) -> pd.Series: ...
+    def moran_pairs(self) -> tuple[np.ndarray, np.ndarray]: ...
+
+
+PlotKind = Literal["coefficients", "impacts", "loss", "qq", "moran"]
+
+
+def plot(fit: Plottable, kind: str = "coefficients", *, ax: "Axes | None" = None, **options: Any) -> "Figure":
     """Draw one of PLOTS, on `ax` or on a new figure, and return the figure."""
     check_choice("kind", kind, PLOTS)
     draw = PLOTS[kind]
@@ -38,7 +49,7 @@ def plot(
             f"an option of the {kind} plot", option, ["ax", *list(inspect.signature(draw).parameters)[2:]]
         )
     axes = _new_figure(6.4, 4.4).add_subplot() if ax is None else ax
-    height = draw(result, axes, **options)
+    height = draw(fit, axes, **options)
     axes.spines[["top", "right"]].set_visible(False)
     figure: Any = axes.figure.figure  # the root, should the axes be in a subfigure
     if ax is None and height is not None:
@@ -46,10 +57,10 @@ def plot(
     return figure
 
 
-def plot_fits(fits: Mapping[str, "Result"]) -> "Figure":
+def plot_fits(fits: Mapping[str, Record]) -> "Figure":
     """One panel a parameter, each on its own scale, with every fit's estimate and 95% interval."""
-    spatial = [name for fit in fits.values() for name in fit._record.spatial]
-    others = [name for fit in fits.values() for name in fit._record.names]
+    spatial = [name for fit in fits.values() for name in fit.spatial]
+    others = [name for fit in fits.values() for name in fit.names]
     every = list(dict.fromkeys([*spatial, *others]))
     names = every[:_MOST_PANELS]
     columns = min(len(names), 4)
@@ -83,12 +94,12 @@ def _new_figure(width: float, height: float) -> "Figure":
 
 
 def _coefficients(
-    result: "Result", axes: "Axes", level: float = 0.95, terms: Sequence[str] | None = None
+    fit: Plottable, axes: "Axes", level: float = 0.95, terms: Sequence[str] | None = None
 ) -> float:
     """Estimates and intervals. The intercept and variance, on scales of their own, are shown on request."""
-    names = result._record.names
+    names = fit.record.names
     shown = _chosen(terms, names) or [name for name in names[:-1] if name != "Intercept"] or names
-    estimates, interval = result.params[shown], result.conf_int(level).loc[shown]
+    estimates, interval = fit.record.params[shown], fit.record.conf_int(level).loc[shown]
     _intervals(axes, np.arange(len(shown)), estimates, interval["lower"], interval["upper"], color=_BLUE)
     _label_rows(axes, shown)
     # The values in print, since one axis cannot resolve coefficients of very different sizes.
@@ -96,15 +107,13 @@ def _coefficients(
     values.set_yticks(range(len(shown)), [number(value) for value in estimates], color=_GREY)
     values.tick_params(length=0)
     values.spines["right"].set_visible(False)
-    axes.set_xlabel(_interval_label("Estimate", result, level))
-    _title(axes, "Coefficients", result)
+    axes.set_xlabel(_interval_label("Estimate", fit, level))
+    _title(axes, "Coefficients", fit)
     return 1.4 + 0.3 * len(shown)
 
 
-def _impacts(
-    result: "Result", axes: "Axes", level: float = 0.95, terms: Sequence[str] | None = None
-) -> float:
-    impacts = result.impacts(level=level)
+def _impacts(fit: Plottable, axes: "Axes", level: float = 0.95, terms: Sequence[str] | None = None) -> float:
+    impacts = fit.impacts(level)
     shown = _chosen(terms, list(impacts.index)) or list(impacts.index)
     if not shown:
         raise SarscoreError("The model has no regressor that varies, so it has no impacts.")
@@ -114,15 +123,15 @@ def _impacts(
         _intervals(axes, np.arange(len(shown)) + offset, *columns, color=colour, marker=marker, label=effect)
     _label_rows(axes, shown)
     axes.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
-    axes.set_xlabel(_interval_label("Average effect", result, level))
-    _title(axes, "Impacts", result)
+    axes.set_xlabel(_interval_label("Average effect", fit, level))
+    _title(axes, "Impacts", fit)
     return 1.4 + 0.55 * len(shown)
 
 
-def _loss(result: "Result", axes: "Axes") -> None:
-    profile = result.loss_profile()
-    name = result._record.names[0]
-    estimate, (lower, upper) = result.params[name], result.conf_int().loc[name]
+def _loss(fit: Plottable, axes: "Axes") -> None:
+    profile = fit.loss_profile()
+    name = fit.record.names[0]
+    estimate, (lower, upper) = fit.record.params[name], fit.record.conf_int().loc[name]
     axes.plot(profile.index, profile.to_numpy(), color=_BLUE)
     axes.axvline(estimate, color=_ORANGE, linewidth=1, label=f"estimate, {number(estimate)}")
     if np.isfinite(lower):
@@ -130,11 +139,11 @@ def _loss(result: "Result", axes: "Axes") -> None:
     axes.legend(frameon=False)
     axes.set_xlabel(_short(name), parse_math=False)
     axes.set_ylabel("Concentrated loss, $D_n$")
-    _title(axes, "Score-matching loss", result)
+    _title(axes, "Score-matching loss", fit)
 
 
-def _qq(result: "Result", axes: "Axes") -> None:
-    residuals = np.sort(result.resids.to_numpy())
+def _qq(fit: Plottable, axes: "Axes") -> None:
+    residuals = np.sort(fit.residuals().to_numpy())
     n = len(residuals)
     ranks = np.arange(n)
     if n > _MOST_DOTS:
@@ -146,11 +155,11 @@ def _qq(result: "Result", axes: "Axes") -> None:
     axes.plot(ndtri((ranks + 0.5) / n), standardised, "o", color=_BLUE, markersize=4 if n < 500 else 2)
     axes.set_xlabel("Normal quantile")
     axes.set_ylabel("Standardised residual")
-    _title(axes, "Residual quantiles", result)
+    _title(axes, "Residual quantiles", fit)
 
 
-def _moran(result: "Result", axes: "Axes") -> None:
-    residuals, lagged = result._moran_pairs()
+def _moran(fit: Plottable, axes: "Axes") -> None:
+    residuals, lagged = fit.moran_pairs()
     if len(residuals) > _MOST_DOTS:
         cells = axes.hexbin(residuals, lagged, gridsize=70, bins="log", mincnt=1, linewidths=0.2)
         axes.figure.colorbar(cells, ax=axes, label="Observations")
@@ -165,7 +174,7 @@ def _moran(result: "Result", axes: "Axes") -> None:
     axes.legend(loc="upper left")
     axes.set_xlabel("Residual")
     axes.set_ylabel("Spatial lag of the residual")
-    _title(axes, "Moran scatter", result)
+    _title(axes, "Moran scatter", fit)
 
 
 def _chosen(terms: Sequence[str] | None, names: list[str]) -> list[str]:
@@ -190,12 +199,12 @@ def _label_rows(axes: "Axes", names: list[str]) -> None:
     axes.set_axisbelow(True)
 
 
-def _interval_label(what: str, result: "Result", level: float) -> str:
-    return what if result._record.covariance is None else f"{what} and {100 * level:g}% interval"
+def _interval_label(what: str, fit: Plottable, level: float) -> str:
+    return what if fit.record.covariance is None else f"{what} and {100 * level:g}% interval"
 
 
-def _title(axes: "Axes", what: str, result: "Result") -> None:
-    record = result._record
+def _title(axes: "Axes", what: str, fit: Plottable) -> None:
+    record = fit.record
     state = "" if record.converged else ", NOT CONVERGED"
     about = f"{_short(record.response)}: {model_label(record)}, {record.estimator}, n = {record.nobs:,}"
     axes.set_title(f"{what}{state}\n{about}", loc="left", fontsize="medium", parse_math=False)

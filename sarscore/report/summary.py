@@ -3,15 +3,11 @@
 import html
 import math
 import sys
-from typing import TYPE_CHECKING
 
 from sarscore.report import escape
 from sarscore.report.numbers import aligned, number, pvalue
 from sarscore.report.table import Cell, Row, Table, wrap
-
-if TYPE_CHECKING:
-    from sarscore.record import Record, WeightsInfo
-    from sarscore.results import Result
+from sarscore.storage.record import Record, WeightsInfo
 
 _NORMALISATIONS = {
     "row": "row-normalised",
@@ -37,12 +33,11 @@ NOT_CONVERGED = "The fit did not converge: do not rely on these estimates."
 class Summary:
     """What was fitted, the estimates, and anything to know before relying on them."""
 
-    def __init__(self, result: "Result") -> None:
-        record = result._record
+    def __init__(self, record: Record) -> None:
         title, label = record.model_title, model_label(record)
         self._title = f"{title[:1].upper()}{title[1:]} model" + ("" if label in title else f" ({label})")
         self._facts = _facts(record)
-        self._coefficients = _coefficients(result)
+        self._coefficients = _coefficients(record)
         self._closing = [*record.spatial.items(), *_statistics(record)]
         self._messages = [("Warning", text) for text in record.warnings]
         self._messages += [("Note", text) for text in record.notes]
@@ -78,7 +73,7 @@ class Summary:
         return self.to_html()
 
 
-def _facts(record: "Record") -> list[tuple[str, str]]:
+def _facts(record: Record) -> list[tuple[str, str]]:
     facts = [("Formula", record.formula) if record.formula else ("Response", record.response)]
     facts.append(("Estimator", record.estimator_title))
     facts.append(("Observations", _observations(record)))
@@ -91,42 +86,41 @@ def _facts(record: "Record") -> list[tuple[str, str]]:
     return facts
 
 
-def model_label(record: "Record") -> str:
+def model_label(record: Record) -> str:
     """A model's short name. Least squares fits no spatial parameter, whichever model was named."""
     if record.spatial:
         return record.model.rpartition(".")[2]
     return "slx" if record.settings.get("durbin") else "linear"
 
 
-def covariance_kind(record: "Record") -> str | None:
+def covariance_kind(record: Record) -> str | None:
     """The `cov` option behind a fit's standard errors; None if it has none."""
     return None if record.covariance is None else record.settings.get("cov")
 
 
-def _observations(record: "Record") -> str:
+def _observations(record: Record) -> str:
     if record.periods is None:
         return f"{record.nobs:,}"
     effects = f", with {_EFFECTS.get(record.effects, record.effects)}" if record.effects else ""
     return f"{record.nobs:,} ({record.weights[0].units:,} units in {record.periods:,} periods{effects})"
 
 
-def _weights(weights: "WeightsInfo") -> str:
+def _weights(weights: WeightsInfo) -> str:
     normalisation = _NORMALISATIONS.get(weights.normalize, weights.normalize)
     isolates = f"{weights.isolates:,} {'unit' if weights.isolates == 1 else 'units'} with no neighbour"
     return f"{weights.links:,} links, {normalisation}, {isolates}"
 
 
-def _coefficients(result: "Result") -> Table:
-    record = result._record
+def _coefficients(record: Record) -> Table:
     header: list[str | Cell] = ["", "estimate"]
     columns = [record.names, aligned(map(number, record.estimates))]
     if record.covariance is not None:
-        interval = result.conf_int()
+        interval = record.conf_int()
         header += ["std. error", "z", "p-value", Cell("95% interval", span=2)]
         columns += [
-            aligned(map(number, result.std_errors)),
-            [_z_score(z) for z in result.params / result.std_errors],
-            [pvalue(p) for p in result.pvalues],
+            aligned(map(number, record.std_errors)),
+            [_z_score(z) for z in record.params / record.std_errors],
+            [pvalue(p) for p in record.pvalues],
             aligned(map(number, interval["lower"])),
             aligned(map(number, interval["upper"])),
         ]
@@ -139,7 +133,7 @@ def _z_score(z: float) -> str:
     return "" if math.isnan(z) else f"{z:.2f}" if abs(z) < 1e6 else f"{z:.2e}"
 
 
-def _statistics(record: "Record") -> list[tuple[str, str]]:
+def _statistics(record: Record) -> list[tuple[str, str]]:
     known = {key: value for key, value in record.statistics.items() if math.isfinite(value)}
     lines = [(label, number(known[key])) for key, label in STATISTICS.items() if key in known]
     errors = []

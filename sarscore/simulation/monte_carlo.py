@@ -13,9 +13,9 @@ from typing import Any
 import numpy as np
 import torch
 
-from sarscore.api import _Choice, fit_arrays
+from sarscore.api import fit_arrays
 from sarscore.errors import SarscoreError, SarscoreWarning, check_choice, recorded_warnings
-from sarscore.estimators.base import Settings
+from sarscore.estimators.choice import Choice
 from sarscore.estimators.registry import ESTIMATORS
 from sarscore.simulation.arguments import check_count, replication_seed
 from sarscore.simulation.samples import Design, as_design
@@ -98,8 +98,8 @@ def _empty_cell(
 ) -> Cell:
     """A bad design or option is refused here, so that it is not stored as a thousand failures."""
     population, _ = design.draw_population(n, replication_seed(seed, 0))
-    settings = Settings(seed=0, **{name: x for name, x in fit_options.items() if name != "bounds"})
-    estimator = _Choice(design.model, estimator, settings, None, None).estimator
+    choice = Choice.of({"model": design.model, "estimator": estimator, **fit_options})
+    estimator = choice.estimator or choice.model.default_estimator
     unestimated = [] if ESTIMATORS[estimator].is_spatial else population.model.spatial_names
     names = [name for name in population.truth.index if name not in unestimated]
     own = {"n": int(n), "estimator": estimator, "seed": int(seed), "fit_options": fit_options}

@@ -11,7 +11,7 @@ from numpy.random import Generator
 
 from sarscore.errors import SarscoreError, SarscoreWarning, check_choice
 from sarscore.simulation.arguments import check_count, check_number, check_options, generator
-from sarscore.weights.weights import Weights
+from sarscore.weights.weights import Normalization, Weights
 
 Links = tuple[np.ndarray, np.ndarray]
 _GAPS_AT_ONCE = 1 << 22
@@ -119,7 +119,7 @@ NETWORKS: dict[str, Callable[..., Iterator[Links]]] = {
 }
 
 
-def usual_normalization(name: str) -> str:
+def usual_normalization(name: str) -> Normalization:
     """Rows, unless dividing them by their sums would undo the symmetry that the design is for."""
     return "spectral" if NETWORKS[name] is symmetric_sbm else "row"
 
@@ -133,7 +133,7 @@ def _adjacency(links: Iterator[Links], n: int) -> sp.csr_array:
 
 
 def draw_network(
-    name: str, n: int, *, seed: int = 0, normalize: str | None = None, **options: Any
+    name: str, n: int, *, seed: int = 0, normalize: Normalization | None = None, **options: Any
 ) -> Weights:
     """Draw a named network on n units. A unit with no link keeps a row of zeros.
 

@@ -12,7 +12,8 @@ import torch
 from torch import Tensor
 
 from sarscore.errors import SarscoreError, check_choice
-from sarscore.models.base import ModelInputs, SpatialModel, _unconstrain
+from sarscore.models.base import ModelInputs, SpatialModel
+from sarscore.models.bounds import unconstrain
 from sarscore.models.registry import find_model, model_name
 from sarscore.simulation.arguments import check_count, check_number, generator, option_defaults
 from sarscore.simulation.error_laws import ERROR_LAWS, Errors, draw_with_moments
@@ -154,7 +155,7 @@ class Design:
         spatial = self._spatial(model)
         for index, (name, (lower, upper)) in enumerate(zip(spatial, model.bounds.tolist(), strict=True)):
             check_number(_ARGUMENTS.get(name, name), spatial[name], above=lower, below=upper)
-            model.raw_spatial[index] = _unconstrain(name, spatial[name], lower, upper)
+            model.raw_spatial[index] = unconstrain(name, spatial[name], lower, upper)
         beta = dict(zip(terms, map(float, self.beta), strict=True))
         beta |= {f"W_{terms[column]}": float(self.lagged_beta) for column in durbin}
         model.beta.copy_(X.new_tensor(list(beta.values())))

@@ -15,9 +15,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from sarscore import __version__
 from sarscore.errors import SarscoreError
-from sarscore.files import write_atomically
+from sarscore.io.atomic import write_atomically
+from sarscore.io.version import __version__
 
 FORMAT, FORMAT_VERSION = "sarscore-replications", 1
 _PATTERN = "replications-*.json"

@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from statistics import NormalDist
 from typing import Any
@@ -29,18 +29,19 @@ class Study:
         # Options that belong to one network or law must not outrank the settings that all cells have.
         ranked = sorted(self._columns, key=lambda column: column in others)
         order = sorted(range(len(cells)), key=lambda i: [_sort_key(flat[i].get(c)) for c in ranked])
-        self._cells = [cells[i] for i in order]
-        self._settings = [{column: flat[i].get(column) for column in self._columns} for i in order]
+        self._labelled = [
+            ({column: flat[i].get(column) for column in self._columns}, cells[i]) for i in order
+        ]
 
     def __repr__(self) -> str:
-        done = sum(len(cell.replications) for cell in self._cells)
-        return f"<Study: {len(self._cells):,} cell(s), {done:,} replications>"
+        done = sum(len(cell.replications) for _, cell in self._labelled)
+        return f"<Study: {len(self._labelled):,} cell(s), {done:,} replications>"
 
     def estimates(self) -> pd.DataFrame:
         """A row for each replication and parameter: truth, estimate, std_error, seconds, failure."""
         rows = [
             (*settings.values(), number, *values, row.seconds, row.failure)
-            for settings, cell in self._labelled()
+            for settings, cell in self._labelled
             for number, row in sorted(cell.replications.items())
             for values in zip(cell.names, row.truth, row.estimates, row.std_errors, strict=True)
         ]
@@ -53,17 +54,19 @@ class Study:
         `sd` divides by their number, as the paper does, so rmse² = bias² + sd². `bias_se` is the bias's
         Monte Carlo error, `coverage` is that of intervals at `level`, and `seconds` is a fit's median time.
         """
-        tables = [summarize(cell, level).assign(**settings) for settings, cell in self._labelled()]
+        tables = [summarize(cell, level).assign(**settings) for settings, cell in self._labelled]
         rows = [row for table in tables for row in table.to_dict("records")]
         return pd.DataFrame(rows, columns=list(dict.fromkeys([*self._columns, *tables[0].columns])))
 
     def problems(self) -> pd.DataFrame:
         """The failures and warnings of each cell: kind, count, the first replication and its message."""
-        rows = [{**settings, **row} for settings, cell in self._labelled() for row in count_problems(cell)]
+        rows = [{**settings, **row} for settings, cell in self._labelled for row in count_problems(cell)]
         return pd.DataFrame(rows, columns=[*self._columns, "kind", "count", "replication", "message"])
 
-    def _labelled(self) -> Iterator[tuple[dict[str, Any], Cell]]:
-        return zip(self._settings, self._cells, strict=True)
+
+def labelled_cells(study: Study) -> list[tuple[dict[str, Any], Cell]]:
+    """Each cell after its settings, which have the same keys for all: None where one does not apply."""
+    return study._labelled
 
 
 def read_study(folder: str | os.PathLike[str]) -> Study:

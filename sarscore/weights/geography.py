@@ -12,11 +12,11 @@ import pandas as pd
 import scipy.sparse as sp
 from scipy.spatial import KDTree
 
-from sarscore.errors import SarscoreError, check_choice, import_extra
-from sarscore.weights.cells import is_number, tidy_text
-from sarscore.weights.ids import counted, some, sort_order
-from sarscore.weights.links import Links, check_size, from_pairs
-from sarscore.weights.table_files import as_frame, column_of, unit_ids
+from sarscore.errors import SarscoreError, check_choice, counted, import_extra, some
+from sarscore.io.cells import is_number, tidy_text
+from sarscore.io.ids import sort_order
+from sarscore.io.links import Links, check_size, from_pairs
+from sarscore.io.tables import as_frame, column_of, unit_ids
 
 EARTH_RADIUS_KM = 6371.0088
 _LONGITUDE = re.compile(r"(^|[_ .])(lon|long|lng|longitude)($|[_ .])", re.IGNORECASE)

@@ -10,7 +10,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from sarscore.weights.lag import Lag
+from sarscore.weights.lag import Lag, operator_of
+from sarscore.weights.operator import Operator
 
 
 def _reflect(values: Tensor, dim: int) -> Tensor:
@@ -30,24 +31,24 @@ def _restore_axis(values: Tensor, dim: int) -> Tensor:
     return _reflect(torch.cat([torch.zeros_like(values.narrow(dim, 0, 1)), values], dim), dim)
 
 
-class PanelLag(Lag):
+class PanelOperator(Operator):
     """One cross-section's lag, applied to each of several."""
 
-    def __init__(self, section: Lag, copies: int, centred: bool = False) -> None:
-        super().__init__(section._sparse, section.spectral_radius)
-        self._copies, self._centred = copies, centred
+    def __init__(self, section: Operator, copies: int, centred: bool) -> None:
+        super().__init__(section.sparse, section.spectral_radius)
+        self.copies, self.centred = copies, centred
 
     @property
     def n(self) -> int:
-        return (self._sparse.n - self._centred) * self._copies
+        return (self.sparse.n - self.centred) * self.copies
 
     def diagonal(self) -> Tensor:
-        return super().diagonal()[int(self._centred) :].repeat_interleave(self._copies)
+        return super().diagonal()[int(self.centred) :].repeat_interleave(self.copies)
 
     def column_squares(self) -> Tensor:
-        return super().column_squares()[int(self._centred) :].repeat_interleave(self._copies)
+        return super().column_squares()[int(self.centred) :].repeat_interleave(self.copies)
 
-    def _product(
+    def product(
         self,
         block: Tensor,
         transposed: bool = False,
@@ -55,14 +56,18 @@ class PanelLag(Lag):
         add: Tensor | None = None,
         out: Tensor | None = None,
     ) -> Tensor:
-        wide = block.reshape(len(block) // self._copies, self._copies * block.shape[1])
-        if self._centred:
-            image = _remove_constant(self._sparse.product(_restore_axis(wide, 0), transposed, scale), 0)
+        wide = block.reshape(len(block) // self.copies, self.copies * block.shape[1])
+        if self.centred:
+            image = _remove_constant(self.sparse.product(_restore_axis(wide, 0), transposed, scale), 0)
         else:
-            image = self._sparse.product(wide, transposed, scale)
+            image = self.sparse.product(wide, transposed, scale)
         image = image.reshape(block.shape)
         image = image if add is None else add + image
         return image if out is None else out.copy_(image)
+
+
+def panel_lag(section: Lag, copies: int, centred: bool = False) -> Lag:
+    return Lag(PanelOperator(operator_of(section), copies, centred))
 
 
 @dataclass(frozen=True)
@@ -72,8 +77,8 @@ class FixedEffects:
     periods: int
     twoway: bool
 
-    def lag(self, section: Lag) -> PanelLag:
-        return PanelLag(section, self.periods - 1, self.twoway)
+    def lag(self, section: Lag) -> Lag:
+        return panel_lag(section, self.periods - 1, self.twoway)
 
     def remove(self, block: Tensor) -> Tensor:
         cube = _remove_constant(block.reshape(len(block) // self.periods, self.periods, block.shape[1]), 1)

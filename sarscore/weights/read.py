@@ -3,21 +3,21 @@
 import os
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from sarscore.errors import SarscoreError, check_choice
-from sarscore.weights import gis_files, matrix_files
-from sarscore.weights.delimited import TextOptions, without_comments
-from sarscore.weights.edges import from_edge_frame
-from sarscore.weights.ids import number_keys, some, sort_order, unique_ids
-from sarscore.weights.links import Links, with_ids
-from sarscore.weights.objects import to_links, undirected
-from sarscore.weights.table_files import open_delimited, read_typed, table_format
-from sarscore.weights.text import existing_file, read_utf8, suffix_of
-from sarscore.weights.weights import Weights
+from sarscore.errors import SarscoreError, check_choice, some
+from sarscore.io import gis_files, matrix_files
+from sarscore.io.delimited import TextOptions, without_comments
+from sarscore.io.edges import from_edge_frame
+from sarscore.io.graphs import undirected
+from sarscore.io.ids import number_keys, sort_order, unique_ids
+from sarscore.io.links import Links, with_ids
+from sarscore.io.tables import open_delimited, read_typed, table_format
+from sarscore.io.text import existing_file, read_utf8, suffix_of
+from sarscore.weights.objects import to_links
+from sarscore.weights.weights import Ids, Normalization, SelfLinks, Weights, WeightsSource
 
 _FORMATS = ("edges", "matrix", "gal", "gwt", "kwt", "mtx", "npz", "npy", *gis_files.LIBPYSAL_FORMATS)
 
@@ -26,12 +26,12 @@ def read_weights(
     path: str | os.PathLike[str],
     *,
     directed: bool = True,
-    normalize: str = "row",
-    ids: Any = None,
+    normalize: Normalization = "row",
+    ids: Ids | None = None,
     first_id: int | None = None,
     format: str | None = None,
     columns: Sequence[str | int] | None = None,
-    self_links: str = "drop",
+    self_links: SelfLinks = "drop",
     separator: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
@@ -121,17 +121,22 @@ def _renumbered(links: Links, first_id: int) -> Links:
     return links
 
 
-def as_weights(sources: Sequence[Any]) -> list[Weights]:
+def as_list(weights: WeightsSource) -> list[WeightsSource]:
+    """A list of matrices, as against one matrix written as a list of rows."""
+    if not isinstance(weights, list | tuple):
+        return [weights]
+    if not weights:
+        raise SarscoreError("weights is an empty list. Give at least one matrix.")
+    return [weights] if isinstance(weights[0], list | tuple) else list(weights)
+
+
+def as_weights(sources: Sequence[WeightsSource]) -> list[Weights]:
     """Weights for each path or object. One source given twice gives one object twice."""
     built: dict[int, Weights] = {}
     for source in sources:
         if id(source) not in built:
-            is_path = isinstance(source, str | os.PathLike)
-            built[id(source)] = (
-                source
-                if isinstance(source, Weights)
-                else read_weights(source)
-                if is_path
-                else Weights(source)
-            )
+            if isinstance(source, str | os.PathLike):
+                built[id(source)] = read_weights(source)
+            else:
+                built[id(source)] = source if isinstance(source, Weights) else Weights(source)
     return [built[id(source)] for source in sources]

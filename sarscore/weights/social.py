@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
-from sarscore.errors import SarscoreError, check_choice
-from sarscore.weights.cells import tidy_text
-from sarscore.weights.ids import counted, locate, some, tidy_ids
-from sarscore.weights.links import Links, check_size, from_pairs
-from sarscore.weights.table_files import as_frame, column_of, unit_ids
+from sarscore.errors import SarscoreError, check_choice, counted, some
+from sarscore.io.cells import tidy_text
+from sarscore.io.ids import locate, tidy_ids
+from sarscore.io.links import Links, check_size, from_pairs
+from sarscore.io.tables import as_frame, column_of, unit_ids
 
 
 def _listed(names: str | Sequence[str], option: str) -> list[str]:

@@ -9,29 +9,29 @@ import torch
 from torch import Tensor
 
 from sarscore.linalg.sparse import SparseMatrix
-from sarscore.weights.lag import Lag
+from sarscore.weights.operator import Operator
 
 _CHUNK_ENTRIES = 4_000_000
 
 
-def product_gram(inner: Sequence[Lag], outer: Sequence[Lag], any_lag: Lag) -> Tensor:
+def product_gram(inner: Sequence[Operator], outer: Sequence[Operator], any_lag: Operator) -> Tensor:
     """tr(T_a' T_b) over the products T = M W, for W in (I, *inner) and, within each, M in (I, *outer)."""
     lags = (*inner, *outer)
-    matrices = tuple(lag._sparse for lag in lags)
+    matrices = tuple(lag.sparse for lag in lags)
     if torch.is_grad_enabled() and any(matrix.learnable is not None for matrix in matrices):
         return _differentiable_gram(matrices[: len(inner)], matrices[len(inner) :])
     key = (matrices, len(inner))
-    if key not in any_lag._grams:
-        n = any_lag._sparse.n
+    if key not in any_lag.grams:
+        n = any_lag.sparse.n
         if len(lags) == 1:
-            trace, squares = lags[0]._section_moments
+            trace, squares = lags[0].section_moments
             gram = np.array([[n, trace], [trace, squares]])
         else:
             gram = _section_gram(n, matrices[: len(inner)], matrices[len(inner) :])
-        if any_lag._centred:
+        if any_lag.centred:
             gram = gram - _constant_gram(n, matrices[: len(inner)], matrices[len(inner) :])
-        any_lag._grams[key] = torch.from_numpy(any_lag._copies * gram)
-    return any_lag._grams[key]
+        any_lag.grams[key] = torch.from_numpy(any_lag.copies * gram)
+    return any_lag.grams[key]
 
 
 def _section_gram(n: int, inner: Sequence[SparseMatrix], outer: Sequence[SparseMatrix]) -> np.ndarray:

@@ -1,8 +1,9 @@
 """The public weights object."""
 
 import copy
-from collections.abc import Sequence
-from typing import Any, Self
+from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import Literal, Self, TypeAlias, get_args
 
 import numpy as np
 import pandas as pd
@@ -11,12 +12,8 @@ import torch
 from torch import Tensor
 
 from sarscore.errors import SarscoreError, check_choice, warn
-from sarscore.linalg.sparse import SparseMatrix
-from sarscore.linalg.spectrum import spectral_radius
-from sarscore.weights import geography, social
-from sarscore.weights.ids import unique_ids
-from sarscore.weights.lag import Lag
-from sarscore.weights.links import (
+from sarscore.io.ids import unique_ids
+from sarscore.io.links import (
     Links,
     apply_rules,
     lists_a_pair_both_ways,
@@ -24,7 +21,27 @@ from sarscore.weights.links import (
     submatrix,
     with_ids,
 )
+from sarscore.io.tables import TableSource
+from sarscore.linalg.sparse import SparseMatrix
+from sarscore.linalg.spectrum import spectral_radius
+from sarscore.weights import geography, social
+from sarscore.weights.lag import Lag, operator_of
 from sarscore.weights.objects import to_links
+from sarscore.weights.operator import Operator
+
+Normalization: TypeAlias = Literal["row", "spectral", "none"]
+SelfLinks: TypeAlias = Literal["drop", "keep"]
+Ids: TypeAlias = Iterable[Hashable]
+WeightsSource: TypeAlias = object
+"""A matrix, table or graph of any library that `Weights` knows; those share no base class."""
+
+
+@dataclass(frozen=True)
+class Origin:
+    """What the source of some weights says beyond its links."""
+
+    complete: bool = True  # if not, a unit that the weights do not name has no neighbour
+    warnings: tuple[str, ...] = ()
 
 
 class Weights(Lag):
@@ -45,21 +62,21 @@ class Weights(Lag):
 
     def __init__(
         self,
-        source: Any,
-        ids: Any = None,
-        normalize: str = "row",
+        source: WeightsSource,
+        ids: Ids | None = None,
+        normalize: Normalization = "row",
         *,
         directed: bool = True,
         columns: Sequence[str | int] | None = None,
-        self_links: str = "drop",
+        self_links: SelfLinks = "drop",
         n: int | None = None,
     ) -> None:
-        check_choice("normalize", normalize, ("row", "spectral", "none"))
-        check_choice("self_links", self_links, ("drop", "keep"))
+        check_choice("normalize", normalize, get_args(Normalization))
+        check_choice("self_links", self_links, get_args(SelfLinks))
         if directed not in (True, False):
             raise SarscoreError(f"directed must be True or False, not {directed!r}.")
         if isinstance(source, Weights):
-            source = Links(source.to_scipy(), source.ids, complete=source._complete)
+            source = Links(source.to_scipy(), source.ids, complete=origin_of(source).complete)
         ids = None if ids is None else unique_ids(ids, "ids")
         links = to_links(source, directed, columns, len(ids) if n is None and ids is not None else n)
         if ids is not None:
@@ -72,53 +89,26 @@ class Weights(Lag):
                 "The weights were neither 0/1 nor already normalised, and each row was rescaled to sum to 1. "
                 'To keep their relative sizes across rows, pass normalize="spectral" or "none".'
             )
-        self._store(links.matrix, links.ids, normalize, links.complete)
+        operator = _operator_for(links.matrix, normalize)
         if (
             links.one_way_is_suspect
-            and self.nnz
-            and not lists_a_pair_both_ways(links.matrix, self._sparse.to_scipy(transposed=True))
+            and links.matrix.nnz
+            and not lists_a_pair_both_ways(links.matrix, operator.sparse.to_scipy(transposed=True))
         ):
             links.warnings.append(
                 "The edge list was read as directed but never lists a pair both ways, so it is probably "
                 "undirected. If so, pass directed=False."
             )
-        self._warnings = tuple(links.warnings)
-        for message in self._warnings:
+        self._adopt(operator, links.ids, normalize, Origin(links.complete, tuple(links.warnings)))
+        for message in links.warnings:
             warn(message)
 
-    def _store(self, matrix: sp.csr_array, ids: pd.Index | None, normalize: str, complete: bool) -> None:
-        super().__init__(SparseMatrix.from_scipy(matrix), None if normalize == "none" else 1.0)
-        self.ids, self.normalize = ids, normalize
-        self.n_isolates = int((np.diff(matrix.indptr) == 0).sum())
-        self._complete = complete  # if not, a unit that the weights do not name has no neighbour
-        _ = self._section_moments  # part of building W, so that a fit passes over the data alone
-
-    @classmethod
-    def _restore(cls, matrix: sp.csr_array, ids: Any, normalize: str, warnings: Sequence[str] = ()) -> Self:
-        """Wrap a matrix that is already normalised, without changing it."""
-        restored = object.__new__(cls)
-        restored._store(
-            sp.csr_array(matrix), None if ids is None else unique_ids(ids, "ids"), normalize, True
-        )
-        restored._warnings = tuple(warnings)
-        return restored
-
-    def _select(self, positions: np.ndarray, ids: pd.Index | None) -> "Weights":
-        """The given units in the given order, normalised afresh; −1 is a new unit with no link.
-
-        Normalising only scales rows, so the raw weights are not needed to do it again.
-        """
-        if len(positions) == self.n and (positions == np.arange(self.n)).all():
-            selected = self if ids is self.ids else copy.copy(self)
-            selected.ids = ids
-            return selected
-        matrix = submatrix(self._sparse.to_scipy(), positions)
-        if matrix.nnz < self.nnz:
-            _normalise(matrix, self.normalize)
-        selected = object.__new__(Weights)
-        selected._store(matrix, ids, self.normalize, complete=True)
-        selected._warnings = self._warnings
-        return selected
+    def _adopt(
+        self, operator: Operator, ids: pd.Index | None, normalize: Normalization, origin: Origin
+    ) -> None:
+        super().__init__(operator)
+        self.ids, self.normalize, self._origin = ids, normalize, origin
+        self.n_isolates = int((operator.sparse.matrix.crow_indices().diff() == 0).sum())
 
     def __repr__(self) -> str:
         return (
@@ -128,26 +118,26 @@ class Weights(Lag):
     @property
     def nnz(self) -> int:
         """The number of links."""
-        return len(self._sparse.values)
+        return len(self._operator.sparse.values)
 
     @property
     def matrix(self) -> Tensor:
         """W as a torch CSR tensor."""
-        return self._sparse.matrix
+        return self._operator.sparse.matrix
 
     @property
     def transpose(self) -> Tensor:
         """W' as a torch CSR tensor."""
-        return self._sparse.transpose
+        return self._operator.sparse.transpose
 
     @property
     def edge_index(self) -> Tensor:
         """A (2, nnz) tensor: the position of each link's unit, and of its neighbour."""
-        return self._sparse.coordinates.clone()
+        return self._operator.sparse.coordinates.clone()
 
     def to_scipy(self) -> sp.csr_array:
         """A copy of the normalised matrix."""
-        return self._sparse.to_scipy().copy()
+        return self._operator.sparse.to_scipy().copy()
 
     def with_values(self, values: Tensor) -> "Weights":
         """The same links with new weights, in the order of `edge_index`, normalised as before.
@@ -159,26 +149,25 @@ class Weights(Lag):
         if self.normalize == "spectral":
             raise SarscoreError('Spectral normalisation has no gradient here; use normalize="row" or "none".')
         if self.normalize == "row":
-            rows = self._sparse.coordinates[0].to(values.device)
+            rows = self._operator.sparse.coordinates[0].to(values.device)
             sums = values.new_zeros(self.n).index_add(0, rows, values.abs())
             values = values / torch.where(sums > 0, sums, 1.0)[rows]
-        changed = object.__new__(Weights)
-        changed.ids, changed.normalize, changed._complete = self.ids, self.normalize, self._complete
-        changed.n_isolates, changed._warnings = self.n_isolates, self._warnings
-        Lag.__init__(changed, self._sparse.with_values(values), 1.0 if self.normalize == "row" else None)
-        return changed
+        operator = Operator(
+            self._operator.sparse.with_values(values), 1.0 if self.normalize == "row" else None
+        )
+        return _assembled(operator, self.ids, self.normalize, self._origin)
 
     @classmethod
     def knn(
         cls,
-        table: Any,
+        table: TableSource | np.ndarray,
         k: int,
         *,
         coordinates: Sequence[str] | None = None,
         id: str | None = None,
         lonlat: bool | None = None,
         power: float = 0.0,
-        normalize: str = "row",
+        normalize: Normalization = "row",
     ) -> Self:
         """Link each unit to its k nearest neighbours.
 
@@ -194,14 +183,14 @@ class Weights(Lag):
     @classmethod
     def distance_band(
         cls,
-        table: Any,
+        table: TableSource | np.ndarray,
         threshold: float,
         *,
         coordinates: Sequence[str] | None = None,
         id: str | None = None,
         lonlat: bool | None = None,
         power: float = 0.0,
-        normalize: str = "row",
+        normalize: Normalization = "row",
     ) -> Self:
         """Link units at most `threshold` apart: kilometres for degrees, else the coordinates' own unit.
 
@@ -211,14 +200,24 @@ class Weights(Lag):
 
     @classmethod
     def contiguity(
-        cls, table: Any, *, rule: str = "queen", id: str | None = None, normalize: str = "row"
+        cls,
+        table: TableSource,
+        *,
+        rule: Literal["queen", "rook"] = "queen",
+        id: str | None = None,
+        normalize: Normalization = "row",
     ) -> Self:
         """Link the polygons of a map, or of the path of one, that share a point (queen) or an edge (rook)."""
         return cls(geography.touching(table, rule, id), normalize=normalize)
 
     @classmethod
     def from_groups(
-        cls, table: Any, group: str | Sequence[str], *, id: str | None = None, normalize: str = "row"
+        cls,
+        table: TableSource,
+        group: str | Sequence[str],
+        *,
+        id: str | None = None,
+        normalize: Normalization = "row",
     ) -> Self:
         """Link every two units that have the same value in the column or columns `group`."""
         return cls(social.same_group(table, group, id), normalize=normalize)
@@ -226,14 +225,14 @@ class Weights(Lag):
     @classmethod
     def from_nominations(
         cls,
-        table: Any,
+        table: TableSource,
         columns: Sequence[str],
         *,
         id: str,
         within: str | None = None,
         rank_weights: Sequence[float] | None = None,
-        unknown: str = "raise",
-        normalize: str = "row",
+        unknown: Literal["raise", "drop"] = "raise",
+        normalize: Normalization = "row",
         key: str | None = None,
     ) -> Self:
         """Link each unit to those whose ids it names in `columns`, first choice first.
@@ -247,6 +246,44 @@ class Weights(Lag):
         """
         links = social.nominated(table, columns, id, key, within, rank_weights, unknown)
         return cls(links, normalize=normalize)
+
+
+def origin_of(weights: Weights) -> Origin:
+    return weights._origin
+
+
+def restore(matrix: sp.csr_array, ids: Ids | None, normalize: Normalization, origin: Origin) -> Weights:
+    """Wrap a matrix that is already normalised, without changing it."""
+    labels = None if ids is None else unique_ids(ids, "ids")
+    return _assembled(_operator_for(sp.csr_array(matrix), normalize), labels, normalize, origin)
+
+
+def select(weights: Weights, positions: np.ndarray, ids: pd.Index | None) -> Weights:
+    """The given units in the given order, normalised afresh; −1 is a new unit with no link.
+
+    Normalising only scales rows, so the raw weights are not needed to do it again.
+    """
+    if len(positions) == weights.n and (positions == np.arange(weights.n)).all():
+        selected = weights if ids is weights.ids else copy.copy(weights)
+        selected.ids = ids
+        return selected
+    matrix = submatrix(operator_of(weights).sparse.to_scipy(), positions)
+    if matrix.nnz < weights.nnz:
+        _normalise(matrix, weights.normalize)
+    origin = replace(origin_of(weights), complete=True)
+    return _assembled(_operator_for(matrix, weights.normalize), ids, weights.normalize, origin)
+
+
+def _assembled(operator: Operator, ids: pd.Index | None, normalize: Normalization, origin: Origin) -> Weights:
+    weights = object.__new__(Weights)
+    weights._adopt(operator, ids, normalize, origin)
+    return weights
+
+
+def _operator_for(matrix: sp.csr_array, normalize: Normalization) -> Operator:
+    operator = Operator(SparseMatrix.from_scipy(matrix), None if normalize == "none" else 1.0)
+    _ = operator.section_moments  # part of building W, so that a fit passes over the data alone
+    return operator
 
 
 def _normalise(matrix: sp.csr_array, normalize: str) -> bool:

@@ -1,0 +1,156 @@
+"""Unit ids: their tidy form, and matching one list of them to another."""
+
+import re
+import unicodedata
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sarscore.errors import SarscoreError, counted, some
+
+_WHOLE_NUMBER = re.compile(r"([+-]?)0*([0-9]+)(?:\.0*)?")
+
+
+_INVISIBLE = {0xA0: " ", 0x202F: " ", 0x200B: None, 0xFEFF: None}
+
+
+def clean_text(value: Any) -> str:
+    """Text without the differences that nobody can see: padding, special spaces, composed accents."""
+    text = str(value)
+    if not text.isascii():
+        text = unicodedata.normalize("NFC", text).translate(_INVISIBLE)
+    return text.strip()
+
+
+def clean_texts(values: list[Any]) -> list[str]:
+    texts = list(map(str, values))
+    return list(map(str.strip if "".join(texts).isascii() else clean_text, texts))
+
+
+def tidy_ids(values: Any, owner: str) -> pd.Index:
+    """Ids as int64 where they are whole numbers, and otherwise as text without padding."""
+    if hasattr(values, "detach"):
+        values = values.detach().cpu().numpy()
+    elif type(values).__module__.startswith("polars"):
+        values = values.to_list()
+    if isinstance(values, str | set) or not isinstance(values, Iterable) or getattr(values, "ndim", 1) != 1:
+        raise SarscoreError(f"{owner} must be a sequence with one id a unit, not {type(values).__name__}.")
+    if hasattr(values, "dtype") and not isinstance(values, pd.MultiIndex):
+        ids = pd.Index(values).rename(None)
+    else:
+        ids = pd.Index(list(values), dtype=object, tupleize_cols=False)
+    if ids.hasnans:
+        rows = np.flatnonzero(ids.isna())
+        raise SarscoreError(
+            f"{owner}: {counted(len(rows), 'id')} missing (positions {some(rows)}, counted from 0). "
+            "Fill them in or remove those rows."
+        )
+    if isinstance(ids.dtype, pd.CategoricalDtype):
+        ids = ids.astype(ids.dtype.categories.dtype)
+    if ids.dtype == object and ids.inferred_type in ("integer", "floating"):
+        ids = ids.infer_objects()
+    if ids.dtype.kind == "f":
+        numbers = ids.to_numpy()
+        if (np.abs(numbers) > 2.0 ** (np.finfo(numbers.dtype).nmant + 1)).any():
+            raise SarscoreError(
+                f"{owner}: ids as large as {np.abs(numbers).max():.17g} are stored as {numbers.dtype}, which "
+                "has lost their last digits. Read them as integers or as text."
+            )
+        if (numbers == np.rint(numbers)).all():
+            return pd.Index(numbers.astype(np.int64))
+    if ids.dtype.kind == "i" or (ids.dtype.kind == "u" and (ids < 2**63).all()):
+        return ids if ids.dtype == np.int64 else ids.astype(np.int64)
+    return pd.Index(clean_texts(ids.tolist()), dtype=object)
+
+
+def unique_ids(values: Any, owner: str) -> pd.Index:
+    """Tidy ids, none of them repeated."""
+    ids = tidy_ids(values, owner)
+    if not ids.is_unique:
+        repeated = ids[ids.duplicated()].unique()
+        raise SarscoreError(
+            f"{owner}: {counted(len(repeated), 'id')} repeated ({some(repeated)}). Each unit needs an id of "
+            "its own."
+        )
+    return ids
+
+
+def number_keys(ids: pd.Index) -> pd.Index:
+    """The ids with one spelling for each whole number, as int64 if all of them fit."""
+    if ids.dtype == np.int64:
+        return ids
+    texts = ids.tolist()
+    if not _are_short_digits(texts):
+        starts = {text[:1] for text in texts}
+        if texts and starts.isdisjoint("+-0123456789"):
+            return ids
+        matches = map(_WHOLE_NUMBER.fullmatch, texts)
+        texts = [
+            text if match is None else match[1].strip("+") + match[2]
+            for text, match in zip(texts, matches, strict=True)
+        ]
+        if not _are_short_digits([text.removeprefix("-") for text in texts]):
+            return pd.Index(texts, dtype=object)
+    return pd.Index(np.fromiter(map(int, texts), np.int64, len(texts)))
+
+
+def _are_short_digits(texts: list[str]) -> bool:
+    return (
+        all(map(str.isdigit, texts)) and all(map(str.isascii, texts)) and max(map(len, texts), default=0) < 19
+    )
+
+
+def plain_ids(ids: pd.Index) -> pd.Index:
+    """Ids read as text, as integers if that loses nothing."""
+    keys = number_keys(ids)
+    return keys if keys.dtype == np.int64 and list(map(str, keys)) == list(ids) else ids
+
+
+def sort_order(ids: pd.Index) -> np.ndarray:
+    """The order of the ids: by value if they are whole numbers, and otherwise as text."""
+    keys = number_keys(ids)
+    if keys.dtype == np.int64:
+        return np.argsort(keys.to_numpy(), kind="stable")
+    return np.array(sorted(range(len(ids)), key=ids.tolist().__getitem__), np.intp)
+
+
+def locate(wanted: pd.Index, among: pd.Index) -> np.ndarray:
+    """The position in `among` of each wanted id, or −1. Both are tidy and without repeats.
+
+    The same spelling matches first; then 1001, "1001", "01001" and "1001.0" match one another.
+    """
+    found = np.full(len(wanted), -1)
+    if wanted.dtype == among.dtype:
+        found = (
+            np.arange(len(wanted)) if wanted is among or wanted.equals(among) else among.get_indexer(wanted)
+        )
+        if wanted.dtype == np.int64 or (found >= 0).all():
+            return found
+    wanted_keys, keys = number_keys(wanted), number_keys(among)
+    if wanted_keys.dtype != keys.dtype:
+        wanted_keys, keys = wanted_keys.astype(str), keys.astype(str)
+    pending = (found < 0) & wanted_keys.isin(keys)
+    clashes = wanted_keys[
+        pending & (wanted_keys.duplicated(keep=False) | wanted_keys.isin(keys[keys.duplicated()]))
+    ]
+    if len(clashes):
+        raise SarscoreError(
+            f"The ids {some(wanted[wanted_keys == clashes[0]])} on one side and "
+            f"{some(among[keys == clashes[0]])} on the other are the same number, so matching them is "
+            "ambiguous. Spell ids alike on both sides."
+        )
+    single = np.flatnonzero(~keys.duplicated())
+    found[pending] = single[keys[single].get_indexer(wanted_keys[pending])]
+    return found
+
+
+def is_row_count(index: pd.Index) -> bool:
+    """Whether an index is pandas' default, 0 to n − 1, which says nothing about the units."""
+    return index.name is None and index.dtype.kind in "iu" and index.equals(pd.RangeIndex(len(index)))
+
+
+def is_deliberate(index: pd.Index) -> bool:
+    """Whether an index was chosen, rather than left over from counting rows."""
+    return index.name is not None or index.dtype.kind not in "iu"

@@ -1,0 +1,1 @@
+"""A model joined to its data: regressors, checks, and what is projected out."""

@@ -1,0 +1,125 @@
+"""log|det A(θ)| of a linear model: one term for its lags of y, and one for its lags of the errors."""
+
+from collections.abc import Sequence
+from typing import Literal
+
+import numpy as np
+
+from sarscore.errors import SarscoreError
+from sarscore.linalg.blocks import DENSE_LIMIT
+from sarscore.linalg.logdet import (
+    DENSE_METHOD_LIMIT,
+    DenseLogDeterminant,
+    EigenLogDeterminant,
+    LogDeterminant,
+    LULogDeterminant,
+    separator_size,
+)
+from sarscore.linalg.series import SeriesLogDeterminant
+from sarscore.problem.problem import Problem
+from sarscore.weights.operator import Operator
+
+LogdetMethod = Literal["auto", "exact", "eigen", "lu", "series", "dense"]
+
+_AUTO_LU_UNITS = 60_000
+_AUTO_LU_SEPARATOR = 300
+
+
+class Determinant:
+    """The log-determinant of a problem's A, for any θ."""
+
+    def __init__(self, problem: Problem, method: str, seed: int) -> None:
+        shifts = problem.system.shifts
+        assert shifts is not None
+        of_y, of_errors = shifts.of_y, shifts.of_errors
+        self._parts: list[tuple[slice, Sequence[Operator], LogDeterminant]] = []
+        for part, lags in ((slice(0, len(of_y)), of_y), (slice(len(of_y), None), of_errors)):
+            if self._parts and list(lags) == list(of_y):
+                self._parts.append((part, lags, self._parts[0][2]))
+            elif lags:
+                reach = np.abs(problem.search_bounds[part]).max(1) * [lag.spectral_radius for lag in lags]
+                beyond_series = method == "auto" and reach.max() > 1
+                self._parts.append((part, lags, _choose(lags, "exact" if beyond_series else method, seed)))
+        self._copies, self._centred = problem.first_lag.copies, problem.first_lag.centred
+        self.name = "+".join(dict.fromkeys(term.name for *_, term in self._parts))
+        self._links_both_ways = [
+            np.array([_mutual_weight(lag) for lag in lags]) for _, lags, _ in self._parts
+        ]
+
+    def evaluate(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
+        """The value and the gradient."""
+        total, gradient = 0.0, np.zeros_like(theta)
+        for part, _, term in self._parts:
+            value, gradient[part] = term.evaluate(theta[part])
+            total += value
+            if self._centred:  # period effects take away the eigenvalue 1
+                total -= np.log(abs(1 - theta[part].sum()))
+                gradient[part] += 1 / (1 - theta[part].sum())
+        return self._copies * total, self._copies * gradient
+
+    def errors(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
+        """The Monte Carlo errors of the value and the gradient; zero for exact methods."""
+        total, gradient = 0.0, np.zeros_like(theta)
+        for part, _, term in self._parts:
+            value, gradient[part] = term.errors(theta[part])
+            total += value
+        return self._copies * total, self._copies * gradient
+
+    def refine(self, theta: np.ndarray, allowed: np.ndarray) -> bool:
+        """Bring the gradient's errors within `allowed`, or as near as the budget goes. True if changed."""
+        changed = False
+        for part, _, term in self._parts:
+            while (excess := float((self._copies * term.errors(theta[part])[1] / allowed[part]).max())) > 1:
+                if not term.refine(theta[part], excess):
+                    break
+                changed = True
+        return changed
+
+    def secant_update(self, step: np.ndarray, miss: np.ndarray) -> np.ndarray:
+        """The least symmetric change to a Hessian that adds `miss` along `step`, within each term."""
+        change = np.zeros((len(step), len(step)))
+        for part, _, _ in self._parts:
+            along, wanted = step[part], miss[part]
+            if (length := along @ along) > 1e-20:
+                both = np.outer(wanted, along) + np.outer(along, wanted)
+                change[part, part] = both / length - (wanted @ along) * np.outer(along, along) / length**2
+        return change
+
+    def sketch(self, thetas: np.ndarray) -> np.ndarray:
+        """A rough value for a batch of θ: exact if W's eigenvalues were all 0 or ±r."""
+        total = np.zeros(len(thetas))
+        for (part, lags, _), mutual in zip(self._parts, self._links_both_ways, strict=True):
+            radii = np.array([lag.spectral_radius for lag in lags])
+            squares = np.square(thetas[:, part] * radii)
+            total += np.log1p(-np.minimum(squares, 1 - 1e-4)) @ (mutual / radii**2) / 2
+        return self._copies * total
+
+
+def _mutual_weight(lag: Operator) -> float:
+    """tr W², from a sample of rows when W is large."""
+    matrix, transpose = lag.sparse.to_scipy(), lag.sparse.to_scipy(transposed=True)
+    stride = max(1, matrix.shape[0] // 20_000)
+    if stride > 1:
+        matrix, transpose = matrix[::stride], transpose[::stride]
+    return stride * max(float(matrix.multiply(transpose).sum()), 0.0)
+
+
+def _choose(lags: Sequence[Operator], method: str, seed: int) -> LogDeterminant:
+    matrices, n = [lag.sparse for lag in lags], lags[0].sparse.n
+    if method == "auto":
+        quick = n <= DENSE_LIMIT or (n <= _AUTO_LU_UNITS and separator_size(matrices) <= _AUTO_LU_SEPARATOR)
+        method = "lu" if quick else "series"
+    elif (
+        method in ("exact", "lu")
+        and n > DENSE_METHOD_LIMIT
+        and (size := separator_size(matrices)) > DENSE_METHOD_LIMIT
+    ):
+        raise SarscoreError(
+            f"An exact determinant of these weights would fill in to a dense block of about {size:,} rows, "
+            f'and the limit is {DENSE_METHOD_LIMIT:,}. Use logdet="series", which reports its own error.'
+        )
+    if method == "series":
+        return SeriesLogDeterminant(matrices, [lag.spectral_radius for lag in lags], seed)
+    if method == "eigen":
+        return EigenLogDeterminant(matrices)
+    return DenseLogDeterminant(matrices) if method == "dense" else LULogDeterminant(matrices)

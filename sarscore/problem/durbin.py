@@ -1,0 +1,55 @@
+"""Which regressors a Durbin model lags."""
+
+from collections.abc import Sequence
+
+from sarscore.data.dataset import Dataset
+from sarscore.errors import SarscoreError, warn
+from sarscore.linalg.rows import varying_columns
+from sarscore.models.base import SpatialModel
+from sarscore.problem.specification import Durbin
+
+
+def durbin_columns(dataset: Dataset, model_class: type[SpatialModel], durbin: Durbin | None) -> list[str]:
+    """The names of the columns to lag: those of the terms asked for, or all that vary."""
+    if not model_class.lags_regressors:
+        if durbin is not None:
+            raise SarscoreError(
+                'durbin= picks the terms to lag in model="sdm", "sdem" or "slx". Use one of those.'
+            )
+        return []
+    endogenous = dataset.extras["endog"].names if "endog" in dataset.extras else []
+    varying = [dataset.names[column] for column in varying_columns(dataset.X)]
+    if durbin is None:
+        return [name for name in varying if name not in endogenous]
+    groups = {name: [column] for column, name in enumerate(dataset.names)} | dataset.terms
+    by_key = {name.replace(" ", ""): columns for name, columns in groups.items()}
+    if isinstance(durbin, str):
+        durbin = [durbin] if durbin.replace(" ", "") in by_key else _split_terms(durbin)
+    if not isinstance(durbin, Sequence):
+        raise SarscoreError(f'durbin={durbin!r} must list terms, as in durbin=["x1", "x2"].')
+    wanted: set[str] = set()
+    for term in durbin:
+        position = [term] if type(term) is int and 0 <= term < len(dataset.names) else None
+        columns = position or by_key.get(str(term).replace(" ", ""))
+        if columns is None:
+            raise SarscoreError(
+                f"durbin= names {term!r}, which is not a term. The terms: {', '.join(dataset.terms)}."
+            )
+        wanted.update(dataset.names[column] for column in columns)
+    if wanted - set(varying):
+        warn(f"A constant is never lagged, so durbin= leaves out {', '.join(sorted(wanted - set(varying)))}.")
+    if wanted & set(endogenous):
+        raise SarscoreError("The lag of an endogenous regressor is endogenous too. Leave it out of durbin=.")
+    return [name for name in varying if name in wanted]
+
+
+def _split_terms(text: str) -> list[str]:
+    """Split at each + that is outside brackets."""
+    terms, depth = [""], 0
+    for character in text.lstrip(" ~"):
+        depth += (character in "([") - (character in ")]")
+        if character == "+" and depth == 0:
+            terms.append("")
+        else:
+            terms[-1] += character
+    return [term.strip() for term in terms]

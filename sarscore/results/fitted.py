@@ -1,0 +1,126 @@
+"""A result joined again with its data and model, for everything that is computed after the fit."""
+
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from sarscore.data.dataset import Dataset
+from sarscore.errors import SarscoreError
+from sarscore.estimators import checks
+from sarscore.estimators.reduction import Reduction
+from sarscore.estimators.registry import ESTIMATORS
+from sarscore.formula.design import Design
+from sarscore.inference.point import Point
+from sarscore.inference.scores import score_form_at
+from sarscore.inference.specification import Test
+from sarscore.linear_quadratic.form import LinearQuadraticForm
+from sarscore.models.base import SpatialModel
+from sarscore.models.registry import MODELS
+from sarscore.problem.assembly import build_model, build_problem, fitted_class, regressors
+from sarscore.problem.problem import Problem
+from sarscore.problem.specification import Specification
+from sarscore.storage.record import Record
+from sarscore.weights.lag import Lag, Lags
+from sarscore.weights.panel import panel_lag
+
+
+class Fitted:
+    """`stored` is the data, unless the result was saved without it; `dataset` insists on it."""
+
+    def __init__(
+        self, record: Record, dataset: Dataset | None, design: Design | None, model: type[SpatialModel] | None
+    ) -> None:
+        self.record, self.stored, self.design, self._given_class = record, dataset, design, model
+        self._settings, self.d = record.settings, len(record.spatial)
+
+    @property
+    def dataset(self) -> Dataset:
+        if self.stored is None:
+            raise SarscoreError(
+                "This result was saved with data=False, and this needs the data. Save it with its data, or "
+                "pass a table and weights to predict."
+            )
+        return self.stored
+
+    @property
+    def model_class(self) -> type[SpatialModel]:
+        model = self._given_class or MODELS.get(self.record.model)
+        if model is None:
+            raise SarscoreError(
+                f"This needs the model's class: use sarscore.load(path, model={self.record.model})."
+            )
+        return fitted_class(model, ESTIMATORS[self.record.estimator].is_spatial)
+
+    @property
+    def specification(self) -> Specification:
+        return Specification.from_stored(self._settings, self.record.effects)
+
+    @cached_property
+    def problem(self) -> Problem:
+        with torch.no_grad():
+            return build_problem(self.dataset, self.model_class, self.specification)
+
+    def values(self, like: Tensor) -> Tensor:
+        return like.new_tensor(self.record.estimates)
+
+    def point(self) -> Point:
+        values = self.values(self.dataset.y)
+        return Point(self.problem, values[: self.d], values[self.d : -1], float(values[-1]))
+
+    def model_on(self, dataset: Dataset, periods: int = 1) -> tuple[SpatialModel, Lags]:
+        """The model on data as it is, with any fixed effects left in."""
+        lags: list[Lag] = [lag if periods == 1 else panel_lag(lag, periods) for lag in dataset.weights]
+        return build_model(dataset, self.model_class, lags, regressors(dataset).names, self.specification)
+
+    def require_an_estimate(self, what: str) -> None:
+        if not self.record.converged:
+            raise SarscoreError(f"The fit did not converge, so it has no {what}. See its warnings.")
+
+    @torch.no_grad()
+    def _errors(self) -> Tensor:
+        point, effects = self.point(), self.problem.effects
+        errors = point.errors[:, 0] * point.sigma2**0.5
+        return errors if effects is None else effects.restore(errors)
+
+    def residuals(self) -> pd.Series:
+        return self.dataset.labelled(self._errors(), "residual")
+
+    def pseudo_r2(self) -> float:
+        y, effects = self.problem.y[:, 0], self.problem.effects
+        y = y if effects is None else effects.restore(y)
+        fitted = y - self._errors()
+        if fitted.std() <= 1e-12 * y.std():
+            return 0.0
+        return float(torch.corrcoef(torch.stack([y, fitted]))[0, 1]) ** 2
+
+    @torch.no_grad()
+    def moran_pairs(self) -> tuple[np.ndarray, np.ndarray]:
+        errors = self._errors()
+        lag = panel_lag(self.dataset.weights[0], self.record.periods or 1)
+        return errors.cpu().numpy(), (lag @ errors).cpu().numpy()
+
+    @torch.no_grad()
+    def diagnostics(self) -> dict[str, Test]:
+        self.require_an_estimate("diagnostics")
+        settings, name = self._settings, self.record.estimator
+        cov = settings["cov"] or ("robust" if ESTIMATORS[name].always_robust else "sandwich")
+        return checks.diagnostics(name, self.point(), cov, settings["traces"], settings["seed"])
+
+    @torch.no_grad()
+    def loss_profile(self) -> pd.Series:
+        problem = self.problem
+        if self.d != 1 or problem.system.shifts is None:
+            raise SarscoreError(
+                "The loss has a profile only in models with one λ or one ρ: sar, sdm, sem and sdem."
+            )
+        grid = np.linspace(problem.search_bounds[0, 0], problem.search_bounds[0, 1], 401)
+        values = Reduction(problem, with_score=True).score_matching_loss(grid[:, None])
+        return pd.Series(values, index=pd.Index(grid, name=self.record.names[0]), name="loss")
+
+    @torch.no_grad()
+    def score_form(self, kind: str) -> LinearQuadraticForm:
+        problem = self.problem
+        return score_form_at(problem.system, problem.X, self.values(problem.y), kind)

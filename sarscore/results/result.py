@@ -1,0 +1,191 @@
+"""What a fit returns."""
+
+from os import PathLike
+from typing import TYPE_CHECKING, Any, Literal
+
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from sarscore.data.dataset import Dataset
+from sarscore.errors import SarscoreError
+from sarscore.formula.design import Design
+from sarscore.inference.prediction import PredictionKind
+from sarscore.inference.wald import Restrictions, wald_test
+from sarscore.io.tables import TableSource
+from sarscore.linear_quadratic.form import LinearQuadraticForm
+from sarscore.models.base import SpatialModel
+from sarscore.report.plots import PlotKind, plot
+from sarscore.report.summary import Summary
+from sarscore.results.fitted import Fitted
+from sarscore.results.impacts import impacts_of
+from sarscore.results.plotting import Plotted
+from sarscore.results.prediction import predict
+from sarscore.storage import result_file
+from sarscore.storage.record import Record
+from sarscore.weights.weights import WeightsSource
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Result:
+    """A fitted model, from `fit`, `fit_arrays` or `load`.
+
+    Parameters run in the order: spatial ("lambda" lags y, "rho" the errors), terms, "sigma2".
+    Tests and intervals use the normal distribution.
+    """
+
+    def __init__(
+        self,
+        record: Record,
+        dataset: Dataset | None = None,
+        design: Design | None = None,
+        model_class: type[SpatialModel] | None = None,
+    ) -> None:
+        self._record, self._fitted = record, Fitted(record, dataset, design, model_class)
+
+    @property
+    def params(self) -> pd.Series:
+        return self._record.params
+
+    @property
+    def std_errors(self) -> pd.Series:
+        """NaN with cov=None, and when the fit did not converge."""
+        return self._record.std_errors
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided, for the hypothesis that a parameter is zero."""
+        return self._record.pvalues
+
+    @property
+    def cov(self) -> pd.DataFrame:
+        names = self._record.names
+        return pd.DataFrame(self._record.covariance_or_nan, index=names, columns=names, copy=True)
+
+    def conf_int(self, level: float = 0.95) -> pd.DataFrame:
+        """The lower and upper ends of each parameter's interval."""
+        return self._record.conf_int(level)
+
+    @property
+    def nobs(self) -> int:
+        return self._record.nobs
+
+    @property
+    def converged(self) -> bool:
+        return self._record.converged
+
+    @property
+    def warnings(self) -> list[str]:
+        """The warnings given while the weights were built and the model was fitted."""
+        return list(self._record.warnings)
+
+    @property
+    def notes(self) -> list[str]:
+        """What the checks that come with the standard errors found."""
+        return list(self._record.notes)
+
+    @property
+    def loss(self) -> float | None:
+        """D_n at its minimum, for score matching."""
+        return self._record.statistics.get("loss")
+
+    @property
+    def loglik(self) -> float | None:
+        """The Gaussian log-likelihood, for "qmle" and "ols"."""
+        return self._record.statistics.get("loglik")
+
+    @property
+    def aic(self) -> float | None:
+        return self._record.statistics.get("aic")
+
+    @property
+    def bic(self) -> float | None:
+        return self._record.statistics.get("bic")
+
+    @property
+    def resids(self) -> pd.Series:
+        """The errors ε, in the table's order and with its index."""
+        return self._fitted.residuals()
+
+    @property
+    def pseudo_r2(self) -> float:
+        """The squared correlation of y with y − ε, the fit that uses the neighbours' observed y."""
+        return self._fitted.pseudo_r2()
+
+    def impacts(self, level: float = 0.95) -> pd.DataFrame:
+        """Each term's average direct, indirect and total effect, with errors, intervals and p-values."""
+        return impacts_of(self._fitted, level)
+
+    def diagnostics(self) -> pd.DataFrame:
+        """The specification tests that apply to this fit, one a row; see docs/inference.md."""
+        rows = {
+            name: (t.statistic, t.df, t.pvalue, t.estimate) for name, t in self._fitted.diagnostics().items()
+        }
+        return pd.DataFrame.from_dict(rows, orient="index", columns=["statistic", "df", "pvalue", "estimate"])
+
+    def wald(self, restrictions: Restrictions) -> pd.Series:
+        """A χ² test of linear restrictions: text such as "INC = HOVAL, lambda = 0", or (R, q) for Rθ = q."""
+        if self._record.covariance is None:
+            raise SarscoreError(
+                "A Wald test needs standard errors, and this fit has none. Refit without cov=None."
+            )
+        test = wald_test(restrictions, self._record.names, self._record.estimates, self._record.covariance)
+        return pd.Series({"statistic": test.statistic, "df": test.df, "pvalue": test.pvalue}, name="wald")
+
+    def predict(
+        self,
+        table: TableSource | ArrayLike | None = None,
+        weights: WeightsSource = None,
+        *,
+        kind: PredictionKind = "reduced",
+        id: str | None = None,
+        y: ArrayLike | None = None,
+    ) -> pd.Series:
+        """Predict y for the fitted units, for changed regressors, or for new units.
+
+        Args:
+            table: new data, by default the fitted data. Units of the weights that it lacks keep their
+                fitted values. After `fit_arrays` it is an array like X.
+            weights: new weights, by default the fitted ones.
+            kind: "reduced" is E y with all spillovers, and "trend" is Xβ alone. "best" is the best
+                linear prediction, given everyone else's y, of the rows whose y is missing or, if
+                there are none, of the units that were not in the fit.
+            id: the id column, if it is not the one used in the fit.
+            y: after `fit_arrays` and for kind="best", the response with NaN for the units to predict.
+        """
+        return predict(self._fitted, table, weights, kind, id, y)
+
+    def loss_profile(self) -> pd.Series:
+        """The concentrated score-matching loss over the interval of a model's one spatial parameter."""
+        return self._fitted.loss_profile()
+
+    def score_form(
+        self, kind: Literal["score_matching", "likelihood"] = "score_matching"
+    ) -> LinearQuadraticForm:
+        """The score at the estimate as a form in the errors: of "score_matching" or of the "likelihood"."""
+        return self._fitted.score_form(kind)
+
+    def summary(self) -> Summary:
+        """The table of estimates, which prints in a terminal and renders in a notebook."""
+        return Summary(self._record)
+
+    def plot(self, kind: PlotKind = "coefficients", **options: Any) -> "Figure":
+        """A matplotlib figure: "coefficients", "impacts", "loss", "qq" or "moran"."""
+        return plot(Plotted(self._fitted), kind, **options)
+
+    def save(self, path: str | PathLike[str], *, data: bool = True) -> None:
+        """Write the result as JSON for `sarscore.load`; `data=False` leaves out y, X and the weights."""
+        fitted = self._fitted
+        result_file.write(path, self._record, fitted.stored if data else None, fitted.design)
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary().to_html()
+
+
+def fitted_of(result: Result) -> Fitted:
+    """The side of a result that the package works with, and that users are not handed."""
+    return result._fitted

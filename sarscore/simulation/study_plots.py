@@ -1,0 +1,130 @@
+"""Plots of a Monte Carlo study."""
+
+import math
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from sarscore.report import panels as panel
+from sarscore.simulation.store import Cell
+from sarscore.simulation.study import Study, labelled_cells, successes, summarize
+from sarscore.simulation.study_table import describe, varied_settings
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+class _Series(NamedTuple):
+    """Cells that differ in n alone."""
+
+    label: str
+    summary: pd.DataFrame
+    largest: Cell
+
+
+def study_figures(study: Study, level: float = 0.95) -> dict[str, "Figure"]:
+    """RMSE, bias, coverage, time and QQ plots, by name. One with nothing to show is left out."""
+    series = _split(study, level)
+    if not series:
+        return {}
+    figures = {
+        "rmse": _measure(series, "rmse", "Root mean squared error", level),
+        "bias": _measure(series, "bias", "Bias, ± 2 Monte Carlo errors", level),
+        "time": _measure(series, "seconds", "Median seconds a fit", level),
+        "qq": _qq(series),
+    }
+    if any(line.summary["coverage"].notna().any() for line in series):
+        figures["coverage"] = _measure(series, "coverage", f"Coverage of {100 * level:g}% intervals", level)
+    return figures
+
+
+def _split(study: Study, level: float) -> list[_Series]:
+    named = [name for name in varied_settings(study) if name != "n"] or ["estimator"]
+    groups: dict[str, list[Cell]] = {}
+    for settings, cell in labelled_cells(study):
+        if len(successes(cell, "estimates")) > 1:
+            groups.setdefault(panel.plain(describe(settings, named)), []).append(cell)
+    return [
+        _Series(label, pd.concat(summarize(c, level).assign(n=c.settings["n"]) for c in cells), cells[-1])
+        for label, cells in groups.items()
+    ]
+
+
+def _parameters(series: list[_Series]) -> list[str]:
+    """Every cell's parameters, in the order that they have within a cell."""
+    merged: list[str] = []
+    for line in series:
+        position = len(merged)
+        for name in reversed(line.largest.names):
+            if name in merged:
+                position = merged.index(name)
+            else:
+                merged.insert(position, name)
+    return merged
+
+
+def _measure(series: list[_Series], measure: str, heading: str, level: float) -> "Figure":
+    """One measure against n or, if there is but one n, with a row for each series."""
+    titles = [""] if measure == "seconds" else _parameters(series)
+    sizes = sorted({n for line in series for n in line.summary["n"]})
+    figure, grid = panel.panels(titles, heading if len(sizes) > 1 else f"{heading}, n = {sizes[0]:,}")
+    for axes, parameter in zip(grid, titles, strict=True):
+        shown = []
+        for index, line in enumerate(series):
+            rows = line.summary[line.summary["parameter"] == (parameter or line.largest.names[0])]
+            # Sideways by a hair, so that error bars do not hide each other.
+            shift = (sizes[-1] / sizes[0]) ** (0.08 * (index / len(series) - 0.5)) if measure == "bias" else 1
+            across = rows["n"] * shift if len(sizes) > 1 else np.full(len(rows), index)
+            errors = 2 * rows["bias_se"] if measure == "bias" else None
+            if len(rows):
+                axes.errorbar(across, rows[measure], errors, label=line.label, **panel.style(index))
+                shown.append(rows)
+        _add_reference(axes, measure, pd.concat(shown), level)
+        if len(sizes) > 1:
+            panel.size_axis(axes, sizes)
+        else:
+            axes.set(xticks=[], xlim=(-0.6, len(series) - 0.4))
+    panel.add_legend(figure)
+    return figure
+
+
+def _add_reference(axes: "Axes", measure: str, rows: pd.DataFrame, level: float) -> None:
+    several_sizes = rows["n"].nunique() > 1
+    if measure == "bias":
+        axes.axhline(0, color=panel.GREY, linewidth=1)
+    elif measure == "coverage":
+        noise = 2 * math.sqrt(level * (1 - level) / (rows["replications"] - rows["failed"]).min())
+        axes.axhline(level, color=panel.GREY, linewidth=1)
+        band = (level - noise, min(level + noise, 1))
+        axes.axhspan(*band, color=panel.GREY, alpha=0.2, linewidth=0, label="± 2 Monte Carlo errors")
+    elif several_sizes and (rows[measure] > 0).all():
+        if measure == "rmse":
+            panel.root_n_line(
+                axes, list(rows["n"]), 0.8 * rows.loc[rows["n"] == rows["n"].min(), measure].min()
+            )
+        panel.log_values(axes)
+    else:
+        axes.set_ylim(0, 1.1 * rows[measure].max() or 1)
+
+
+def _qq(series: list[_Series]) -> "Figure":
+    titles = _parameters(series)
+    figure, grid = panel.panels(titles, "Estimates less the truth, over their SD, at the largest n")
+    for axes, parameter in zip(grid, titles, strict=True):
+        counts = []
+        for index, (label, _, cell) in enumerate(series):
+            if parameter in cell.names:
+                errors = (successes(cell, "estimates") - successes(cell, "truth"))[
+                    :, cell.names.index(parameter)
+                ]
+                panel.qq_points(
+                    axes, errors / (errors.std() or 1), stats.norm, label=label, **panel.style(index)
+                )
+                counts.append(len(errors))
+        panel.qq_band(axes, min(counts), stats.norm)
+        axes.set_xlabel("normal quantile")
+    panel.add_legend(figure)
+    return figure

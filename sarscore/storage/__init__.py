@@ -1,0 +1,1 @@
+"""A fit's plain record, and the files that hold it."""

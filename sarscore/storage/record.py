@@ -1,0 +1,79 @@
+"""The plain data behind a result: what is shown, and what is stored."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from sarscore.errors import SarscoreError
+
+
+@dataclass(frozen=True)
+class WeightsInfo:
+    """What a summary says about one weights matrix."""
+
+    units: int
+    links: int
+    isolates: int
+    normalize: str
+
+
+@dataclass(frozen=True)
+class Record:
+    """Everything that a table of one fit shows, as plain values."""
+
+    names: list[str]  # spatial parameters, terms, "sigma2"
+    estimates: np.ndarray
+    covariance: np.ndarray | None
+    spatial: dict[str, str]  # each spatial parameter's meaning in words
+    response: str
+    formula: str | None
+    nobs: int
+    periods: int | None
+    effects: str | None  # a panel's fixed effects: "unit" or "twoway"
+    weights: list[WeightsInfo]
+    dropped: dict[str, int]
+    model: str
+    model_title: str
+    estimator: str
+    estimator_title: str
+    settings: dict[str, Any]  # solver, cov, traces, logdet, seed, bounds, durbin, steps
+    statistics: dict[str, float]  # loss, loglik, aic, bic, lambda_mc_error, se_mc_error, probes
+    converged: bool
+    warnings: list[str]
+    notes: list[str]  # what the default specification checks found
+    version: str
+
+    @property
+    def covariance_or_nan(self) -> np.ndarray:
+        return np.full((len(self.names),) * 2, np.nan) if self.covariance is None else self.covariance
+
+    @property
+    def params(self) -> pd.Series:
+        return pd.Series(self.estimates, index=self.names, name="estimate", copy=True)
+
+    @property
+    def std_errors(self) -> pd.Series:
+        return pd.Series(np.sqrt(self.covariance_or_nan.diagonal()), index=self.names, name="std_error")
+
+    @property
+    def pvalues(self) -> pd.Series:
+        values = two_sided_pvalues(self.estimates, np.sqrt(self.covariance_or_nan.diagonal()))
+        return pd.Series(values, index=self.names, name="pvalue")
+
+    def conf_int(self, level: float = 0.95) -> pd.DataFrame:
+        reach = critical_value(level) * self.std_errors
+        return pd.DataFrame({"lower": self.params - reach, "upper": self.params + reach})
+
+
+def critical_value(level: float) -> float:
+    if not 0 < level < 1:
+        raise SarscoreError(f"level={level} must lie between 0 and 1, such as 0.95.")
+    return float(special.ndtri((1 + level) / 2))
+
+
+def two_sided_pvalues(values: np.ndarray, errors: np.ndarray) -> np.ndarray:
+    return 2 * special.ndtr(-np.abs(values) / np.where(errors > 0, errors, math.nan))

@@ -1,0 +1,156 @@
+"""Saved results: versioned JSON that holds values only. docs/reporting.md describes the format."""
+
+import hashlib
+import json
+import os
+import zlib
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from sarscore.data.dataset import Dataset
+from sarscore.errors import SarscoreError
+from sarscore.formula.design import Design
+from sarscore.io.atomic import write_atomically
+from sarscore.io.version import __version__
+from sarscore.storage.dataset import decode_dataset, encode_dataset
+from sarscore.storage.record import Record, WeightsInfo
+from sarscore.storage.values import plain, require
+
+FORMAT = "sarscore-result"
+FORMAT_VERSION = 1
+
+_DAMAGE = (ValueError, TypeError, LookupError, AttributeError, OverflowError, RecursionError, zlib.error)
+_SETTINGS = ("cov", "traces", "seed", "durbin", "bounds")  # what impacts, tests and predictions need
+_TEXT_FIELDS = ("response", "model", "model_title", "estimator", "estimator_title", "version")
+
+
+def write(
+    path: str | os.PathLike[str], record: Record, dataset: Dataset | None, design: Design | None
+) -> None:
+    """Write a result, replacing any file at `path` only once the new one is complete."""
+    content = {
+        "fit": plain(asdict(record)),
+        "design": None if design is None else plain(design.to_dict()),
+        "data": None if dataset is None else encode_dataset(dataset),
+    }
+    heading = {"format": FORMAT, "format_version": FORMAT_VERSION, "sarscore_version": __version__}
+    document = {**heading, "sha256": checksum(content), **content}
+    write_atomically(_as_path(path), json.dumps(document, indent=1, allow_nan=False) + "\n")
+
+
+def read(path: str | os.PathLike[str]) -> tuple[Record, Dataset | None, Design | None]:
+    """What `write` stored. Nothing that the file names is imported or run."""
+    document = _document(_as_path(path))
+    try:
+        content = {key: document[key] for key in ("fit", "design", "data")}
+        require(
+            document["sha256"] == checksum(content),
+            "its content has changed since it was saved (the checksum differs)",
+        )
+        record = _record(content["fit"])
+        design = None if content["design"] is None else Design.from_dict(content["design"])
+        dataset = None if content["data"] is None else decode_dataset(content["data"], record, design)
+    except _DAMAGE as error:
+        problem = f"{error} is missing" if isinstance(error, KeyError) else str(error).rstrip(".")
+        raise SarscoreError(
+            f"{path} is damaged: {problem}. Use another copy, or fit and save again."
+        ) from error
+    return record, dataset, design
+
+
+def checksum(content: Any) -> str:
+    """SHA-256 of the values, whatever the spacing, order of keys and spelling of numbers in the file."""
+    digest = hashlib.sha256()
+
+    def add(value: Any) -> None:
+        if isinstance(value, dict):
+            value = [part for key in sorted(value) for part in (key, value[key])]
+        if isinstance(value, list):
+            digest.update(b"[%d:" % len(value))
+            for item in value:
+                add(item)
+        elif isinstance(value, str):
+            encoded = value.encode("utf-8", "surrogatepass")
+            digest.update(b'"%d:' % len(encoded))
+            digest.update(encoded)
+        else:
+            digest.update(b"null;" if value is None else f"{float(value) + 0.0!r};".encode())
+
+    add(content)
+    return digest.hexdigest()
+
+
+def _as_path(path: Any) -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise SarscoreError(f"path must name a file, and cannot be a {type(path).__name__}.")
+    return Path(path).expanduser()
+
+
+def _document(path: Path) -> dict[str, Any]:
+    """The file's JSON, once it is known to be a result in a format that this version reads."""
+    try:
+        document = json.loads(path.read_bytes())  # from bytes, json detects UTF-16 and byte-order marks
+    except OSError as error:
+        raise SarscoreError(f"Cannot read {path}: {error.strerror or error}.") from error
+    except (ValueError, RecursionError) as error:
+        raise SarscoreError(
+            f"{path} is damaged, or is not a saved result: it is not complete JSON ({error})."
+        ) from error
+    if not isinstance(document, dict) or document.get("format") != FORMAT:
+        raise SarscoreError(
+            f"{path} is not a saved result. Those come from result.save(), or from `sarscore fit save=true`."
+        )
+    version = document.get("format_version")
+    if not isinstance(version, int | float) or not version >= 1:
+        raise SarscoreError(f"{path} is damaged: its format version is {version!r}.")
+    if version > FORMAT_VERSION:
+        raise SarscoreError(
+            f"{path} has format version {version}, from a newer sarscore. This one ({__version__}) reads "
+            f"up to version {FORMAT_VERSION}: upgrade sarscore."
+        )
+    return document
+
+
+def _record(stored: dict[str, Any]) -> Record:
+    names = _texts(stored["names"])
+    estimates = np.array(stored["estimates"], dtype=np.float64)
+    require(names and estimates.shape == (len(names),), "the estimates do not match their names")
+    require(len(set(names)) == len(names), "a parameter's name is repeated")
+    covariance = None if stored["covariance"] is None else np.array(stored["covariance"], dtype=np.float64)
+    require(covariance is None or covariance.shape == (len(names),) * 2, "the covariance has the wrong shape")
+    # In the order of the estimates, even if a JSON formatter has sorted the keys.
+    spatial = {name: str(stored["spatial"][name]) for name in names[: len(stored["spatial"])]}
+    weights = [
+        WeightsInfo(int(each["units"]), int(each["links"]), int(each["isolates"]), str(each["normalize"]))
+        for each in stored["weights"]
+    ]
+    require(weights and isinstance(stored["converged"], bool), "the description of the fit is incomplete")
+    require(set(_SETTINGS) <= set(stored["settings"]), "some of the fit's settings are missing")
+    return Record(
+        names=names,
+        estimates=estimates,
+        covariance=covariance,
+        spatial=spatial,
+        formula=None if stored["formula"] is None else str(stored["formula"]),
+        nobs=int(stored["nobs"]),
+        periods=None if stored["periods"] is None else int(stored["periods"]),
+        effects=None if stored["effects"] is None else str(stored["effects"]),
+        weights=weights,
+        dropped={reason: int(rows) for reason, rows in stored["dropped"].items()},
+        settings={**stored["settings"], "seed": int(stored["settings"]["seed"])},
+        statistics={key: np.nan if v is None else float(v) for key, v in stored["statistics"].items()},
+        converged=stored["converged"],
+        warnings=_texts(stored["warnings"]),
+        notes=_texts(stored["notes"]),
+        **{field: str(stored[field]) for field in _TEXT_FIELDS},
+    )
+
+
+def _texts(stored: Any) -> list[str]:
+    require(
+        isinstance(stored, list) and all(isinstance(item, str) for item in stored), "a list is not of text"
+    )
+    return stored
