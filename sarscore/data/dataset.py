@@ -18,11 +18,30 @@ class Columns:
 
 
 @dataclass
+class Groups:
+    """The group of each row: an int64 position in `levels`, or −1 where it is unknown. No level is empty."""
+
+    codes: Tensor
+    levels: pd.Index
+
+
+@dataclass
+class Stack:
+    """A panel held as one cross-section, whose weights link rows of the same period only."""
+
+    units: Groups
+    periods: Groups
+
+
+@dataclass
 class Dataset:
     """Aligned y, X and weights. It owns its tensors: later changes to the user's data do not reach it.
 
     Rows follow the units of `weights`. In a panel they run unit by unit, so that row i·T + t holds
-    unit i in period t.
+    unit i in period t. A panel with gaps, or with weights that change, is a `stack` and has no `periods`.
+
+    A marginalised unit keeps its row. Each value that it lacks is filled with the mean of the column's
+    known values, and a constant column stays constant.
     """
 
     y: Tensor
@@ -37,6 +56,10 @@ class Dataset:
     table_order: Tensor | None = None  # y[table_order] is in the table's order; None if it is already
     dropped: dict[str, int] = field(default_factory=dict)  # rows by reason: missing, unmatched, isolated
     design: Design | None = None  # what turns a new table into X; None for arrays
+    absorbed: dict[str, Groups] = field(default_factory=dict)  # the effects after "|"; X has no intercept
+    unobserved: Tensor | None = None  # marks the rows whose y is unknown, if there are any
+    incomplete: Tensor | None = None  # and those that lack a regressor, an instrument or an absorbed group
+    stack: Stack | None = None  # X has no intercept then
 
     def labelled(self, values: Tensor, name: str) -> pd.Series:
         """One value a row, as a Series in the table's order and with its index."""

@@ -24,7 +24,7 @@ def resolved(
     specification: Specification, dataset: Dataset, model_class: type[SpatialModel]
 ) -> Specification:
     """The specification, checked against the data, with `durbin` as the names of columns."""
-    if dataset.periods is None and specification.effects != "unit":
+    if dataset.periods is None and dataset.stack is None and specification.effects != "unit":
         raise SarscoreError(
             f'effects="{specification.effects}" belongs to a panel. Name the period column with time=.'
         )
