@@ -1,5 +1,6 @@
 """Estimators by name."""
 
+from dataclasses import replace
 from typing import Literal
 
 from sarscore.estimators import best_two_sls, gmm, improved, lse, ols, one_step, qmle, qsm, robust, two_sls
@@ -25,17 +26,26 @@ ESTIMATORS: dict[str, Estimator] = {
     "ols": ols.OLS,
 }
 
+FAMILIES: dict[str, dict[str, Estimator]] = {"plain": ESTIMATORS}
+"""The estimators of each `Problem.family`."""
+
 
 def estimator_for(name: str, problem: Problem) -> Estimator:
-    return ESTIMATORS[name]
+    """The named estimator as it serves this kind of problem. If it does not, its obstacle says so."""
+    family = FAMILIES[problem.family]
+    if name in family:
+        return family[name]
+    return replace(ESTIMATORS[name], obstacle=lambda _: f"it does not fit {problem.description}")
 
 
 def default_estimator(problem: Problem) -> str:
-    return problem.model.default_estimator
+    return problem.default_estimator
 
 
 def equations_at(name: str, point: Point, traces: str) -> Equations:
     estimator = estimator_for(name, point.problem)
     if point.d == 0 and not estimator.takes_instruments:
-        estimator = ols.OLS  # without a spatial parameter they all are least squares
+        estimator = estimator_for(
+            "ols", point.problem
+        )  # without a spatial parameter they all are least squares
     return estimator.equations(point, uses_exact_traces(point.n, traces))

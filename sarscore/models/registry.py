@@ -27,12 +27,27 @@ MODELS: dict[str, type[SpatialModel]] = {
     "influence": NetworkInfluence,
 }
 _NAMES = {model: name for name, model in MODELS.items()}
+# What spatialreg, spreg, Stata and the literature call them.
+_SPELLINGS = {
+    spelling: name
+    for name, spellings in {
+        "sar": "lag slm lagsarlm ml_lag gm_lag spatial_lag",
+        "sem": "error err errorsarlm ml_error gm_error spatial_error",
+        "sac": "sarar combo sacsarlm gm_combo kelejian-prucha",
+        "sdm": "durbin mixed spatial_durbin",
+        "sdem": "emixed durbin_error",
+        "slx": "lmslx",
+    }.items()
+    for spelling in spellings.split()
+}
 
 
 def find_model(model: str | type[SpatialModel]) -> type[SpatialModel]:
     """The class for a built-in name, a dotted import path, or a class."""
     found: object = model
     if isinstance(model, str) and "." not in model:
+        if model.lower() in _SPELLINGS:
+            raise SarscoreError(f'model={model!r} is called model="{_SPELLINGS[model.lower()]}" here.')
         check_choice("model", model, MODELS)
         return MODELS[model]
     if isinstance(model, str):

@@ -2,11 +2,13 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from sarscore.data.dataset import Dataset
 from sarscore.errors import SarscoreError
 from sarscore.linalg.blocks import empty_block
 from sarscore.linalg.factor import DependentColumn, Factor, factor
@@ -32,10 +34,20 @@ class Problem:
     endogenous: list[int] = field(default_factory=list)
     instruments: Tensor | None = None
     effects: FixedEffects | None = None
+    dataset: Dataset | None = field(default=None, kw_only=True)  # for its clusters, coordinates and groups
+
+    family: ClassVar[str] = "plain"
+    """Which table of estimators serves this kind of problem."""
+    description: ClassVar[str] = "this model"
+    """The kind in words, to follow "it does not fit"."""
 
     @cached_property
     def system(self) -> System:
         return system_of(self.model, self.weights)
+
+    @property
+    def default_estimator(self) -> str:
+        return self.model.default_estimator
 
     @property
     def n(self) -> int:
@@ -90,6 +102,15 @@ class Problem:
         unknown; a problem with missing outcomes or absorbed effects says what is.
         """
         return block
+
+    @property
+    def dof(self) -> int:
+        """The number of rows, less the rank of what is projected out."""
+        return self.n
+
+    def leverage(self, theta: Tensor) -> Tensor | None:
+        """The diagonal of what `project` takes away, exact or nearly so; None if it takes nothing."""
+        return None
 
     def regressors(self, theta: Tensor) -> Tensor:
         """−∂ε/∂β."""

@@ -19,7 +19,8 @@ from sarscore.inference.specification import Test
 from sarscore.linear_quadratic.form import LinearQuadraticForm
 from sarscore.models.base import SpatialModel
 from sarscore.models.registry import MODELS
-from sarscore.problem.assembly import build_model, build_problem, fitted_class, regressors
+from sarscore.problem.assembly import build_model, fitted_class, regressors
+from sarscore.problem.build import problem_of
 from sarscore.problem.problem import Problem
 from sarscore.problem.specification import Specification
 from sarscore.storage.record import Record
@@ -61,7 +62,7 @@ class Fitted:
     @cached_property
     def problem(self) -> Problem:
         with torch.no_grad():
-            return build_problem(self.dataset, self.model_class, self.specification)
+            return problem_of(self.dataset, self.model_class, self.specification)
 
     def values(self, like: Tensor) -> Tensor:
         return like.new_tensor(self.record.estimates)

@@ -1,7 +1,7 @@
 """The plain data behind a result: what is shown, and what is stored."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -46,6 +46,9 @@ class Record:
     warnings: list[str]
     notes: list[str]  # what the default specification checks found
     version: str
+    absorbed: dict[str, int] = field(default_factory=dict)  # each absorbed factor's number of levels
+    marginalized: dict[str, int] = field(default_factory=dict)  # units with no "outcome", or no "regressors"
+    tables: dict[str, Any] = field(default_factory=dict)  # further results, in JSON's types
 
     @property
     def covariance_or_nan(self) -> np.ndarray:
