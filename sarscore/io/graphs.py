@@ -40,7 +40,9 @@ def from_matrix(source: Any) -> Links:
     return Links(matrix)
 
 
-def from_edge_index(index: np.ndarray, n: int | None, directed: bool) -> Links:
+def from_edge_index(
+    index: np.ndarray, n: int | None, directed: bool, values: np.ndarray | None = None
+) -> Links:
     needed = int(index.max()) + 1 if index.size else 0
     n = needed if n is None else n
     if index.size and (index.min() < 0 or needed > n):
@@ -48,7 +50,7 @@ def from_edge_index(index: np.ndarray, n: int | None, directed: bool) -> Links:
             f"An edge_index holds positions from 0 to {n - 1:,}, but this runs from {index.min():,} to "
             f"{needed - 1:,}. For other ids, give a DataFrame of edges."
         )
-    links = from_pairs(index[0], index[1], None, n, directed=directed)
+    links = from_pairs(index[0], index[1], values, n, directed=directed)
     links.one_way_is_suspect = directed
     return links
 

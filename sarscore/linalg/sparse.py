@@ -1,4 +1,8 @@
-"""A square CSR matrix that keeps its transpose, with fast and differentiable products."""
+"""A square CSR matrix that keeps its transpose, with fast and differentiable products.
+
+What is kept between calls is a NumPy array wherever it can be. A tensor would remember the mode it was
+made in (`inference_mode`, a `torch.func` transform, a default device), and spoil later calls.
+"""
 
 import warnings
 from functools import cached_property
@@ -8,101 +12,153 @@ import numpy as np
 import scipy.sparse as sp
 import torch
 from torch import Tensor
+from torch._C import _are_functorch_transforms_active  # torch has no public way to ask
+from torch.autograd.forward_ad import unpack_dual
 
 from sarscore.linalg.blocks import empty_block, empty_like, multiplies_by_columns, panels, stored_by_columns
+from sarscore.linalg.spectrum import spectral_radius
 
 _INT32_LIMIT = 2**31 - 1
+_CPU = torch.device("cpu")
 
 
-def csr_tensor(row_starts: Tensor, columns: Tensor, values: Tensor) -> Tensor:
-    n = len(row_starts) - 1
+def csr_tensor(pattern: sp.csr_array, values: Tensor) -> Tensor:
+    starts, columns = (torch.from_numpy(part).to(values.device) for part in (pattern.indptr, pattern.indices))
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
-        return torch.sparse_csr_tensor(row_starts, columns, values, (n, n), check_invariants=False)
+        return torch.sparse_csr_tensor(
+            starts, columns, values, pattern.shape, device=values.device, check_invariants=False
+        )
 
 
-def _from_scipy(matrix: sp.csr_array) -> Tensor:
+def _compact(matrix: sp.csr_array) -> sp.csr_array:
     index = np.int32 if max(matrix.nnz, matrix.shape[0]) < _INT32_LIMIT else np.int64
-    return csr_tensor(
-        torch.from_numpy(np.ascontiguousarray(matrix.indptr, index)),
-        torch.from_numpy(np.ascontiguousarray(matrix.indices, index)),
-        torch.from_numpy(np.ascontiguousarray(matrix.data, np.float64)),
+    parts = zip((matrix.data, matrix.indices, matrix.indptr), (np.float64, index, index), strict=True)
+    return sp.csr_array(tuple(np.ascontiguousarray(*part) for part in parts), shape=matrix.shape)
+
+
+def _refilled(pattern: sp.csr_array, values: np.ndarray) -> sp.csr_array:
+    return sp.csr_array((values, pattern.indices, pattern.indptr), shape=pattern.shape)
+
+
+def is_differentiated(tensor: Tensor) -> bool:
+    """Whether autograd, in either direction, or a `torch.func` transform may be following a tensor."""
+    return (
+        (tensor.requires_grad and torch.is_grad_enabled())
+        or _are_functorch_transforms_active()
+        or unpack_dual(tensor).tangent is not None
     )
 
 
 class SparseMatrix:
-    """CSR tensors of a matrix and of its transpose; torch's own transposed product is far slower.
+    """A matrix and its transpose, both in CSR form; torch's own transposed product is far slower.
 
-    Products follow the dtype and device of the block they are given. `learnable` holds the stored
-    values, in CSR order, when gradients should reach them.
+    Products follow the dtype and device of the block they are given.
     """
 
-    def __init__(self, matrix: Tensor, transpose: Tensor, learnable: Tensor | None = None) -> None:
-        self.matrix, self.transpose, self.learnable = matrix, transpose, learnable
-        self.n = matrix.shape[0]
+    is_learnt = False
+
+    def __init__(self, matrix: sp.csr_array, transpose: sp.csr_array) -> None:
+        self._sides = (matrix, transpose)
+        self.n, self.nnz = matrix.shape[0], int(matrix.nnz)
+        self.token = object()  # stands for this matrix in a cache, without keeping it alive
         self._casts: dict[tuple[bool, torch.dtype, torch.device], Tensor] = {}
+        self._squared_sums: dict[bool, np.ndarray] = {}
 
     @classmethod
     def from_scipy(cls, matrix: sp.csr_array) -> "SparseMatrix":
         """Wrap, without copying, a matrix with sorted indices and no repeated entry."""
-        return cls(_from_scipy(matrix), _from_scipy(matrix.T.tocsr()))
+        return cls(_compact(matrix), _compact(matrix.T.tocsr()))
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "SparseMatrix":
-        return self  # immutable, and torch cannot deep-copy CSR tensors
+        return self  # immutable
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_casts": {}}
+
+    def frozen(self) -> "SparseMatrix":
+        """The matrix as it is now, beyond the reach of gradients and optimisers."""
+        return self
 
     def to_scipy(self, transposed: bool = False) -> sp.csr_array:
         """A SciPy view that shares this matrix's memory."""
-        csr = self.transpose if transposed else self.matrix
-        parts = (csr.values(), csr.col_indices(), csr.crow_indices())
-        return sp.csr_array(tuple(part.cpu().numpy() for part in parts), shape=csr.shape)
+        side = self._sides[transposed]
+        return _refilled(side, side.data)
+
+    @property
+    def matrix(self) -> Tensor:
+        return self._cast(False, torch.float64, _CPU)
+
+    @property
+    def transpose(self) -> Tensor:
+        return self._cast(True, torch.float64, _CPU)
 
     @property
     def values(self) -> Tensor:
-        return self.matrix.values() if self.learnable is None else self.learnable
+        """The stored values, in CSR order."""
+        return torch.from_numpy(self._sides[0].data)
 
-    @cached_property
+    @property
+    def row_counts(self) -> np.ndarray:
+        return np.diff(self._sides[0].indptr)
+
+    @property
     def coordinates(self) -> Tensor:
         """The row and the column of each stored value, as a (2, nnz) tensor."""
-        rows = torch.repeat_interleave(self.matrix.crow_indices().diff().long())
-        return torch.stack([rows, self.matrix.col_indices().long()])
+        return torch.from_numpy(self._coordinates)
 
     @cached_property
-    def transposed_order(self) -> Tensor:
+    def _coordinates(self) -> np.ndarray:
+        return np.stack([np.repeat(np.arange(self.n), self.row_counts), self._sides[0].indices])
+
+    @cached_property
+    def transposed_order(self) -> np.ndarray:
         """Where each of the transpose's values stands among the matrix's."""
-        return torch.argsort(self.matrix.col_indices(), stable=True)
+        return _refilled(self._sides[0], np.arange(self.nnz)).T.tocsr().data
+
+    @cached_property
+    def moments(self) -> tuple[float, float]:
+        """The trace and the sum of squares."""
+        matrix = self._sides[0]
+        return float(matrix.diagonal().sum()), float(np.einsum("i,i->", matrix.data, matrix.data))
+
+    @cached_property
+    def radius(self) -> float:
+        return spectral_radius(self.to_scipy())
+
+    @cached_property
+    def squared_entries(self) -> "SparseMatrix":
+        matrix, transpose = (_refilled(side, np.square(side.data)) for side in self._sides)
+        return SparseMatrix(matrix, transpose)
 
     def squared_sums(self, transposed: bool = False) -> Tensor:
         """The sum of squares of each row, or of each column."""
-        csr = self.transpose if transposed else self.matrix
-        squares = csr_tensor(csr.crow_indices(), csr.col_indices(), csr.values().square())
-        ones = empty_block(self.n, 1, csr.dtype, csr.device).fill_(1)[:, 0]
-        return torch.addmv(ones, squares, ones, beta=0)
+        if self.is_learnt:
+            return self.frozen().squared_sums(transposed)
+        if transposed not in self._squared_sums:
+            side = self._sides[transposed]
+            self._squared_sums[transposed] = _refilled(side, np.square(side.data)) @ np.ones(self.n)
+        return torch.from_numpy(self._squared_sums[transposed].copy())
 
     def with_values(self, values: Tensor) -> "SparseMatrix":
-        """The same pattern with other values, which gradients reach."""
-        fixed = values.detach().to("cpu", torch.float64, copy=True)
-        forward, back = self.matrix, self.transpose
-        changed = SparseMatrix(
-            csr_tensor(forward.crow_indices(), forward.col_indices(), fixed),
-            csr_tensor(back.crow_indices(), back.col_indices(), fixed[self.transposed_order]),
-            values if values.requires_grad else None,
-        )
-        changed.coordinates, changed.transposed_order = self.coordinates, self.transposed_order
-        return changed
+        """The same pattern with a copy of other values."""
+        fixed = values.detach().to(_CPU, torch.float64, copy=True).numpy()
+        matrix, transpose = self._sides
+        return SparseMatrix(_refilled(matrix, fixed), _refilled(transpose, fixed[self.transposed_order]))
 
     def rows(self, index: Tensor, transposed: bool = False) -> tuple[Tensor, Tensor, Tensor]:
         """The entries of some rows: (position in `index`, column, value)."""
-        csr, wanted = self.transpose if transposed else self.matrix, index.cpu()
-        starts = csr.crow_indices()[wanted].long()
-        counts = csr.crow_indices()[wanted + 1] - starts
+        side, wanted = self._sides[transposed], index.cpu()
+        row_starts = torch.from_numpy(side.indptr)
+        starts = row_starts[wanted].long()
+        counts = row_starts[wanted + 1] - starts
         owner = torch.repeat_interleave(counts)
-        entries = torch.arange(len(owner)) + (starts - counts.cumsum(0) + counts)[owner]
-        if self.learnable is None:
-            values = csr.values()[entries]
-        else:
-            values = self.learnable[self.transposed_order[entries] if transposed else entries]
-        device = index.device
-        return owner.to(device), csr.col_indices()[entries].long().to(device), values.to(device)
+        entries = torch.arange(len(owner), device=_CPU) + (starts - counts.cumsum(0) + counts)[owner]
+        columns, device = torch.from_numpy(side.indices)[entries].long(), index.device
+        return owner.to(device), columns.to(device), self._values_at(entries, transposed).to(device)
+
+    def _values_at(self, entries: Tensor, transposed: bool) -> Tensor:
+        return torch.from_numpy(self._sides[transposed].data)[entries]
 
     def product(
         self,
@@ -113,64 +169,102 @@ class SparseMatrix:
         out: Tensor | None = None,
     ) -> Tensor:
         """add + scale · (matrix or transpose) @ block, for an (n, k) block."""
-        needs_gradient = block.requires_grad or self.learnable is not None
-        if torch.is_grad_enabled() and (needs_gradient or (add is not None and add.requires_grad)):
-            image = scale * _Product.apply(block, self.learnable, self, transposed)
-            return image if add is None else add + image
-        return self._multiply(block, transposed, scale, add, out)
+        if is_differentiated(block) or (add is not None and is_differentiated(add)):
+            return traced_product(self, None, block, transposed, scale, add)
+        return _multiply(self._cast(transposed, block.dtype, block.device), block, scale, add, out)
 
-    def _multiply(
-        self, block: Tensor, transposed: bool, scale: float, add: Tensor | None, out: Tensor | None
-    ) -> Tensor:
-        csr = self._cast(transposed, block)
-        out = empty_like(block) if out is None else out
-        beta, start = (0, out) if add is None else (1, add)
-        if not stored_by_columns(block):
-            torch.addmm(start, csr, block, beta=beta, alpha=scale, out=out)
-        elif multiplies_by_columns(len(block), block.shape[1], block.dtype):
-            for column, initial, target in zip(block.unbind(1), start.unbind(1), out.unbind(1), strict=True):
-                torch.addmv(initial, csr, column, beta=beta, alpha=scale, out=target)
-        else:
-            for panel, target in panels(block, out):
-                target.copy_(self._multiply(panel, transposed, scale, None, None))
-            if add is not None:
-                out += add
-        return out
+    def csr(self, transposed: bool, values: Tensor | None, like: Tensor) -> Tensor:
+        """The CSR tensor that multiplies `like`, holding `values` if they are given."""
+        if values is None:
+            return self._cast(transposed, like.dtype, like.device)
+        values = values.detach().to(like)
+        if transposed:
+            values = values[torch.from_numpy(self.transposed_order).to(values.device)]
+        return csr_tensor(self._sides[transposed], values.contiguous())
 
     def forget_casts(self) -> None:
         """Free the copies in other dtypes and on other devices."""
         self._casts.clear()
 
-    def _cast(self, transposed: bool, like: Tensor) -> Tensor:
-        key = (transposed, like.dtype, like.device)
+    def _cast(self, transposed: bool, dtype: torch.dtype, device: torch.device) -> Tensor:
+        key, side = (transposed, dtype, device), self._sides[transposed]
         if key not in self._casts:
-            csr = self.transpose if transposed else self.matrix
-            if (csr.dtype, csr.device) != key[1:]:
-                starts, columns = csr.crow_indices().to(like.device), csr.col_indices().to(like.device)
-                csr = csr_tensor(starts, columns, csr.values().to(like))
-            self._casts[key] = csr
+            with torch.inference_mode(False):
+                self._casts[key] = csr_tensor(side, torch.from_numpy(side.data).to(device, dtype))
         return self._casts[key]
 
 
+def _multiply(csr: Tensor, block: Tensor, scale: float, add: Tensor | None, out: Tensor | None) -> Tensor:
+    out = empty_like(block) if out is None else out
+    by_rows = not stored_by_columns(block)
+    if not by_rows and not multiplies_by_columns(len(block), block.shape[1], block.dtype):
+        for panel, target in panels(block, out):
+            target.copy_(_multiply(csr, panel, scale, None, None))
+        return out if add is None else out.add_(add)
+    # Builds of torch without MKL multiply the start by beta = 0, which would keep a fresh buffer's NaNs.
+    beta, start = (0, out.zero_()) if add is None else (1, add)
+    if by_rows:
+        return torch.addmm(start, csr, block, beta=beta, alpha=scale, out=out)
+    for column, initial, target in zip(block.unbind(1), start.unbind(1), out.unbind(1), strict=True):
+        torch.addmv(initial, csr, column, beta=beta, alpha=scale, out=target)
+    return out
+
+
+def traced_product(
+    matrix: SparseMatrix,
+    values: Tensor | None,
+    block: Tensor,
+    transposed: bool,
+    scale: float,
+    add: Tensor | None,
+) -> Tensor:
+    """The product as autograd and `torch.func` can follow it, with `values` in place of the stored ones."""
+    image = scale * _Product.apply(block, values, matrix, transposed)
+    return image if add is None else add + image
+
+
 class _Product(torch.autograd.Function):
-    """The sparse product, with a backward pass that uses the stored transpose and is differentiable."""
+    """The sparse product. Each of its rules is the same product again, so they nest to any depth."""
 
     @staticmethod
-    def forward(
-        ctx: Any, block: Tensor, values: Tensor | None, matrix: SparseMatrix, transposed: bool
-    ) -> Tensor:
-        ctx.matrix, ctx.transposed = matrix, transposed
-        ctx.save_for_backward(None if values is None else block)
-        return matrix._multiply(block.contiguous(), transposed, 1.0, None, None).clone()
+    def forward(block: Tensor, values: Tensor | None, matrix: SparseMatrix, transposed: bool) -> Tensor:
+        return _multiply(matrix.csr(transposed, values, block), block.contiguous(), 1.0, None, None).clone()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        block, values, ctx.matrix, ctx.transposed = inputs
+        kept = (None if values is None else block, values)
+        ctx.save_for_backward(*kept)
+        ctx.save_for_forward(*kept)
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+        block, values = ctx.saved_tensors
         to_block = to_values = None
-        if ctx.needs_input_grad[0]:
+        if ctx.needs_input_grad[0] and values is None:
             to_block = ctx.matrix.product(gradient.contiguous(), not ctx.transposed)
+        elif ctx.needs_input_grad[0]:
+            to_block = _Product.apply(gradient, values, ctx.matrix, not ctx.transposed)
         if ctx.needs_input_grad[1]:
-            (block,) = ctx.saved_tensors
             rows, columns = ctx.matrix.coordinates.to(block.device)
             left, right = (block, gradient) if ctx.transposed else (gradient, block)
-            to_values = (left[rows] * right[columns]).sum(1)
+            to_values = (left[rows] * right[columns]).sum(1).to(values)
         return to_block, to_values, None, None
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Tensor) -> Tensor:
+        block, values = ctx.saved_tensors
+        image = _Product.apply(tangents[0], values, ctx.matrix, ctx.transposed)
+        if values is None:
+            return image
+        return image + _Product.apply(block, tangents[1], ctx.matrix, ctx.transposed)
+
+    @staticmethod
+    def vmap(info: Any, axes: tuple[int | None, ...], *inputs: Any) -> tuple[Tensor, int]:
+        block, values, *rest = inputs
+        if axes[1] is None:  # one matrix, so the batch is only more columns
+            cube = block.movedim(axes[0], 1)
+            return _Product.apply(cube.flatten(1), values, *rest).reshape(cube.shape), 1
+        blocks = [block] * info.batch_size if axes[0] is None else block.unbind(axes[0])
+        pairs = zip(blocks, values.unbind(axes[1]), strict=True)
+        return torch.stack([_Product.apply(*pair, *rest) for pair in pairs]), 0

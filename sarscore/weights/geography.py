@@ -131,7 +131,7 @@ def _places(source: Any, coordinates: Sequence[str] | None, id: str | None, lonl
     table = as_frame(source)
     ids = unit_ids(table, id)
     if coordinates is None:
-        points, degrees = _centroids(table)
+        points, degrees = centroids(table)
         lonlat = degrees if lonlat is None else lonlat
     else:
         points, lonlat = _coordinates(table, coordinates, lonlat)
@@ -193,7 +193,7 @@ def _geometry(table: pd.DataFrame, otherwise: str) -> Any:
     return table.geometry.array
 
 
-def _centroids(table: pd.DataFrame) -> tuple[np.ndarray, bool]:
+def centroids(table: pd.DataFrame) -> tuple[np.ndarray, bool]:
     geometry = _geometry(table, ', or name the columns, as in coordinates=["x", "y"]')
     shapely = import_extra("shapely", "geo", "Weights from a map")
     corners = shapely.bounds(shapely.centroid(np.asarray(geometry)))  # NaN where a shape is missing or empty

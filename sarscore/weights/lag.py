@@ -1,6 +1,6 @@
 """A weights matrix as a model's author sees it: something that lags a vector."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -32,6 +32,14 @@ class Lag:
         """The transpose, for `weights.T @ v`."""
         return TransposedLag(self)
 
+    @property
+    def squared_entries(self) -> "SquaredEntries":
+        """W∘W, for `weights.squared_entries @ v` and `weights.squared_entries.T @ v`.
+
+        The sum of the squared entries of diag(a) W diag(b) is `a**2 @ (weights.squared_entries @ b**2)`.
+        """
+        return SquaredEntries(self._operator, transposed=False)
+
     def diagonal(self) -> Tensor:
         """Each unit's weight on itself."""
         return self._operator.diagonal()
@@ -41,7 +49,7 @@ class Lag:
         return self._operator.column_squares()
 
     def __matmul__(self, other: Tensor | np.ndarray) -> Tensor:
-        return _checked_product(self._operator, other, transposed=False)
+        return _checked_product(self._operator.product, self.n, other, transposed=False)
 
 
 class TransposedLag:
@@ -51,7 +59,21 @@ class TransposedLag:
         self.T = lag
 
     def __matmul__(self, other: Tensor | np.ndarray) -> Tensor:
-        return _checked_product(operator_of(self.T), other, transposed=True)
+        return _checked_product(operator_of(self.T).product, self.T.n, other, transposed=True)
+
+
+class SquaredEntries:
+    """The matrix of W's squared entries, or its transpose, for products only."""
+
+    def __init__(self, operator: Operator, transposed: bool) -> None:
+        self._operator, self._transposed = operator, transposed
+
+    @property
+    def T(self) -> "SquaredEntries":
+        return SquaredEntries(self._operator, not self._transposed)
+
+    def __matmul__(self, other: Tensor | np.ndarray) -> Tensor:
+        return _checked_product(self._operator.squared_product, self._operator.n, other, self._transposed)
 
 
 Lags: TypeAlias = Lag | Sequence[Lag]
@@ -76,15 +98,17 @@ def operators_of(weights: Lags) -> list[Operator]:
     return [operator_of(lag) for lag in as_lags(weights)]
 
 
-def _checked_product(operator: Operator, other: Tensor | np.ndarray, transposed: bool) -> Tensor:
+def _checked_product(
+    product: Callable[[Tensor, bool], Tensor], n: int, other: Tensor | np.ndarray, transposed: bool
+) -> Tensor:
     if not isinstance(other, Tensor):
         other = torch.from_numpy(np.array(other, dtype=np.float64))
-    if other.dim() not in (1, 2) or len(other) != operator.n:
+    if other.dim() not in (1, 2) or len(other) != n:
         raise SarscoreError(
-            f"The weights have {operator.n:,} units, so they multiply a vector or matrix with that many "
+            f"The weights have {n:,} units, so they multiply a vector or matrix with that many "
             f"rows, not one of shape {tuple(other.shape)}."
         )
     other = other if other.is_floating_point() else other.double()
     if other.dim() == 1:
-        return operator.product(other[:, None], transposed)[:, 0]
-    return operator.product(other, transposed)
+        return product(other[:, None], transposed)[:, 0]
+    return product(other, transposed)

@@ -40,6 +40,8 @@ def to_links(source: Any, directed: bool, columns: Columns, n: int | None) -> Li
         links = from_square_frame(source)
     elif columns is not None:
         raise SarscoreError(f"columns= applies to a table of edges, not to {type(source).__name__}.")
+    elif is_pyg_data(source):
+        return _from_pyg(source, directed, n)
     elif "networkx" in libraries:
         return from_networkx(source, directed)
     elif "libpysal" in libraries and hasattr(source, "sparse"):
@@ -58,6 +60,34 @@ def to_links(source: Any, directed: bool, columns: Columns, n: int | None) -> Li
             return from_edge_frame(pd.DataFrame(array), directed, None)
         links = from_matrix(array)
     return links if directed else undirected(links)
+
+
+def is_pyg_data(source: object) -> bool:
+    return any(kind.__module__.startswith("torch_geometric.data.") for kind in type(source).__mro__)
+
+
+def _from_pyg(data: Any, directed: bool, n: int | None) -> Links:
+    """Links from each edge's source to its target, before `flow` is applied."""
+    if not hasattr(type(data), "edge_index"):
+        raise SarscoreError(
+            f"Weights takes one graph with one kind of node, not this {type(data).__name__}. Give "
+            "dataset[0] for a data set, and data.to_homogeneous() for a HeteroData."
+        )
+    if data.edge_index is None:
+        if not isinstance(getattr(data, "adj_t", None), torch.Tensor):
+            raise SarscoreError("This Data has no edge_index, and no adj_t that is a torch tensor.")
+        return to_links(data.adj_t.t(), directed, None, n)
+    values = None if data.edge_weight is None else _to_array(data.edge_weight.reshape(1, -1))[0]
+    index = _to_array(data.edge_index)
+    if values is not None and len(values) != index.shape[1]:
+        raise SarscoreError(f"edge_weight has {len(values):,} entries for {index.shape[1]:,} edges.")
+    links = from_edge_index(index, data.num_nodes if n is None else n, directed, values)
+    if values is None and data.edge_attr is not None and data.edge_attr.numel() == index.shape[1]:
+        links.warnings.append(
+            "Every link has weight 1: edge_attr was not used. If it holds the weights, set "
+            "data.edge_weight = data.edge_attr."
+        )
+    return links
 
 
 def _refuse_gradient(source: torch.Tensor) -> None:

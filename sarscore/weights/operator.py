@@ -1,13 +1,10 @@
 """The lag as the numerics use it. With `linalg.rows`, it is all that reads across units."""
 
-from functools import cached_property
-
-import scipy.sparse as sp
+import numpy as np
 import torch
 from torch import Tensor
 
 from sarscore.linalg.sparse import SparseMatrix
-from sarscore.linalg.spectrum import spectral_radius
 
 
 class Operator:
@@ -22,7 +19,7 @@ class Operator:
 
     def __init__(self, sparse: SparseMatrix, radius: float | None = None) -> None:
         self.sparse, self._radius = sparse, radius
-        self.grams: dict[tuple[tuple[SparseMatrix, ...], int], Tensor] = {}  # kept by `product_gram`
+        self.grams: dict[tuple[object, ...], np.ndarray] = {}  # kept by `product_gram`
 
     @property
     def n(self) -> int:
@@ -40,20 +37,44 @@ class Operator:
         """add + scale · W @ block."""
         return self.sparse.product(block, transposed, scale, add, out)
 
+    def squared_product(self, block: Tensor, transposed: bool = False) -> Tensor:
+        """(W∘W) @ block, where W∘W holds the square of each entry."""
+        wide = block.reshape(len(block) // self.copies, self.copies * block.shape[1])
+        if not self.centred:
+            return self.sparse.squared_entries.product(wide, transposed).reshape(block.shape)
+
+        def inner(matrix: SparseMatrix, part: Tensor, flipped: bool = transposed) -> Tensor:
+            return matrix.product(torch.cat([torch.zeros_like(part[:1]), part]), flipped)[1:]
+
+        def added(flipped: bool) -> Tensor:
+            whole = self.product(ones.repeat_interleave(self.copies, 0), flipped)[:: self.copies]
+            return (whole - inner(self.sparse, ones, flipped)) / len(ones)
+
+        # Centring drops the first unit, and adds p_i + q_j to each entry that is left.
+        ones = torch.ones(len(wide), 1, dtype=wide.dtype, device=wide.device)
+        p, q = added(transposed), added(not transposed)
+        q = q - q.mean()
+        image = (
+            inner(self.sparse.squared_entries, wide)
+            + 2 * (p * inner(self.sparse, wide) + inner(self.sparse, q * wide))
+            + p.square() * wide.sum(0)
+            + 2 * p * (q * wide).sum(0)
+            + (q.square() * wide).sum(0)
+        )
+        return image.reshape(block.shape)
+
     @property
     def spectral_radius(self) -> float:
-        if self._radius is None:
-            matrix = self.sparse.to_scipy()
-            # A graph with no cycle has radius 0 and admits any λ, but a search needs finite bounds.
-            self._radius = spectral_radius(matrix) or float(abs(matrix).sum(axis=1).max()) or 1.0
-        return self._radius
+        if self._radius is not None:
+            return self._radius
+        matrix = self.sparse.frozen()
+        # A graph with no cycle has radius 0 and admits any λ, but a search needs finite bounds.
+        return matrix.radius or float(abs(matrix.to_scipy()).sum(axis=1).max()) or 1.0
 
-    @cached_property
+    @property
     def section_moments(self) -> tuple[float, float]:
         """tr W and ‖W‖²_F of one cross-section: all that score matching needs of one matrix."""
-        matrix: sp.csr_array = self.sparse.to_scipy()
-        values = self.sparse.matrix.values()
-        return float(matrix.diagonal().sum()), float(values @ values)
+        return self.sparse.frozen().moments
 
     def mutual_weights(self) -> Tensor:
         """diag(W²) of one cross-section."""
@@ -61,13 +82,15 @@ class Operator:
         return torch.from_numpy(matrix.multiply(transpose).sum(axis=1))
 
     def diagonal(self) -> Tensor:
-        rows, columns = self.sparse.coordinates
-        return self._column_sums(self.sparse.values * (rows == columns).to(self.sparse.values.device))
+        (rows, columns), values = self.sparse.coordinates, self.sparse.values
+        return self._column_sums(values * (rows == columns).to(values.device))
 
     def column_squares(self) -> Tensor:
         """diag(W'W)."""
-        return self._column_sums(self.sparse.values.square())
+        if self.sparse.is_learnt:
+            return self._column_sums(self.sparse.values.square())
+        return self.sparse.squared_sums(transposed=True)
 
     def _column_sums(self, values: Tensor) -> Tensor:
-        columns = self.sparse.matrix.col_indices().to(values.device)
+        columns = self.sparse.coordinates[1].to(values.device)
         return values.new_zeros(self.sparse.n).index_add(0, columns, values)

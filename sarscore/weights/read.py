@@ -14,14 +14,16 @@ from sarscore.io.edges import from_edge_frame
 from sarscore.io.graphs import undirected
 from sarscore.io.ids import number_keys, sort_order, unique_ids
 from sarscore.io.links import Links, with_ids
+from sarscore.io.progress import stage
 from sarscore.io.tables import open_delimited, read_typed, table_format
 from sarscore.io.text import existing_file, read_utf8, suffix_of
 from sarscore.weights.objects import to_links
-from sarscore.weights.weights import Ids, Normalization, SelfLinks, Weights, WeightsSource
+from sarscore.weights.weights import Flow, Ids, Normalization, SelfLinks, Weights, WeightsSource, frozen
 
 _FORMATS = ("edges", "matrix", "gal", "gwt", "kwt", "mtx", "npz", "npy", *gis_files.LIBPYSAL_FORMATS)
 
 
+@stage("reading the weights")
 def read_weights(
     path: str | os.PathLike[str],
     *,
@@ -38,6 +40,7 @@ def read_weights(
     header: bool | None = None,
     skip_rows: int = 0,
     sheet: str | int | None = None,
+    flow: Flow | None = None,
 ) -> Weights:
     """Read an edge list, a GAL, GWT or KWT file, or a matrix. Options left at None are detected.
 
@@ -50,6 +53,8 @@ def read_weights(
             "mat", "wk1", "arcgis_dbf", "arcgis_text", "geobugs_text" or "stata_text".
         columns: An edge list's unit, neighbour and optional weight columns, by name or position from 0.
         self_links: "drop" or "keep".
+        flow: By default a link from a to b makes b a neighbour of a, so that b's outcome acts on a's.
+            "source_to_target" turns every link round.
 
     The other options are those of `read_table`.
     """
@@ -76,7 +81,7 @@ def read_weights(
         links = links if directed else undirected(links)
     if first_id is not None:
         links = _renumbered(links, first_id)
-    return Weights(links, ids, normalize, directed=directed, self_links=self_links)
+    return Weights(links, ids, normalize, directed=directed, self_links=self_links, flow=flow)
 
 
 def _from_table(
@@ -131,12 +136,15 @@ def as_list(weights: WeightsSource) -> list[WeightsSource]:
 
 
 def as_weights(sources: Sequence[WeightsSource]) -> list[Weights]:
-    """Weights for each path or object. One source given twice gives one object twice."""
+    """Weights for each path or object. One source given twice gives one object twice.
+
+    A result holds these, so they must not go on changing with a model's training.
+    """
     built: dict[int, Weights] = {}
     for source in sources:
         if id(source) not in built:
             if isinstance(source, str | os.PathLike):
                 built[id(source)] = read_weights(source)
             else:
-                built[id(source)] = source if isinstance(source, Weights) else Weights(source)
+                built[id(source)] = frozen(source) if isinstance(source, Weights) else Weights(source)
     return [built[id(source)] for source in sources]

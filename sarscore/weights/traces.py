@@ -8,20 +8,23 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from sarscore.linalg.sparse import SparseMatrix
+from sarscore.linalg.sparse import SparseMatrix, is_differentiated
 from sarscore.weights.operator import Operator
 
 _CHUNK_ENTRIES = 4_000_000
+_KEPT_GRAMS = 64
 
 
 def product_gram(inner: Sequence[Operator], outer: Sequence[Operator], any_lag: Operator) -> Tensor:
     """tr(T_a' T_b) over the products T = M W, for W in (I, *inner) and, within each, M in (I, *outer)."""
     lags = (*inner, *outer)
     matrices = tuple(lag.sparse for lag in lags)
-    if torch.is_grad_enabled() and any(matrix.learnable is not None for matrix in matrices):
-        return _differentiable_gram(matrices[: len(inner)], matrices[len(inner) :])
-    key = (matrices, len(inner))
+    if any(matrix.is_learnt and is_differentiated(matrix.values) for matrix in matrices):
+        return _differentiable_gram(matrices[: len(inner)], matrices[len(inner) :], any_lag)
+    key = (len(inner), *(matrix.frozen().token for matrix in matrices))
     if key not in any_lag.grams:
+        if len(any_lag.grams) >= _KEPT_GRAMS:
+            any_lag.grams.clear()
         n = any_lag.sparse.n
         if len(lags) == 1:
             trace, squares = lags[0].section_moments
@@ -30,8 +33,8 @@ def product_gram(inner: Sequence[Operator], outer: Sequence[Operator], any_lag: 
             gram = _section_gram(n, matrices[: len(inner)], matrices[len(inner) :])
         if any_lag.centred:
             gram = gram - _constant_gram(n, matrices[: len(inner)], matrices[len(inner) :])
-        any_lag.grams[key] = torch.from_numpy(any_lag.copies * gram)
-    return any_lag.grams[key]
+        any_lag.grams[key] = any_lag.copies * gram
+    return torch.from_numpy(any_lag.grams[key])
 
 
 def _section_gram(n: int, inner: Sequence[SparseMatrix], outer: Sequence[SparseMatrix]) -> np.ndarray:
@@ -63,11 +66,16 @@ def _constant_gram(n: int, inner: Sequence[SparseMatrix], outer: Sequence[Sparse
     return images @ images.T / n
 
 
-def _differentiable_gram(inner: Sequence[SparseMatrix], outer: Sequence[SparseMatrix]) -> Tensor:
+def _differentiable_gram(
+    inner: Sequence[SparseMatrix], outer: Sequence[SparseMatrix], lag: Operator
+) -> Tensor:
     """Each product as a list of (cell, value), so that gradients reach the values."""
     matrices = (*inner, *outer)
-    like = next(matrix.learnable for matrix in matrices if matrix.learnable is not None)
-    n = matrices[0].n
+    like, n = next(matrix.values for matrix in matrices if matrix.is_learnt), matrices[0].n
+    if len(matrices) == 1 and not lag.centred:
+        rows, columns = matrices[0].coordinates.to(like.device)
+        trace = (like * (rows == columns)).sum()
+        return lag.copies * torch.stack([torch.full_like(trace, n), trace, trace, like @ like]).view(2, 2)
     units = torch.arange(n, device=like.device)
     lefts = [(units, units, like.new_ones(n)), *(m.rows(units) for m in outer)]
     words = list(lefts)
@@ -85,4 +93,8 @@ def _differentiable_gram(inner: Sequence[SparseMatrix], outer: Sequence[SparseMa
             for at, word in zip(places, words, strict=True)
         ]
     )
-    return entries @ entries.T
+    gram = entries @ entries.T
+    if lag.centred:
+        sums = entries.new_zeros(len(entries), n).index_add(1, cells % n, entries)
+        gram = gram - sums @ sums.T / n
+    return lag.copies * gram

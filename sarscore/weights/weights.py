@@ -22,15 +22,17 @@ from sarscore.io.links import (
     with_ids,
 )
 from sarscore.io.tables import TableSource
+from sarscore.linalg.learnt import LinkValues, with_link_values
 from sarscore.linalg.sparse import SparseMatrix
 from sarscore.linalg.spectrum import spectral_radius
 from sarscore.weights import geography, social
 from sarscore.weights.lag import Lag, operator_of
-from sarscore.weights.objects import to_links
+from sarscore.weights.objects import is_pyg_data, to_links
 from sarscore.weights.operator import Operator
 
 Normalization: TypeAlias = Literal["row", "spectral", "none"]
 SelfLinks: TypeAlias = Literal["drop", "keep"]
+Flow: TypeAlias = Literal["source_to_target", "target_to_source"]
 Ids: TypeAlias = Iterable[Hashable]
 WeightsSource: TypeAlias = object
 """A matrix, table or graph of any library that `Weights` knows; those share no base class."""
@@ -47,17 +49,23 @@ class Origin:
 class Weights(Lag):
     """A sparse spatial weights matrix W, with its transpose, its units' ids and its normalisation.
 
-    Row i holds the neighbours of unit i. The source is copied, never changed.
+    Row i holds the neighbours of unit i: the units whose outcomes act on i's. The source is copied, never
+    changed.
 
     Args:
         source: A SciPy, NumPy or torch matrix, an integer edge_index of shape (2, links), a DataFrame
-            (of edges, or a labelled square matrix), {unit: neighbours}, or a networkx or libpysal graph.
+            (of edges, or a labelled square matrix), {unit: neighbours}, a networkx or libpysal graph,
+            or a PyTorch Geometric `Data`.
         ids: Labels for the rows of a source that has none; otherwise all the units, in the order wanted.
         normalize: "row" (each row sums to 1), "spectral" (the spectral radius is 1) or "none".
         directed: False makes every link run both ways.
         columns: The unit, neighbour and optional weight columns of a table of edges.
         self_links: "drop" or "keep".
         n: The number of units of an edge_index whose last units have no link.
+        flow: Which way influence runs along a link from a source to a target. With "target_to_source" the
+            source names its neighbour, so the link is W[source, target]. With "source_to_target" it is
+            W[target, source], as in PyTorch Geometric. The default is the second for a `Data` object, and
+            the first for all else, a bare edge_index included.
     """
 
     def __init__(
@@ -70,15 +78,19 @@ class Weights(Lag):
         columns: Sequence[str | int] | None = None,
         self_links: SelfLinks = "drop",
         n: int | None = None,
+        flow: Flow | None = None,
     ) -> None:
         check_choice("normalize", normalize, get_args(Normalization))
         check_choice("self_links", self_links, get_args(SelfLinks))
+        check_choice("flow", flow, (None, *get_args(Flow)))
         if directed not in (True, False):
             raise SarscoreError(f"directed must be True or False, not {directed!r}.")
         if isinstance(source, Weights):
             source = Links(source.to_scipy(), source.ids, complete=origin_of(source).complete)
         ids = None if ids is None else unique_ids(ids, "ids")
         links = to_links(source, directed, columns, len(ids) if n is None and ids is not None else n)
+        if flow == "source_to_target" or (flow is None and is_pyg_data(source)):
+            links.matrix = links.matrix.T.tocsr()
         if ids is not None:
             links = with_ids(links, ids)
         if n is not None and n != links.matrix.shape[0]:
@@ -108,7 +120,7 @@ class Weights(Lag):
     ) -> None:
         super().__init__(operator)
         self.ids, self.normalize, self._origin = ids, normalize, origin
-        self.n_isolates = int((operator.sparse.matrix.crow_indices().diff() == 0).sum())
+        self.n_isolates = int((operator.sparse.row_counts == 0).sum())
 
     def __repr__(self) -> str:
         return (
@@ -118,7 +130,7 @@ class Weights(Lag):
     @property
     def nnz(self) -> int:
         """The number of links."""
-        return len(self._operator.sparse.values)
+        return self._operator.sparse.nnz
 
     @property
     def matrix(self) -> Tensor:
@@ -132,7 +144,10 @@ class Weights(Lag):
 
     @property
     def edge_index(self) -> Tensor:
-        """A (2, nnz) tensor: the position of each link's unit, and of its neighbour."""
+        """A (2, nnz) tensor: the position of each link's unit, and of its neighbour.
+
+        PyTorch Geometric's layers want the rows the other way round: `edge_index.flip(0)`.
+        """
         return self._operator.sparse.coordinates.clone()
 
     def to_scipy(self) -> sp.csr_array:
@@ -142,20 +157,15 @@ class Weights(Lag):
     def with_values(self, values: Tensor) -> "Weights":
         """The same links with new weights, in the order of `edge_index`, normalised as before.
 
-        Gradients of a model's loss reach `values`, so edge weights can be learnt.
+        Gradients of a model's loss reach `values`, so edge weights can be learnt. If `values` requires a
+        gradient, the result follows it as an optimiser changes it; otherwise it holds a copy.
         """
         if values.shape != (self.nnz,):
-            raise SarscoreError(f"values needs one entry a link, {self.nnz:,}, not {tuple(values.shape)}.")
+            raise SarscoreError(f"values needs one entry per link, {self.nnz:,}, not {tuple(values.shape)}.")
         if self.normalize == "spectral":
             raise SarscoreError('Spectral normalisation has no gradient here; use normalize="row" or "none".')
-        if self.normalize == "row":
-            rows = self._operator.sparse.coordinates[0].to(values.device)
-            sums = values.new_zeros(self.n).index_add(0, rows, values.abs())
-            values = values / torch.where(sums > 0, sums, 1.0)[rows]
-        operator = Operator(
-            self._operator.sparse.with_values(values), 1.0 if self.normalize == "row" else None
-        )
-        return _assembled(operator, self.ids, self.normalize, self._origin)
+        sparse = with_link_values(self._operator.sparse, LinkValues(values, self.normalize == "row"))
+        return _assembled(_operator_on(sparse, self.normalize), self.ids, self.normalize, self._origin)
 
     @classmethod
     def knn(
@@ -252,6 +262,15 @@ def origin_of(weights: Weights) -> Origin:
     return weights._origin
 
 
+def frozen(weights: Weights) -> Weights:
+    """Weights that stay as they are now, even if their values are being learnt."""
+    sparse = operator_of(weights).sparse
+    if not sparse.is_learnt:
+        return weights
+    operator = _operator_on(sparse.frozen(), weights.normalize)
+    return _assembled(operator, weights.ids, weights.normalize, origin_of(weights))
+
+
 def restore(matrix: sp.csr_array, ids: Ids | None, normalize: Normalization, origin: Origin) -> Weights:
     """Wrap a matrix that is already normalised, without changing it."""
     labels = None if ids is None else unique_ids(ids, "ids")
@@ -280,8 +299,12 @@ def _assembled(operator: Operator, ids: pd.Index | None, normalize: Normalizatio
     return weights
 
 
+def _operator_on(sparse: SparseMatrix, normalize: Normalization) -> Operator:
+    return Operator(sparse, None if normalize == "none" else 1.0)
+
+
 def _operator_for(matrix: sp.csr_array, normalize: Normalization) -> Operator:
-    operator = Operator(SparseMatrix.from_scipy(matrix), None if normalize == "none" else 1.0)
+    operator = _operator_on(SparseMatrix.from_scipy(matrix), normalize)
     _ = operator.section_moments  # part of building W, so that a fit passes over the data alone
     return operator
 
