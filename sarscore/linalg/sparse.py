@@ -15,7 +15,7 @@ from torch import Tensor
 from torch._C import _are_functorch_transforms_active  # torch has no public way to ask
 from torch.autograd.forward_ad import unpack_dual
 
-from sarscore.linalg.blocks import empty_block, empty_like, multiplies_by_columns, panels, stored_by_columns
+from sarscore.linalg.blocks import empty_like, multiplies_by_columns, panels, stored_by_columns
 from sarscore.linalg.spectrum import spectral_radius
 
 _INT32_LIMIT = 2**31 - 1

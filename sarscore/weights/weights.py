@@ -8,7 +8,6 @@ from typing import Literal, Self, TypeAlias, get_args
 import numpy as np
 import pandas as pd
 import scipy.sparse as sp
-import torch
 from torch import Tensor
 
 from sarscore.errors import SarscoreError, check_choice, warn
