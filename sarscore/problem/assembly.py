@@ -35,8 +35,9 @@ def resolved(
     return replace(specification, durbin=durbin_columns(dataset, model_class, specification.durbin))
 
 
-def regressors(dataset: Dataset) -> Columns:
-    """X with any endogenous regressors that the formula lacks; a panel's intercept is left out."""
+def regressors(dataset: Dataset, specification: Specification | None = None) -> Columns:
+    """X with any endogenous regressors that the formula lacks, less an intercept that effects absorb."""
+    specification = specification or Specification()
     X, names = dataset.X, dataset.names
     if (endog := dataset.extras.get("endog")) is not None:
         extra = [column for column, name in enumerate(endog.names) if name not in names]
@@ -44,7 +45,7 @@ def regressors(dataset: Dataset) -> Columns:
             join_columns([X, endog.values[:, extra]]),
             names + [endog.names[column] for column in extra],
         )
-    if dataset.periods is not None and "Intercept" in names:
+    if dataset.periods is not None and specification.removes_intercept and "Intercept" in names:
         kept = [column for column, name in enumerate(names) if name != "Intercept"]
         X, names = join_columns([X[:, kept]]), [names[column] for column in kept]
     return Columns(X, names)
@@ -93,7 +94,9 @@ def fitted_class(model_class: type[SpatialModel], is_spatial: bool) -> type[Spat
 
 
 def fixed_effects_of(dataset: Dataset, effects: str | None) -> FixedEffects | None:
-    return None if dataset.periods is None else FixedEffects(len(dataset.periods), effects == "twoway")
+    if dataset.periods is None:
+        return None
+    return FixedEffects(len(dataset.periods), effects in ("unit", "twoway"), effects in ("time", "twoway"))
 
 
 def build_problem(
@@ -103,7 +106,7 @@ def build_problem(
 ) -> Problem:
     effects = specification.effects
     _check_weights(dataset, effects)
-    columns, panel = regressors(dataset), fixed_effects_of(dataset, effects)
+    columns, panel = regressors(dataset, specification), fixed_effects_of(dataset, effects)
     y, X, lags = dataset.y[:, None], columns.values, list[Lag](dataset.weights)
     instruments = dataset.extras["instruments"].values if "instruments" in dataset.extras else None
     if panel is not None:
@@ -136,13 +139,15 @@ def build_problem(
 
 
 def _without_effects(panel: FixedEffects, block: Tensor, names: list[str]) -> Tensor:
+    if not (panel.of_units or panel.of_periods):
+        return block
     within = panel.remove(block)
     absorbed = (within.norm(dim=0) <= 1e-12 * block.norm(dim=0)).nonzero()[:, 0].tolist()
     if absorbed:
+        where = "within a unit over time" if panel.of_units else "between units within a period"
         raise SarscoreError(
             f"The fixed effects absorb {', '.join(names[column] for column in absorbed)}: "
-            "nothing in it varies "
-            f"{'apart from unit and period' if panel.twoway else 'within a unit over time'}. "
+            f"nothing in it varies {'apart from unit and period' if panel.twoway else where}. "
             "Remove it from the model."
         )
     return join_columns([within])
@@ -154,12 +159,17 @@ def _check_weights(dataset: Dataset, effects: str | None) -> None:
             raise SarscoreError(
                 "The weights have no links, so there is no spatial lag. Check their source and ids."
             )
-        if effects == "twoway" and not torch.allclose(
-            weights @ torch.ones(weights.n).double(), torch.ones(weights.n).double(), rtol=0, atol=1e-10
+        if (
+            effects in ("time", "twoway")
+            and dataset.periods is not None
+            and not torch.allclose(
+                weights @ torch.ones(weights.n).double(), torch.ones(weights.n).double(), rtol=0, atol=1e-10
+            )
         ):
+            rest = "unit" if effects == "twoway" else "none"
             raise SarscoreError(
                 'Period effects need every row of W to sum to 1. Use normalize="row" with isolates="drop", '
-                'or effects="unit" with period dummies such as C(year) in the formula.'
+                f'or effects="{rest}" with period dummies such as C(year) in the formula.'
             )
 
 

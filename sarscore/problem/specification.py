@@ -9,13 +9,13 @@ import numpy as np
 from sarscore.errors import check_choice
 from sarscore.models.bounds import Bounds
 
-Effects: TypeAlias = Literal["unit", "twoway"]
+Effects: TypeAlias = Literal["unit", "time", "twoway", "none"]
 Durbin: TypeAlias = str | Sequence[str | int]
 
 
 class ModelOptions(TypedDict, total=False):
     """Args:
-    effects: a panel's fixed effects: "unit" or "twoway".
+    effects: a panel's effects: fixed for each "unit", each period ("time") or both ("twoway"), or "none".
     durbin: the terms to lag in "sdm", "sdem" and "slx", by name or position; by default all that vary.
     bounds: the interval to search; by default (−1/r, 1/r), for W's spectral radius r.
     """
@@ -33,6 +33,11 @@ class Specification:
 
     def __post_init__(self) -> None:
         check_choice("effects", self.effects, get_args(Effects))
+
+    @property
+    def removes_intercept(self) -> bool:
+        """Whether a panel's effects are fixed."""
+        return self.effects in ("unit", "time", "twoway")
 
     def stored(self) -> dict[str, Any]:
         """As a record's settings, once `durbin` names columns. The record has `effects` already."""

@@ -72,22 +72,34 @@ def panel_lag(section: Lag, copies: int, centred: bool = False) -> Lag:
 
 @dataclass(frozen=True)
 class FixedEffects:
-    """The orthonormal map that removes unit effects, and period effects too when `twoway`."""
+    """The orthonormal map that removes the effects of units, of periods, of both, or of neither."""
 
     periods: int
-    twoway: bool
+    of_units: bool
+    of_periods: bool
+
+    @property
+    def twoway(self) -> bool:
+        return self.of_units and self.of_periods
+
+    @property
+    def copies(self) -> int:
+        """The number of cross-sections that are left."""
+        return self.periods - self.of_units
 
     def lag(self, section: Lag) -> Lag:
-        return panel_lag(section, self.periods - 1, self.twoway)
+        return panel_lag(section, self.copies, self.of_periods)
 
     def remove(self, block: Tensor) -> Tensor:
-        cube = _remove_constant(block.reshape(len(block) // self.periods, self.periods, block.shape[1]), 1)
-        return (_remove_constant(cube, 0) if self.twoway else cube).flatten(0, 1)
+        cube = block.reshape(len(block) // self.periods, self.periods, block.shape[1])
+        cube = _remove_constant(cube, 1) if self.of_units else cube
+        return (_remove_constant(cube, 0) if self.of_periods else cube).flatten(0, 1)
 
-    def restore(self, vector: Tensor) -> Tensor:
-        """Back to one value a row; `restore` after `remove` is the within transformation."""
-        table = vector.reshape(-1, self.periods - 1)
-        return _restore_axis(_restore_axis(table, 0) if self.twoway else table, 1).flatten()
+    def restore(self, values: Tensor) -> Tensor:
+        """A vector or block, back on the panel's rows. After `remove`, this is the within transformation."""
+        cube = values.reshape(len(values) // self.copies, self.copies, *values.shape[1:])
+        cube = _restore_axis(cube, 0) if self.of_periods else cube
+        return (_restore_axis(cube, 1) if self.of_units else cube).flatten(0, 1)
 
     def effective_kurtosis(self, within_kurtosis: float) -> float:
         """The excess kurtosis that makes the formulas for independent errors hold after `remove`.
@@ -95,6 +107,8 @@ class FixedEffects:
         Demeaning shrinks the errors' kurtosis, which is undone here. The result then enters through
         diagonals that are (T − 1)/T of a cross-section's, summed over T periods and not T − 1.
         """
+        if not self.of_units:
+            return within_kurtosis
         kept = 1 - 1 / self.periods
         shrinkage = (kept**4 + (self.periods - 1) / self.periods**4) / kept**2
         return kept * max(within_kurtosis / shrinkage, -2.0)

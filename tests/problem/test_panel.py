@@ -40,7 +40,7 @@ def test_qmle_matches_spreg():
     assert result.nobs == N * T
 
 
-@pytest.mark.parametrize("effects", ["unit", "twoway"])
+@pytest.mark.parametrize("effects", ["unit", "twoway", "time", "none"])
 @pytest.mark.parametrize(
     ("model", "estimator"),
     [
@@ -57,16 +57,15 @@ def test_qmle_matches_spreg():
 )
 @pytest.mark.filterwarnings("ignore::sarscore.SarscoreWarning")
 def test_equals_the_kronecker_transformation(model, estimator, effects):
-    over_time = scipy.linalg.null_space(np.ones((1, T)))
-    over_units = scipy.linalg.null_space(np.ones((1, N))) if effects == "twoway" else np.eye(N)
+    over_time = scipy.linalg.null_space(np.ones((1, T))) if effects in ("unit", "twoway") else np.eye(T)
+    over_units = scipy.linalg.null_space(np.ones((1, N))) if effects in ("time", "twoway") else np.eye(N)
     F = np.kron(over_units, over_time)
     lag = F.T @ np.kron(W, np.eye(T)) @ F
     weights = sarscore.Weights(lag, normalize="none", self_links="keep")
     options = {"model": model, "estimator": estimator, "cov": "gaussian"}
     bounds = {} if model == "mess" or estimator == "ols" else {"bounds": (-1, 1)}
-    expected = sarscore.fit_arrays(
-        F.T @ TABLE.y.to_numpy(), F.T @ TABLE.x.to_numpy(), weights, **options, **bounds
-    )
+    X = np.column_stack([np.ones(N * T), TABLE.x]) if effects == "none" else TABLE.x.to_numpy()
+    expected = sarscore.fit_arrays(F.T @ TABLE.y.to_numpy(), F.T @ X, weights, **options, **bounds)
     result = fit(effects=effects, **options)
     if estimator == "gmm":  # its weighting uses the residuals' higher moments, which a rotation changes
         assert ((result.params - expected.params.to_numpy()).abs() < 0.3 * result.std_errors).all()
@@ -75,7 +74,9 @@ def test_equals_the_kronecker_transformation(model, estimator, effects):
     np.testing.assert_allclose(result.std_errors, expected.std_errors, 1e-5)
     np.testing.assert_allclose(result.resids, F @ expected.resids.to_numpy(), atol=1e-5)
     shared = result.diagnostics().statistic
-    if effects == "twoway" and estimator != "ols":  # W less its diagonal is not the same in every basis
+    if (
+        effects in ("time", "twoway") and estimator != "ols"
+    ):  # W less its diagonal is not the same in every basis
         shared = shared.drop("moran")
     np.testing.assert_allclose(shared, expected.diagnostics().statistic[shared.index], 1e-3, atol=1e-4)
 
