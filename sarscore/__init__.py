@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from sarscore import linear_quadratic, models, simulation
     from sarscore.api import fit, fit_arrays
     from sarscore.data.examples import load_example
+    from sarscore.io.progress import show_progress
     from sarscore.io.tables import read_table
     from sarscore.results import Result
     from sarscore.results.compare import compare
@@ -31,6 +32,7 @@ __all__ = [
     "models",
     "read_table",
     "read_weights",
+    "show_progress",
     "simulation",
 ]
 
@@ -45,6 +47,7 @@ _HOMES = {
     "load_example": "data.examples",
     "read_table": "io.tables",
     "read_weights": "weights.read",
+    "show_progress": "io.progress",
 }
 
 

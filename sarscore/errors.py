@@ -55,14 +55,23 @@ def check_choice(option: str, value: object, choices: Collection[str | None]) ->
     raise SarscoreError(f"{option}={value!r} is not one of {', '.join(map(repr, choices))}.{hint}")
 
 
+# Modules that pip knows by another name.
+_DISTRIBUTIONS = {
+    f"hydra_plugins.hydra_{name}_launcher": f"hydra-{name}-launcher" for name in ("joblib", "submitit", "ray")
+}
+
+
 def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
     """Import an optional dependency, or say how to install it."""
     try:
         return import_module(module)
     except ImportError as error:
+        package = _DISTRIBUTIONS.get(module, module.partition(".")[0])
+        absent = isinstance(error, ModuleNotFoundError) and f"{module}.".startswith(f"{error.name}.")
+        state = "is not installed" if absent else f"fails to load ({error})"
         raise SarscoreError(
-            f"{purpose} needs {module.partition('.')[0]}, which is not installed. "
-            f'In the sarscore checkout, run: pip install ".[{extra}]"'
+            f"{purpose} needs {package}, which {state}. Run: pip install {package} "
+            f"(it is part of sarscore's {extra!r} extra)"
         ) from error
 
 
