@@ -12,10 +12,11 @@ from sarscore.errors import recorded_warnings
 from sarscore.estimators.choice import Choice, FitOptions
 from sarscore.estimators.keywords import spelt_out
 from sarscore.estimators.solution import solve
+from sarscore.io.progress import stage
 from sarscore.io.tables import TableSource
 from sarscore.models.registry import model_name
 from sarscore.problem.assembly import fitted_class, resolved
-from sarscore.problem.build import problem_of
+from sarscore.problem.build import checked, problem_of
 from sarscore.results.recording import record_of
 from sarscore.results.result import Result
 from sarscore.weights.read import as_list
@@ -63,8 +64,9 @@ def fit_arrays(y: Array, X: Array | None, weights: WeightsSource, **options: Unp
 
 @torch.no_grad()
 def _fit(dataset: Dataset, choice: Choice, warnings: list[str]) -> Result:
-    specification = resolved(choice.specification, dataset, choice.model)
-    problem = problem_of(dataset, fitted_class(choice.model, choice.is_spatial), specification)
+    with stage("building the model"):
+        specification = resolved(choice.specification, dataset, choice.model)
+        problem = checked(problem_of(dataset, fitted_class(choice.model, choice.is_spatial), specification))
     solution = solve(problem, choice.estimator, choice.settings)
     record = record_of(dataset, model_name(choice.model), specification, problem, solution, warnings)
     return Result(record, dataset, dataset.design, choice.model)

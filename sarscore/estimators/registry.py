@@ -5,6 +5,7 @@ from typing import Literal
 
 from sarscore.estimators import best_two_sls, gmm, improved, lse, ols, one_step, qmle, qsm, robust, two_sls
 from sarscore.estimators.base import Estimator
+from sarscore.estimators.projected.family import PROJECTED
 from sarscore.inference.covariance import Equations, uses_exact_traces
 from sarscore.inference.point import Point
 from sarscore.problem.problem import Problem
@@ -26,7 +27,7 @@ ESTIMATORS: dict[str, Estimator] = {
     "ols": ols.OLS,
 }
 
-FAMILIES: dict[str, dict[str, Estimator]] = {"plain": ESTIMATORS}
+FAMILIES: dict[str, dict[str, Estimator]] = {"plain": ESTIMATORS, "projected": PROJECTED}
 """The estimators of each `Problem.family`."""
 
 

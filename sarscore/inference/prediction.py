@@ -1,31 +1,49 @@
 """Predictions of y: the trend, the reduced form, and the best linear prediction of unseen units."""
 
+from dataclasses import dataclass
 from typing import Literal
 
 import torch
 from torch import Tensor
 
 from sarscore.linalg.solve import solve_positive
+from sarscore.models.filters import ShiftFilter
 from sarscore.models.system import System
-from sarscore.weights.panel import FixedEffects
 
 PredictionKind = Literal["reduced", "trend", "best"]
 
 
-def best_linear(system: System, theta: Tensor, mean: Tensor, y: Tensor) -> Tensor:
-    """E[y | the values of y that are not NaN], for (n, 1) blocks.
+@dataclass(frozen=True)
+class VagueMeans:
+    """The rows whose trend is only a guess, and the variance of its error over σ²."""
 
-    With the precision P = A'A, the unseen units u have the mean μ_u − P_uu⁻¹ P_uo (y_o − μ_o).
+    rows: Tensor
+    variance: float
+
+
+def best_linear(
+    system: System, theta: Tensor, trend: Tensor, y: Tensor, unseen: Tensor, vague: VagueMeans | None = None
+) -> Tensor:
+    """E[y | its rows that are not `unseen`], for (n, k) blocks.
+
+    With the precision P = A'A, the unseen units u have the mean μ_u − P_uu⁻¹ P_uo (y_o − μ_o): the
+    values that make ε least. The errors of vague means are further unknowns, which their variance restrains.
     """
-    A, unseen = system.filter(theta), y.isnan()
+    A, mean, unseen = system.filter(theta), system.expectation(theta, trend), unseen[:, None]
+    known = A.apply(torch.where(unseen, 0, y - mean))
+    if vague is None:
+        return mean - solve_positive(
+            lambda v: A.apply(A.apply(v), True) * unseen, A.apply(known, True) * unseen, 1e-10
+        )
+    assert system.shifts is not None
+    outer = ShiftFilter(system.shifts.of_errors, theta[len(system.shifts.of_y) :].tolist())
+    deviations = vague.rows[:, None].to(mean) * vague.variance**0.5
 
-    def precision(block: Tensor) -> Tensor:
-        return A.apply(A.apply(block), True) * unseen
+    def gradient(errors: Tensor, shocks: Tensor | float) -> Tensor:
+        return torch.cat([A.apply(errors, True) * unseen, outer.apply(errors, True) * deviations + shocks])
 
-    return mean - solve_positive(precision, precision(torch.where(unseen, 0, y - mean)), 1e-10)
+    def normal(unknowns: Tensor) -> Tensor:
+        outcomes, shocks = unknowns.split(len(y))
+        return gradient(A.apply(outcomes) + outer.apply(shocks * deviations), shocks)
 
-
-def fixed_effects(system: System, theta: Tensor, y: Tensor, trend: Tensor, effects: FixedEffects) -> Tensor:
-    """Each row's estimated fixed effects: what the within transformation takes from the disturbances."""
-    disturbances = system.errors(system.mean_theta(theta), y, trend)
-    return disturbances - effects.restore(effects.remove(disturbances)[:, 0])[:, None]
+    return mean - solve_positive(normal, gradient(known, 0.0), 1e-10)[: len(y)]

@@ -12,6 +12,7 @@ from sarscore.data.dataset import Dataset
 from sarscore.errors import SarscoreError
 from sarscore.linalg.blocks import empty_block
 from sarscore.linalg.factor import DependentColumn, Factor, factor
+from sarscore.linear_quadratic.probes import ErrorMoments
 from sarscore.models.base import SpatialModel, system_of
 from sarscore.models.system import System
 from sarscore.weights.lag import Lags
@@ -54,6 +55,16 @@ class Problem:
         return len(self.y)
 
     @property
+    def nobs(self) -> int:
+        """The number of outcomes that the fit explains."""
+        return self.n if self.dataset is None else len(self.dataset.y)
+
+    @property
+    def log_jacobian(self) -> float:
+        """What a rescaling of the data adds to the log-likelihood."""
+        return 0.0
+
+    @property
     def exogenous(self) -> list[int]:
         return [column for column in range(self.X.shape[1]) if column not in self.endogenous]
 
@@ -93,7 +104,8 @@ class Problem:
         try:
             return factor(self.columns)
         except DependentColumn as dependent:
-            raise SarscoreError(self._explain(dependent)) from None
+            context = " once the fixed effects are removed" if self.effects else ""
+            raise SarscoreError(self.explain(dependent, context)) from None
 
     def project(self, theta: Tensor, block: Tensor) -> Tensor:
         """A block of errors, less every direction that an unknown other than θ and β could explain.
@@ -128,12 +140,26 @@ class Problem:
             return list((-self.columns[:, len(beta) : -1]).split(1, 1))
         return self.system.error_derivatives(theta, self.y, (self.X @ beta)[:, None])
 
+    def residuals(self, theta: Tensor, beta: Tensor) -> Tensor:
+        """One error for each row of the dataset; NaN where a row has none."""
+        errors = self.errors(theta, beta)[:, 0]
+        return errors if self.effects is None else self.effects.restore(errors)
+
+    def outcome(self) -> Tensor:
+        """y on the rows and the scale of `residuals`."""
+        return self.y[:, 0] if self.effects is None else self.effects.restore(self.y[:, 0])
+
+    def error_moments(self, theta: Tensor, beta: Tensor, sigma2: float) -> ErrorMoments | None:
+        """The skewness and kurtosis for cov="sandwich", if the residuals' own would be wrong."""
+        return None
+
     @property
     def _lags_only_y(self) -> bool:
         """Then ε is a combination of `columns`, and needs no further sparse product."""
         return 0 < len(self.lags_of_y) == len(self.model.spatial_names)
 
-    def _explain(self, dependent: DependentColumn) -> str:
+    def explain(self, dependent: DependentColumn, context: str) -> str:
+        """What a dependence among `columns` means, and what to do."""
         p, count = len(self.names), len(self.lags_of_y)
         labels = [*map(repr, self.names), *(f"the lag of y by matrix {k + 1}" for k in range(count))]
         if count == 1:
@@ -150,5 +176,4 @@ class Problem:
             return f"λ cannot be estimated: {label} {cause}. Remove that term, or check the weights."
         if dependent.column >= p - self.n_durbin:
             return f"The lagged column {label} {cause}. Leave its term out of the lags with durbin=[...]."
-        context = " once the fixed effects are removed" if self.effects else ""
         return f"The column {label} {cause}{context}. Remove it from the model."

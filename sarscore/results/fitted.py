@@ -16,12 +16,15 @@ from sarscore.formula.design import Design
 from sarscore.inference.point import Point
 from sarscore.inference.scores import score_form_at
 from sarscore.inference.specification import Test
+from sarscore.io.progress import stage
 from sarscore.linear_quadratic.form import LinearQuadraticForm
-from sarscore.models.base import SpatialModel
+from sarscore.models.base import SpatialModel, system_of
 from sarscore.models.registry import MODELS
+from sarscore.models.system import System
 from sarscore.problem.assembly import build_model, fitted_class, regressors
 from sarscore.problem.build import problem_of
 from sarscore.problem.problem import Problem
+from sarscore.problem.projected import ProjectedProblem
 from sarscore.problem.specification import Specification
 from sarscore.storage.record import Record
 from sarscore.weights.lag import Lag, Lags
@@ -74,7 +77,18 @@ class Fitted:
     def model_on(self, dataset: Dataset, periods: int = 1) -> tuple[SpatialModel, Lags]:
         """The model on data as it is, with any fixed effects left in."""
         lags: list[Lag] = [lag if periods == 1 else panel_lag(lag, periods) for lag in dataset.weights]
-        return build_model(dataset, self.model_class, lags, regressors(dataset).names, self.specification)
+        return build_model(
+            dataset, self.model_class, lags, regressors(dataset, self.specification).names, self.specification
+        )
+
+    def system_on(self, dataset: Dataset) -> tuple[System, Tensor]:
+        """The model on all the rows of a dataset, and their regressors with any lags."""
+        system = system_of(*self.model_on(dataset, 1 if dataset.periods is None else len(dataset.periods)))
+        return system, system.design(regressors(dataset, self.specification).values)
+
+    def _require_complete_data(self, what: str) -> None:
+        if isinstance(self.problem, ProjectedProblem):
+            raise SarscoreError(f"{what} is not available for a fit with {self.problem.description}.")
 
     def require_an_estimate(self, what: str) -> None:
         if not self.record.converged:
@@ -82,27 +96,28 @@ class Fitted:
 
     @torch.no_grad()
     def _errors(self) -> Tensor:
-        point, effects = self.point(), self.problem.effects
-        errors = point.errors[:, 0] * point.sigma2**0.5
-        return errors if effects is None else effects.restore(errors)
+        """NaN where a row has none."""
+        values = self.values(self.dataset.y)
+        return self.problem.residuals(values[: self.d], values[self.d : -1])
 
     def residuals(self) -> pd.Series:
-        return self.dataset.labelled(self._errors(), "residual")
+        return self.dataset.labelled(self._errors(), "residual").dropna()
 
     def pseudo_r2(self) -> float:
-        y, effects = self.problem.y[:, 0], self.problem.effects
-        y = y if effects is None else effects.restore(y)
-        fitted = y - self._errors()
+        errors = self._errors()
+        y = self.problem.outcome()[~errors.isnan()]
+        fitted = y - errors[~errors.isnan()]
         if fitted.std() <= 1e-12 * y.std():
             return 0.0
         return float(torch.corrcoef(torch.stack([y, fitted]))[0, 1]) ** 2
 
     @torch.no_grad()
     def moran_pairs(self) -> tuple[np.ndarray, np.ndarray]:
-        errors = self._errors()
-        lag = panel_lag(self.dataset.weights[0], self.record.periods or 1)
-        return errors.cpu().numpy(), (lag @ errors).cpu().numpy()
+        errors, weights = self._errors(), self.dataset.weights[0]
+        lagged = panel_lag(weights, len(errors) // weights.n) @ errors.nan_to_num()
+        return errors[~errors.isnan()].cpu().numpy(), lagged[~errors.isnan()].cpu().numpy()
 
+    @stage("tests")
     @torch.no_grad()
     def diagnostics(self) -> dict[str, Test]:
         self.require_an_estimate("diagnostics")
@@ -113,6 +128,7 @@ class Fitted:
     @torch.no_grad()
     def loss_profile(self) -> pd.Series:
         problem = self.problem
+        self._require_complete_data("A loss profile")
         if self.d != 1 or problem.system.shifts is None:
             raise SarscoreError(
                 "The loss has a profile only in models with one λ or one ρ: sar, sdm, sem and sdem."
@@ -124,4 +140,5 @@ class Fitted:
     @torch.no_grad()
     def score_form(self, kind: str) -> LinearQuadraticForm:
         problem = self.problem
+        self._require_complete_data("The score form")
         return score_form_at(problem.system, problem.X, self.values(problem.y), kind)

@@ -16,6 +16,7 @@ from sarscore.linear_quadratic.form import LinearQuadraticForm
 from sarscore.models.base import SpatialModel
 from sarscore.report.plots import PlotKind, plot
 from sarscore.report.summary import Summary
+from sarscore.results.effects import fixed_effects
 from sarscore.results.fitted import Fitted
 from sarscore.results.impacts import impacts_of
 from sarscore.results.plotting import Plotted
@@ -105,7 +106,7 @@ class Result:
 
     @property
     def resids(self) -> pd.Series:
-        """The errors ε, in the table's order and with its index."""
+        """The errors ε of the complete rows, in the table's order and with its index."""
         return self._fitted.residuals()
 
     @property
@@ -116,6 +117,14 @@ class Result:
     def impacts(self, level: float = 0.95) -> pd.DataFrame:
         """Each term's average direct, indirect and total effect, with errors, intervals and p-values."""
         return impacts_of(self._fitted, level)
+
+    def fixed_effects(self) -> dict[str, pd.Series]:
+        """The absorbed effects, and a panel's, as a Series by level for each factor.
+
+        The first factor carries the overall level, and each other's first effect is zero. A level
+        with no complete row has NaN.
+        """
+        return fixed_effects(self._fitted)
 
     def diagnostics(self) -> pd.DataFrame:
         """The specification tests that apply to this fit, one a row; see docs/inference.md."""

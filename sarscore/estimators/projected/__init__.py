@@ -1,0 +1,1 @@
+"""Estimators for missing values and absorbed effects, which work in what a projection leaves."""

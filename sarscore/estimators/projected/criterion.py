@@ -1,0 +1,157 @@
+"""What the adjusted score and marginal score matching share: equations in θ, with β and σ² profiled out.
+
+Each has a sum of squares, half its slope in θ, and the traces that are their means over σ². The
+estimate solves
+
+    g_j(θ) = squares · trace_j / trace_0 − slope_j = 0,        σ² = squares / trace_0.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from sarscore.io.progress import advance
+from sarscore.linalg.blocks import identity_blocks, join_columns, random_signs
+from sarscore.linalg.factor import Factor, factor
+from sarscore.linalg.rows import cross, inner
+from sarscore.problem.projected import Completion, ProjectedProblem
+
+_PILOT_ELEMENTS = 48_000  # probes times rows: enough for a slope to about 0.3%
+_BLOCK_ELEMENTS = 1 << 22
+
+
+@dataclass(frozen=True)
+class Profile:
+    """The data's side of the equations at one θ. `traces` gives a row of (trace_0, trace_j…) for each probe.
+
+    Its flag asks for control variates, which cut the probes' error but make it jump with θ.
+    """
+
+    beta: Tensor
+    squares: float
+    slopes: Tensor
+    traces: Callable[[Tensor, bool], Tensor]
+
+    def equations(self, traces: Tensor) -> Tensor:
+        return self.squares * traces[..., 1:] / traces[..., :1] - self.slopes
+
+
+@dataclass(frozen=True)
+class Regression:
+    """Least squares of the projected Ay on the projected regressors, before its metric is chosen."""
+
+    theta: Tensor
+    start: Tensor  # a first β, which y is taken net of, so that a large mean costs no digits
+    disturbances: Tensor  # the regressors' basis, then Sy − X·start
+    coefficients: Tensor  # of each on the projected directions
+    residuals: Tensor
+
+
+class Criterion(ABC):
+    title: str
+
+    def __init__(self, problem: ProjectedProblem, exact: bool, seed: int) -> None:
+        self.problem, self.exact = problem, exact
+        self.accuracy = 1e-11 if exact else 1e-7
+        self.probe_accuracy = 1e-11 if exact else 1e-5
+        self._generator = np.random.default_rng([seed, 4])
+        self._last: Regression | None = None
+
+    @abstractmethod
+    def profile(self, theta: Tensor) -> Profile: ...
+
+    @abstractmethod
+    def metric(self, theta: Tensor, block: Tensor, accuracy: float) -> Tensor:
+        """K @ block for a projected block, where the sum of squares is ε'Kε."""
+
+    @abstractmethod
+    def quadratics(self, theta: Tensor, block: Tensor, accuracy: float) -> tuple[list[Tensor], Tensor]:
+        """For a projected block, its products with each slope's symmetric matrix, and with K."""
+
+    def pilot_traces(self, profile: Profile) -> Tensor:
+        """The traces: exact, or from a few probes that are the same at every θ."""
+        if not self.exact:
+            return profile.traces(self._pilot, False).mean(0)
+        n, like = self.problem.n, self.problem.y
+        return torch.cat([profile.traces(block * n**0.5, False) for block in identity_blocks(n, like)]).mean(
+            0
+        )
+
+    def size(self, profile: Profile) -> float:
+        """trace_0."""
+        return float(self.pilot_traces(profile)[0])
+
+    def least_squares(self, theta: Tensor) -> tuple[Tensor, float]:
+        """The β and σ² that maximise the observed outcomes' likelihood at θ."""
+        regression = self.regression(theta)
+        beta, completion, _ = self.solved(regression, regression.residuals)
+        return beta, inner(completion.errors, completion.errors) / self.problem.dof
+
+    def fresh_probes(self, count: int) -> Iterator[Tensor]:
+        like = self.problem.y
+        width = max(2, min(128, _BLOCK_ELEMENTS // len(like)))
+        for start in range(0, count, width):
+            size = min(width, count - start)
+            yield random_signs(len(like), size, self._generator, like.dtype, like.device).contiguous()
+
+    @cached_property
+    def _pilot(self) -> Tensor:
+        return torch.cat(list(self.fresh_probes(min(-(-_PILOT_ELEMENTS // self.problem.n), 128))), 1)
+
+    def regression(self, theta: Tensor) -> Regression:
+        if self._last is None or not self._last.theta.equal(theta):
+            advance("steps")
+            self._last = self._regress(theta)
+        return self._last
+
+    def _regress(self, theta: Tensor) -> Regression:
+        problem, (starts, columns) = self.problem, self._columns
+        p, k = len(starts), starts.shape[1] - 1
+        mixing = torch.block_diag(torch.eye(p).to(theta), torch.cat([-theta[:k], theta.new_ones(1)])[:, None])
+        disturbances = columns @ mixing
+        if problem.directions.is_fixed:
+            coefficients, residuals = (part @ mixing for part in self._projected_columns)
+        else:
+            errors = problem.system.b(theta, disturbances)
+            coefficients, residuals = problem.directions.at(theta).fit(errors, self.accuracy)
+        return Regression(theta, starts @ mixing[p:, -1], disturbances, coefficients, residuals)
+
+    def solved(self, regression: Regression, weighted: Tensor) -> tuple[Tensor, Completion, Factor]:
+        """β from least squares on `weighted`, an image of the residuals; and the data completed there."""
+        regressors = factor(join_columns([weighted[:, :-1]]))
+        step = regressors.inverse @ regressors.coordinates(weighted[:, -1:])
+        mixing = torch.cat([-step, step.new_ones(1, 1)])
+        parts = regression.disturbances, regression.coefficients, regression.residuals
+        completion = self.problem.completion(regression.theta, *(part @ mixing for part in parts))
+        return regression.start + self._regressors.inverse @ step[:, 0], completion, regressors
+
+    def symmetric_multipliers(self, theta: Tensor, block: Tensor, accuracy: float) -> list[Tensor]:
+        """(G_j + G_j')/2 @ block for each spatial parameter, with G_j = A_j A⁻¹."""
+        A = self.problem.system.filter(theta)
+        solved = A.solve(block, accuracy=accuracy)
+        return [
+            (A.derivative(j, solved) + A.solve(A.derivative(j, block, True), True, accuracy)) / 2
+            for j in range(len(theta))
+        ]
+
+    @cached_property
+    def _regressors(self) -> Factor:
+        return factor(self.problem.X)
+
+    @cached_property
+    def _columns(self) -> tuple[Tensor, Tensor]:
+        """The coefficients on X of y's lags and y; and X's basis, followed by what they leave."""
+        basis = self._regressors.orthonormal()
+        outcomes = self.problem.columns[:, basis.shape[1] :]
+        shares = cross(basis, outcomes)
+        return self._regressors.inverse @ shares, torch.cat([basis, outcomes - basis @ shares], 1)
+
+    @cached_property
+    def _projected_columns(self) -> tuple[Tensor, Tensor]:
+        origin = self.problem.y.new_zeros(len(self.problem.model.spatial_names))
+        return self.problem.directions.at(origin).fit(self._columns[1])

@@ -1,0 +1,67 @@
+"""A criterion's estimate to first order, from which its covariance follows."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from sarscore.estimators.projected.criterion import Criterion
+from sarscore.inference.covariance import Equations, invert
+from sarscore.inference.point import Point
+from sarscore.inference.scores import PROBE_ACCURACY
+from sarscore.linalg.blocks import join_columns
+from sarscore.linalg.rows import cross
+from sarscore.linear_quadratic.form import form_of
+from sarscore.linear_quadratic.probes import Quadratics
+
+
+def equations(point: Point, criterion: Criterion, own_metric: bool) -> Equations:
+    """The form holds g_j, the regressors' moments and the sum of squares.
+
+    β and σ² come from the criterion's own metric, or else from least squares. The Jacobian is the
+    observed one. Given the fitted unknowns, the projected errors are independent of them, so the
+    fitted mean in the linear term gives the right variance however many unknowns there are.
+    """
+    problem, theta, d, p = criterion.problem, point.spatial, point.d, point.p
+    accuracy = 1e-11 if criterion.exact else PROBE_ACCURACY
+    projector = problem.directions.at
+    traces, slopes = _differences(point, criterion, own_metric)
+
+    expected = point.expected_jacobian(1e-10 if criterion.exact else 1e-3)
+    regressors = expected[:, d:]
+    by_K = join_columns([criterion.metric(theta, expected, min(accuracy, 1e-5))])
+    gram = cross(regressors, by_K)
+    spatial = by_K[:, :d] - by_K[:, d:] @ torch.linalg.solve(gram[:, d:], gram[:, :d])
+    moments = by_K[:, d:] if own_metric else regressors
+    linear = join_columns([-spatial, moments, torch.zeros_like(point.errors)])
+
+    def apply(block: Tensor) -> list[Tensor]:
+        projected = projector(theta)(block, accuracy)
+        images, squares = criterion.quadratics(theta, projected, accuracy)
+        centred = [squares * float(traces[j + 1] / traces[0]) - image for j, image in enumerate(images)]
+        return [*centred, squares if own_metric else projected]
+
+    influence = torch.zeros_like(point.to_parameters)
+    influence[d:-1, d:-1] = -invert(cross(regressors, moments))
+    influence[-1, -1] = 1 / (traces[0] if own_metric else problem.dof)
+    along = torch.linalg.solve(point.to_parameters, torch.cat([torch.eye(d).to(slopes), slopes[d:]]))
+    influence[:, :d] = -along @ invert(slopes[:d] / point.sigma2)
+    quadratics = Quadratics(apply, [*range(d), d + p], [1.0] * (d + 1))
+    return Equations(form_of(quadratics, linear), lambda replicates: influence)
+
+
+def _differences(point: Point, criterion: Criterion, own_metric: bool) -> tuple[Tensor, Tensor]:
+    """The traces, and the derivatives in θ of g, of β and of σ²."""
+
+    def evaluate(theta: Tensor) -> Tensor:
+        profile = criterion.profile(theta)
+        traces = criterion.pilot_traces(profile)
+        beta, sigma2 = (
+            (profile.beta, profile.squares / traces[0]) if own_metric else criterion.least_squares(theta)
+        )
+        return torch.cat([traces, profile.equations(traces), beta, beta.new_tensor([sigma2])])
+
+    theta, d = point.spatial, point.d
+    room = np.abs(theta.cpu().numpy()[:, None] - criterion.problem.model.bounds.cpu().numpy()).min(1)
+    steps = theta.new_tensor(room * (1e-4 if criterion.exact else 0.02))
+    up, down = (torch.stack([evaluate(theta + sign * step) for step in steps.diag()], 1) for sign in (1, -1))
+    return (up + down)[: d + 1].mean(1) / 2, (up - down)[d + 1 :] / (2 * steps)

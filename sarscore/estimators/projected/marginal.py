@@ -1,0 +1,90 @@
+"""Marginal score matching: D_n of the observed outcomes' density, where only y is missing.
+
+With Q projecting off A's columns for the missing units, and o the others, their precision is
+A_o'QA_o/σ². So, for e = Qε,
+
+    D_n = −‖QA_o‖²_F / σ² + ‖A'e‖² / (2σ⁴),
+
+which needs no determinant and no solve with A.
+"""
+
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+import torch
+from torch import Tensor
+
+from sarscore.estimators.projected.criterion import Criterion, Profile
+from sarscore.linalg.rows import column_dots, inner
+
+
+class MarginalScoreMatching(Criterion):
+    title = "score-matching loss"
+
+    def profile(self, theta: Tensor) -> Profile:
+        problem, regression, d = self.problem, self.regression(theta), len(theta)
+        A, projector = problem.system.filter(theta), problem.directions.at(theta)
+        beta, completion, _ = self.solved(regression, A.apply(regression.residuals, True))
+        score, by_derivatives = A.expand(completion.errors, d, transposed=True)
+        # Q moves with θ too. Refilling the score as if it were y accounts for that.
+        coefficients, image = projector.fit(A.apply(score), self.accuracy)
+        refilled = projector.refilled(score, coefficients)
+        slopes = [
+            inner(by_derivative, refilled) + inner(image, slope)
+            for by_derivative, slope in zip(by_derivatives, problem.slopes(theta, completion), strict=True)
+        ]
+
+        def traces(probes: Tensor, controlled: bool) -> Tensor:
+            """‖A_o‖²_F and its slope are exact, and only what Q takes from them is probed."""
+            observed = probes * self._observed
+            whole, derivatives = A.expand(observed, d)
+            coefficients, left = projector.fit(whole, 1e-4 if controlled else self.probe_accuracy)
+            moved = A.expand(projector.refilled(observed, coefficients), d)[1]
+            columns = [
+                column_dots(left, after) - column_dots(whole, before)
+                for after, before in zip([left, *moved], [whole, *derivatives], strict=True)
+            ]
+            return torch.stack(columns, 1) + self._unprojected_traces(theta)
+
+        return Profile(beta, inner(score, score), theta.new_tensor(slopes), traces)
+
+    def metric(self, theta: Tensor, block: Tensor, accuracy: float) -> Tensor:
+        return self.problem.directions.at(theta)(self._squared(theta, block), accuracy)
+
+    def quadratics(self, theta: Tensor, block: Tensor, accuracy: float) -> tuple[list[Tensor], Tensor]:
+        """With K = QAA'Q and H = Q[G_j]Q, slope j has the matrix HK + KH."""
+        projector, by_K = self.problem.directions.at(theta), self.metric(theta, block, accuracy)
+        firsts, seconds = (self.symmetric_multipliers(theta, each, accuracy) for each in (block, by_K))
+        images = [
+            projector(second + self._squared(theta, projector(first, accuracy)), accuracy)
+            for first, second in zip(firsts, seconds, strict=True)
+        ]
+        return images, by_K
+
+    def _squared(self, theta: Tensor, block: Tensor) -> Tensor:
+        A = self.problem.system.filter(theta)
+        return A.apply(A.apply(block, True))
+
+    def _unprojected_traces(self, theta: Tensor) -> Tensor:
+        """‖A_o‖²_F, and half its derivative in each θ_j."""
+        split, one = len(self.problem.shifts.of_y), theta.new_ones(1)
+        inner_terms, outer_terms = torch.cat([one, -theta[:split]]), torch.cat([one, -theta[split:]])
+        image = (self._gram @ torch.kron(inner_terms, outer_terms)).view(len(inner_terms), -1)
+        by_inner, by_outer = image @ outer_terms, inner_terms @ image
+        return torch.cat([(inner_terms @ by_inner)[None], -by_inner[1:], -by_outer[1:]])
+
+    @cached_property
+    def _gram(self) -> Tensor:
+        """`Shifts.gram` over the observed units' columns."""
+        shifts, missing = self.problem.shifts, self.problem.unknowns.outcomes
+        units = sp.eye_array(self.problem.n, format="csr")[missing]
+        words = [units, *(lag.sparse.to_scipy(transposed=True)[missing] for lag in shifts.of_y)]
+        outer = [lag.sparse.to_scipy(transposed=True) for lag in shifts.of_errors]
+        words = [product for word in words for product in (word, *(word @ matrix for matrix in outer))]
+        lost = np.array([[first.multiply(second).sum() for second in words] for first in words])
+        return (shifts.gram() - torch.from_numpy(lost)).to(self.problem.y)
+
+    @cached_property
+    def _observed(self) -> Tensor:
+        return torch.from_numpy(~self.problem.unknowns.outcomes).to(self.problem.y)[:, None]

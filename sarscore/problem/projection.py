@@ -1,0 +1,175 @@
+"""The directions of ε that an unknown could explain, and the projection Q off them.
+
+With A = RS, they are the columns of Z = R Z₀, and Z₀ holds
+
+- the dummies of the absorbed effects;
+- the unit vector e_i of each row whose regressors are unknown;
+- S e_i for each unit whose y alone is unknown;
+- W e_i for each unit that lacks both. Beside e_i it spans what S e_i would, and does not vanish at λ = 0.
+
+Z₀ is sparse, may be rank deficient, and is used through products only.
+"""
+
+import warnings
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+import torch
+from torch import Tensor
+
+from sarscore.linalg.blocks import DENSE_LIMIT, random_signs
+from sarscore.linalg.least_squares import LeastSquares
+from sarscore.models.filters import ShiftFilter
+from sarscore.models.system import Shifts
+from sarscore.problem.unknowns import Unknowns
+
+ACCURACY = 1e-10
+
+# Z'Z is factorised where that is quicker than iterating, and always up to n = DENSE_LIMIT.
+_FACTORED_COLUMNS = 400
+_FACTORED_ROWS = 20_000
+_RIDGE = 1e-11
+_RANK_PROBE_ELEMENTS = 2_000_000
+
+
+class Directions:
+    """Z₀ as a function of λ. Its columns run in the order of the list above."""
+
+    def __init__(self, unknowns: Unknowns, shifts: Shifts, like: Tensor) -> None:
+        self.unknowns, self.shifts, self.like = unknowns, shifts, like
+        n, lags = len(like), [lag.sparse.to_scipy(transposed=True) for lag in shifts.of_y]
+        identity = sp.eye_array(n, format="csr")
+        # Rows with a unit vector of their own are left out of the other columns, which spans the same.
+        others = sp.diags_array((~unknowns.rows).astype(float), format="csr")
+        self.filled = np.flatnonzero(unknowns.outcomes & ~unknowns.rows)
+        leading = [*(factor.dummies() for factor in unknowns.factors.values()), identity[unknowns.rows]]
+        trailing = [lag[unknowns.outcomes & unknowns.rows] @ others for lag in lags]
+        self.first_filled = sum(part.shape[0] for part in leading)
+        fixed = sp.vstack([*leading, identity[self.filled], *trailing], format="csr")
+        self.count = fixed.shape[0]
+        places = self.first_filled + np.arange(len(self.filled))
+        placing = sp.csr_array((np.ones(len(places)), (places, self.filled)), (self.count, n))
+        moving = [placing @ lag @ others for lag in lags] if len(self.filled) else []
+        self._transposed_terms = [fixed, *moving]
+        self._terms = [term.T.tocsr() for term in self._transposed_terms]
+        self.is_fixed = not moving and not shifts.of_errors
+        self.is_factored = n <= DENSE_LIMIT or (self.count <= _FACTORED_COLUMNS and n <= _FACTORED_ROWS)
+        self._last: tuple[list[float], Projector] | None = None
+
+    def at(self, theta: Tensor) -> "Projector":
+        values = theta.tolist()
+        if self._last is None or not (self.is_fixed or self._last[0] == values):
+            split = len(self.shifts.of_y)
+            matrices = (_combined(terms, values[:split]) for terms in (self._terms, self._transposed_terms))
+            self._last = values, Projector(self, next(matrices), next(matrices), values[split:])
+        return self._last[1]
+
+    @cached_property
+    def rank(self) -> int:
+        """Z's rank, which is the same at all but a few θ."""
+        if (counted := self.unknowns.counted_rank()) is not None:
+            return counted
+        lags = [*self.shifts.of_y, *self.shifts.of_errors]
+        typical = [0.37 / lag.spectral_radius / len(lags) for lag in lags]
+        return self.at(self.like.new_tensor(typical)).rank()
+
+
+class Projector:
+    """Q at one θ."""
+
+    def __init__(
+        self, directions: Directions, matrix: sp.csr_array, transpose: sp.csr_array, rho: Sequence[float]
+    ) -> None:
+        self._directions, self._matrix, self._rho = directions, matrix, rho
+        like, self._outer = directions.like, ShiftFilter(directions.shifts.of_errors, rho)
+        self._forward, backward = _as_tensor(matrix, like), _as_tensor(transpose, like)
+        squares = np.bincount(matrix.indices, np.square(matrix.data), matrix.shape[1])
+        self._scales = like.new_tensor(np.divide(1, np.sqrt(squares), where=squares > 0, out=0 * squares))
+        self._solver = LeastSquares(
+            lambda coefficients: self._outer.apply(self.spread(coefficients)),
+            lambda block: _times(backward, self._outer.apply(block, transposed=True)),
+            self._precondition,
+        )
+
+    def fit(self, block: Tensor, accuracy: float = ACCURACY) -> tuple[Tensor, Tensor]:
+        """The coefficients of a block of errors on Z, and what they leave."""
+        return self._solver.solve(block.to(self._scales.dtype), accuracy)
+
+    def __call__(self, block: Tensor, accuracy: float = ACCURACY) -> Tensor:
+        return self.fit(block, accuracy)[1].to(block.dtype)
+
+    def spread(self, coefficients: Tensor) -> Tensor:
+        """Z₀ @ coefficients: what they take from the disturbances Sy − Xβ."""
+        return _times(self._forward, coefficients)
+
+    def refilled(self, outcomes: Tensor, coefficients: Tensor) -> Tensor:
+        """Outcomes with the least-squares values where y alone is unknown, from their errors' fit."""
+        rows, first = self._directions.filled, self._directions.first_filled
+        if not len(rows):
+            return outcomes
+        index = torch.from_numpy(rows).to(outcomes.device)
+        return outcomes.index_add(0, index, coefficients[first : first + len(rows)], alpha=-1)
+
+    def leverage(self) -> Tensor:
+        """diag(I − Q): exact where Z'Z is factorised, or else as if Z's columns were orthogonal."""
+        Z = self._explicit()
+        if self._directions.is_factored:
+            columns = self._scales.new_tensor(Z.toarray().T)
+            return (columns * self._precondition(columns)).sum(0).clamp(0, 1)
+        squares = Z.power(2)
+        shares = squares @ (1 / np.maximum(squares.sum(axis=0), 1e-300))
+        return self._scales.new_tensor(shares).clamp(0, 1)
+
+    def rank(self) -> int:
+        """Exact where Z'Z is factorised. Otherwise the null space, which is small, is probed."""
+        if self._directions.is_factored:
+            return int((torch.linalg.eigvalsh(self._scaled_gram()) > 100 * _RIDGE).sum())
+        scales = self._scales[:, None]
+        count = max(2, min(64, _RANK_PROBE_ELEMENTS // self._matrix.shape[0]))
+        signs = random_signs(len(scales), count, np.random.default_rng(0), scales.dtype, scales.device)
+        recovered = self.fit(self._solver.apply((signs * scales).contiguous()), 1e-3)[0]
+        return round(float((signs * recovered / torch.where(scales > 0, scales, 1)).sum()) / count)
+
+    def _precondition(self, gradient: Tensor) -> Tensor:
+        scales = self._scales[:, None]
+        if not self._directions.is_factored:
+            return gradient * scales.square()
+        return (torch.cholesky_solve(gradient * scales, self._cholesky) * scales).contiguous()
+
+    @cached_property
+    def _cholesky(self) -> Tensor:
+        gram = self._scaled_gram()
+        gram.diagonal().add_(_RIDGE)
+        return torch.linalg.cholesky(gram)
+
+    def _scaled_gram(self) -> Tensor:
+        Z = self._explicit()
+        return self._scales.new_tensor((Z.T @ Z).toarray()) * torch.outer(self._scales, self._scales)
+
+    def _explicit(self) -> sp.csr_array:
+        lagged = [lag.sparse.to_scipy() @ self._matrix for lag in self._directions.shifts.of_errors]
+        return _combined([self._matrix, *lagged], self._rho)
+
+
+def _combined(terms: Sequence[sp.csr_array], coefficients: Sequence[float]) -> sp.csr_array:
+    """The first term, less each further one times its coefficient."""
+    total = terms[0]
+    for term, coefficient in zip(terms[1:], coefficients, strict=False):
+        total = total - coefficient * term
+    return total
+
+
+def _as_tensor(matrix: sp.csr_array, like: Tensor) -> Tensor:
+    index = np.int32 if max(matrix.nnz, *matrix.shape) < 2**31 else np.int64
+    starts, columns = (torch.from_numpy(part.astype(index)) for part in (matrix.indptr, matrix.indices))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
+        return torch.sparse_csr_tensor(
+            starts, columns, torch.from_numpy(matrix.data), matrix.shape, check_invariants=False
+        ).to(like.device)
+
+
+def _times(matrix: Tensor, block: Tensor) -> Tensor:
+    return (matrix @ block[:, 0])[:, None] if block.shape[1] == 1 else matrix @ block.contiguous()
