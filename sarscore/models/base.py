@@ -1,22 +1,31 @@
 """The general model ε = A(θ)y − b(θ), and the interface through which new models are added."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import ClassVar, Self, TypeAlias
+from typing import Any, ClassVar, Self, TypeAlias
 
 import numpy as np
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
-from sarscore.errors import SarscoreError
+from sarscore.errors import SarscoreError, warn
 from sarscore.linalg.blocks import DENSE_LIMIT
-from sarscore.models.bounds import Bounds, checked_bounds, constrain, unconstrain
+from sarscore.models import losses
+from sarscore.models.bounds import Bounds, at_edge, checked_bounds, constrain, unconstrain
+from sarscore.models.filters import transposed_product
+from sarscore.models.frame import Frame
+from sarscore.models.held_out import any_known_true
+from sarscore.models.start import starting_frame, usable_bounds
 from sarscore.models.system import System
+from sarscore.models.traces import check_stated_trace, trace_estimates
 from sarscore.weights.lag import Lag, Lags, as_lags
 
 Values: TypeAlias = Tensor | ArrayLike
+OwnWeights: TypeAlias = Any
+"""A `Lag` or a list of them. A subclass knows which it takes, and may annotate its methods so."""
 
 
 @dataclass(frozen=True)
@@ -42,7 +51,7 @@ class SpatialModel(nn.Module):
     """A model whose errors are ε = A(θ)y − b(θ), with spatial parameters θ.
 
     The forward pass is the score-matching loss D_n = −tr(A'A)/σ² + ‖A'ε‖²/(2σ⁴). A subclass states
-    `A` and `trace_AtA`, and `b` if that is not just the mean; see docs/extending.md.
+    `A`, and `b` if that is not just the mean; see docs/extending.md. Call `initialize` before training.
 
     Args:
         n_features: the number of columns of X.
@@ -61,6 +70,7 @@ class SpatialModel(nn.Module):
     has_exact_loss: ClassVar[bool] = True
 
     bounds: Tensor
+    raw_beta: nn.Parameter
 
     def __init__(
         self,
@@ -88,41 +98,40 @@ class SpatialModel(nn.Module):
         ]
         self.register_buffer("bounds", limits)
         self.raw_spatial = nn.Parameter(torch.tensor(raw, dtype=torch.float64))
-        self.beta = nn.Parameter(_starting_beta(beta, n_features + len(durbin) * n_matrices, mean))
+        start = _starting_beta(beta, n_features + len(durbin) * n_matrices, mean)
+        self.register_parameter("beta", nn.Parameter(start))
         self.log_sigma2 = nn.Parameter(torch.tensor(math.log(sigma2), dtype=torch.float64))
         self.mean = mean
 
     # What a model states
 
-    def A(self, theta: Tensor, v: Tensor, weights: Lags) -> Tensor:
+    def A(self, theta: Tensor, v: Tensor, weights: OwnWeights) -> Tensor:
         """A(θ) @ v for an (n, k) tensor v, in differentiable torch operations."""
         raise NotImplementedError
 
-    def trace_AtA(self, theta: Tensor, weights: Lags) -> Tensor:
-        """tr(A'A), the sum of A's squared entries."""
-        raise NotImplementedError
+    def trace_AtA(self, theta: Tensor, weights: OwnWeights) -> Tensor:
+        """tr(A'A), the sum of A's squared entries. The default is exact up to n = 600, and probed above."""
+        return trace_estimates(self._system(weights), theta).mean()
 
-    def b(self, theta: Tensor, mean: Tensor, weights: Lags) -> Tensor:
+    def b(self, theta: Tensor, mean: Tensor, weights: OwnWeights) -> Tensor:
         """b(θ) from an (n, k) tensor of means such as Xβ. It must be linear in `mean`."""
         return mean
 
-    def At(self, theta: Tensor, v: Tensor, weights: Lags) -> Tensor:
+    def At(self, theta: Tensor, v: Tensor, weights: OwnWeights) -> Tensor:
         """A(θ)' @ v. Autograd supplies it; stating it is about twice as fast."""
-        differentiable = torch.is_grad_enabled()
-        with torch.enable_grad():
-            origin = torch.zeros_like(v, requires_grad=True)
-            image = self.A(theta, origin, weights)
-            return torch.autograd.grad(image, origin, v, create_graph=differentiable)[0]
+        return transposed_product(lambda at, block: self.A(at, block, weights), theta, v)
 
-    def log_det(self, theta: Tensor, weights: Lags) -> Tensor:
-        """log|det A(θ)|, which only the QMLE needs. The default is dense, for small n."""
+    def log_det(self, theta: Tensor, weights: OwnWeights) -> Tensor:
+        """log|det A(θ)|, which only the likelihood needs. The default is dense, for small n."""
         n = as_lags(weights)[0].n
         if n > DENSE_LIMIT:
             raise SarscoreError(
-                f"The QMLE of {type(self).__name__} would need a dense determinant, which is limited to "
-                f'n = {DENSE_LIMIT}. Use estimator="improved", or give the model a log_det method.'
+                f"The likelihood of {type(self).__name__} would need a dense determinant, which is limited "
+                f'to n = {DENSE_LIMIT}. Use score matching (estimator="improved"), or give the model a '
+                "log_det method."
             )
-        return torch.linalg.slogdet(self.A(theta, torch.eye(n).to(theta), weights)).logabsdet
+        identity = torch.eye(n, dtype=theta.dtype, device=theta.device)
+        return torch.linalg.slogdet(self.A(theta, identity, weights)).logabsdet
 
     @classmethod
     def from_inputs(cls, inputs: ModelInputs) -> Self:
@@ -136,12 +145,34 @@ class SpatialModel(nn.Module):
         """Each spatial parameter's meaning, for the summary."""
         return dict.fromkeys(self.spatial_names, "spatial parameter")
 
+    def unit_values(self, theta: Tensor, weights: OwnWeights) -> dict[str, Tensor]:
+        """Named vectors with one value for each unit, which a result reports with standard errors."""
+        return {}
+
+    def hypotheses(self) -> dict[str, list[str]]:
+        """Named sets of spatial parameters, each of which a result tests for being all zero."""
+        return {}
+
     # What every model gets
 
     @property
     def spatial(self) -> Tensor:
         """θ, inside its bounds."""
-        return constrain(self.raw_spatial, self.bounds)
+        return constrain(self._unbounded(), self.bounds)
+
+    @property
+    def beta(self) -> Tensor:
+        """β in the data's units: a parameter, or after `initialize` a view of `raw_beta`."""
+        frame = self._own_frame()
+        if frame is None:
+            return self.__getattr__("beta")  # type: ignore[return-value]
+        return frame.coefficients(self.spatial, self.raw_beta) if self.mean is None else self.raw_beta
+
+    @property
+    def loss_scale(self) -> float:
+        """About the size of D_n after `initialize`, and 1 before. Dividing by it takes out n and y's unit."""
+        frame = self._own_frame()
+        return 1.0 if frame is None else frame.loss_scale.item()
 
     @property
     def sigma2(self) -> Tensor:
@@ -149,19 +180,61 @@ class SpatialModel(nn.Module):
 
     def estimates(self) -> Tensor:
         """θ, β and σ², in the order of a result's `params`."""
-        return torch.cat([self.spatial, self.beta, self.sigma2[None]]).detach()
+        return torch.cat([self._reported(), self.beta, self.sigma2[None]]).detach()
+
+    @torch.inference_mode(False)
+    @torch.no_grad()
+    def initialize(self, y: Tensor, X: Tensor | None, weights: Lags, *, standardize: bool = True) -> Self:
+        """Take starting values and scales from the data, so that any optimiser works on raw columns.
+
+        θ starts at the lowest interior minimum of D_n under a linear mean, and NaN in y is held out.
+        The parameters stay the same objects, and a frozen one keeps its value. A mean module keeps its
+        weights, but its output is scaled to y, and it is given standardised columns unless
+        `standardize=False`.
+        """
+        system, y = self._system(weights), self._outcome(y, weights).detach()
+        design = system.design(self._regressors(X, weights)).detach()
+        bounds = usable_bounds(system, self.bounds)
+        start = self._unbounded() if bounds is self.bounds else torch.zeros_like(self.raw_spatial)
+        check_trace(self, weights)
+        own_beta = self.beta if self._own_frame() is None else self.raw_beta
+        fixed_beta = None if own_beta.requires_grad or self.mean is not None else self.beta.clone()
+        frame, sigma2 = starting_frame(
+            system,
+            bounds,
+            start,
+            y,
+            design,
+            self.mean is not None,
+            self.raw_spatial.requires_grad,
+            fixed_beta,
+        )
+        if self.mean is not None and standardize:
+            frame.standardise_inputs(design)
+        self._set_frame(frame)
+        self.bounds.copy_(bounds)
+        self.raw_spatial.zero_()
+        self.raw_beta.zero_()
+        if self.mean is not None:  # an untrained module leaves more unexplained than the linear mean did
+            with evaluating(self):
+                found = losses.parts(system, self.spatial, y, self._trend_of_design(design), likelihood=False)
+            sigma2 = float(found.squares / found.count)
+        if self.log_sigma2.requires_grad:
+            self.log_sigma2.fill_(math.log(sigma2))
+        return self
 
     def forward(self, y: Tensor, X: Tensor | None, weights: Lags) -> Tensor:
-        """D_n."""
-        return self._system(weights).loss(
-            self.spatial, self._outcome(y, weights), self._trend(X, weights), self.sigma2
-        )
+        """D_n. Units whose y is NaN are integrated out, and it is then the loss of the others' law."""
+        return losses.score_matching(*self._arguments(y, X, weights), self.sigma2)
+
+    def log_likelihood(self, y: Tensor, X: Tensor | None, weights: Lags) -> Tensor:
+        """The Gaussian log-likelihood of the y that are not NaN. Minimise its negative."""
+        return losses.log_likelihood(*self._arguments(y, X, weights), self.sigma2)
 
     def residuals(self, y: Tensor, X: Tensor | None, weights: Lags) -> Tensor:
-        """ε = A y − b."""
-        return self._system(weights).errors(self.spatial, self._outcome(y, weights), self._trend(X, weights))[
-            :, 0
-        ]
+        """ε = A y − b, with each NaN in y replaced by its prediction."""
+        system, theta, y, trend = self._arguments(y, X, weights)
+        return system.errors(theta, losses.completed(system, theta, y, trend), trend)[:, 0]
 
     @torch.no_grad()
     def simulate(self, X: Tensor | None, weights: Lags, errors: Tensor) -> Tensor:
@@ -171,8 +244,10 @@ class SpatialModel(nn.Module):
         return self._system(weights).filter(theta.double()).solve(shocks.double())[:, 0].to(theta.dtype)
 
     @torch.no_grad()
-    def predict(self, X: Tensor | None, weights: Lags) -> Tensor:
-        """The reduced form E y = A⁻¹b."""
+    def predict(self, X: Tensor | None, weights: Lags, y: Tensor | None = None) -> Tensor:
+        """The reduced form E y = A⁻¹b; or a given y, with each NaN predicted from the known values."""
+        if y is not None:
+            return losses.completed(*self._arguments(y, X, weights))[:, 0].clone()
         trend = self._trend(X, weights)
         return self._system(weights).expectation(self.spatial.double(), trend.double())[:, 0].to(trend.dtype)
 
@@ -188,6 +263,46 @@ class SpatialModel(nn.Module):
     def _system(self, weights: Lags) -> System:
         return System(self, weights)
 
+    def _arguments(self, y: Tensor, X: Tensor | None, weights: Lags) -> tuple[System, Tensor, Tensor, Tensor]:
+        return self._system(weights), self.spatial, self._outcome(y, weights), self._trend(X, weights)
+
+    def _unbounded(self) -> Tensor:
+        frame = self._own_frame()
+        return self.raw_spatial if frame is None else frame.unbounded_spatial(self.raw_spatial)
+
+    def _reported(self) -> Tensor:
+        """θ for a user to read, with a warning if it is no estimate."""
+        theta = self.spatial
+        if any_known_true(ended := at_edge(theta, self.bounds)):
+            names = ", ".join(name for name, flag in zip(self.spatial_names, ended, strict=True) if flag)
+            advice = (
+                "Call model.initialize(y, X, weights) before training."
+                if self._own_frame() is None
+                else "Try a smaller learning rate. If D_n has no interior minimum, train on the likelihood."
+            )
+            warn(f"{names} has ended at its bound, so this module's parameters are not estimates. {advice}")
+        return theta
+
+    def _own_frame(self) -> Frame | None:
+        return self._modules.get("_frame")  # type: ignore[return-value]
+
+    def _set_frame(self, frame: Frame | None) -> None:
+        """β's parameter is renamed where it stands, so that an optimiser's state still fits."""
+        self._modules.pop("_frame", None)
+        if frame is not None:
+            self.add_module("_frame", frame)
+        old, new = ("raw_beta", "beta") if frame is None else ("beta", "raw_beta")
+        self._parameters = {new if name == old else name: each for name, each in self._parameters.items()}
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *arguments: Any) -> None:
+        """The state says whether its model was initialised, and this one follows."""
+        if f"{prefix}raw_beta" in state_dict and self._own_frame() is None:
+            columns = self.n_features + len(self.durbin) * self.n_matrices
+            self._set_frame(Frame(len(self.spatial_names), columns, self.mean is not None, self.log_sigma2))
+        elif f"{prefix}beta" in state_dict:
+            self._set_frame(None)
+        super()._load_from_state_dict(state_dict, prefix, *arguments)
+
     def _trend(self, X: Tensor | None, weights: Lags) -> Tensor:
         return self._trend_of_design(self._system(weights).design(self._regressors(X, weights)))
 
@@ -196,11 +311,14 @@ class SpatialModel(nn.Module):
             return design @ self.beta[:, None]
         # torch builds layers in float32, and this module keeps float64.
         own = next((parameter.dtype for parameter in self.mean.parameters()), design.dtype)
-        values = self.mean(design.to(own)).to(design.dtype)
+        frame = self._own_frame()
+        values = self.mean((design if frame is None else frame.inputs(design)).to(own)).to(design.dtype)
         if values.numel() != len(design):
             raise SarscoreError(
                 f"The mean module must give one value a row, not shape {tuple(values.shape)}."
             )
+        if frame is not None:
+            values = frame.coefficients(self.spatial, self.raw_beta) + frame.output_spread * values
         return values.reshape(-1, 1)
 
     def _as_own(self, values: Values) -> Tensor:
@@ -217,7 +335,7 @@ class SpatialModel(nn.Module):
 
     def _regressors(self, X: Tensor | None, weights: Lags) -> Tensor:
         n = as_lags(weights)[0].n
-        X = self._as_own(torch.empty(n, 0) if X is None else X)
+        X = self._as_own(self.bounds.new_empty(n, 0) if X is None else X)
         X = X[:, None] if X.dim() == 1 else X
         if X.shape != (n, self.n_features):
             raise SarscoreError(f"X needs shape {(n, self.n_features)}, not {tuple(X.shape)}.")
@@ -232,6 +350,47 @@ def system_of(model: SpatialModel, weights: Lags) -> System:
 def design_of(model: SpatialModel, X: Tensor | None, weights: Lags) -> Tensor:
     """A user's X, checked, and followed by its lagged columns."""
     return system_of(model, weights).design(model._regressors(X, weights))
+
+
+def arguments_of(
+    model: SpatialModel, y: Tensor, X: Tensor | None, weights: Lags
+) -> tuple[System, Tensor, Tensor, Tensor]:
+    """What the functions of `losses` take: the system, θ, and y and the mean as (n, 1) blocks."""
+    return model._arguments(y, X, weights)
+
+
+def frame_of(model: SpatialModel) -> Frame | None:
+    return model._own_frame()
+
+
+def drop_frame(model: SpatialModel) -> None:
+    """Undo `initialize`'s change of coordinates. The parameters must then be set afresh."""
+    model._set_frame(None)
+
+
+def with_mean(model: SpatialModel, mean: nn.Module) -> SpatialModel:
+    """Put a module in place of a fresh model's Xβ."""
+    model.mean = mean.to(model.bounds.device)
+    model.register_parameter("beta", nn.Parameter(model.bounds.new_zeros(0)))
+    return model
+
+
+def check_trace(model: SpatialModel, weights: Lags) -> None:
+    """Refuse a user's `trace_AtA` that is not A's. The package's own have their tests."""
+    if model.has_exact_loss and not model.trace_AtA.__module__.startswith("sarscore."):
+        check_stated_trace(system_of(model, weights), model.spatial, model.bounds, type(model).__name__)
+
+
+@contextmanager
+def evaluating(model: nn.Module) -> Iterator[None]:
+    """Turn off dropout and the like for a while."""
+    modes = [(module, module.training) for module in model.modules()]
+    model.eval()
+    try:
+        yield
+    finally:
+        for module, mode in modes:
+            module.training = mode
 
 
 def _starting_beta(beta: Values | None, size: int, mean: nn.Module | None) -> Tensor:

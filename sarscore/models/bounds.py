@@ -12,6 +12,9 @@ from sarscore.errors import SarscoreError
 
 Bounds: TypeAlias = tuple[float, float] | Sequence[tuple[float, float]]
 
+EDGE_MARGIN = 5e-4
+"""The share of an interval's width that counts as its edge: beyond ±0.999 when rows are normalised."""
+
 
 def checked_bounds(bounds: Bounds, names: list[str]) -> Tensor:
     """A (lower, upper) row for each name."""
@@ -39,3 +42,15 @@ def unconstrain(name: str, value: float, lower: float, upper: float) -> float:
     if not lower < value < upper:
         raise SarscoreError(f"{name}={value} is outside ({lower:g}, {upper:g}). Change it, or pass bounds=.")
     return math.atanh((2 * value - lower - upper) / (upper - lower)) if math.isfinite(lower) else value
+
+
+def unconstrain_all(theta: Tensor, bounds: Tensor) -> Tensor:
+    """The inverse of `constrain`, for θ inside its bounds."""
+    centres, reaches = bounds.mean(1), (bounds[:, 1] - bounds[:, 0]) / 2
+    return torch.where(reaches.isfinite(), torch.atanh((theta - centres) / reaches), theta)
+
+
+def at_edge(theta: Tensor, bounds: Tensor) -> Tensor:
+    """Which parameters are too near a bound to be estimates."""
+    widths = bounds[:, 1] - bounds[:, 0]
+    return widths.isfinite() & ((theta[:, None] - bounds).abs().amin(1) <= EDGE_MARGIN * widths)

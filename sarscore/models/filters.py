@@ -9,6 +9,7 @@ from torch import Tensor
 
 from sarscore.linalg.blocks import DENSE_LIMIT
 from sarscore.linalg.solve import solve_shifted
+from sarscore.linalg.sparse import is_differentiated
 from sarscore.weights.operator import Operator
 
 
@@ -140,6 +141,19 @@ class AutogradFilter(Filter):
 
     def derivative(self, j: int, block: Tensor, transposed: bool = False) -> Tensor:
         return partial_derivative(lambda theta: self._products[transposed](theta, block), self._theta, j)
+
+
+def transposed_product(product: Callable[[Tensor, Tensor], Tensor], theta: Tensor, block: Tensor) -> Tensor:
+    """A(θ)' @ block, from a function that gives A(θ) @ block."""
+    if torch.is_inference_mode_enabled():  # autograd cannot use the tensors made there, only copies
+        with torch.inference_mode(False), torch.no_grad():
+            return transposed_product(product, theta.clone(), block.clone())
+    if is_differentiated(block.detach()):  # inside a torch.func transform
+        return torch.func.vjp(partial(product, theta), torch.zeros_like(block))[1](block)[0]
+    differentiable = torch.is_grad_enabled()
+    with torch.enable_grad():
+        origin = torch.zeros_like(block, requires_grad=True)
+        return torch.autograd.grad(product(theta, origin), origin, block, create_graph=differentiable)[0]
 
 
 def partial_derivative(function: Callable[[Tensor], Tensor], theta: Tensor, j: int) -> Tensor:

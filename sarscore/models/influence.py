@@ -37,6 +37,12 @@ class NetworkInfluence(SpatialModel):
     def describe(self) -> dict[str, str]:
         return dict.fromkeys(self.spatial_names, "a coefficient in the log-odds of a unit's influence")
 
+    def unit_values(self, theta: Tensor, weights: Lags) -> dict[str, Tensor]:
+        return {"influence": self.influence(theta, weights)}
+
+    def hypotheses(self) -> dict[str, list[str]]:
+        return {"constant_influence": self.spatial_names[1:]}
+
     def influence(self, theta: Tensor, weights: Lags) -> Tensor:
         """Each unit's λ_i."""
         return torch.sigmoid(theta[0] + self.covariates @ theta[1:]) / as_lags(weights)[0].spectral_radius

@@ -8,8 +8,11 @@ import torch
 from torch import Tensor, nn
 
 from sarscore.errors import SarscoreError
+from sarscore.linalg.blocks import DENSE_LIMIT
 from sarscore.models.base import ModelInputs, SpatialModel, Values
 from sarscore.models.bounds import Bounds, checked_bounds
+from sarscore.models.determinant import log_det_of_shift
+from sarscore.models.held_out import any_known_true
 from sarscore.models.linear_system import LinearSystem, shift
 from sarscore.models.system import Shifts, System
 from sarscore.weights.lag import Lags, operators_of
@@ -72,12 +75,12 @@ class LinearModel(SpatialModel):
     @property
     def lam(self) -> Tensor:
         """λ, the lag of y: a scalar, or a vector with several matrices."""
-        return self.spatial[: self.n_lambdas].squeeze(0)
+        return self._reported()[: self.n_lambdas].squeeze(0)
 
     @property
     def rho(self) -> Tensor:
         """ρ, the lag of the errors: a scalar, or a vector with several matrices."""
-        return self.spatial[self.n_lambdas :].squeeze(0)
+        return self._reported()[self.n_lambdas :].squeeze(0)
 
     def describe(self) -> dict[str, str]:
         meanings = ["the spatial lag of y"] * self.n_lambdas + ["the spatial lag of the errors"] * self.n_rhos
@@ -103,11 +106,18 @@ class LinearModel(SpatialModel):
         )
         return terms @ self._shifts(weights).gram().to(theta) @ terms
 
+    def log_det(self, theta: Tensor, weights: Lags) -> Tensor:
+        shifts = self._shifts(weights)
+        if shifts.any_lag.n <= DENSE_LIMIT:
+            return super().log_det(theta, weights)
+        lam, rho = theta[: self.n_lambdas], theta[self.n_lambdas :]
+        return log_det_of_shift(lam, shifts.of_y) + log_det_of_shift(rho, shifts.of_errors)
+
     def batch_loss(self, units: Tensor, y: Tensor, X: Tensor | None, weights: Lags) -> Tensor:
         """An unbiased estimate of D_n from a uniform sample of units, given by position.
 
         D_n is a sum of one term a unit. Only the rows of y and X that the batch's terms need are
-        read: two hops for a lag of y, and three or four with a lag of the errors.
+        read: two hops for a lag of y, and three or four with a lag of the errors. None of them may be NaN.
         """
         shifts = self._shifts(weights)
         of_y, of_errors = shifts.of_y, shifts.of_errors
@@ -130,6 +140,11 @@ class LinearModel(SpatialModel):
 
         errors = _shift_rows(rho, of_errors, disturbances)
         score = _shift_rows(lam, of_y, _shift_rows(rho, of_errors, errors, True), True)(units.long())
+        if any_known_true(score.isnan()) and y.isnan().any():
+            raise SarscoreError(
+                "This batch needs a y that is NaN. Integrating one out takes the whole network: use the "
+                "forward pass, or sarscore.training.train, whose mini-batches allow held-out units."
+            )
         sigma2 = self.sigma2
         return -self.trace_AtA(theta, weights) / sigma2 + len(y) * score.square().mean() / (2 * sigma2**2)
 

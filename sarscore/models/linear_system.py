@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from torch import Tensor
 
+from sarscore.linalg.sparse import is_differentiated
 from sarscore.models.filters import Filter, ProductFilter, ShiftFilter
 from sarscore.models.system import Shifts, Stated, System
 from sarscore.weights.lag import Lags
@@ -33,6 +34,12 @@ class LinearSystem(System):
             return ProductFilter(outer, inner, self._split)
         return inner if of_y else outer
 
+    def column_sizes(self, theta: Tensor) -> Tensor:
+        sizes = super().column_sizes(theta)
+        for value, lag in zip(theta, [*self.shifts.of_y, *self.shifts.of_errors], strict=True):
+            sizes = sizes + value.square() * lag.column_squares().to(theta)[:, None]
+        return sizes
+
     def mean_parameters(self) -> list[bool]:
         return [True] * self._split + [False] * len(self.shifts.of_errors)
 
@@ -52,6 +59,6 @@ def shift(coefficients: Tensor, lags: Sequence[Operator], v: Tensor, transposed:
     """(I − Σ coefficient · lag) @ v, differentiably."""
     image = v
     for coefficient, lag in zip(coefficients, lags, strict=True):
-        if coefficient.requires_grad or coefficient != 0:
+        if is_differentiated(coefficient) or coefficient != 0:
             image = image - coefficient * lag.product(v, transposed)
     return image

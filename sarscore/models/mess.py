@@ -56,7 +56,7 @@ class MESS(SpatialModel):
 
     @property
     def alpha(self) -> Tensor:
-        return self.spatial[0]
+        return self._reported()[0]
 
     def describe(self) -> dict[str, str]:
         return {"alpha": "the exponent in exp(alpha W) y; below zero for positive dependence"}
@@ -70,7 +70,7 @@ class MESS(SpatialModel):
     def trace_AtA(self, theta: Tensor, weights: Lags) -> Tensor:
         n = operators_of(weights)[0].n
         if n <= DENSE_LIMIT:
-            return self.A(theta, torch.eye(n).to(theta), weights).square().sum()
+            return self.A(theta, torch.eye(n, dtype=theta.dtype, device=theta.device), weights).square().sum()
         probes = random_signs(n, _TRACE_PROBES, np.random.default_rng(0), theta.dtype, theta.device)
         return self.A(theta, probes, weights).square().sum() / _TRACE_PROBES
 
@@ -106,6 +106,22 @@ class _ExponentialFilter(Filter):
 
 def _exponential(lag: Operator, alpha: Tensor, block: Tensor, transposed: bool) -> Tensor:
     """exp(αW) @ block by Taylor series, in steps short enough that its terms do not cancel."""
+    try:
+        return _adaptive_series(lag, alpha, block, transposed)
+    except RuntimeError as error:
+        if "vmap" not in str(error):
+            raise
+    # vmap hides the sizes of α and of the terms, so take enough of both for the default bounds.
+    steps = math.ceil(_ALPHA_LIMIT * lag.spectral_radius / 2)
+    for _ in range(steps):
+        term = block
+        for power in range(1, 30):
+            term = alpha / (steps * power) * lag.product(term, transposed)
+            block = block + term
+    return block
+
+
+def _adaptive_series(lag: Operator, alpha: Tensor, block: Tensor, transposed: bool) -> Tensor:
     steps = max(1, math.ceil(abs(alpha.item()) * lag.spectral_radius / 2))
     for _ in range(steps):
         term, negligible = block, torch.finfo(block.dtype).eps ** 2 * inner(block.detach(), block.detach())

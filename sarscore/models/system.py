@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from sarscore.linalg.blocks import join_columns
+from sarscore.linalg.sparse import is_differentiated
 from sarscore.models.filters import AutogradFilter, Filter, partial_derivative
 from sarscore.weights.lag import Lags, operators_of
 from sarscore.weights.operator import Operator
@@ -26,6 +27,7 @@ class Stated(Protocol):
     def At(self, theta: Tensor, v: Tensor, weights: Lags) -> Tensor: ...
     def b(self, theta: Tensor, mean: Tensor, weights: Lags) -> Tensor: ...
     def trace_AtA(self, theta: Tensor, weights: Lags) -> Tensor: ...
+    def log_det(self, theta: Tensor, weights: Lags) -> Tensor: ...
 
 
 @dataclass(frozen=True)
@@ -62,10 +64,23 @@ class System:
     def b(self, theta: Tensor, trend: Tensor) -> Tensor:
         return self._model.b(theta, trend, self._weights)
 
+    def At(self, theta: Tensor, v: Tensor) -> Tensor:
+        return self._model.At(theta, v, self._weights)
+
+    def trace_AtA(self, theta: Tensor) -> Tensor:
+        return self._model.trace_AtA(theta, self._weights)
+
+    def log_det(self, theta: Tensor) -> Tensor:
+        return self._model.log_det(theta, self._weights)
+
+    def column_sizes(self, theta: Tensor) -> Tensor:
+        """Roughly diag(A'A), as an (n, 1) block, to precondition solves."""
+        return theta.new_ones(self.lags[0].n, 1)
+
     def loss(self, theta: Tensor, y: Tensor, trend: Tensor, sigma2: Tensor) -> Tensor:
         """D_n."""
-        score = self._model.At(theta, self.errors(theta, y, trend), self._weights)
-        return -self._model.trace_AtA(theta, self._weights) / sigma2 + score.square().sum() / (2 * sigma2**2)
+        score = self.At(theta, self.errors(theta, y, trend))
+        return -self.trace_AtA(theta) / sigma2 + score.square().sum() / (2 * sigma2**2)
 
     def errors(self, theta: Tensor, y: Tensor, trend: Tensor) -> Tensor:
         return self.A(theta, y) - self.b(theta, trend)
@@ -75,7 +90,7 @@ class System:
         return [partial_derivative(lambda at: self.errors(at, y, trend), theta, j) for j in range(len(theta))]
 
     def filter(self, theta: Tensor) -> Filter:
-        return AutogradFilter(self.A, lambda at, v: self._model.At(at, v, self._weights), theta.detach())
+        return AutogradFilter(self.A, self.At, theta.detach())
 
     def mean_parameters(self) -> list[bool]:
         """Which spatial parameters E y depends on."""
@@ -100,4 +115,4 @@ class System:
         if not durbin:
             return X
         parts = [X, *(lag.product(X[:, durbin]) for lag in self.lags[: self._model.n_matrices])]
-        return torch.cat(parts, 1) if any(part.requires_grad for part in parts) else join_columns(parts)
+        return torch.cat(parts, 1) if any(map(is_differentiated, parts)) else join_columns(parts)
