@@ -126,8 +126,11 @@ def fitting_columns(table: pd.DataFrame, ids: pd.Index, share: float = 1.0) -> d
     """Columns of distinct values that hold that share of the ids (or of their rows), with each id's row."""
     fitting = {}
     for name, column in table.items():
-        if column.dtype.name != "geometry" and column.iloc[:100].is_unique:
+        if column.dtype.name != "geometry":
             with suppress(SarscoreError, TypeError):
+                first = unique_ids(column.iloc[:100], "column")
+                if len(column) <= len(ids) and (locate(first, ids) < 0).all():
+                    continue
                 rows = locate(ids, unique_ids(column, "column"))
                 if (rows >= 0).sum() >= share * min(len(ids), len(column)):
                     fitting[name] = rows
@@ -139,6 +142,22 @@ def suggest_column(table: pd.DataFrame, ids: pd.Index, besides: str | None = Non
     if besides in fitting or not fitting:
         return ""
     return f" The weights' ids fit {' or '.join(f'id={name!r}' for name in fitting)}."
+
+
+def doubt_about_ids(table: pd.DataFrame, units: Units, ids: pd.Index | None) -> str:
+    """Why ids that are all among the weights' may be so by chance; empty if nothing suggests it."""
+    if ids is None or units.ids is None:
+        return ""
+    found = np.flatnonzero(units.in_table >= 0)
+    keys = number_keys(units.ids[found])
+    if len(found) == len(table):
+        rows = units.in_table[: len(ids)]
+        rivals = [name for name, other in fitting_columns(table, ids, 0.8).items() if (other != rows).any()]
+        if rivals:
+            return f"the weights' ids also fit {' or '.join(f'id={name!r}' for name in rivals)}."
+    if keys.dtype == np.int64 and keys.min() in (0, 1) and keys.max() - keys.min() == len(keys) - 1:
+        return f"they run from {keys.min()} to {keys.max():,}, as row numbers would."
+    return ""
 
 
 def index_as_ids(table: pd.DataFrame, ids: pd.Index) -> pd.Index:
@@ -165,11 +184,8 @@ def index_as_ids(table: pd.DataFrame, ids: pd.Index) -> pd.Index:
     )
 
 
-def rows_by_index(indexes: Sequence[pd.Index], weights: Weights) -> np.ndarray | None:
+def rows_by_index(index: pd.Index, weights: Weights) -> np.ndarray | None:
     """For pandas arrays, the row of each unit of the weights; None if they are in that order already."""
-    index = indexes[0]
-    if not all(index.equals(other) for other in indexes[1:]):
-        raise SarscoreError("The pandas arguments have different indexes. Align them, or pass NumPy arrays.")
     if weights.ids is None:
         return None
     rows = locate(weights.ids, unique_ids(index, "The index"))
@@ -195,3 +211,17 @@ def connected(units: Units, weights: Sequence[Weights]) -> np.ndarray:
         remaining[losers] -= losses
         leaving = losers[remaining[losers] == 0]
     return remaining > 0
+
+
+def lost_links(units: Units, kept: np.ndarray, weights: Sequence[Weights]) -> tuple[float, bool]:
+    """The share of the units' links that the kept ones lack, and whether any of them loses a neighbour."""
+    before = after = named = 0
+    for matrix, positions in zip(weights, units.in_weights, strict=True):
+        links = operator_of(matrix).sparse.to_scipy()
+        state = np.zeros(matrix.n + 1, np.int8)  # 1 for a unit that goes, 2 for one that stays
+        state[positions] = 1 + kept
+        own, other = np.repeat(state[:-1], np.diff(links.indptr)), state[links.indices]
+        before += int(np.count_nonzero(own * other))
+        named += int(np.count_nonzero((own == 2) & (other > 0)))
+        after += int(np.count_nonzero(own + other == 4))
+    return 1 - after / max(before, 1), after < named

@@ -1,7 +1,7 @@
-"""A Dataset from arrays, with one copy of the data and no other pass than a sum."""
+"""A Dataset from arrays. In the plain case it costs one copy of the data and no other pass than a sum."""
 
-import math
-from collections.abc import Sequence
+from collections.abc import Sequence, Sized
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,13 +10,19 @@ import torch
 from torch import Tensor
 
 from sarscore.data.alignment import in_common_order, rows_by_index
+from sarscore.data.array_arguments import ArrayArguments, shared_index
+from sarscore.data.columns import filled, raw_columns
 from sarscore.data.dataset import Columns, Dataset
-from sarscore.errors import SarscoreError, counted, some
-from sarscore.linalg.blocks import empty_block
+from sarscore.data.layout import Layout
+from sarscore.data.options import Missing
+from sarscore.data.rows import RowNames, as_mark, lacking_values, table_order, unknown_rows
+from sarscore.data.sample import Sample, choose_sample
+from sarscore.data.selection import Rules
+from sarscore.data.stack import refuse_weights_by_period
+from sarscore.errors import SarscoreError
+from sarscore.io.ids import is_deliberate
 from sarscore.weights.read import as_weights
-
-_CPU = torch.device("cpu")
-_CACHED_VALUES = 1 << 15
+from sarscore.weights.weights import Weights
 
 
 def prepare_arrays(
@@ -25,119 +31,136 @@ def prepare_arrays(
     weights: Sequence[Any],
     *,
     names: Sequence[str] | None = None,
+    missing: Missing = "raise",
     **roles: Any,
 ) -> Dataset:
-    """Copy y, X and the extras. Rows follow the weights, unless a pandas index says which unit each is."""
-    matrices = in_common_order(as_weights(weights))
-    n = matrices[0].n
-    given = {"y": y, "X": X, **roles}
-    devices = {value.device for value in given.values() if isinstance(value, Tensor)}
-    if len(devices) > 1:
-        raise SarscoreError(f"The tensors are on different devices ({some(devices)}). Move them to one.")
-    device = devices.pop() if devices else _CPU
-    blocks = {role: _copy(value, role, n, device) for role, value in given.items() if value is not None}
-    if "y" not in blocks or blocks["y"].shape[1] != 1:
-        raise SarscoreError("y must be a vector, with one value a unit.")
+    """Copy y, X and the extras. Rows follow the weights, unless `id` or a pandas index says otherwise."""
+    given = {role: value for role, value in {"y": y, "X": X, **roles}.items() if value is not None}
+    rules = Rules("id" if "id" in given else None, "time" if "time" in given else None, missing)
+    index = shared_index(given)
+    if rules.id is not None:
+        if isinstance(given["id"], str) or not isinstance(given["id"], Sized):
+            raise SarscoreError("In fit_arrays, id= takes an array with the unit of each row.")
+        size = len(given["id"])
+        arguments = ArrayArguments.read(given, names, missing, size, f"id has {size:,} rows.")
+        dataset = _assembled(arguments, _chosen(arguments, arguments.table, weights, rules), rules)
+        if dataset.stack is not None:
+            for axis, name in ((dataset.stack.units, "unit"), (dataset.stack.periods, "period")):
+                axis.levels = axis.levels.rename(name)
+    elif rules.time is not None:
+        raise SarscoreError("A panel needs id=, the unit of each row, as well as time=, its period.")
+    else:
+        refuse_weights_by_period(weights)
+        matrices = tuple(in_common_order(as_weights(weights)))
+        arguments = ArrayArguments.read(given, names, missing, *_size(matrices[0], index, rules))
+        dataset = _in_the_weights_order(arguments, matrices, index, rules)
+    return _on_device(dataset)
 
-    indexes = [value.index for value in given.values() if isinstance(value, pd.Series | pd.DataFrame)]
-    rows = rows_by_index(indexes, matrices[0]) if indexes else None
-    order = None
-    if rows is not None:
-        index = torch.from_numpy(rows).to(device)
-        blocks, order = {role: block.T[:, index].T for role, block in blocks.items()}, index.argsort()
 
-    response = blocks.pop("y")[:, 0]
-    regressors = blocks.pop("X") if X is not None else empty_block(n, 0, torch.float64, device)
-    labels = _names(X, regressors.shape[1], "x") if names is None else _checked(names, regressors.shape[1])
-    return Dataset(
-        response,
-        regressors,
-        tuple(matrices),
-        labels,
-        response=_names(y, 1, "")[0] if _own_names(y) else "y",
-        terms={name: [column] for column, name in enumerate(labels)},
-        extras={
-            role: Columns(block, _names(given[role], block.shape[1], role)) for role, block in blocks.items()
-        },
-        labels=indexes[0] if indexes else None,
-        table_order=order,
+def _size(weights: Weights, index: pd.Index | None, rules: Rules) -> tuple[int, str]:
+    if rules.marginalizes and index is not None and is_deliberate(index) and weights.ids is not None:
+        return len(index), f"the pandas arguments have {len(index):,} rows."
+    return weights.n, (
+        f"the weights have {weights.n:,} units and each needs one row. If units with no link are absent from "
+        "the weights, build those with ids= (or n= for an edge_index). For a panel, pass id= and time=."
     )
 
 
-def _copy(value: Any, role: str, n: int, device: torch.device) -> Tensor:
-    source = _real(value, role)
-    if source.ndim not in (1, 2) or len(source) != n:
-        raise SarscoreError(
-            f"{role} has shape {tuple(source.shape)}, but the weights have {n:,} units and each needs one "
-            "row. If units with no link are absent from the weights, build those with ids= (or n= for an "
-            "edge_index)."
-        )
-    block = owned_block(source[:, None] if source.ndim == 1 else source, device)
-    if not math.isfinite(block.sum()):
-        bad = ~block.isfinite().cpu().numpy()
-        if bad.any():  # the sum of finite values can overflow
-            rows = np.flatnonzero(bad.any(axis=1))
-            where = f"columns {some(np.flatnonzero(bad.any(axis=0)))}; " if source.ndim == 2 else ""
-            raise SarscoreError(
-                f"{role} is missing or infinite in {counted(len(rows), 'row')} ({where}rows {some(rows)}, "
-                "counted from 0). sarscore.fit drops incomplete rows from the table and the weights together."
-            )
-    return block
+def _in_the_weights_order(
+    arguments: ArrayArguments, weights: tuple[Weights, ...], index: pd.Index | None, rules: Rules
+) -> Dataset:
+    table, ids = arguments.table, weights[0].ids
+    rows = None if index is None or len(table) != weights[0].n else rows_by_index(index, weights[0])
+    if len(table) != weights[0].n or not _gaps(arguments).empty:
+        if ids is not None:
+            ids = table.index if len(table) != len(ids) else ids if rows is None else ids[np.argsort(rows)]
+            table, rules = table.assign(id=ids.array), replace(rules, id="id")
+        return _assembled(arguments, _chosen(arguments, table, weights, rules), rules)
+    if rows is None and not arguments.further.lacking():
+        return _dataset(arguments.blocks, weights, index)
+    layout = Layout(None, np.arange(len(table))[:, None])
+    names = RowNames(table, layout, layout.rows[:, 0] if rows is None else rows)
+    return _assembled(arguments, Sample(names, weights, {}), rules)
 
 
-def owned_block(source: Tensor | np.ndarray, device: torch.device = _CPU) -> Tensor:
-    """A float64 copy of an (n, k) array, stored by columns."""
-    n, k = source.shape
-    if isinstance(source, Tensor) and device.type != "cpu":
-        return empty_block(n, k, torch.float64, device).copy_(source)
-    array = source.numpy() if isinstance(source, Tensor) else source
-    block = empty_block(n, k, torch.float64, _CPU)
-    target = block.numpy()
-    # Turning rows into columns a cache-sized slab at a time reads the source once, not k times.
-    step = max(n, 1) if array.flags.f_contiguous else max(_CACHED_VALUES // max(k, 1), 64)
-    for start in range(0, n, step):
-        target[start : start + step] = array[start : start + step]
-    return block.to(device)
+def _gaps(arguments: ArrayArguments) -> pd.DataFrame:
+    return lacking_values(len(arguments.table), [*arguments.lacking.items(), *arguments.further.lacking()])
 
 
-def _real(value: Any, role: str) -> Tensor | np.ndarray:
-    if isinstance(value, Tensor) and not value.is_complex():
-        dense = value.detach() if value.layout == torch.strided else value.detach().to_dense()
-        return dense.double() if dense.dtype == torch.bfloat16 else dense
+def _chosen(arguments: ArrayArguments, table: pd.DataFrame, weights: Sequence[Any], rules: Rules) -> Sample:
     try:
-        if isinstance(value, pd.Series | pd.DataFrame):
-            return value.to_numpy(np.float64, na_value=np.nan)
-        if isinstance(value, np.ma.MaskedArray):
-            return np.ma.filled(value.astype(np.float64), np.nan)
-        array = np.asarray(value.toarray() if hasattr(value, "toarray") else value)
-        if array.dtype.kind not in "biufO":
-            raise TypeError(f"it holds {array.dtype}")
-        return array.astype(np.float64) if array.dtype == object else array
-    except (TypeError, ValueError) as error:
-        raise SarscoreError(
-            f"{role} must hold real numbers ({error}). For categories, use sarscore.fit with a formula."
-        ) from error
+        return choose_sample(table, weights, _gaps(arguments), rules, bool(arguments.further.absorbed))
+    except SarscoreError as error:  # fit_arrays has no such option
+        error.args = (str(error).replace('pass unmatched="drop"', 'use sarscore.fit with unmatched="drop"'),)
+        raise
 
 
-def _own_names(value: Any) -> list[Any]:
-    if isinstance(value, np.ndarray | Tensor):
-        return []
-    names = list(value.columns) if hasattr(value, "columns") else [getattr(value, "name", None)]
-    return names if any(isinstance(name, str) and name for name in names) else []
+def _assembled(arguments: ArrayArguments, sample: Sample, rules: Rules) -> Dataset:
+    rows = sample.names.rows
+    further = arguments.further.at(rows)
+    blocks = {
+        role: Columns(_at_rows(each.values, rows), each.names) for role, each in arguments.blocks.items()
+    }
+    blocks |= raw_columns(further.numbers, sample.names)
+    if rules.marginalizes:
+        for block in blocks.values():
+            filled(block.values)
+    if further.absorbed or sample.stack is not None:
+        blocks["X"] = _without_constant(blocks["X"])
+    others = [item for item in arguments.lacking.items() if item[0] != "y"] + arguments.further.lacking()
+    labels, order = table_order(arguments.table, rows)
+    return replace(
+        _dataset(blocks, sample.weights, labels),
+        periods=sample.periods,
+        table_order=order,
+        dropped=sample.dropped,
+        absorbed=further.absorbed,
+        unobserved=as_mark(unknown_rows([("y", arguments.lacking["y"])], rows)),
+        incomplete=as_mark(unknown_rows(others, rows)),
+        stack=sample.stack,
+        groups=further.groups,
+    )
 
 
-def _names(value: Any, count: int, prefix: str) -> list[str]:
-    own = _own_names(value)
-    return _checked(own, count) if own else [f"{prefix}{column}" for column in range(count)]
+def _dataset(blocks: dict[str, Columns], weights: tuple[Weights, ...], labels: pd.Index | None) -> Dataset:
+    y, X = blocks["y"], blocks["X"]
+    return Dataset(
+        y.values[:, 0],
+        X.values,
+        weights,
+        X.names,
+        response=y.names[0],
+        terms={name: [column] for column, name in enumerate(X.names)},
+        extras={role: block for role, block in blocks.items() if role not in ("y", "X")},
+        labels=labels,
+    )
 
 
-def _checked(names: Sequence[Any], count: int) -> list[str]:
-    labels = [names] if isinstance(names, str) else [str(name) for name in names]
-    if len(labels) != count:
-        raise SarscoreError(
-            f"names has {counted(len(labels), 'name')}, but X has {counted(count, 'column')}."
-        )
-    if len(set(labels)) < count:
-        repeated = sorted({name for name in labels if labels.count(name) > 1})
-        raise SarscoreError(f"Column names are repeated ({some(repeated)}). Give each column its own name.")
-    return labels
+def _at_rows(block: Tensor, rows: np.ndarray) -> Tensor:
+    if np.array_equal(rows, np.arange(len(block))):
+        return block
+    index = torch.from_numpy(rows).to(block.device)
+    return block.T[:, index].masked_fill_(index < 0, torch.nan).T
+
+
+def _without_constant(X: Columns) -> Columns:
+    """X without the intercept, which effects absorb."""
+    for at, column in enumerate(X.values.unbind(1)):
+        if column[0] != 0 and (column == column[0]).all():
+            kept = [other for other in range(len(X.names)) if other != at]
+            return Columns(X.values.T[kept].T, [X.names[other] for other in kept])
+    return X
+
+
+def _on_device(dataset: Dataset) -> Dataset:
+    """The dataset with all that it holds by row on the device of y."""
+    device = dataset.y.device
+    stacked = () if dataset.stack is None else (dataset.stack.units, dataset.stack.periods)
+    named = [groups for each in (dataset.absorbed, *dataset.groups.values()) for groups in each.values()]
+    for groups in (*stacked, *named):
+        groups.codes = groups.codes.to(device)
+    for block in dataset.extras.values():
+        block.values = block.values.to(device)
+    marks = (dataset.unobserved, dataset.incomplete, dataset.table_order)
+    unobserved, incomplete, order = (None if each is None else each.to(device) for each in marks)
+    return replace(dataset, unobserved=unobserved, incomplete=incomplete, table_order=order)

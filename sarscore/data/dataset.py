@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 
 import pandas as pd
+import torch
 from torch import Tensor
 
 from sarscore.formula.design import Design
@@ -27,7 +28,7 @@ class Groups:
 
 @dataclass
 class Stack:
-    """A panel held as one cross-section, whose weights link rows of the same period only."""
+    """A panel held as one cross-section, period by period, whose weights link rows of one period only."""
 
     units: Groups
     periods: Groups
@@ -50,7 +51,7 @@ class Dataset:
     names: list[str]
     response: str = "y"
     terms: dict[str, list[int]] = field(default_factory=dict)  # a formula term's columns of X
-    extras: dict[str, Columns] = field(default_factory=dict)  # endog, instruments, covariates
+    extras: dict[str, Columns] = field(default_factory=dict)  # by role, such as endog or case_weights
     periods: pd.Index | None = None
     labels: pd.Index | None = None  # the table's index labels, in the table's order
     table_order: Tensor | None = None  # y[table_order] is in the table's order; None if it is already
@@ -60,8 +61,24 @@ class Dataset:
     unobserved: Tensor | None = None  # marks the rows whose y is unknown, if there are any
     incomplete: Tensor | None = None  # and those that lack a regressor, an instrument or an absorbed group
     stack: Stack | None = None  # X has no intercept then
+    groups: dict[str, dict[str, Groups]] = field(default_factory=dict)  # by role (cluster, regimes) and name
+    lonlat: bool = False  # whether the coordinates are a map's centroids in degrees, longitude first
+    variables: pd.DataFrame | None = None  # what X and endog are made from, by row; complete rows only
 
     def labelled(self, values: Tensor, name: str) -> pd.Series:
-        """One value a row, as a Series in the table's order and with its index."""
+        """The values of the table's rows, as a Series in its order and with its index."""
         ordered = values if self.table_order is None else values[self.table_order]
         return pd.Series(ordered.cpu().numpy(), index=self.labels, name=name, copy=True)
+
+    def absent(self) -> Tensor:
+        """Marks the rows that the table lacks, which `labelled` leaves out."""
+        marks = torch.zeros_like(self.y, dtype=torch.bool)
+        return marks if self.table_order is None else (~marks).index_fill(0, self.table_order, False)
+
+    def ids(self) -> pd.Index | None:
+        """Each row's id, paired with its period in a panel; None if the units have no ids."""
+        if self.stack is not None:
+            axes = (self.stack.units, self.stack.periods)
+            return pd.MultiIndex.from_arrays([axis.levels[axis.codes.cpu().numpy()] for axis in axes])
+        ids = self.weights[0].ids
+        return ids if ids is None or self.periods is None else pd.MultiIndex.from_product([ids, self.periods])

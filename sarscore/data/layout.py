@@ -1,31 +1,37 @@
 """Which rows of a table belong to which unit and period."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from sarscore.data.alignment import index_as_ids, suggest_column
+from sarscore.data.periods import periods_of
 from sarscore.errors import SarscoreError, counted, some, warn
-from sarscore.io.ids import is_deliberate, sort_order, tidy_ids
+from sarscore.io.ids import is_deliberate, tidy_ids
 from sarscore.io.tables import column_of
-from sarscore.weights.weights import Weights
+
+_SPARSEST_PANEL = 100  # pairs of unit and period for each row
 
 
 @dataclass
 class Layout:
     ids: pd.Index | None  # of the table's units, in order of first appearance
-    rows: np.ndarray  # (units, periods); a cross-section has one period
+    rows: np.ndarray  # (units, periods); −1 where there is none. A cross-section has one period
     periods: pd.Index | None = None
 
+    def rows_of(self, units: np.ndarray) -> np.ndarray:
+        """The rows of some units; the unit −1 has none."""
+        return np.where(units[:, None] < 0, -1, self.rows[units])
 
-def lay_out(table: pd.DataFrame, weights: Sequence[Weights], id: str | None, time: str | None) -> Layout:
+
+def lay_out(table: pd.DataFrame, labelled: pd.Index | None, id: str | None, time: str | None) -> Layout:
+    """`labelled` holds the ids of the weights, if they have any."""
     if table.empty:
         raise SarscoreError("The table has no rows.")
     if time is not None:
         return _panel(table, id, time)
-    rows, labelled = np.arange(len(table))[:, None], weights[0].ids
+    rows = np.arange(len(table))[:, None]
     if id is None:
         if labelled is None:
             _warn_if_reordered(table.index)
@@ -56,37 +62,23 @@ def _panel(table: pd.DataFrame, id: str | None, time: str) -> Layout:
             "A panel needs id=, the column of units, as well as time=, the column of periods."
         )
     units, ids = tidy_ids(column_of(table, id, "id"), f"The id column {id!r}").factorize()
-    moments, periods = _periods(column_of(table, time, "time"), time)
+    moments, periods = periods_of(column_of(table, time, "time"), time)
     cells = pd.Index(units * len(periods) + moments)
     if not cells.is_unique:
         repeated = cells[cells.duplicated()].unique()
         raise SarscoreError(
             f"The panel has {counted(len(repeated), 'duplicate pair')} of {id!r} and {time!r}: "
-            f"{_pairs(repeated, ids, periods)}. Each unit needs one row a period."
+            f"{_pairs(repeated, ids, periods)}. Each unit needs one row per period."
         )
-    if len(cells) < len(ids) * len(periods):
-        short = np.flatnonzero(np.bincount(units) < len(periods))
-        lacking = np.setdiff1d(np.arange(len(periods)), moments[units == short[0]])
+    if len(ids) * len(periods) > max(_SPARSEST_PANEL * len(cells), 1_000_000):
         raise SarscoreError(
-            f"The panel is unbalanced: {counted(len(short), 'unit')} ({some(ids[short])}) without a row for "
-            f"each of the {len(periods):,} periods, such as "
-            f"{_pairs(short[0] * len(periods) + lacking, ids, periods)}. Add those rows, or remove those "
-            'units and pass unmatched="drop".'
+            f"The time column {time!r} has {len(periods):,} different values ({some(periods)}), and the "
+            f"average unit has a row for {len(cells) / len(ids):.1f} of them. Units are neighbours only "
+            "within a period, so give time= a coarser column, such as the year."
         )
-    return Layout(ids, cells.argsort().reshape(len(ids), len(periods)), periods)
-
-
-def _periods(column: pd.Series, time: str) -> tuple[np.ndarray, pd.Index]:
-    if column.hasnans:
-        raise SarscoreError(
-            f"The time column {time!r} is missing in rows {some(column.index[column.isna()])}."
-        )
-    if isinstance(column.dtype, pd.CategoricalDtype | pd.PeriodDtype) or column.dtype.kind in "fM":
-        moments, periods = pd.factorize(column, sort=True)
-        return moments, pd.Index(list(periods), name=time)
-    moments, periods = tidy_ids(column, f"The time column {time!r}").factorize()
-    order = sort_order(periods)
-    return np.argsort(order)[moments], periods[order].rename(time)
+    rows = np.full(len(ids) * len(periods), -1)
+    rows[cells] = np.arange(len(cells))
+    return Layout(ids, rows.reshape(len(ids), len(periods)), periods)
 
 
 def _pairs(cells: pd.Index | np.ndarray, ids: pd.Index, periods: pd.Index) -> str:

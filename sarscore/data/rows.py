@@ -1,23 +1,24 @@
-"""Checks on the chosen rows of a table, with messages that name the rows at fault."""
+"""The chosen rows of a table: their order, their gaps, and their names in messages."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
 
-from sarscore.data.arrays import owned_block
-from sarscore.data.dataset import Columns
 from sarscore.data.layout import Layout
-from sarscore.errors import SarscoreError, counted, some
-from sarscore.formula.expressions import Usage
-from sarscore.formula.terms import Evaluated, Terms
+from sarscore.errors import counted, some
 
 
+@dataclass
 class RowNames:
     """Names rows in a message by id where there is one, and otherwise by the table's index."""
 
-    def __init__(self, table: pd.DataFrame, layout: Layout, rows: np.ndarray) -> None:
-        self.table, self.layout, self.rows = table, layout, rows
+    table: pd.DataFrame
+    layout: Layout
+    rows: np.ndarray  # positions in the table; −1 for a row that it lacks
 
     def __call__(self, flagged: np.ndarray) -> str:
         rows = np.sort(self.rows[flagged])
@@ -26,39 +27,44 @@ class RowNames:
         units = np.isin(self.layout.rows, rows).any(axis=1)
         return f"{counted(len(rows), 'row')} (ids {some(self.layout.ids[units])})"
 
+    def only(self, kept: np.ndarray) -> "RowNames":
+        return self if kept.all() else replace(self, rows=self.rows[kept])
 
-def gaps(frame: pd.DataFrame, names: RowNames) -> tuple[np.ndarray, str]:
-    """Which of the named rows lack a value, and a description of them."""
-    absent = frame.isna().to_numpy(bool)
-    if not absent.any():
-        return np.zeros(len(names.rows), bool), ""
-    absent = absent[names.rows]
-    flagged = absent.any(axis=1)
-    columns = [
-        f"{name}: {count:,}" for name, count in zip(frame.columns, absent.sum(axis=0), strict=True) if count
-    ]
+
+def lacking_values(count: int, columns: Iterable[tuple[str, np.ndarray]]) -> pd.DataFrame:
+    """Marks of missing values, for those of the named columns that have any."""
+    marks: dict[str, np.ndarray] = {}
+    for name, absent in columns:
+        if absent.any():
+            marks[name] = absent | marks.get(name, False)
+    return pd.DataFrame(marks, index=pd.RangeIndex(count))
+
+
+def lacking_in(frame: pd.DataFrame) -> list[tuple[str, np.ndarray]]:
+    return [(str(name), column.isna().to_numpy()) for name, column in frame.items()]
+
+
+def gaps(lacking: pd.DataFrame, names: RowNames) -> tuple[np.ndarray, str]:
+    """Which of the named rows of the table lack a value, and a description of them."""
+    if lacking.empty:
+        return np.zeros(names.rows.shape, bool), ""
+    absent = lacking.to_numpy(bool)[names.rows] & (names.rows >= 0)[..., None]
+    flagged, counts = absent.any(axis=-1), absent.reshape(-1, absent.shape[-1]).sum(axis=0)
+    columns = [f"{name}: {count:,}" for name, count in zip(lacking.columns, counts, strict=True) if count]
     return flagged, f"{names(flagged)} with missing values ({', '.join(columns)})"
 
 
-def finite_columns(terms: Terms, frame: pd.DataFrame, names: RowNames) -> Evaluated:
-    evaluated = terms.evaluate(frame)
-    bad = ~np.isfinite(evaluated.values)
-    if bad.any():
-        # One bad value spoils every row of scale(log(x)), so look for it in log(x) first.
-        for inner in terms.inspect(Usage()).transformed:
-            finite_columns(Terms([[[inner, "python"]]]), frame, names)
-        column = int(bad.any(axis=0).argmax())
-        kind = "infinite" if np.isinf(evaluated.values[:, column]).any() else "undefined"
-        raise SarscoreError(
-            f"{evaluated.names[column]} is {kind} in {names(bad[:, column])}. Correct those values, mark "
-            "them as missing, or change the term: log1p(x), unlike log(x), is finite at 0."
-        )
-    return evaluated
+def unknown_rows(columns: Iterable[tuple[str, np.ndarray]], rows: np.ndarray) -> np.ndarray:
+    """Which of the rows the table lacks, or has without a value in one of the columns."""
+    unknown = rows < 0
+    for _, absent in columns:
+        if absent.any():
+            unknown |= absent[rows]
+    return unknown
 
 
-def extra_columns(terms: Terms, frame: pd.DataFrame, names: RowNames) -> Columns:
-    evaluated = finite_columns(terms, frame, names)
-    return Columns(owned_block(evaluated.values[:, 1:]), evaluated.names[1:])
+def as_mark(flagged: np.ndarray) -> Tensor | None:
+    return torch.from_numpy(flagged) if flagged.any() else None
 
 
 def table_order(table: pd.DataFrame, rows: np.ndarray) -> tuple[pd.Index, Tensor | None]:

@@ -1,8 +1,9 @@
 """A fitted formula: what turns any table into y, X and the extra columns."""
 
 import copy
+import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from formulaic import Formula, SimpleFormula
@@ -10,7 +11,11 @@ from formulaic.errors import FormulaicError
 
 from sarscore.errors import SarscoreError
 from sarscore.formula.expressions import Usage, quote_awkward_columns
-from sarscore.formula.terms import Terms
+from sarscore.formula.factors import Factors, named_factors, parse_factors, split_absorbed
+from sarscore.formula.terms import INTERCEPT, Terms
+
+GROUP_ROLES = ("cluster", "regimes")
+NUMBER_ROLES = ("coordinates", "case_weights")
 
 
 @dataclass
@@ -23,6 +28,11 @@ class Design:
     response: Terms
     regressors: Terms
     extras: dict[str, Terms]  # each with an intercept, so that categories lose a level; it is dropped later
+    absorbed: Factors = field(default_factory=dict)
+    groups: dict[str, Factors] = field(default_factory=dict)  # by role: cluster, regimes
+    numbers: dict[str, list[str]] = field(default_factory=dict)  # by role: coordinates, case_weights
+    has_intercept: bool = True  # False where effects absorb it; `regressors` keeps it for the categories
+    marginalizes: bool = False  # if so, a new table may have missing values too
 
     @classmethod
     def parse(
@@ -33,14 +43,23 @@ class Design:
         time: str | None,
         extras: Mapping[str, str | Sequence[str] | None],
     ) -> "Design":
-        """An unfitted design. In the formula, `.` stands for all other columns but the id and time."""
+        """An unfitted design. In the formula, `.` stands for all other columns that do not place a row."""
         if not isinstance(formula, str):
             raise SarscoreError(
                 f'The formula must be text such as "y ~ x1 + x2", not {type(formula).__name__}. '
                 "For arrays, use sarscore.fit_arrays."
             )
-        available = [name for name in columns if name not in (id, time, "geometry")]
-        parsed = _parse(formula, columns, available)
+        model, absorbed = split_absorbed(formula, columns)
+        roles = {role: given for role, given in extras.items() if given is not None}
+        groups = {
+            role: parse_factors(roles.pop(role), columns, f"in {role}=")
+            for role in GROUP_ROLES
+            if role in roles
+        }
+        numbers = {role: _names(role, roles.pop(role), columns) for role in NUMBER_ROLES if role in roles}
+        placing = [name for names in (absorbed | groups.get("regimes", {})).values() for name in names]
+        available = [name for name in columns if name not in (id, time, "geometry", *placing)]
+        parsed = _parse(model, columns, available)
         response, regressors = getattr(parsed, "lhs", None), getattr(parsed, "rhs", None)
         if not (
             isinstance(response, SimpleFormula)
@@ -51,18 +70,16 @@ class Design:
                 f'The formula {formula!r} must have one response, "~", then terms joined by "+", as in "y ~ '
                 'x1 + x2".'
             )
-        parts = {}
-        for role, given in extras.items():
-            if given is not None:
-                listed = [given] if isinstance(given, str) else list(given)
-                if not listed or not all(isinstance(term, str) for term in listed):
-                    raise SarscoreError(f'{role} must be terms such as "z1 + z2" or ["z1", "z2"].')
-                text = " + ".join(f"`{term}`" if term in columns else term for term in listed)
-                side = _parse(f"{text} + 1", columns, available)
-                if not isinstance(side, SimpleFormula):
-                    raise SarscoreError(f'{role} must be terms such as "z1 + z2", with no "~" or "|".')
-                parts[role] = Terms.of(side)
-        return cls(formula, id, time, Terms.of(response), Terms.of(regressors), parts)
+        parts = {role: _role_terms(role, given, columns, available) for role, given in roles.items()}
+        return cls(
+            formula, id, time, Terms.of(response), Terms.of(regressors), parts, absorbed, groups, numbers
+        )
+
+    def absorb_intercept(self) -> None:
+        """Leave the intercept to absorbed effects. Categories lose a level even after "0 +"."""
+        self.has_intercept = False
+        if INTERCEPT not in self.regressors.factors:
+            self.regressors.factors.insert(0, INTERCEPT)
 
     @staticmethod
     def usage(*sides: Terms) -> Usage:
@@ -81,6 +98,11 @@ class Design:
                 "response": self.response.to_dict(),
                 "regressors": self.regressors.to_dict(),
                 "extras": {role: terms.to_dict() for role, terms in self.extras.items()},
+                "absorbed": list(self.absorbed.values()),  # lists, as a formatter may sort a mapping's keys
+                "groups": {role: list(factors.values()) for role, factors in self.groups.items()},
+                "numbers": self.numbers,
+                "has_intercept": self.has_intercept,
+                "marginalizes": self.marginalizes,
             }
         )
 
@@ -90,13 +112,41 @@ class Design:
         try:
             sides = Terms.from_dict(stored["response"]), Terms.from_dict(stored["regressors"])
             extras = {role: Terms.from_dict(terms) for role, terms in stored["extras"].items()}
-            return cls(stored["formula"], stored["id"], stored["time"], *sides, extras)
+            return cls(
+                *(stored["formula"], stored["id"], stored["time"], *sides, extras),
+                absorbed=named_factors(stored.get("absorbed", [])),
+                groups={role: named_factors(each) for role, each in stored.get("groups", {}).items()},
+                numbers={role: list(names) for role, names in stored.get("numbers", {}).items()},
+                has_intercept=bool(stored.get("has_intercept", True)),
+                marginalizes=bool(stored.get("marginalizes", False)),
+            )
         except SarscoreError:
             raise
         except (AttributeError, KeyError, TypeError, ValueError) as error:
             raise SarscoreError(
                 f"The stored formula is damaged ({error!r}). Fit and save it again."
             ) from error
+
+
+def _role_terms(
+    role: str, given: str | Sequence[str], columns: Sequence[str], available: Sequence[str]
+) -> Terms:
+    listed = [given] if isinstance(given, str) else list(given)
+    if not listed or not all(isinstance(term, str) for term in listed):
+        raise SarscoreError(f'{role} must be terms such as "z1 + z2" or ["z1", "z2"].')
+    text = " + ".join(f"`{term}`" if term in columns else term for term in listed)
+    side = _parse(f"{text} + 1", columns, available)
+    if not isinstance(side, SimpleFormula):
+        raise SarscoreError(f'{role} must be terms such as "z1 + z2", with no "~" or "|".')
+    return Terms.of(side)
+
+
+def _names(role: str, given: str | Sequence[str], columns: Sequence[str]) -> list[str]:
+    if isinstance(given, str):
+        return [given] if given in columns else [name.strip(" `") for name in re.split("[+,]", given)]
+    if not isinstance(given, list | tuple) or not all(isinstance(name, str) for name in given):
+        raise SarscoreError(f"{role}= takes names of the table's columns, not values. Add those as a column.")
+    return list(given)
 
 
 def _parse(text: str, columns: Sequence[str], available: Sequence[str]) -> Any:

@@ -69,6 +69,18 @@ def quote_awkward_columns(formula: str, columns: Collection[str]) -> str:
     return "".join(pieces)
 
 
+def split_outside_brackets(text: str, signs: str) -> list[str]:
+    """The parts of the text between any of the signs, where those are in no brackets and no quotes."""
+    parts, depth = [""], 0
+    for piece in _PIECES.findall(text):
+        depth += (piece in ("(", "{", "[")) - (piece in (")", "}", "]"))
+        if depth == 0 and len(piece) == 1 and piece in signs:
+            parts.append("")
+        else:
+            parts[-1] += piece
+    return parts
+
+
 def inspect_expression(expression: str, usage: Usage) -> None:
     """Refuse an expression that leaves the allow-lists, and add its columns to `usage`."""
     aliases: dict[str, str] = {}

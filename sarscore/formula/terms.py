@@ -2,6 +2,9 @@
 
 import copy
 import math
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -16,6 +19,7 @@ from sarscore.errors import SarscoreError, some
 from sarscore.formula.expressions import NUMPY_FUNCTIONS, Usage, inspect_expression
 
 MAX_DUMMY_CELLS = 250_000_000
+INTERCEPT = [["1", "literal"]]
 
 
 @dataclass
@@ -23,6 +27,11 @@ class Evaluated:
     values: np.ndarray
     names: list[str]
     terms: dict[str, list[int]]
+
+    def without_intercept(self) -> "Evaluated":
+        """Without the first term, which is the intercept."""
+        terms = {term: [column - 1 for column in at] for term, at in list(self.terms.items())[1:]}
+        return Evaluated(self.values[:, 1:], self.names[1:], terms)
 
 
 @dataclass
@@ -51,8 +60,15 @@ class Terms:
                 )
         return usage
 
-    def evaluate(self, frame: pd.DataFrame) -> Evaluated:
-        """The terms' columns for complete rows."""
+    def categories(self, frame: pd.DataFrame) -> dict[str, pd.Series]:
+        """The values of each categorical factor, for complete rows."""
+        materializer, spec = self._materializer(frame)
+        materializer.spreads = False
+        with _evaluating(), suppress(_Evaluated):
+            materializer.get_model_matrix(spec)
+        return materializer.categories
+
+    def _materializer(self, frame: pd.DataFrame) -> tuple["_Materializer", ModelSpec]:
         terms = [Term([Factor(text, eval_method=method) for text, method in term]) for term in self.factors]
         spec = ModelSpec(
             formula=SimpleFormula(terms, _ordering="none"),
@@ -68,16 +84,17 @@ class Terms:
             frame[list(self.inspect(Usage()).columns)], {**NUMPY_FUNCTIONS, "C": _category}
         )
         materializer.fitted = self
-        try:
-            with np.errstate(all="ignore"):
-                matrix = materializer.get_model_matrix(spec)
+        return materializer, spec
+
+    def evaluate(self, frame: pd.DataFrame, unseen_is_unknown: bool = False) -> Evaluated:
+        """The terms' columns for complete rows. A level that the fit did not see is refused, or gives NaN."""
+        materializer, spec = self._materializer(frame)
+        materializer.allows_unseen = unseen_is_unknown
+        with _evaluating():
+            matrix = materializer.get_model_matrix(spec)
             spec = matrix.model_spec
             names = list(spec.column_names)
             values = np.asarray(matrix, dtype=np.float64).reshape(len(frame), len(names))
-        except SarscoreError:
-            raise
-        except Exception as error:  # a term is the user's expression, and can fail in any way
-            raise SarscoreError(f"The formula could not be evaluated. {error}") from error
         if self.names is None:
             self.names, self.state = names, dict(spec.transform_state)
             self.levels = {
@@ -94,6 +111,11 @@ class Terms:
         slices = {
             "Intercept" if term == "1" else str(term): list(at) for term, at in spec.term_indices.items()
         }
+        if unseen_is_unknown:
+            values = values.copy()
+            for term, at in zip(self.factors, slices.values(), strict=True):
+                for text in {text for text, _ in term} & set(self.levels):
+                    values[np.ix_(~materializer.categories[text].isin(self.levels[text]), at)] = np.nan
         return Evaluated(values, names, slices)
 
     def to_dict(self) -> dict[str, Any]:
@@ -113,6 +135,21 @@ class Terms:
         return terms
 
 
+@contextmanager
+def _evaluating() -> Iterator[None]:
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    except SarscoreError:
+        raise
+    except Exception as error:  # a term is the user's expression, and can fail in any way
+        raise SarscoreError(f"The formula could not be evaluated. {error}") from error
+
+
+class _Evaluated(Exception):
+    """Ends an evaluation whose columns are not wanted."""
+
+
 def _category(data: Any, *arguments: Any, **options: Any) -> Any:
     """C(), naming the level 1994 as 1994 although numeric columns are held as floats."""
     column = pd.Series(data)
@@ -130,16 +167,22 @@ class _Materializer(PandasMaterializer):
 
     INTERFACE_EXPLICIT_OVERRIDES = False
     fitted: Terms
+    categories: dict[str, pd.Series]
+    spreads = True
+    allows_unseen = False
 
     def _build_model_matrix(self, spec: ModelSpec, drop_rows: Any) -> Any:
-        counts = {}
+        self.categories = {}
         for text, factor in self.factor_cache.items():
             categorical = factor.metadata.kind is Factor.Kind.CATEGORICAL
             if self.fitted.names is not None and categorical != (text in self.fitted.levels):
                 was, now = ("numbers", "text") if categorical else ("categories", "numbers")
                 raise SarscoreError(f"{text} held {was} in the fit, but holds {now} in this table.")
             if categorical:
-                counts[text] = self._count_levels(text, pd.Series(factor.values.__wrapped__))
+                self.categories[text] = pd.Series(factor.values.__wrapped__)
+        if not self.spreads:
+            raise _Evaluated
+        counts = {text: self._count_levels(text, values) for text, values in self.categories.items()}
         for term in self.fitted.factors:
             width = math.prod(counts.get(text, 1) for text, _ in term)
             if width > 1 and width * self.nrows > MAX_DUMMY_CELLS:
@@ -148,7 +191,10 @@ class _Materializer(PandasMaterializer):
                     f"rows, and the limit is {MAX_DUMMY_CELLS:,} cells. Use fewer categories, or time= for "
                     "unit effects."
                 )
-        return super()._build_model_matrix(spec, drop_rows)
+        if not self.allows_unseen:
+            return super()._build_model_matrix(spec, drop_rows)
+        with warnings.catch_warnings(action="ignore"):
+            return super()._build_model_matrix(spec, drop_rows)
 
     def _count_levels(self, text: str, values: pd.Series) -> int:
         if values.hasnans:
@@ -158,7 +204,7 @@ class _Materializer(PandasMaterializer):
         if known is None:
             return len(present)
         unseen = set(present).difference(known)
-        if unseen:
+        if unseen and not self.allows_unseen:
             raise SarscoreError(
                 f"{text} has levels that the fit did not see ({some(sorted(unseen, key=str))}), so they "
                 f"have no coefficient. The fitted levels are {some(known)}."

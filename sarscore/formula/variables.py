@@ -43,14 +43,18 @@ def _variable(column: pd.Series, name: str, usage: Usage) -> np.ndarray | pd.api
     return column.to_numpy(np.float64, na_value=np.nan)  # integers would overflow in x**4
 
 
-def _from_text(column: pd.Series, name: str, usage: Usage) -> pd.Series:
+def _tidied(column: pd.Series, name: str) -> pd.Series:
     # A frame has been read already, so "NA" may be a level that its reader was told to keep.
     try:
-        tidy = tidy_text(column, na_values=() if _has_words(column) else None)
+        return tidy_text(column, na_values=() if _has_words(column) else None)
     except TypeError as error:
         raise SarscoreError(
             f"The column {name!r} holds lists or other objects, not numbers or text."
         ) from error
+
+
+def _from_text(column: pd.Series, name: str, usage: Usage) -> pd.Series:
+    tidy = _tidied(column, name)
     if tidy.dtype.kind in "biuf" and name in usage.as_text:
         return tidy_text(column, na_values=(), convert=False)
     if tidy.dtype.kind not in "biuf" and name in usage.as_values:
@@ -58,6 +62,23 @@ def _from_text(column: pd.Series, name: str, usage: Usage) -> pd.Series:
     if tidy.dtype.kind not in "biuf":
         _warn_of_near_twins(tidy, name)
     return tidy
+
+
+def as_labels(column: pd.Series, name: str) -> pd.Series:
+    """A column as tidy text, with NaN for a missing value."""
+    tidy = tidy_text(column, na_values=() if _has_words(column) else None, convert=False)
+    _warn_of_near_twins(tidy, name)
+    return tidy
+
+
+def as_numbers(column: pd.Series, name: str, role: str) -> np.ndarray:
+    """A column as floats, with NaN for a missing value."""
+    if column.dtype.kind == "O" and column.dtype.name != "geometry":
+        column = _tidied(column, name)
+    if column.dtype.kind not in "biuf":
+        words = [text for text in column.dropna().astype(str).unique() if not is_number(text)]
+        raise SarscoreError(f"{role}= needs numbers, but the column {name!r} holds {some(words or column)}.")
+    return column.to_numpy(np.float64, na_value=np.nan)
 
 
 def _warn_of_near_twins(column: pd.Series, name: str) -> None:

@@ -3,14 +3,24 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from sarscore.data.dataset import Columns, Dataset
+from sarscore.data.dataset import Columns, Dataset, Groups, Stack
 from sarscore.formula.design import Design
 from sarscore.storage.record import Record
-from sarscore.storage.values import decode_array, decode_index, encode_array, encode_index, plain, require
+from sarscore.storage.values import (
+    decode_array,
+    decode_categories,
+    decode_index,
+    encode_array,
+    encode_categories,
+    encode_index,
+    plain,
+    require,
+)
 from sarscore.weights.weights import Origin, Weights, origin_of, restore
 
 
@@ -20,6 +30,7 @@ def encode_dataset(dataset: Dataset) -> dict[str, Any]:
     for position, matrix in enumerate(dataset.weights):
         first = next(index for index, other in enumerate(dataset.weights) if other is matrix)
         weights.append(_encode_weights(matrix) if first == position else first)
+    stack = dataset.stack
     return {
         "y": _encode_tensor(dataset.y),
         "X": _encode_tensor(dataset.X),
@@ -33,6 +44,13 @@ def encode_dataset(dataset: Dataset) -> dict[str, Any]:
         "periods": encode_index(dataset.periods),
         "labels": encode_index(dataset.labels),
         "table_order": None if dataset.table_order is None else _encode_tensor(dataset.table_order),
+        "absorbed": _encode_named(dataset.absorbed),
+        "groups": {role: _encode_named(named) for role, named in dataset.groups.items()},
+        "unobserved": None if dataset.unobserved is None else _encode_tensor(dataset.unobserved),
+        "incomplete": None if dataset.incomplete is None else _encode_tensor(dataset.incomplete),
+        "stack": None if stack is None else [_encode_groups(stack.units), _encode_groups(stack.periods)],
+        "lonlat": dataset.lonlat,
+        "variables": None if dataset.variables is None else _encode_variables(dataset.variables, dataset),
     }
 
 
@@ -42,7 +60,6 @@ def decode_dataset(stored: dict[str, Any], record: Record, design: Design | None
     require(y.ndim == 1, "y is not a vector")
     rows = len(y)
     periods, labels = decode_index(stored["periods"]), decode_index(stored["labels"])
-    require(labels is None or len(labels) == rows, "the row labels do not match y")
     units, remainder = divmod(rows, 1 if periods is None else max(len(periods), 1))
     require(remainder == 0, "the periods do not match y")
     require(len(stored["weights"]) == len(record.weights), "the weights do not match the fit")
@@ -52,8 +69,18 @@ def decode_dataset(stored: dict[str, Any], record: Record, design: Design | None
     order = None
     if stored["table_order"] is not None:
         order = decode_array(stored["table_order"], "i").astype(np.int64)
-        require(np.array_equal(np.sort(order), np.arange(rows)), "the table's order is not one of its rows")
+        distinct = np.intersect1d(order, np.arange(rows))
+        require(order.shape == distinct.shape, "the table's order is not one of its rows")
+    require(labels is None or len(labels) == len(y if order is None else order), "the labels do not match y")
     regressors = _decode_columns(stored["X"], stored["names"], rows)
+    # Version 1 lacks what is read with `get`.
+    incomplete, stack = _decode_marks(stored.get("incomplete"), rows), None
+    if stored.get("stack") is not None:
+        stack = Stack(*(_decode_groups(axis, rows) for axis in stored["stack"]))
+        require(
+            periods is None and min(stack.units.codes.min(), stack.periods.codes.min()) >= 0,
+            "the panel has a row with no unit or period",
+        )
     return Dataset(
         y,
         regressors.values,
@@ -70,7 +97,76 @@ def decode_dataset(stored: dict[str, Any], record: Record, design: Design | None
         table_order=None if order is None else torch.from_numpy(order),
         dropped=dict(record.dropped),
         design=design,
+        absorbed=_decode_named(stored.get("absorbed", []), rows),
+        unobserved=_decode_marks(stored.get("unobserved"), rows),
+        incomplete=incomplete,
+        stack=stack,
+        groups={role: _decode_named(named, rows) for role, named in stored.get("groups", {}).items()},
+        lonlat=bool(stored.get("lonlat", False)),
+        variables=_decode_variables(stored.get("variables"), regressors, incomplete),
     )
+
+
+def _encode_groups(groups: Groups) -> dict[str, Any]:
+    return {"codes": _encode_tensor(groups.codes), "levels": encode_index(groups.levels)}
+
+
+def _decode_groups(stored: dict[str, Any], rows: int) -> Groups:
+    codes, levels = decode_array(stored["codes"], "i").astype(np.int64), decode_index(stored["levels"])
+    require(levels is not None and codes.shape == (rows,), "some groups do not match y")
+    assert levels is not None
+    used = np.unique(codes[codes != -1])
+    require(np.array_equal(used, np.arange(len(levels))), "some groups do not match their levels")
+    return Groups(torch.from_numpy(codes), levels)
+
+
+def _encode_named(named: dict[str, Groups]) -> list[list[Any]]:
+    return [[name, _encode_groups(groups)] for name, groups in named.items()]
+
+
+def _decode_named(stored: list[list[Any]], rows: int) -> dict[str, Groups]:
+    return {str(name): _decode_groups(groups, rows) for name, groups in stored}
+
+
+def _decode_marks(stored: dict[str, Any] | None, rows: int) -> Tensor | None:
+    if stored is None:
+        return None
+    marks = decode_array(stored, "b").view(np.uint8) > 0
+    require(marks.shape == (rows,) and not marks.all(), "the marks of missing values do not match y")
+    return torch.from_numpy(marks)
+
+
+def _encode_variables(variables: pd.DataFrame, dataset: Dataset) -> list[list[Any]]:
+    """Each variable's name and values. One that is a column of X is stored as that column's position."""
+    X, stored = dataset.X.cpu().numpy(), []
+    for name, column in variables.items():
+        at = dataset.names.index(name) if name in dataset.names else None
+        values: dict[str, Any]
+        if isinstance(column.array, pd.Categorical):
+            values = encode_categories(column.array)
+        elif at is not None and column.dtype == np.float64 and np.array_equal(column, X[variables.index, at]):
+            values = {"column": at}
+        else:
+            values = encode_array(column.to_numpy())
+        stored.append([name, values])
+    return stored
+
+
+def _decode_variables(
+    stored: list[list[Any]] | None, X: Columns, incomplete: Tensor | None
+) -> pd.DataFrame | None:
+    if stored is None:
+        return None
+    rows = (
+        pd.RangeIndex(len(X.values)) if incomplete is None else pd.Index(np.flatnonzero(~incomplete.numpy()))
+    )
+    columns = {}
+    for name, values in stored:
+        if "column" in values:
+            columns[name] = X.values.numpy()[rows, int(values["column"])]
+        else:
+            columns[name] = decode_categories(values) if "codes" in values else decode_array(values, "biuf")
+    return pd.DataFrame(columns, index=rows, copy=False)
 
 
 def _encode_tensor(tensor: Tensor) -> dict[str, Any]:

@@ -4,7 +4,7 @@ import hashlib
 import json
 import os
 import zlib
-from dataclasses import asdict
+from dataclasses import MISSING, asdict, fields
 from pathlib import Path
 from typing import Any
 
@@ -14,19 +14,21 @@ from sarscore.data.dataset import Dataset
 from sarscore.errors import SarscoreError
 from sarscore.formula.design import Design
 from sarscore.io.atomic import write_atomically
+from sarscore.io.progress import stage
 from sarscore.io.version import __version__
 from sarscore.storage.dataset import decode_dataset, encode_dataset
 from sarscore.storage.record import Record, WeightsInfo
 from sarscore.storage.values import plain, require
 
 FORMAT = "sarscore-result"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 _DAMAGE = (ValueError, TypeError, LookupError, AttributeError, OverflowError, RecursionError, zlib.error)
 _SETTINGS = ("cov", "traces", "seed", "durbin", "bounds")  # what impacts, tests and predictions need
 _TEXT_FIELDS = ("response", "model", "model_title", "estimator", "estimator_title", "version")
 
 
+@stage("saving")
 def write(
     path: str | os.PathLike[str], record: Record, dataset: Dataset | None, design: Design | None
 ) -> None:
@@ -146,7 +148,24 @@ def _record(stored: dict[str, Any]) -> Record:
         warnings=_texts(stored["warnings"]),
         notes=_texts(stored["notes"]),
         **{field: str(stored[field]) for field in _TEXT_FIELDS},
+        **_optional(stored),
     )
+
+
+def _optional(stored: dict[str, Any]) -> dict[str, Any]:
+    """The fields that have a default, which an older file may lack."""
+    values = {}
+    for field in fields(Record):
+        default = field.default if field.default_factory is MISSING else field.default_factory()
+        if default is not MISSING and field.name in stored:
+            value = stored[field.name]
+            require(
+                not isinstance(default, dict | list) or type(value) is type(default),
+                f"{field.name} is of the wrong type",
+            )
+            counts = field.type == dict[str, int]
+            values[field.name] = {key: int(count) for key, count in value.items()} if counts else value
+    return values
 
 
 def _texts(stored: Any) -> list[str]:

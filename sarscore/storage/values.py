@@ -56,6 +56,8 @@ def encode_index(index: pd.Index | None) -> dict[str, Any] | None:
     if isinstance(index, pd.MultiIndex):
         levels = [encode_index(index.get_level_values(level)) for level in range(index.nlevels)]
         return {"kind": "multi", "levels": levels}
+    if isinstance(index, pd.CategoricalIndex) and index.ordered:
+        return {"kind": "ordered", "name": plain(index.name), **encode_categories(index.array)}
     if isinstance(index, pd.CategoricalIndex):
         return encode_index(pd.Index(np.asarray(index), name=index.name))
     content: dict[str, Any]
@@ -86,6 +88,8 @@ def decode_index(stored: dict[str, Any] | None) -> pd.Index | None:
     if kind == "multi":
         return pd.MultiIndex.from_arrays([decode_index(level) for level in stored["levels"]])
     name = _hashable(stored["name"])
+    if kind == "ordered":
+        return pd.CategoricalIndex(decode_categories(stored), name=name)
     if kind == "range":
         return pd.RangeIndex(*map(int, stored["range"]), name=name)
     if kind == "list":
@@ -99,6 +103,16 @@ def decode_index(stored: dict[str, Any] | None) -> pd.Index | None:
         return pd.DatetimeIndex(values, name=name).tz_localize("UTC").tz_convert(stored["zone"])
     require(kind == "array", f"an index is of the unknown kind {kind!r}")
     return pd.Index(values, name=name)
+
+
+def encode_categories(values: pd.Categorical) -> dict[str, Any]:
+    levels = encode_index(values.categories)
+    return {"codes": encode_array(values.codes), "levels": levels, "ordered": bool(values.ordered)}
+
+
+def decode_categories(stored: dict[str, Any]) -> pd.Categorical:
+    codes, levels = decode_array(stored["codes"], "i"), decode_index(stored["levels"])
+    return pd.Categorical.from_codes(codes, levels, ordered=bool(stored["ordered"]))
 
 
 def require(condition: Any, problem: str) -> None:

@@ -203,7 +203,6 @@ def test_a_gap_in_a_panel_drops_the_unit(panel):
 def test_panel_refusals(panel):
     table, edges = panel
     for changed, id, message in [
-        (table[table["y"] != 10310], "id", r"unbalanced: 1 unit \(103\).*\(103, 10\)"),
         (pd.concat([table, table[table["y"] == 10310]]), "id", r"1 duplicate pair .* \(103, 10\)"),
         (table.assign(year=table["year"].shift()), "id", "time column 'year' is missing"),
         (table, None, "needs id="),

@@ -150,7 +150,6 @@ NUMBERS = [f"{value}.5" for value in range(11)]
         ("g ~ x", {}, "response g must be one numeric column"),
         ("y + z ~ x", {}, "one response"),
         ("x + z", {}, "one response"),
-        ("y ~ x | z", {}, "one response"),
         ("y ~ (x", {}, "cannot be read"),
         ("y ~ median income", {}, "backticks"),
         ("y ~ I(x^2)", {}, r"\*\*"),

@@ -1,0 +1,212 @@
+"""From a fitted design and a new table to the Dataset of a prediction."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import zip_longest
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from sarscore.data.alignment import Units
+from sarscore.data.columns import Evaluator, filled, owned_block, raw_columns
+from sarscore.data.dataset import Columns, Dataset, Groups
+from sarscore.data.groups import locate_levels, overlaid
+from sarscore.data.layout import Layout, lay_out
+from sarscore.data.roles import RoleColumns
+from sarscore.data.rows import RowNames, as_mark, gaps, lacking_in, lacking_values, table_order, unknown_rows
+from sarscore.data.sample import Sample
+from sarscore.data.selection import predictable, units_of, without_dropped_rows
+from sarscore.data.stack import is_by_period
+from sarscore.errors import SarscoreError, counted, some, warn
+from sarscore.formula.design import Design
+from sarscore.formula.terms import Terms
+from sarscore.formula.variables import variables
+from sarscore.io.ids import locate
+from sarscore.io.tables import TableSource, as_frame
+from sarscore.weights.read import as_weights
+from sarscore.weights.weights import WeightsSource
+
+_FOR_THE_FIT_ALONE = ("instruments", "cluster", "coordinates")
+
+
+def prepare_new(
+    design: Design,
+    table: TableSource,
+    weights: Sequence[WeightsSource],
+    *,
+    id: str | None = None,
+    known: Dataset | None = None,
+) -> Dataset:
+    """A Dataset over the units of `weights`, for prediction; y is NaN where it is not observed.
+
+    Units that the table lacks come from `known`, the fitted data. Rows that the weights lack are left out.
+    Groups have the new table's own levels.
+    """
+    table = as_frame(table)
+    if id is None and design.id in (*table.columns, *table.index.names):
+        id = design.id
+    extras = {role: terms for role, terms in design.extras.items() if role not in _FOR_THE_FIT_ALONE}
+    usage = design.usage(design.regressors, *extras.values())
+    if usage.summarising:
+        raise SarscoreError(
+            f"The term {usage.summarising[0]} summarises a column, so it would mean something else in a new "
+            "table. Fit with center() or scale(), which remember the fitted values."
+        )
+    is_stack = design.time is not None and not design.has_intercept
+    sample, source = (_in_the_stack if is_stack else _in_the_weights)(design, table, weights, id, known)
+    names = sample.names
+    frame, further = variables(names.table, usage), RoleColumns.read(names.table, design, _FOR_THE_FIT_ALONE)
+    absent = lacking_in(frame) + further.lacking()
+    flagged, description = gaps(lacking_values(len(frame), absent), names)
+    complete = ~unknown_rows(absent, names.rows)
+    if flagged.any() and not (design.marginalizes and complete.any()):
+        raise SarscoreError(
+            f"Cannot predict: the table has {description}. Fill them in or remove those rows."
+        )
+    evaluator, further = Evaluator(frame, usage, names), further.at(names.rows)
+    y = _observed(design.response, names)
+    if design.marginalizes:
+        complete = evaluator.without_unfitted_levels(design.regressors, complete, ~np.isnan(y))
+    regressors = evaluator.columns(design.regressors, complete)
+    regressors = regressors if design.has_intercept else regressors.without_intercept()
+    labels, order = table_order(names.table, names.rows)
+    dataset = Dataset(
+        torch.from_numpy(y),
+        owned_block(regressors.values),
+        sample.weights,
+        regressors.names,
+        response=(design.response.names or ["y"])[0],
+        terms=regressors.terms,
+        extras={role: evaluator.extra(terms, complete) for role, terms in extras.items()}
+        | raw_columns(further.numbers, names),
+        periods=sample.periods,
+        labels=labels,
+        table_order=order,
+        design=design,
+        absorbed=further.absorbed,
+        incomplete=as_mark(~complete & (source < 0)),
+        stack=sample.stack,
+        groups=further.groups,
+    )
+    if known is not None and (source >= 0).any():
+        dataset = _filled_from(known, dataset, source)
+    if design.marginalizes:
+        for block in (dataset.X, *(columns.values for columns in dataset.extras.values())):
+            filled(block)
+        dataset.unobserved = as_mark(dataset.y.isnan().numpy())
+    return dataset
+
+
+def _in_the_weights(
+    design: Design,
+    table: pd.DataFrame,
+    weights: Sequence[WeightsSource],
+    id: str | None,
+    known: Dataset | None,
+) -> tuple[Sample, np.ndarray]:
+    """The rows to predict, and for each that the table lacks its row in `known` (otherwise −1)."""
+    if any(map(is_by_period, weights)):
+        raise SarscoreError(
+            "This model was fitted with weights that do not change. Give such weights here too."
+        )
+    matrices = as_weights(weights)
+    as_fitted = known is not None and matrices[0] is known.weights[0]
+    if known is not None and as_fitted and matrices[0].ids is None:
+        table = without_dropped_rows(table, known)
+    layout = lay_out(table, matrices[0].ids, id, design.time)
+    units = predictable(units_of(layout, matrices), matrices, as_fitted)
+    rows = layout.rows_of(units.in_table)
+    source = np.where(rows < 0, _fitted_rows(known, units, layout, rows < 0), -1).ravel()
+    return Sample(RowNames(table, layout, rows.ravel()), units.select(matrices), {}, layout.periods), source
+
+
+def _fitted_rows(known: Dataset | None, units: Units, layout: Layout, wanted: np.ndarray) -> np.ndarray:
+    if not wanted.any():
+        return np.full(wanted.shape, -1)
+    assert units.ids is not None
+    fitted_ids = None if known is None else known.weights[0].ids
+    found = np.full(len(units.ids), -1) if fitted_ids is None else locate(units.ids, fitted_ids)
+    moments, stride = np.zeros(1, int), 1
+    if known is not None and known.periods is not None and layout.periods is not None:
+        moments, stride = locate_levels(layout.periods, known.periods), len(known.periods)
+    if (unknown := wanted & ((found < 0)[:, None] | (moments < 0))).any():
+        lacking = units.ids[unknown.any(axis=1)]
+        raise SarscoreError(
+            f"The weights have {counted(len(lacking), 'unit')} ({some(lacking)}) with no data in the table "
+            f"or in the fit{' for these periods' if layout.periods is not None else ''}. Add their rows to "
+            "the table."
+        )
+    return found[:, None] * stride + moments
+
+
+def _in_the_stack(
+    design: Design,
+    table: pd.DataFrame,
+    weights: Sequence[WeightsSource],
+    id: str | None,
+    known: Dataset | None,
+) -> tuple[Sample, np.ndarray]:
+    as_fitted = known is not None and all(new is old for new, old in zip_longest(weights, known.weights))
+    if known is None or known.stack is None or not as_fitted:
+        raise SarscoreError(
+            "This panel predicts its fitted units and periods, under the fitted weights. Leave out weights, "
+            "and use a result that has its data."
+        )
+    stack, layout = known.stack, lay_out(table, None, id, design.time)
+    assert layout.ids is not None and layout.periods is not None
+    units = locate(stack.units.levels, layout.ids)[stack.units.codes.cpu().numpy()]
+    moments = locate_levels(stack.periods.levels, layout.periods)[stack.periods.codes.cpu().numpy()]
+    rows = np.where((units < 0) | (moments < 0), -1, layout.rows[units, moments])
+    outside = ~np.isin(np.arange(len(table)), rows)
+    if outside.any():
+        description = (
+            f"{RowNames(table, layout, np.arange(len(table)))(outside)} whose unit was not in the fit"
+        )
+        if outside.all():
+            raise SarscoreError(
+                f"The table has only {description} in that period, so its effects are unknown."
+            )
+        warn(f"No prediction for {description} in that period.")
+    source = np.where(rows < 0, np.arange(len(rows)), -1)
+    return Sample(RowNames(table, layout, rows), known.weights, {}, stack=stack), source
+
+
+def _observed(response: Terms, names: RowNames) -> np.ndarray:
+    usage = Design.usage(response)
+    if all(name in names.table.columns for name in usage.columns) and not usage.summarising:
+        frame = variables(names.table, usage)
+        seen = ~unknown_rows(lacking_in(frame), names.rows)
+        if seen.any():
+            return np.where(seen, Evaluator(frame, usage, names).columns(response, seen).values[:, 0], np.nan)
+    return np.full(len(names.rows), np.nan)
+
+
+def _filled_from(known: Dataset, dataset: Dataset, source: np.ndarray) -> Dataset:
+    """The dataset, with each row whose `source` is not −1 taken from that row of `known`."""
+    taken, rows = torch.from_numpy(source >= 0), torch.from_numpy(source[source >= 0])
+
+    def merged(new: Tensor, old: Tensor) -> Tensor:
+        new[taken] = old.cpu()[rows]
+        return new
+
+    def regrouped(new: dict[str, Groups], old: dict[str, Groups]) -> dict[str, Groups]:
+        return {name: overlaid(groups, old[name], source) for name, groups in new.items()}
+
+    incomplete = torch.zeros_like(taken) if dataset.incomplete is None else dataset.incomplete
+    if known.incomplete is not None:
+        incomplete = merged(incomplete, known.incomplete)
+    y = known.y if known.unobserved is None else known.y.masked_fill(known.unobserved, torch.nan)
+    return replace(
+        dataset,
+        y=merged(dataset.y, y),
+        X=merged(dataset.X, known.X),
+        extras={
+            role: Columns(merged(block.values, known.extras[role].values), block.names)
+            for role, block in dataset.extras.items()
+        },
+        absorbed=regrouped(dataset.absorbed, known.absorbed),
+        groups={role: regrouped(named, known.groups[role]) for role, named in dataset.groups.items()},
+        incomplete=as_mark(incomplete.numpy()),
+    )
