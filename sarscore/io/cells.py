@@ -40,16 +40,20 @@ _GROUP_MARKS = " \u00a0\u202f\u2009'’"
 _NUMBER = {
     mark: re.compile(
         rf"[+\-−]?(?:(?:(?:\d+|[1-9]\d{{0,2}}(?:[{other}{_GROUP_MARKS}]\d{{3}})+)(?:[{mark}]\d*)?|[{mark}]\d+)"
-        r"(?:e[+-]?\d+)?|inf|infinity)",
+        rf"(?:e[+-]?\d+)?|\d*[{mark}]\d*(?<=\d)d[+-]\d+|inf|infinity)",  # 1.5D-1 is Fortran's
         re.IGNORECASE | re.ASCII,
     )
     for mark, other in (".,", ",.")
 }
 _TO_PLAIN = {
-    mark: str.maketrans({**dict.fromkeys(other + _GROUP_MARKS), mark: ".", "−": "-"})
+    mark: str.maketrans({**dict.fromkeys(other + _GROUP_MARKS), mark: ".", "−": "-", "d": "e", "D": "e"})
     for mark, other in (".,", ",.")
 }
 _CODE = re.compile(r"0\d+|[+-]?\d{19,}")
+_FLAGGED = re.compile(
+    r"(?P<before>[^\d.,+\-−]{0,8})(?P<number>[+\-−]?\d(?:[\d.,' ]*\d)?)"
+    r"(?P<after>[^\d]{0,12}|\s*[(\[]\d{1,2}[)\]]|\s*(?:±|\+/-)\s*[\d.,]+|\s+\(\d+[.,]\d+\))"
+)
 _TRUTH = {"true": True, "false": False}
 
 
@@ -60,6 +64,23 @@ def is_missing(text: str) -> bool:
 
 def is_number(text: str, decimal: str | None = None) -> bool:
     return any(_NUMBER[mark].fullmatch(text) for mark in decimal or ".,")
+
+
+def flagged_numbers(texts: Iterable[str]) -> list[bool]:
+    """Which of a column's distinct cells are numbers with a flag, unit or footnote, as in "48 p".
+
+    Labels such as "2b", "5 years" and "District 12" have that shape too, so the column as a whole must
+    look measured: it has fractions, or many different numbers.
+    """
+    matches = [_FLAGGED.fullmatch(text) for text in texts]
+    found = [match for match in matches if match and is_number(match["number"])]
+    numbers = {match["number"] for match in found}
+    measured = (
+        (len(numbers) >= 5 and 2 * sum(not number.isdigit() for number in numbers) > len(numbers))
+        or (len(numbers) >= 10 and any(match[0] == match["number"] for match in found))
+        or (len(numbers) >= 25 and all(match["after"][:1] == " " and not match["before"] for match in found))
+    )
+    return [measured and match is not None and is_number(match["number"]) for match in matches]
 
 
 def is_code(text: str) -> bool:

@@ -16,7 +16,7 @@ from torch._C import _are_functorch_transforms_active  # torch has no public way
 from torch.autograd.forward_ad import unpack_dual
 
 from sarscore.linalg.blocks import empty_like, multiplies_by_columns, panels, stored_by_columns
-from sarscore.linalg.spectrum import spectral_radius
+from sarscore.linalg.spectrum import lowest_real_eigenvalue, refilled, spectral_radius
 
 _INT32_LIMIT = 2**31 - 1
 _CPU = torch.device("cpu")
@@ -35,10 +35,6 @@ def _compact(matrix: sp.csr_array) -> sp.csr_array:
     index = np.int32 if max(matrix.nnz, matrix.shape[0]) < _INT32_LIMIT else np.int64
     parts = zip((matrix.data, matrix.indices, matrix.indptr), (np.float64, index, index), strict=True)
     return sp.csr_array(tuple(np.ascontiguousarray(*part) for part in parts), shape=matrix.shape)
-
-
-def _refilled(pattern: sp.csr_array, values: np.ndarray) -> sp.csr_array:
-    return sp.csr_array((values, pattern.indices, pattern.indptr), shape=pattern.shape)
 
 
 def is_differentiated(tensor: Tensor) -> bool:
@@ -83,7 +79,7 @@ class SparseMatrix:
     def to_scipy(self, transposed: bool = False) -> sp.csr_array:
         """A SciPy view that shares this matrix's memory."""
         side = self._sides[transposed]
-        return _refilled(side, side.data)
+        return refilled(side, side.data)
 
     @property
     def matrix(self) -> Tensor:
@@ -114,7 +110,7 @@ class SparseMatrix:
     @cached_property
     def transposed_order(self) -> np.ndarray:
         """Where each of the transpose's values stands among the matrix's."""
-        return _refilled(self._sides[0], np.arange(self.nnz)).T.tocsr().data
+        return refilled(self._sides[0], np.arange(self.nnz)).T.tocsr().data
 
     @cached_property
     def moments(self) -> tuple[float, float]:
@@ -127,8 +123,12 @@ class SparseMatrix:
         return spectral_radius(self.to_scipy())
 
     @cached_property
+    def lowest_eigenvalue(self) -> float | None:
+        return lowest_real_eigenvalue(self.to_scipy())
+
+    @cached_property
     def squared_entries(self) -> "SparseMatrix":
-        matrix, transpose = (_refilled(side, np.square(side.data)) for side in self._sides)
+        matrix, transpose = (refilled(side, np.square(side.data)) for side in self._sides)
         return SparseMatrix(matrix, transpose)
 
     def squared_sums(self, transposed: bool = False) -> Tensor:
@@ -137,14 +137,14 @@ class SparseMatrix:
             return self.frozen().squared_sums(transposed)
         if transposed not in self._squared_sums:
             side = self._sides[transposed]
-            self._squared_sums[transposed] = _refilled(side, np.square(side.data)) @ np.ones(self.n)
+            self._squared_sums[transposed] = refilled(side, np.square(side.data)) @ np.ones(self.n)
         return torch.from_numpy(self._squared_sums[transposed].copy())
 
     def with_values(self, values: Tensor) -> "SparseMatrix":
         """The same pattern with a copy of other values."""
         fixed = values.detach().to(_CPU, torch.float64, copy=True).numpy()
         matrix, transpose = self._sides
-        return SparseMatrix(_refilled(matrix, fixed), _refilled(transpose, fixed[self.transposed_order]))
+        return SparseMatrix(refilled(matrix, fixed), refilled(transpose, fixed[self.transposed_order]))
 
     def rows(self, index: Tensor, transposed: bool = False) -> tuple[Tensor, Tensor, Tensor]:
         """The entries of some rows: (position in `index`, column, value)."""

@@ -72,6 +72,15 @@ class Operator:
         return matrix.radius or float(abs(matrix.to_scipy()).sum(axis=1).max()) or 1.0
 
     @property
+    def lowest_eigenvalue(self) -> float:
+        """W's most negative real eigenvalue ω, or 0 if it has none. I − λW is regular for 1/ω < λ ≤ 0.
+
+        It is found on first use, and errs towards −r, which it is where the search fails.
+        """
+        found = self.sparse.frozen().lowest_eigenvalue
+        return -self.spectral_radius if found is None else max(found, -self.spectral_radius)
+
+    @property
     def section_moments(self) -> tuple[float, float]:
         """tr W and ‖W‖²_F of one cross-section: all that score matching needs of one matrix."""
         return self.sparse.frozen().moments
