@@ -4,6 +4,7 @@ defaults:
   - errors: normal
   - weights: file  # with weights.path, a file to hold fixed in place of a drawn network
   - _self_
+  - override hydra/job_logging: sarscore
 
 lam: 0.3
 rho: 0.3
@@ -13,17 +14,3 @@ lagged_beta: 0.5
 sigma2: 1.0
 spatial: {}
 regressors: independent
-
-hydra:
-  job_logging:
-    root:
-      level: WARNING
-    loggers:
-      sarscore:
-        level: INFO
-    handlers:
-      file:
-        encoding: utf-8
-    formatters:
-      simple:
-        format: "%(levelname)s: %(message)s"

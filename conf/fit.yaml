@@ -5,11 +5,12 @@ defaults:
   - estimator: default
   - _self_
   - launcher: null
+  - override hydra/job_logging: sarscore
 
 formula: null  # such as "y ~ x + log(z)"; a bundled example has its own
 
 # The options of sarscore.fit, under the same names.
-effects: unit  # a panel's fixed effects: unit, twoway
+effects: unit  # of a panel: unit, time, twoway, none
 missing: drop  # drop, raise
 unmatched: raise  # raise, drop
 isolates: keep  # keep, drop
@@ -27,6 +28,7 @@ seed: 0
 
 format: text  # of stdout: text, json, markdown, html, latex, csv
 threads: null  # of each job; by default every core, or 1 under a launcher
+progress: true  # on a terminal, show which step a long fit has reached
 
 # What else to compute and write to the run's folder.
 impacts: false
@@ -45,18 +47,6 @@ hydra:
     dir: outputs/${now:%Y-%m-%d}/${now:%H-%M-%S-%f}
   sweep:
     dir: multirun/${now:%Y-%m-%d}/${now:%H-%M-%S-%f}
-  job_logging:
-    root:
-      level: WARNING
-    loggers:
-      sarscore:
-        level: INFO
-    handlers:
-      file:
-        encoding: utf-8
-    formatters:
-      simple:
-        format: "%(levelname)s: %(message)s"
   help:
     template: |
       usage: sarscore fit [KEY=VALUE ...] [-m]

@@ -8,6 +8,8 @@ from typing import Any
 from hydra.errors import MissingConfigException, OverrideParseException
 from omegaconf.errors import MissingMandatoryValue
 
+from sarscore.cli.settings import likely_key
+
 
 def explain_config_error(error: BaseException) -> str:
     """The part of a configuration error that names the mistake."""
@@ -41,7 +43,8 @@ def explain_unknown_key(key: str, config: Mapping[Any, Any]) -> str:
     """Name the nearest key that the config does have."""
     known = list(_keys(config))
     nested = [name for name in known if name.rpartition(".")[2] == key.rpartition(".")[2]]
-    hint = f" Did you mean {nested[0]!r}?" if nested else _suggestion(key, known)
+    meant = nested[0] if nested else likely_key(key, known)
+    hint = f" Did you mean {meant!r}?" if meant else _suggestion(key, known)
     group, _, name = key.rpartition(".")
     if siblings := [other.removeprefix(f"{group}.") for other in known if other.startswith(f"{group}.")]:
         hint = f" This choice of {group} has {', '.join(siblings)}.{_suggestion(name, siblings)}"

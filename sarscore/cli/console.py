@@ -20,7 +20,12 @@ def emit(text: str) -> None:
 
 def complain(message: str) -> None:
     """Write an error to stderr."""
-    print(printable(f"sarscore: error: {message}", sys.stderr), file=sys.stderr, flush=True)
+    say(f"sarscore: error: {message}")
+
+
+def say(message: str) -> None:
+    """Write a line to stderr."""
+    print(printable(message, sys.stderr), file=sys.stderr, flush=True)
 
 
 def explain(error: BaseException) -> str | None:

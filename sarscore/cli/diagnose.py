@@ -7,7 +7,9 @@ from typing import TYPE_CHECKING, Any
 from omegaconf import DictConfig
 
 from sarscore.cli import simulate_jobs as jobs
+from sarscore.cli.launching import ONE_THREAD, environment, torch_threads
 from sarscore.cli.runner import run_folder, run_task
+from sarscore.cli.settings import settings_of
 from sarscore.errors import SarscoreError, check_choice, warn
 from sarscore.io.atomic import write_atomically
 
@@ -18,7 +20,7 @@ _log = logging.getLogger("sarscore")
 
 
 def main(argv: Sequence[str]) -> int:
-    with jobs.launch_environment(argv):
+    with environment(ONE_THREAD):
         return run_task(task, "diagnose", argv, text_keys=jobs.WEIGHTS_TEXT_KEYS)
 
 
@@ -27,14 +29,14 @@ def task(config: DictConfig) -> str:
     from sarscore.simulation.arguments import check_count
     from sarscore.simulation.forms import checked_sizes, diagnose_design
 
-    values = jobs.plain_config(config)
+    values = settings_of(config, "diagnose")
     check_choice("format", values["format"], DIAGNOSIS_FORMATS)
     check_count("replications", values["replications"], 1)
     design = jobs.design_arguments(values)
     sizes = checked_sizes(values["n"], None if isinstance(design["network"], str) else design["network"])
     options = {key: values[key] for key in ("replications", "probes", "seed")}
-    with jobs.torch_threads(values["threads"]):
-        bounds = _check_weights(design, sizes, values["seed"])
+    with torch_threads(values["threads"]):
+        bounds = _check_weights(design, sizes, values["lam"], values["seed"])
         with jobs.progress_bar(
             str(values["form"]), values["progress"], len(sizes) * values["replications"]
         ) as bar:
@@ -50,16 +52,16 @@ def task(config: DictConfig) -> str:
     return render_diagnosis(diagnosis, bounds, words, values["format"])
 
 
-def _check_weights(design: dict[str, Any], sizes: list[int], seed: int) -> list["WeightsCheck"]:
+def _check_weights(design: dict[str, Any], sizes: list[int], lam: float, seed: int) -> list["WeightsCheck"]:
     """The fixed weights, or one network of each size."""
     from sarscore.linear_quadratic import check_weights
     from sarscore.simulation import draw_network
 
     network = design["network"]
     if not isinstance(network, str):
-        return [check_weights(network, lam=design["lam"])]
+        return [check_weights(network, lam=lam)]
     drawn = (draw_network(network, n, seed=seed, **design["network_options"]) for n in sizes)
-    return [check_weights(weights, lam=design["lam"]) for weights in drawn]
+    return [check_weights(weights, lam=lam) for weights in drawn]
 
 
 def _describe(values: dict[str, Any]) -> str:

@@ -1,4 +1,4 @@
-"""The table and weights that a config of `sarscore fit` describes."""
+"""The table, weights and options that a config of `sarscore fit` describes."""
 
 import inspect
 import re
@@ -9,10 +9,13 @@ from typing import Any, TypeVar
 
 import pandas as pd
 
+from sarscore.api import fit
+from sarscore.cli.arguments import TERM_OPTIONS
 from sarscore.cli.quoting import split_commas
 from sarscore.data import examples
 from sarscore.errors import SarscoreError, check_choice
 from sarscore.io.tables import read_table
+from sarscore.models.registry import find_model
 from sarscore.weights.read import read_weights
 from sarscore.weights.weights import Weights
 
@@ -26,6 +29,11 @@ _BUILDERS: dict[str, Callable[..., Weights]] = {
     "nominations": Weights.from_nominations,
 }
 _COLUMN_LISTS = ("coordinates", "columns", "group")
+FIT_KEYS = [
+    name
+    for name, parameter in inspect.signature(fit).parameters.items()
+    if parameter.kind is parameter.KEYWORD_ONLY and name not in ("id", "time", "model", "estimator")
+]
 
 
 def read(settings: dict[str, Any]) -> tuple[str, pd.DataFrame, list[Weights]]:
@@ -46,6 +54,32 @@ def read(settings: dict[str, Any]) -> tuple[str, pd.DataFrame, list[Weights]]:
     return formula, table, [w for key, each in configs.items() for w in _weights(key, each, table, data)]
 
 
+def fit_options(settings: dict[str, Any], lenient: bool = False) -> dict[str, Any]:
+    """Each setting that is a keyword of `fit`. What a model's or estimator's own config sets comes first.
+
+    `lenient` leaves out `durbin` and `covariates` where the model has no use for them, so that one line
+    can sweep over models with and without.
+    """
+    options = {name: settings[name] for name in FIT_KEYS if name in settings}
+    for group in ("model", "estimator"):
+        for name, value in settings.get(group, {}).items():
+            if name != "name":
+                check_choice(f"a key under {group}", name, FIT_KEYS)
+            if value is not None:
+                options[group if name == "name" else name] = value
+    for name in TERM_OPTIONS:
+        if isinstance(options.get(name), str) and len(terms := split_commas(options[name])) > 1:
+            options[name] = terms
+    if str(options.get("cov")).lower() == "none":
+        options["cov"] = None
+    if lenient:
+        model = find_model(options.get("model", "sar"))
+        for name, applies in (("durbin", model.lags_regressors), ("covariates", model.takes_covariates)):
+            if not applies:
+                options.pop(name, None)
+    return {**options, "id": settings["data"]["id"], "time": settings["data"]["time"]}
+
+
 def read_data(path: Any, data: dict[str, Any]) -> pd.DataFrame:
     """A table, read with the options under `data`."""
     options = _given(data, besides=("example", "path", "id", "time"))
@@ -53,7 +87,7 @@ def read_data(path: Any, data: dict[str, Any]) -> pd.DataFrame:
 
 
 def read_matrices(key: str, paths: Any, config: dict[str, Any]) -> list[Weights]:
-    """One matrix a path, read with the options in the config of weights that is under `key`."""
+    """One matrix per path, read with the options in the config of weights that is under `key`."""
     options = _given(config, besides=("kind", "path"))
     if config["kind"] != "file":
         options = {"normalize": config["normalize"]}
@@ -61,6 +95,13 @@ def read_matrices(key: str, paths: Any, config: dict[str, Any]) -> list[Weights]
         options["columns"] = [int(name) if str(name).isdecimal() else name for name in options["columns"]]
     listed = paths if isinstance(paths, list) and paths else [paths]
     return [_call(key, read_weights, _path(f"{key}.path", path), options) for path in listed]
+
+
+@contextmanager
+def spelt_as_keys() -> Iterator[None]:
+    """Write the advice in an error from `fit` as the command line does."""
+    with options_under("data", "id", "time"), options_under("weights", "directed", "normalize"):
+        yield
 
 
 @contextmanager
@@ -76,7 +117,10 @@ def options_under(key: str, *names: str) -> Iterator[None]:
 def _call(key: str, function: Callable[..., _Value], source: Any, options: dict[str, Any]) -> _Value:
     accepted = list(inspect.signature(function).parameters)[1:]
     for name in options:
-        check_choice(f"a key under {key}", name, accepted)
+        check_choice(f"a key under {key}", name, [*accepted, "path"])
+    for name, parameter in inspect.signature(function).parameters.items():
+        if name in accepted and name not in options and parameter.default is parameter.empty:
+            raise SarscoreError(f"Give a value for {key}.{name}.")
     with options_under(key, *accepted):
         return function(source, **options)
 
@@ -89,11 +133,11 @@ def _weights(key: str, config: dict[str, Any], table: pd.DataFrame, data: dict[s
     if config["path"] is not None:
         table = read_table(_path(f"{key}.path", config["path"]))
     elif data["time"] is not None:
-        table = _one_row_a_unit(table, options)
+        table = _one_row_per_unit(table, options)
     return [_call(key, _BUILDERS[config["kind"]], table, options)]
 
 
-def _one_row_a_unit(panel: pd.DataFrame, options: dict[str, Any]) -> pd.DataFrame:
+def _one_row_per_unit(panel: pd.DataFrame, options: dict[str, Any]) -> pd.DataFrame:
     """A panel's units, provided that the columns which define the weights never change."""
     id = options["id"]
     if id not in panel.columns:
@@ -103,7 +147,7 @@ def _one_row_a_unit(panel: pd.DataFrame, options: dict[str, Any]) -> pd.DataFram
         if len(panel.drop_duplicates([id, name])) > len(units):
             raise SarscoreError(
                 f"{name} changes over time within a unit, but a panel has one weights matrix. "
-                "Build it from a table with one row a unit: weights.path=FILE."
+                "Build it from a table with one row per unit: weights.path=FILE."
             )
     return units
 

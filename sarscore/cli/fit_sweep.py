@@ -9,6 +9,7 @@ import yaml
 
 from sarscore.cli.fit_folder import ESTIMATES, FAILURE
 from sarscore.cli.runner import Job
+from sarscore.cli.settings import format_name
 from sarscore.errors import SarscoreError, warn
 from sarscore.io.atomic import write_atomically
 from sarscore.report.json_report import describe
@@ -33,8 +34,9 @@ def job_folders(folder: Path) -> list[Path]:
 
 def show_jobs(jobs: list[Job]) -> str:
     """The table of a sweep that has just ended."""
-    format = next(job.config["format"] for job in jobs if job.output is not None)
-    if format == "json" and all(job.config["format"] == format for job in jobs):
+    formats = [format_name(job.config.get("format", "text")) for job in jobs if job.output is not None]
+    format = formats[0]
+    if set(formats) == {"json"}:
         done = [job for job in jobs if job.output is not None]  # their output has the impacts and tests too
         return _json([{**json.loads(job.output or ""), "overrides": _overrides(job.folder)} for job in done])
     return report([job.folder for job in jobs], format)

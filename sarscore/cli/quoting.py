@@ -26,14 +26,14 @@ def quote_override(argument: str, *, text_keys: Collection[str], sweep: bool) ->
     if not equals:
         return argument
     if key.lstrip("+") in _FOLDER_KEYS:
-        return f"{key}={_quoted(os.path.expanduser(_unquoted(value)))}"  # noqa: PTH111 (keeps ${...} whole)
+        return f"{key}={quoted(os.path.expanduser(_unquoted(value)))}"  # noqa: PTH111 (keeps ${...} whole)
     if key.lstrip("+") not in text_keys and _parses(argument):
         return argument
     choices = split_commas(value)
     if not sweep or _is_path(value) or not all(choices):  # a comma alone is a value: data.decimal=,
         choices = [value]
-    quoted = f"{key}={','.join(map(_text_value, choices))}"
-    return quoted if _parses(quoted) else argument
+    spelt = f"{key}={','.join(map(_text_value, choices))}"
+    return spelt if _parses(spelt) else argument
 
 
 def split_commas(text: str) -> list[str]:
@@ -64,7 +64,7 @@ def _text_value(value: str) -> str:
         return f"[{','.join(map(_text_value, items))}]"
     text = value if _is_path(value) else _unquoted(value)
     # OmegaConf reads \${ as a literal ${, and the backslashes before it in pairs.
-    return _quoted(re.sub(r"(\\*)\$\{", r"\1\1\\${", text))
+    return quoted(re.sub(r"(\\*)\$\{", r"\1\1\\${", text))
 
 
 def _unquoted(value: str) -> str:
@@ -73,7 +73,8 @@ def _unquoted(value: str) -> str:
     return value if inner is None else inner[1] or inner[2] or ""
 
 
-def _quoted(text: str) -> str:
+def quoted(text: str) -> str:
+    """Text as one value in Hydra's grammar, in which ${...} is still expanded."""
     return QuotedString(text, Quote.single).with_quotes()
 
 

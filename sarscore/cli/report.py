@@ -1,14 +1,13 @@
 """`sarscore report`: one table from the folder of a sweep."""
 
 import argparse
-import sys
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
-from sarscore.cli.console import emit
+from sarscore.cli.console import emit, say
+from sarscore.cli.settings import format_name
 from sarscore.errors import SarscoreError, SarscoreWarning, check_choice
-from sarscore.report.escape import printable
 from sarscore.report.table import FORMATS
 
 _HELP = """\
@@ -23,6 +22,7 @@ Show the fits of `sarscore fit -m` side by side, or the table of a `sarscore sim
 def main(argv: Sequence[str]) -> int:
     """Run `sarscore report` with these arguments."""
     args = _parse(argv)
+    args.format = format_name(args.format)
     check_choice("format", args.format, (*FORMATS, "json"))
     check_choice("plots", args.plots.lower(), ("true", "false"))
     folder = Path(args.folder).expanduser()
@@ -30,7 +30,7 @@ def main(argv: Sequence[str]) -> int:
         raise SarscoreError(f"{folder} is not a folder. Give the one that a sweep names as it ends.")
     with warnings.catch_warnings():
         warnings.simplefilter("default", SarscoreWarning)
-        warnings.showwarning = lambda message, *_, **__: _say(f"WARNING: {message}")
+        warnings.showwarning = lambda message, *_, **__: say(f"WARNING: {message}")
         emit(_report(folder, args.format, args.plots.lower() == "true"))
     return 0
 
@@ -67,9 +67,5 @@ def _report(folder: Path, format: str, plots: bool) -> str:
         raise SarscoreError(f"{folder} holds no runs of `sarscore fit` or `sarscore simulate`.")
     text = fit_sweep.report(fits, format, folder if plots else None)
     if plots:
-        _say(f"The plot is {folder / fit_sweep.PLOT}")
+        say(f"The plot is {folder / fit_sweep.PLOT}")
     return text
-
-
-def _say(message: str) -> None:
-    print(printable(message, sys.stderr), file=sys.stderr)

@@ -9,32 +9,42 @@ print it, since a launcher may run it on another machine. It logs with `logging`
 
 import argparse
 import logging
+import os
 import re
 import sys
 import traceback
 import warnings
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
+from contextlib import AbstractContextManager, ExitStack, chdir, contextmanager, nullcontext
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 from hydra import version
+from hydra._internal.config_loader_impl import ConfigLoaderImpl
 from hydra._internal.hydra import Hydra
 from hydra._internal.utils import create_config_search_path, get_args_parser
 from hydra.core.config_search_path import SearchPathQuery
 from hydra.core.global_hydra import GlobalHydra
 from hydra.core.hydra_config import HydraConfig
-from hydra.errors import ConfigCompositionException
+from hydra.errors import ConfigCompositionException, MissingConfigException
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
+from tqdm import tqdm
 
+from sarscore.cli import launching
 from sarscore.cli.config_errors import explain_unknown_key, unknown_key
-from sarscore.cli.console import complain, emit, explain
+from sarscore.cli.console import complain, emit, explain, say
+from sarscore.cli.folders import resumed_folder, separate_jobs
 from sarscore.cli.quoting import quote_override
+from sarscore.cli.user_configs import UserConfigs, unread_configs
 from sarscore.errors import SarscoreError, SarscoreWarning
+from sarscore.io.progress import show_progress
 
 Task = Callable[[DictConfig], str | None]
+
+_RAY_ADDRESS = "hydra.launcher.ray.init.address"
 
 _log = logging.getLogger("sarscore")
 
@@ -66,11 +76,13 @@ def run_task(
     *,
     text_keys: Collection[str] = (),
     gather: Callable[[list[Job]], str | None] | None = None,
+    resumes: Collection[str] = (),
 ) -> int:
     """Run `task` with the config of that name and the command line's overrides; return the exit status.
 
     Values of `text_keys` arrive exactly as typed. A job that fails does not stop a sweep. After a sweep,
-    what `gather` makes of the jobs is printed in place of each job's own output.
+    what `gather` makes of the jobs is printed in place of each job's own output. `resumes` says which of
+    "run" and "sweep" go back to their folder when an interrupted command is repeated.
     """
     parser = get_args_parser()
     parser.prog, parser.usage = f"sarscore {config_name}", "%(prog)s [KEY=VALUE ...] [-m] [--help]"
@@ -82,10 +94,18 @@ def run_task(
         quote_override(item, text_keys=text_keys, sweep=args.multirun) for item in args.overrides
     ]
     try:
-        hydra = _start_hydra(config_name, args.config_dir)
-        if _answered_question(hydra, parser, args):
-            return 0
-        jobs = _launch(hydra, partial(_run_job, task), args)
+        with ExitStack() as stack:
+            if launching.override_value(argv, "launcher") == "ray":  # before Hydra loads its plugins
+                address = launching.override_value(argv, _RAY_ADDRESS)
+                stack.enter_context(launching.environment(launching.ray_environment(address)))
+            hydra = _start_hydra(config_name, args)
+            with _reworded(hydra, args):
+                if _answered_question(hydra, parser, args):
+                    return 0
+                jobs = _launch(hydra, task, args, resumes, stack)
+    except launching.Terminated as signal:
+        complain("terminated.")
+        return signal.status
     finally:
         GlobalHydra.instance().clear()
     return _finish(jobs, gather)
@@ -101,16 +121,27 @@ def in_sweep() -> bool:
     return HydraConfig.get().mode == RunMode.MULTIRUN
 
 
-def _start_hydra(name: str, config_dir: str | None) -> Hydra:
+def progress_shown(wanted: bool) -> AbstractContextManager[None]:
+    """Draw the job's progress on a terminal, unless other jobs are running beside it."""
+    is_alone = HydraConfig.get().runtime.choices["hydra/launcher"] == "basic"
+    return show_progress() if wanted and is_alone and sys.stderr.isatty() else nullcontext()
+
+
+def _start_hydra(name: str, args: argparse.Namespace) -> Hydra:
     # `hydra.main` reads sys.argv, prints tracebacks and discards what the jobs return, so go one level down.
     version.setbase("1.3")
+    launching.register_resolvers()
     search_path = create_config_search_path("pkg://sarscore.conf")
-    if config_dir is not None:
-        folder = Path(config_dir).expanduser().resolve()
+    if args.config_dir is not None:
+        folder = Path(args.config_dir).expanduser().resolve()
         if not folder.is_dir():
-            raise SarscoreError(f"--config-dir {config_dir} is not a folder.")
+            raise SarscoreError(f"--config-dir {args.config_dir} is not a folder.")
         search_path.prepend("command-line", f"file://{folder}", SearchPathQuery(provider="schema"))
-    return Hydra.create_main_hydra2(task_name=name, config_search_path=search_path)
+    hydra = Hydra.create_main_hydra2(task_name=name, config_search_path=search_path)
+    assert isinstance(hydra.config_loader, ConfigLoaderImpl)
+    chosen = [item.partition("=")[0].lstrip("+") for item in args.overrides]
+    hydra.config_loader.repository = UserConfigs(search_path, name, args.config_name, chosen)
+    return hydra
 
 
 def _answered_question(hydra: Hydra, parser: argparse.ArgumentParser, args: argparse.Namespace) -> bool:
@@ -127,13 +158,14 @@ def _answered_question(hydra: Hydra, parser: argparse.ArgumentParser, args: argp
     return True
 
 
-def _launch(hydra: Hydra, job: Callable[[DictConfig], Job], args: argparse.Namespace) -> list[Job]:
+@contextmanager
+def _reworded(hydra: Hydra, args: argparse.Namespace) -> Iterator[None]:
+    """Explain the mistakes for which Hydra's own error does not know enough."""
     try:
-        config = hydra.compose_config(args.config_name, args.overrides, RunMode.MULTIRUN)
-        overrides = [*_log_overrides(config), *args.overrides]
-        if not args.multirun and config.hydra.mode != RunMode.MULTIRUN:
-            return [hydra.run(args.config_name, job, overrides).return_value]
-        batches = hydra.multirun(args.config_name, job, [*overrides, "hydra.mode=MULTIRUN"])
+        yield
+    except MissingConfigException as error:
+        launching.require_plugin((error.missing_cfg_file or "").partition("hydra/launcher/")[2])
+        raise
     except ConfigCompositionException as error:
         if (key := unknown_key(error)) is None:
             raise
@@ -143,6 +175,34 @@ def _launch(hydra: Hydra, job: Callable[[DictConfig], Job], args: argparse.Names
         defaults: Any = OmegaConf.to_container(hydra.compose_config(args.config_name, first, RunMode.RUN))
         del defaults["hydra"]
         raise SarscoreError(explain_unknown_key(key, defaults)) from error
+
+
+def _launch(
+    hydra: Hydra, task: Task, args: argparse.Namespace, resumes: Collection[str], stack: ExitStack
+) -> list[Job]:
+    config = hydra.compose_config(args.config_name, args.overrides, RunMode.MULTIRUN)
+    for message in unread_configs(hydra.config_loader, config):
+        say(f"WARNING: {message}")
+    mode = "sweep" if args.multirun or config.hydra.mode == RunMode.MULTIRUN else "run"
+    overrides = [*_log_overrides(config), *args.overrides]
+    if mode == "sweep":
+        overrides += [*separate_jobs(hydra.config_loader, config), "hydra.mode=MULTIRUN"]
+    if mode in resumes:
+        command = [config.hydra.job.name, args.config_name, str(args.config_dir), *args.overrides]
+        overrides += stack.enter_context(resumed_folder(config, mode, command))
+    if mode == "run":
+        return [hydra.run(args.config_name, partial(_run_job, task, None), overrides).return_value]
+
+    launcher = config.hydra.runtime.choices["hydra/launcher"]
+    if launcher != "basic":
+        ray = launching.ray_environment(OmegaConf.select(config, _RAY_ADDRESS)) if launcher == "ray" else {}
+        stack.enter_context(launching.environment(launching.ONE_THREAD | ray))
+        launching.require_plugin(launcher)
+        stack.enter_context(launching.unwinding_on_signals())
+        if config.get("threads") is None:
+            overrides.append("++threads=1")
+    job = partial(_run_job, task, os.getpid() if launcher in launching.LOCAL_LAUNCHERS else None)
+    batches = hydra.multirun(args.config_name, job, overrides)
     return [ended.return_value for batch in batches or [] for ended in batch]
 
 
@@ -152,14 +212,17 @@ def _log_overrides(config: DictConfig) -> list[str]:
     return [f"{key}=ext://sys.stderr" for key in keys if OmegaConf.select(config, key) == "ext://sys.stdout"]
 
 
-def _run_job(task: Task, config: DictConfig) -> Job:
+def _run_job(task: Task, command_process: int | None, config: DictConfig) -> Job:
+    if command_process is not None:
+        launching.end_with(command_process)
     settings = HydraConfig.get()
     sweep_folder = Path(settings.runtime.cwd, settings.sweep.dir) if in_sweep() else None
     overrides: Any = OmegaConf.to_container(settings.overrides.task, resolve=False)
     ended = partial(Job, run_folder(), sweep_folder, overrides, config)
-    with warnings.catch_warnings():
+    # Under hydra.job.chdir, relative paths still mean what they meant where the command was typed.
+    with warnings.catch_warnings(), chdir(settings.runtime.cwd) if settings.job.chdir else nullcontext():
         warnings.simplefilter("default", SarscoreWarning)
-        warnings.showwarning = lambda message, *_, **__: _log.warning("%s", message)
+        warnings.showwarning = lambda message, *_, **__: _show_warning(str(message))
         try:
             return ended(output=task(config))
         except PartlyDone as error:
@@ -169,6 +232,14 @@ def _run_job(task: Task, config: DictConfig) -> Job:
             if message is None and sweep_folder is None:
                 raise
             return ended(error=message or traceback.format_exc())
+
+
+def _show_warning(message: str) -> None:
+    with tqdm.external_write_mode(file=sys.stderr):  # lifts a progress bar out of the way
+        if not _log.disabled:
+            _log.warning("%s", message)
+        else:  # turning the logs off must not hide a doubt about the numbers
+            say(f"WARNING: {message}")
 
 
 def _finish(jobs: list[Job], gather: Callable[[list[Job]], str | None] | None) -> int:
@@ -183,5 +254,5 @@ def _finish(jobs: list[Job], gather: Callable[[list[Job]], str | None] | None) -
         varied = [item for item in job.overrides if any(item not in other.overrides for other in jobs)]
         complain(f"{' '.join(varied)}: {job.error}" if varied else str(job.error))
     if sweep_folder is not None:
-        print(f"{len(jobs) - len(failed)} of {len(jobs)} jobs finished, in {sweep_folder}", file=sys.stderr)
+        say(f"{len(jobs) - len(failed)} of {len(jobs)} jobs finished, in {sweep_folder}")
     return 1 if failed else 0

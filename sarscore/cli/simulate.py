@@ -11,7 +11,10 @@ from typing import TYPE_CHECKING, Any
 from omegaconf import DictConfig
 
 from sarscore.cli import simulate_jobs as jobs
+from sarscore.cli.arguments import own_model
+from sarscore.cli.launching import ONE_THREAD, environment, override_value, torch_threads
 from sarscore.cli.runner import Job, in_sweep, run_folder, run_task
+from sarscore.cli.settings import settings_of
 from sarscore.errors import SarscoreError, check_choice
 
 if TYPE_CHECKING:
@@ -23,10 +26,10 @@ _HOW_KEYS = ("replications", "shard", "shards", "threads", "launcher", "format",
 
 
 def main(argv: Sequence[str]) -> int:
-    arguments = list(argv)
-    if jobs.override_value(arguments, "folder") in (None, "null"):
+    arguments = [own_model(argument) for argument in argv]
+    if override_value(arguments, "folder") in (None, "null"):
         arguments.append(f"folder={default_folder(arguments)}")
-    with jobs.launch_environment(arguments):
+    with environment(ONE_THREAD):
         return run_task(
             task, "simulate", arguments, text_keys=["folder", *jobs.WEIGHTS_TEXT_KEYS], gather=gather
         )
@@ -46,7 +49,7 @@ def task(config: DictConfig) -> str:
     from sarscore.simulation.study import labelled_cells
     from sarscore.simulation.study_table import STUDY_FORMATS, render_study
 
-    values = jobs.plain_config(config)
+    values = settings_of(config, "simulate")
     check_choice("format", values["format"], STUDY_FORMATS)
     check_number("level", values["level"], above=0, below=1)
     folder = _study_folder()
@@ -97,11 +100,13 @@ def _run(values: dict[str, Any], folder: Path) -> "Study":
     design["model"] = model.pop("name")
     if given := [f"model.{key}" for key, value in model.items() if value is not None]:
         raise SarscoreError(f"{given[0]} does not apply to a simulation, which uses every slope of X.")
+    if given := [key for key, value in values["estimator"].items() if key != "name" and value is not None]:
+        raise SarscoreError(f"estimator.{given[0]} does not apply to a simulation. Use the top-level keys.")
     n = getattr(design["network"], "n", 1000) if values["n"] is None else values["n"]
     estimator = values["estimator"]["name"]
     label = " ".join(filter(None, [design["model"], estimator, design["errors"], f"n={n}"]))
     with ExitStack() as stack:
-        stack.enter_context(jobs.torch_threads(values["threads"]))
+        stack.enter_context(torch_threads(values["threads"]))
         bar = None
 
         def progress(done: int, total: int) -> None:

@@ -132,7 +132,7 @@ def test_configs_have_the_librarys_designs_and_defaults(group, designs):
         ("simulate n=50 threads=0", "threads must be"),
         ("simulate n=50 weights.normalize=none", "needs weights.path"),
         ("simulate n=50 model=sdm model.durbin=x1", "does not apply to a simulation"),
-        ("simulate -m n=50,60 launcher=joblib", '".[cluster]"'),
+        ("simulate -m n=50,60 launcher=joblib", "launcher needs joblib"),
         ("diagnose form=sar_scores", "Did you mean 'sar_score'"),
         ("diagnose weights.path=W.csv n=100", "one size, 64 units"),
     ],

@@ -1,0 +1,100 @@
+"""What lets a repeated sweep skip a job: a record of everything that its results depend on."""
+
+import hashlib
+import json
+import sys
+from collections.abc import Callable, Iterator
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+from sarscore.cli.settings import Settings, own_classes
+from sarscore.errors import recorded_warnings, warn
+from sarscore.io.atomic import write_atomically
+from sarscore.io.version import __version__
+
+FINISHED = "finished.json"
+
+_SIDECARS = (".shp", ".shx", ".dbf", ".prj", ".cpg")
+
+
+def input_paths(settings: Settings) -> Iterator[Path]:
+    """Every file or folder that the settings name as input."""
+    given = [settings.get("predict_data"), settings.get("predict_weights")]
+    given += [value.get("path") for value in settings.values() if isinstance(value, dict)]
+    return (Path(item).expanduser() for item in _texts(given))
+
+
+def fingerprint(settings: Settings, ignored: tuple[str, ...] = ()) -> str | None:
+    """A digest of the settings, the inputs' contents and the version; None if an input cannot be reread."""
+    kept = {key: value for key, value in settings.items() if key not in ("progress", *ignored)}
+    digest = hashlib.sha256(f"{__version__} {kept!r}".encode(errors="backslashreplace"))
+    try:
+        for path in [*input_paths(kept), *_own_code(kept)]:
+            for file in _files_of(path):
+                if not file.is_file():  # a pipe, or a file that the job will report as missing
+                    return None
+                with file.open("rb") as content:
+                    digest.update(f"{file.name!a}".encode() + hashlib.file_digest(content, "sha256").digest())
+    except (OSError, ImportError, ValueError, TypeError):
+        return None
+    return digest.hexdigest()
+
+
+def unless_finished(
+    folder: Path, mark: str | None, work: Callable[[], str], skipped: Callable[[], None]
+) -> str:
+    """Do the work and return its output, unless the folder has all that it wrote under the same mark."""
+    if (record := _record(folder, mark)) is not None:
+        skipped()
+        for message in record["warnings"]:
+            warn(message)
+        return record["output"]
+    (folder / FINISHED).unlink(missing_ok=True)
+    with recorded_warnings() as warnings:
+        output = work()
+    if mark is not None:
+        files = {path.name: path.stat().st_size for path in folder.iterdir() if _is_result(path)}
+        record = {"fingerprint": mark, "files": files, "warnings": warnings, "output": output}
+        write_atomically(folder / FINISHED, json.dumps(record, indent=1))
+    return output
+
+
+def _record(folder: Path, mark: str | None) -> dict[str, Any] | None:
+    try:
+        record = json.loads((folder / FINISHED).read_bytes())
+        is_whole = all((folder / name).stat().st_size == size for name, size in record["files"].items())
+        is_whole &= isinstance(record["output"], str) and isinstance(record["warnings"], list)
+        return record if is_whole and mark is not None and record["fingerprint"] == mark else None
+    except (OSError, ValueError, KeyError, TypeError, AttributeError):
+        return None
+
+
+def _is_result(path: Path) -> bool:
+    return path.is_file() and path.suffix not in (".log", ".yaml") and not path.name.startswith(".")
+
+
+def _texts(value: Any) -> Iterator[str]:
+    if isinstance(value, str):
+        yield value
+    elif isinstance(value, list | dict):
+        for item in value.values() if isinstance(value, dict) else value:
+            yield from _texts(item)
+
+
+def _files_of(path: Path) -> list[Path]:
+    if path.is_dir():
+        return sorted(file for file in path.rglob("*") if not file.is_dir())
+    beside = (path.with_suffix(case) for suffix in _SIDECARS for case in (suffix, suffix.upper()))
+    return [path, *(file for file in beside if file != path and file.exists())]
+
+
+def _own_code(settings: Settings) -> Iterator[Path]:
+    """The source of each class that the settings name, and of its bases, outside sarscore and torch."""
+    for name in own_classes(settings):
+        module, _, member = name.rpartition(".")
+        bases = getattr(getattr(import_module(module), member, None), "__mro__", ())
+        for home in dict.fromkeys([module, *(base.__module__ for base in bases)]):
+            source = getattr(sys.modules.get(home), "__file__", None)
+            if source and home.partition(".")[0] not in ("sarscore", "torch"):
+                yield Path(source)

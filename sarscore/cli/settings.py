@@ -1,0 +1,168 @@
+"""From a job's config to plain settings, checked against the keys that its command has."""
+
+import difflib
+import re
+import sys
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from functools import cache
+from importlib.resources import files
+from pathlib import Path
+from typing import Any
+
+import yaml
+from hydra.core.hydra_config import HydraConfig
+from omegaconf import DictConfig, OmegaConf
+
+from sarscore.errors import SarscoreError, warn
+
+Settings = dict[str, Any]
+
+_FORMATS = {"tex": "latex", "md": "markdown", "txt": "text", "plain": "text", "htm": "html"}
+# What other tools, and sarscore's own tables, call a key.
+_SPELLINGS = {
+    **dict.fromkeys(("vcov", "vce", "se", "cov_type", "covariance", "robust", "standard_errors"), "cov"),
+    **dict.fromkeys(("w", "listw"), "weights"),
+    **dict.fromkeys(("table", "df", "dataset"), "data"),
+    **dict.fromkeys(("reps", "nsim"), "replications"),
+    **{"method": "estimator", "fml": "formula", "lambda": "lam", "coords": "coordinates"},
+    **{"learning_rate": "optimizer.lr", "lr": "optimizer.lr", "random_state": "seed"},
+}
+# Many groups have these, so they say nothing about where a stray key belongs.
+_COMMON_KEYS = ("name", "kind")
+
+
+@dataclass(frozen=True)
+class Schema:
+    """A command's own keys with their defaults, and each of its groups with its default choice's keys."""
+
+    keys: Settings
+    groups: dict[str, Settings | None]
+
+
+@cache
+def schema_of(config: str) -> Schema:
+    content = _packaged(config)
+    keys = {key: value for key, value in content.items() if key not in ("defaults", "hydra")}
+    groups: dict[str, Settings | None] = {}
+    for item in content.get("defaults", []):
+        if isinstance(item, dict):
+            [(group, choice)] = item.items()
+            if not group.startswith("override "):
+                groups[group] = choice and _packaged(f"{group}/{choice}")
+        elif item != "_self_":
+            keys, groups = schema_of(item).keys | keys, groups | schema_of(item).groups
+    return Schema(keys, groups)
+
+
+def _packaged(config: str) -> Settings:
+    return yaml.safe_load(files("sarscore.conf").joinpath(f"{config}.yaml").read_text("utf-8"))
+
+
+def plain(config: DictConfig, command: str) -> Settings:
+    """The config's values. A key that it lacks, as one saved by an older version may, gets its default."""
+    schema = schema_of(command)
+    settings: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
+    further = {key: "weights" for key in settings if re.fullmatch(r"weights\d+", str(key))}
+    for key, group in ({name: name for name in schema.groups} | further).items():
+        if (default := schema.groups.get(group)) is not None:
+            settings[key] = _completed(key, settings.get(key), default, command)
+    return schema.keys | settings
+
+
+def settings_of(config: DictConfig, command: str) -> Settings:
+    """The settings of the running job, once each key is known to mean something."""
+    schema, settings = schema_of(command), plain(config, command)
+    known = [*schema.keys, *schema.groups]
+    nested = [f"{group}.{key}" for group in schema.groups for key in settings.get(group) or ()]
+    for key in settings:
+        is_further = "data" in known and re.fullmatch(r"weights\d+", str(key))
+        if key not in known and not is_further and not _serves_the_user(str(key), config):
+            _object_to(str(key), known, nested)
+    for key in ("format", "tables"):
+        if key in settings:
+            settings[key] = format_name(settings[key])
+    if any(own_classes(settings)) and str(Path.cwd()) not in sys.path:
+        sys.path.append(str(Path.cwd()))  # a console script, unlike `python`, does not look here
+    return settings
+
+
+def own_classes(settings: Settings) -> Iterator[str]:
+    """The dotted names of the user's own classes."""
+    groups = (value for value in settings.values() if isinstance(value, dict))
+    for name in (group.get(key) for group in groups for key in ("name", "_target_")):
+        if isinstance(name, str) and "." in name and not re.match(r"(sarscore|torch)\.", name):
+            yield name
+
+
+def check_sources(settings: Settings) -> None:
+    """Refuse settings that name no data, formula or weights."""
+    data, weights = settings["data"], settings["weights"]
+    if data["example"] is not None:
+        return
+    if data["path"] is None:
+        raise SarscoreError("There is no data. Give data.path=FILE, or try a bundled example: data=elect80")
+    if settings["formula"] is None:
+        raise SarscoreError('There is no formula. Give one in quotes: formula="y ~ x1 + x2"')
+    if weights["kind"] == "file" and weights["path"] is None:
+        raise SarscoreError(
+            "There are no weights. Give weights.path=FILE, or build them from the data with weights=knn, "
+            "distance_band, queen, rook, groups or nominations."
+        )
+
+
+def format_name(value: Any) -> Any:
+    """Our name for an output format, or for each of a list: `tex`, `.tex` and `LaTeX` are `latex`."""
+    if isinstance(value, list):
+        return [format_name(item) for item in value]
+    if not isinstance(value, str):
+        return value
+    name = value.lower().lstrip(".")
+    return _FORMATS.get(name, name)
+
+
+def likely_key(key: str, known: Iterable[str]) -> str | None:
+    """The key that was probably meant: a misspelling, another tool's name, or one from another level."""
+    word, known = key.lower(), list(known)
+    if _SPELLINGS.get(word) in known:
+        return _SPELLINGS[word]
+    names = {name.rpartition(".")[2]: name for name in reversed(known)}
+    names = {last: name for last, name in names.items() if last not in _COMMON_KEYS or last == name}
+    near = difflib.get_close_matches(word, names, n=1, cutoff=0.75)
+    near += [name for name in names if sorted(name) == sorted(word)]
+    return names[near[0]] if near else None
+
+
+def _completed(key: str, given: Any, default: Settings, command: str) -> Settings:
+    if given is None:
+        raise SarscoreError(f"The config lacks {key}. Begin your own with `defaults: [{command}, _self_]`.")
+    if not isinstance(given, dict):
+        raise SarscoreError(
+            f"{key} must be a group of keys, such as {key}.{next(iter(default))}, not {given!r}."
+        )
+    if key == "data":
+        for name in (str(name) for name in given if name not in default):
+            meant = likely_key(name, default)
+            hint = f"Did you mean 'data.{meant}'?" if meant else f"It has {', '.join(default)}."
+            raise SarscoreError(f"There is no option {name!r} under data. {hint}")
+        return default | given
+    if "name" in default and "name" not in given:
+        raise SarscoreError(f"The config of {key} lacks its `name`. It has {', '.join(map(str, given))}.")
+    return {name: default[name] for name in ("kind", "path") if name in default} | given
+
+
+def _serves_the_user(key: str, config: DictConfig) -> bool:
+    """Whether a key is marked as the user's own, or another key reads it through ${...}."""
+    sources = [config, HydraConfig.get()] if HydraConfig.initialized() else [config]
+    text = str([OmegaConf.to_container(source, resolve=False) for source in sources])
+    return (
+        key.startswith("_")
+        or re.search(rf"\$\{{(?:[^}}]*[:,\s])?\.*{re.escape(key)}(?![\w-])", text) is not None
+    )
+
+
+def _object_to(key: str, known: list[str], nested: list[str]) -> None:
+    own = f"To keep a key of your own, call it _{key}."
+    if meant := likely_key(key, [*known, *nested]):
+        raise SarscoreError(f"There is no option {key!r}. Did you mean {meant!r}? {own}")
+    warn(f"There is no option {key!r}, so it has no effect. --help lists the options. {own}")
