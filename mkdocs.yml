@@ -1,0 +1,67 @@
+site_name: sarscore
+site_description: Spatial and network autoregression in PyTorch
+strict: true
+use_directory_urls: false  # so that the site also opens from a folder
+
+# The site loads nothing from outside: this theme carries its fonts, and Pygments colours the code.
+theme:
+  name: readthedocs
+  highlightjs: false
+  navigation_depth: 2
+extra_css: [style.css]
+
+markdown_extensions:
+  - toc: {permalink: "#"}
+  - pymdownx.highlight: {guess_lang: false}
+  - pymdownx.superfences
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            extensions: [scripts/site_reference.py]
+            docstring_options: {warn_missing_types: false, warn_unknown_params: false}
+            docstring_section_style: table
+            filters: ["!^_"]
+            members_order: source
+            merge_init_into_class: true
+            separate_signature: true
+            show_bases: false
+            show_if_no_docstring: true
+            show_root_heading: true
+            show_source: false
+
+validation:
+  links:
+    anchors: warn
+    absolute_links: warn
+    unrecognized_links: warn
+
+nav:
+  - Home: index.md
+  - Start:
+      - Tutorial: tutorial.md
+      - The method: method.md
+      - From spreg and spatialreg: migrating.md
+  - Manual:
+      - Input: input.md
+      - Models: models.md
+      - Estimators: estimators.md
+      - Inference: inference.md
+      - Reporting: reporting.md
+      - Command line: cli.md
+      - Performance: performance.md
+  - Research:
+      - Training: training.md
+      - Extending: extending.md
+      - Simulation: simulation.md
+      - Diagnostics: diagnostics.md
+  - Reference:
+      - Fitting: api/fitting.md
+      - Data and weights: api/data.md
+      - Results: api/results.md
+      - Modules: api/models.md
+      - Simulation and forms: api/simulation.md
