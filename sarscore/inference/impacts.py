@@ -1,145 +1,150 @@
 """Direct, indirect and total effects (LeSage and Pace 2009), with delta-method errors.
 
-A regressor moves E y through the matrix A⁻¹b(βI + Σγ_m W_m). Its direct effect is that matrix's
-mean diagonal and its total effect the mean row sum. Both are found from solves, so they hold for
-any weights, with no appeal to 1/(1 − λ).
+A change moves unit j's trend by u_0j, and what matrix m lags by u_mj. Then ∂E y_i/∂x_j is entry (i, j) of
+Σ_m M_m diag(u_m), for the channels' matrices M_m. The direct effect is its mean diagonal, and the total
+effect its mean row sum.
 """
 
-import math
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from sarscore.linalg.blocks import identity_blocks, random_signs
-from sarscore.linalg.rows import column_means, inner
-from sarscore.models.base import SpatialModel, system_of
+from sarscore.inference.hops import within_hops
+from sarscore.inference.multipliers import Multiplier, Profile, Response
+from sarscore.linalg.rows import column_means, column_sums
 from sarscore.models.system import System
 from sarscore.weights.lag import Lags
-from sarscore.weights.traces import product_gram
 
-_PROBE_ELEMENTS = 400_000
+_UNIT_PROBE_ELEMENTS = 4_000_000
+_UNIT_PROBES = (32, 1024)
 
 
 @dataclass(frozen=True)
-class Multiplier:
-    """What a unit coefficient on x, and on each of its lags, does to E y on average."""
+class Change:
+    """A change in the regressors, as u = loadings @ the parameters at `positions`."""
 
-    value: np.ndarray  # (channels,)
-    gradient: np.ndarray  # (channels, spatial parameters)
-    mc_covariance: np.ndarray  # (channels, channels)
-
-    def __sub__(self, other: "Multiplier") -> "Multiplier":
-        return Multiplier(
-            self.value - other.value, self.gradient - other.gradient, self.mc_covariance + other.mc_covariance
-        )
+    loadings: Tensor  # (n, channels, positions), or one row that holds for every unit
+    positions: list[int]
 
 
-def effects(
-    model: SpatialModel,
-    weights: Lags,
-    values: Tensor,
-    covariance: np.ndarray,
-    columns: list[int],
-    exact: bool,
-    seed: int,
-) -> dict[str, np.ndarray]:
-    """For each kind of effect, a row of (estimate, standard error) for each of some columns of X."""
-    d, estimates = len(model.spatial_names), values.cpu().numpy()
-    response = _Response(model, system_of(model, weights), values[:d])
-    direct, total = response.direct(exact, seed), response.total()
-    tables = {}
-    for kind, multiplier in {"direct": direct, "indirect": total - direct, "total": total}.items():
-        rows = []
-        for column in columns:
-            positions = [d + column]
-            if column in model.durbin:
-                first = d + model.n_features + model.durbin.index(column)
-                positions += range(first, len(estimates) - 1, len(model.durbin))
-            coefficients, used = estimates[positions], slice(len(positions))
-            gradient = np.zeros(len(estimates))
-            gradient[:d], gradient[positions] = (
-                coefficients @ multiplier.gradient[used],
-                multiplier.value[used],
-            )
-            variance = (
-                gradient @ covariance @ gradient
-                + coefficients @ multiplier.mc_covariance[used, used] @ coefficients
-            )
-            rows.append((coefficients @ multiplier.value[used], np.sqrt(max(variance, 0.0))))
-        tables[kind] = np.array(rows).reshape(-1, 2)
-    return tables
+class Impacts:
+    """The effects of any change in one fitted model.
 
+    `bind` joins the model to weights, and `spatial` says where its θ stands among the `values`.
+    """
 
-class _Response:
-    def __init__(self, model: SpatialModel, system: System, theta: Tensor) -> None:
-        self._system, self._theta = system, system.mean_theta(theta)
-        self._filter = system.filter(self._theta)
-        self._lags = system.lags
-        self._n = self._lags[0].n
-        self._channels = 1 + (model.n_matrices if model.durbin else 0)
+    def __init__(
+        self,
+        bind: Callable[[Lags], System],
+        weights: Lags,
+        values: Tensor,
+        covariance: np.ndarray,
+        spatial: Sequence[int],
+        channels: int,
+        exact: bool,
+        seed: int,
+    ) -> None:
+        self._bind, self._weights, self._system = bind, weights, bind(weights)
+        self._values, self._covariance, self._spatial = values, covariance, list(spatial)
+        self._n, self._exact = self._system.lags[0].n, exact
+        self._response = Response(self._system, values[self._spatial], channels, exact, seed)
 
-    def total(self) -> Multiplier:
-        ones = self._theta.new_ones(self._n, 1)
-        images, gradient = self._through(ones, 1e-7)
-        values = np.array([float(column_means(image)) for image in images])
-        return Multiplier(values, gradient / self._n, np.zeros((self._channels,) * 2))
+    def average(self, change: Change) -> dict[str, tuple[float, float]]:
+        """The estimate and standard error of the direct, indirect and total effects."""
+        mean = column_means(change.loadings)
+        loadings, coefficients = mean.cpu().numpy(), self._values[change.positions].cpu().numpy()
+        pushes, covariance = loadings @ coefficients, self._covariance_of(change)
+        effects = {}
+        for kind, multiplier in self._multipliers.items():
+            value = pushes @ multiplier.value
+            gradient = np.concatenate([pushes @ multiplier.gradient, multiplier.value @ loadings])
+            noise = pushes @ multiplier.mc_covariance @ pushes
+            if len(change.loadings) > 1:
+                # Units that pass on more may also have steeper slopes.
+                rest = self._each(self._profiles[kind], replace(change, loadings=change.loadings - mean))
+                value += float(column_means(rest[0]))
+                gradient += column_means(rest[1]).cpu().numpy()
+                noise += 2 * float(column_sums(rest[2])) / self._n**2
+            effects[kind] = float(value), float(np.sqrt(max(gradient @ covariance @ gradient + noise, 0.0)))
+        return effects
 
-    def direct(self, exact: bool, seed: int) -> Multiplier:
-        values, gradient = np.zeros(self._channels), np.zeros((self._channels, len(self._theta)))
-        noise, probes = np.zeros((self._channels,) * 2), 0
-        for block in identity_blocks(self._n, self._theta) if exact else self._probes(seed):
-            images, slopes = self._through(block, 1e-12 if exact else 1e-4)
-            gradient += slopes
-            if exact:
-                values += [inner(block, image) for image in images]
-                continue
-            known, rests = self._without_known_traces(block, images)
-            values += known + [inner(block, rest) for rest in rests]
-            noise += [[2 * inner(first, second) for second in rests] for first in rests]
-            probes += block.shape[1]
-        count = self._n * max(probes, 1)
-        return Multiplier(values / count, gradient / count, noise / count**2)
+    def of_units(self, change: Change) -> dict[str, tuple[Tensor, Tensor]]:
+        """Each unit's effect on itself, from all the others and on all the others, with standard errors."""
+        change = replace(change, loadings=change.loadings.expand(self._n, -1, -1))
+        own, gradient, noise = self._each(self._fine_diagonals, change)
+        received, slopes = self._row_sums(change)
+        parts = {
+            "direct": (own, gradient, noise),
+            "spill_in": (received - own, slopes - gradient, noise),
+            "spill_out": self._each(self._column_sums - self._fine_diagonals, change),
+        }
+        covariance = own.new_tensor(self._covariance_of(change))
+        return {
+            kind: (value, (((gradient @ covariance) * gradient).sum(1) + noise).clamp_min(0).sqrt())
+            for kind, (value, gradient, noise) in parts.items()
+        }
 
-    def _probes(self, seed: int) -> Iterator[Tensor]:
-        generator = np.random.default_rng([seed, 3])
-        wanted = _PROBE_ELEMENTS / self._n / max(self._filter.margin, 0.1)
-        count = math.ceil(min(wanted, 1024))
-        for start in range(0, count, 64):
-            yield random_signs(
-                self._n, min(64, count - start), generator, self._theta.dtype, self._theta.device
-            )
+    def from_units(self, change: Change, sources: Tensor) -> Tensor:
+        """What E y does everywhere when the change is made only at the units marked in `sources`."""
+        pushes = self._pushes(change) * sources[:, None]
+        return self._response.image(self._trend(pushes[..., None]))[:, 0]
 
-    def _without_known_traces(self, block: Tensor, images: list[Tensor]) -> tuple[np.ndarray, list[Tensor]]:
-        """Take off each image its multiples of z and of Wz, whose traces need no probing."""
-        known, rests = np.zeros(len(images)), list(images)
-        controls = [(block, float(self._n))]
-        controls += [(lag.product(block), float(product_gram([lag], [], lag)[0, 1])) for lag in self._lags]
-        for control, trace in [*controls[1:], controls[0]]:
-            # z has a large share in the images and a chance overlap with Wz, so it is set aside first.
-            overlap = 0.0 if control is block else inner(control, block) / inner(block, block)
-            direction = torch.sub(control, block, alpha=overlap)
-            for m, rest in enumerate(rests):
-                share = inner(direction, rest) / max(inner(direction, direction), 1e-300)
-                rests[m] = torch.sub(rest, control, alpha=share)
-                known[m] += share * trace * block.shape[1]
-        return known, rests
+    def within_hops(self, change: Change, hops: int) -> np.ndarray:
+        """How much of the total effect arrives within 0, 1, ..., `hops` links."""
+        theta = self._values[self._spatial]
+        return within_hops(self._bind, self._weights, theta, self._pushes(change), hops).cpu().numpy()
 
-    def _through(self, block: Tensor, accuracy: float) -> tuple[list[Tensor], np.ndarray]:
-        """Each channel's matrix times a block Z, and the derivatives of tr(Z' matrix Z)."""
-        system, theta = self._system, self._theta
-        trends = [block, *(lag.product(block) for lag in self._lags[: self._channels - 1])]
-        images = [self._filter.solve(system.b(theta, trend), accuracy=accuracy) for trend in trends]
-        moves = system.mean_parameters()
-        gradient = np.zeros((self._channels, len(theta)))
-        if any(moves):
-            # The adjoint serves the standard errors alone, which need fewer digits.
-            adjoint = self._filter.solve(block, True, math.sqrt(accuracy))
-            for m, (image, trend) in enumerate(zip(images, trends, strict=True)):
-                changes = system.error_derivatives(theta, image, trend)
-                gradient[m] = [
-                    -inner(adjoint, change) * used for change, used in zip(changes, moves, strict=True)
-                ]
-        return images, gradient
+    @cached_property
+    def _multipliers(self) -> dict[str, Multiplier]:
+        direct, total = self._response.direct(), self._response.total()
+        return {"direct": direct, "indirect": total - direct, "total": total}
+
+    @cached_property
+    def _column_sums(self) -> Profile:
+        return self._response.column_sums()
+
+    @cached_property
+    def _profiles(self) -> dict[str, Profile]:
+        direct, total = self._response.diagonals(self._response.probes_for_a_mean), self._column_sums
+        return {"direct": direct, "indirect": total - direct, "total": total}
+
+    @cached_property
+    def _fine_diagonals(self) -> Profile:
+        """With enough probes for each unit's own, and the same mean as the average effect's."""
+        profile = self._response.diagonals(int(np.clip(_UNIT_PROBE_ELEMENTS // self._n, *_UNIT_PROBES)))
+        if self._exact:
+            return profile
+        mean = profile.value.new_tensor(self._multipliers["direct"].value)
+        return replace(profile, value=profile.value + (mean - column_means(profile.value)))
+
+    def _covariance_of(self, change: Change) -> np.ndarray:
+        used = [*self._spatial, *change.positions]
+        return self._covariance[np.ix_(used, used)]
+
+    def _pushes(self, change: Change) -> Tensor:
+        return (change.loadings @ self._values[change.positions]).expand(self._n, -1)
+
+    def _trend(self, channels: Tensor) -> Tensor:
+        """An (n, channels, k) block with each channel's lag applied, summed over channels."""
+        trend = channels[:, 0].contiguous()
+        for lag, part in zip(self._system.lags, channels.unbind(1)[1:], strict=False):
+            trend = lag.product(part.contiguous(), add=trend)
+        return trend
+
+    def _each(self, profile: Profile, change: Change) -> tuple[Tensor, Tensor, Tensor]:
+        """For each unit: the effect, its gradient, and the variance that the probes add."""
+        pushes = self._pushes(change)
+        by_theta = (profile.gradient * pushes[..., None]).sum(1)
+        by_beta = (profile.value[..., None] * change.loadings).sum(1)
+        noise = (profile.mc_covariance * pushes[:, None] * pushes[..., None]).sum((1, 2))
+        return (profile.value * pushes).sum(1), torch.cat([by_theta, by_beta], 1), noise
+
+    def _row_sums(self, change: Change) -> tuple[Tensor, Tensor]:
+        image, by_theta = self._response.moved(self._trend(self._pushes(change)[..., None]))
+        # One at a time, since a solve's tolerance is for the whole block and x³ may dwarf x.
+        by_beta = [self._response.image(column, 1e-6) for column in self._trend(change.loadings).split(1, 1)]
+        return image[:, 0], torch.cat([*by_theta, *by_beta], 1)

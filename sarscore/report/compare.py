@@ -2,10 +2,9 @@
 
 import html
 import os
-import re
 import sys
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Literal
 
@@ -14,9 +13,17 @@ import pandas as pd
 from sarscore.errors import check_choice
 from sarscore.io.atomic import write_atomically
 from sarscore.report import escape
+from sarscore.report.compare_rows import Line, Terms, impact_lines, left_out_facts, parameter_lines
+from sarscore.report.facts import (
+    NOT_CONVERGED,
+    STATISTICS,
+    covariance_kind,
+    covariance_words,
+    model_label,
+    regimes,
+)
 from sarscore.report.frames import pvalue_cell, with_error
 from sarscore.report.numbers import number
-from sarscore.report.summary import NOT_CONVERGED, STATISTICS, covariance_kind, model_label
 from sarscore.report.table import SUFFIXES, Cell, Row, Table, html_page
 from sarscore.storage.record import Record
 
@@ -29,7 +36,10 @@ _FACTS: dict[str, Callable[[Record], str | int | float | None]] = {
     "Model": model_label,
     "Estimator": lambda record: record.estimator,
     "Std. errors": covariance_kind,
-    "Fixed effects": lambda record: record.effects,
+    "Fixed effects": lambda record: record.effects if record.effects in ("unit", "twoway", "time") else None,
+    "Random effects": lambda record: {"random": "unit", "random_kkp": "unit, spatial"}.get(record.effects or ""),
+    "Regimes": regimes,
+    "Case weights": lambda record: record.settings.get("case_weights"),
     "Observations": lambda record: record.nobs,
     "Rows dropped": lambda record: sum(record.dropped.values()) or None,
     STATISTICS["loglik"]: lambda record: record.statistics.get("loglik"),
@@ -45,12 +55,15 @@ class Comparison:
     def __init__(
         self,
         fits: dict[str, Record],
-        terms: Sequence[str] | Mapping[str, str] | None = None,
+        terms: Terms = None,
         layout: Layout = "auto",
         digits: int = 4,
         notes: bool = True,
+        impacts: Sequence[pd.DataFrame | None] = (),
     ) -> None:
-        self._fits, self._sections = fits, _sections(fits, terms)
+        records = list(fits.values())
+        self._fits = fits
+        self._sections = [*parameter_lines(records, terms), *impact_lines(records, impacts, terms)]
         self._wide = layout == "wide" or (layout == "auto" and len(fits) <= _MOST_FITS_WIDE)
         self._digits, self._notes = digits, notes
 
@@ -81,10 +94,13 @@ class Comparison:
         return self.render("csv")
 
     def to_frame(self) -> pd.DataFrame:
-        """One row a parameter; the columns are (fit, "estimate" | "std_error" | "pvalue")."""
-        labels = {name: cell.text for section in self._sections for name, cell in section.items()}
-        frames = {heading: _estimates(fit).reindex(list(labels)) for heading, fit in self._fits.items()}
-        return pd.concat(frames, axis=1).rename(index=labels)
+        """One row per parameter or impact; the columns are (fit, "estimate" | "std_error" | "pvalue")."""
+        lines = [line for section in self._sections for line in section]
+        return pd.DataFrame(
+            [line.values.ravel() for line in lines],
+            [f"{line.block}: {line.label.text}" if line.block else line.label.text for line in lines],
+            pd.MultiIndex.from_product([list(self._fits), ["estimate", "std_error", "pvalue"]]),
+        )
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the table in the format that the suffix names: .txt, .md, .html, .tex or .csv."""
@@ -112,21 +128,24 @@ class Comparison:
         frame = self.to_frame()
         header = ["term", *(f"{heading} {column}" for heading, column in frame.columns)]
         rows = [[str(label), *map(_exact, row)] for label, *row in frame.itertuples(name=None)]
-        for label, values in self._facts().items():
+        for label, values in self._facts(folded=False).items():
             rows.append([label, *(text for value in values for text in (_exact(value), "", ""))])
         return Table([header], [rows])
 
     def _rounded_table(self) -> Table:
         span = 2 if self._wide else 1
-        frames = [_estimates(fit) for fit in self._fits.values()]
         lay_out = self._wide_rows if self._wide else self._stacked_rows
-        sections = [
-            [row for name, label in section.items() for row in lay_out(name, label, frames)]
-            for section in self._sections
-        ]
+        sections = []
+        for section in self._sections:
+            rows = [row for line in section if not line.is_folded for row in lay_out(line)]
+            if rows and section[0].block:
+                title = f"{section[0].block.capitalize()} impacts"
+                heading = Cell(title, latex=rf"\textit{{{title}}}", html=f"<em>{title}</em>")
+                rows.insert(0, [heading, *[""] * (span * len(self._fits))])
+            sections.append(rows)
         facts: list[Row] = [
             [label, *(Cell(_rounded(value), span) for value in values)]
-            for label, values in self._facts().items()
+            for label, values in self._facts(folded=True).items()
         ]
         return Table(self._header(), [*sections, facts], notes=self._footnotes())
 
@@ -140,26 +159,31 @@ class Comparison:
             return [["", *line] for line in zip(*words, strict=True)]
         return [["", *self._fits]]
 
-    def _wide_rows(self, name: str, label: Cell, frames: list[pd.DataFrame]) -> list[Row]:
-        row: list[str | Cell] = [label]
-        for frame in frames:
-            estimate, error, p = frame.reindex([name]).iloc[0]
+    def _wide_rows(self, line: Line) -> list[Row]:
+        row: list[str | Cell] = [line.label]
+        for estimate, error, p in line.values:
             row += [with_error(estimate, error, self._digits), pvalue_cell(p, self._digits)]
         return [row]
 
-    def _stacked_rows(self, name: str, label: Cell, frames: list[pd.DataFrame]) -> list[Row]:
-        above, below = [label], [Cell("")]
-        for frame in frames:
-            estimate, error, p = frame.reindex([name]).iloc[0]
+    def _stacked_rows(self, line: Line) -> list[Row]:
+        above, below = [line.label], [Cell("")]
+        for estimate, error, p in line.values:
             stars = next((stars for stars, level in _STARS.items() if p < level), "")
             above.append(Cell(number(estimate, self._digits, significant=2), mark=stars))
             bracketed = "" if pd.isna(error) else f"({number(error, self._digits, significant=2)})"
             below.append(Cell(bracketed))
         return [above, below] if any(cell.text for cell in below) else [above]
 
-    def _facts(self) -> dict[str, list[str | int | float | None]]:
+    def _facts(self, folded: bool) -> dict[str, Sequence[str | int | float | None]]:
         records = list(self._fits.values())
-        facts = {label: [fact(record) for record in records] for label, fact in _FACTS.items()}
+        shown = {
+            line.name
+            for section in self._sections
+            for line in section
+            if not line.block and not (folded and line.is_folded)
+        }
+        facts: dict[str, Sequence[str | int | float | None]] = {**left_out_facts(records, shown)}
+        facts |= {label: [fact(record) for record in records] for label, fact in _FACTS.items()}
         return {label: values for label, values in facts.items() if any(pd.notna(value) for value in values)}
 
     def _footnotes(self) -> list[str | Cell]:
@@ -170,8 +194,11 @@ class Comparison:
             lines.append(f"Standard errors in brackets. {levels}.")
         if not self._notes:
             return lines
+        kinds = dict.fromkeys(covariance_words(each) for each in records.values() if covariance_kind(each))
+        lines += [f"Std. errors: {'; '.join(kinds)}."] if kinds else []
+        labels = {line.name: line.label for line in self._sections[0]}
         meanings = dict.fromkeys(pair for record in records.values() for pair in record.spatial.items())
-        lines += [_explained(self._sections[0][name], words) for name, words in meanings]
+        lines += [_explained(labels[name], words) for name, words in meanings]
         told: dict[tuple[str, str], list[str]] = {}
         for heading, record in records.items():
             warnings = record.warnings if record.converged else [NOT_CONVERGED, *record.warnings]
@@ -184,37 +211,6 @@ class Comparison:
         return lines
 
 
-def _sections(
-    fits: dict[str, Record], terms: Sequence[str] | Mapping[str, str] | None
-) -> list[dict[str, Cell]]:
-    """The labels of the spatial parameters, the regressors and the variance, by parameter name."""
-    records = list(fits.values())
-    spatial = {name: _symbol(name) for record in records for name in record.spatial}
-    variance = {record.names[-1]: _symbol(record.names[-1]) for record in records}
-    known = dict.fromkeys(name for record in records for name in record.names)
-    chosen = list(known) if terms is None else [terms] if isinstance(terms, str) else list(terms)
-    regressors: dict[str, Cell] = {}
-    for name in chosen:
-        check_choice("terms", name, known)
-        section = spatial if name in spatial else variance if name in variance else regressors
-        if isinstance(terms, Mapping):
-            section[name] = Cell(str(terms[name]))
-        section.setdefault(name, Cell(name))
-    return [spatial, regressors, variance]
-
-
-def _symbol(name: str) -> Cell:
-    if name == "sigma2":
-        return Cell(name, latex=r"$\sigma^2$", html="&sigma;&sup2;")
-    greek = re.fullmatch(r"(lambda|rho|alpha|gamma)_?(\d*)", name)
-    if greek is None:
-        return Cell(name)
-    letter, index = greek.groups()
-    if not index:
-        return Cell(name, latex=rf"$\{letter}$", html=f"&{letter};")
-    return Cell(name, latex=rf"$\{letter}_{{{index}}}$", html=f"&{letter};<sub>{index}</sub>")
-
-
 def _explained(label: Cell, words: str) -> Cell:
     """A note on what a parameter is, with its symbol set as in the table."""
     return Cell(
@@ -222,10 +218,6 @@ def _explained(label: Cell, words: str) -> Cell:
         latex=label.latex and f"{label.latex}: {escape.latex(words)}.",
         html=label.html and f"{label.html}: {html.escape(words)}.",
     )
-
-
-def _estimates(fit: Record) -> pd.DataFrame:
-    return pd.DataFrame({"estimate": fit.params, "std_error": fit.std_errors, "pvalue": fit.pvalues})
 
 
 def _exact(value: str | float | None) -> str:

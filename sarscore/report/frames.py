@@ -1,23 +1,123 @@
 """Tables of a fit's impacts, tests and predictions."""
 
+import os
+import sys
+
 import pandas as pd
 
-from sarscore.report.escape import spreadsheet
-from sarscore.report.numbers import number, pvalue
+from sarscore.errors import SarscoreError
+from sarscore.report.escape import printable, spreadsheet
+from sarscore.report.facts import covariance_words
+from sarscore.report.names import left_out, without_large_sets
+from sarscore.report.numbers import aligned, number, pvalue
 from sarscore.report.table import Cell, Row, Table
+from sarscore.storage.record import Record
 
 EFFECTS = ("direct", "indirect", "total")
+IMPACT_COLUMNS = [*EFFECTS, *(f"{e}_{part}" for e in EFFECTS for part in ("se", "lower", "upper", "pvalue"))]
+
+
+class ImpactsFrame(pd.DataFrame):
+    """A DataFrame that prints all its columns, one effect under another. What is made from it is plain."""
+
+    @classmethod
+    def of(cls, frame: pd.DataFrame, record: Record, level: float, horizon: str | None = None) -> "ImpactsFrame":
+        impacts = cls(frame)
+        impacts.attrs = {"level": level, "std_errors": covariance_words(record), "horizon": horizon}
+        return impacts
+
+    def __repr__(self) -> str:
+        if not self._is_intact():
+            return super().__repr__()
+        return printable("\n\n".join(table.render("text") for table in _in_full(self)), sys.stdout)
+
+    def _repr_html_(self) -> str | None:
+        if not self._is_intact():
+            return super()._repr_html_()
+        return "\n".join(table.render("html") for table in _in_full(self))
+
+    def _is_intact(self) -> bool:
+        return (
+            not self.empty
+            and "level" in self.attrs
+            and list(self.columns) == [*IMPACT_COLUMNS, *_hop_columns(self)]
+            and all(dtype.kind == "f" for dtype in self.dtypes)
+        )
 
 
 def impacts_table(impacts: pd.DataFrame) -> Table:
-    """Each term's three effects, with standard errors in brackets."""
-    rows: list[Row] = []
-    for term, row in impacts.iterrows():
-        rows.append([str(term), *(with_error(row[effect], row[f"{effect}_se"]) for effect in EFFECTS)])
-    has_errors = impacts["total_se"].notna().any()
-    return Table(
-        [["Impacts", *EFFECTS]], [rows], notes=["Standard errors in brackets."] if has_errors else []
-    )
+    """Each term's three effects, with standard errors in brackets, and any shares by hops."""
+    shown, notes = _shown(impacts)
+    hops = _hop_columns(impacts)
+    rows: list[Row] = [
+        [str(term), *(with_error(row[e], row[f"{e}_se"]) for e in EFFECTS), *map(_percent, row[hops])]
+        for term, row in shown.iterrows()
+    ]
+    if hops:
+        notes.insert(0, "Percentages are the shares of the total that arrive within so many hops.")
+    if impacts["total_se"].notna().any():
+        kind = impacts.attrs.get("std_errors")
+        notes.insert(0, f"Standard errors in brackets{f': {kind}' if kind else ''}.")
+    return Table([[_heading(impacts), *EFFECTS, *map(_hops, hops)]], [rows], notes=notes)
+
+
+def read_impacts(path: str | os.PathLike[str]) -> pd.DataFrame:
+    """The impacts that `frame_csv` wrote."""
+    try:
+        frame = pd.read_csv(path, index_col=0, converters={0: str}, float_precision="round_trip")
+        numbers = frame[[*IMPACT_COLUMNS, *_hop_columns(frame)]].astype(float)
+    except (OSError, ValueError, KeyError) as error:
+        raise SarscoreError(f"Cannot read the impacts in {path}: {error}. Run that fit again.") from error
+    # Take off the apostrophe that keeps a spreadsheet from running a name.
+    return numbers.rename(index=lambda name: name[1:] if spreadsheet(name[1:]) == name else name)
+
+
+def _in_full(impacts: pd.DataFrame) -> list[Table]:
+    shown, notes = _shown(impacts)
+    header: list[str | Cell] = [_heading(impacts), "", "estimate"]
+    parts = [""]
+    if impacts["total_se"].notna().any():
+        header += ["std. error", "p-value", Cell(f"{100 * impacts.attrs['level']:g}% interval", span=2)]
+        parts += ["_se", "_pvalue", "_lower", "_upper"]
+        notes.insert(0, f"Std. errors: {impacts.attrs['std_errors']}.")
+    count, names = len(shown), list(map(str, shown.index))
+    columns = [[effect if row == 0 else "" for effect in EFFECTS for row in range(count)], names * 3]
+    for part in parts:
+        values = [value for effect in EFFECTS for value in shown[effect + part]]
+        columns.append(list(map(pvalue, values)) if part == "_pvalue" else aligned(map(number, values)))
+    rows = list(zip(*columns, strict=True))
+    tables = [Table([header], [rows[k * count : (k + 1) * count] for k in range(3)], labels=2, notes=notes)]
+    if hops := _hop_columns(impacts):
+        shares = [[str(name), *map(_percent, row)] for name, row in shown[hops].iterrows()]
+        tables.append(Table([["Share of the total within", *map(_hops, hops)]], [shares]))
+    return tables
+
+
+def _shown(impacts: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
+    """The rows to show, and a note on the rest."""
+    labels = impacts.index.map(str)
+    names, sets = without_large_sets(labels)
+    if not sets or not names:
+        return impacts, []
+    return impacts[labels.isin(names)], [f"Not shown: {left_out(sets)}. The frame and its CSV have every row."]
+
+
+def _heading(impacts: pd.DataFrame) -> str:
+    horizon = impacts.attrs.get("horizon")
+    return f"{horizon.capitalize()}-run impacts" if horizon else "Impacts"
+
+
+def _hop_columns(impacts: pd.DataFrame) -> list[str]:
+    return [name for name in impacts.columns if str(name).startswith("within_")]
+
+
+def _hops(column: str) -> str:
+    count = column.removeprefix("within_")
+    return f"{count} hop{'' if count == '1' else 's'}"
+
+
+def _percent(share: float) -> str:
+    return "" if pd.isna(share) else f"{100 * share:.1f}%"
 
 
 def diagnostics_table(tests: pd.DataFrame) -> Table:

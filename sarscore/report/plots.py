@@ -10,9 +10,9 @@ from scipy.special import ndtr, ndtri
 
 from sarscore.errors import SarscoreError, check_choice, import_extra
 from sarscore.report.escape import one_line
+from sarscore.report.facts import model_label
 from sarscore.report.frames import EFFECTS
 from sarscore.report.numbers import number
-from sarscore.report.summary import model_label
 from sarscore.storage.record import Record
 
 if TYPE_CHECKING:

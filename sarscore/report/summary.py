@@ -5,6 +5,15 @@ import math
 import sys
 
 from sarscore.report import escape
+from sarscore.report.facts import (
+    NOT_CONVERGED,
+    PANEL_EFFECTS,
+    STATISTICS,
+    covariance_words,
+    model_label,
+    regimes,
+)
+from sarscore.report.names import left_out, without_large_sets
 from sarscore.report.numbers import aligned, number, pvalue
 from sarscore.report.table import Cell, Row, Table, wrap
 from sarscore.storage.record import Record, WeightsInfo
@@ -19,26 +28,20 @@ _DROPPED = {
     "unmatched": "not in the weights",
     "isolated": "with no neighbour",
 }
-_EFFECTS = {"unit": "unit fixed effects", "twoway": "unit and period fixed effects"}
-_COVARIANCES = {
-    "sandwich": "sandwich (errors of equal variance, not necessarily normal)",
-    "gaussian": "gaussian (normal errors of equal variance)",
-    "robust": "robust (errors of unequal variance)",
-    None: "not computed",
-}
-STATISTICS = {"loglik": "Log-likelihood", "aic": "AIC", "bic": "BIC", "loss": "Loss (D_n)"}
-NOT_CONVERGED = "The fit did not converge: do not rely on these estimates."
 
 
 class Summary:
     """What was fitted, the estimates, and anything to know before relying on them."""
 
-    def __init__(self, record: Record) -> None:
+    def __init__(self, record: Record, full: bool = False) -> None:
         title, label = record.model_title, model_label(record)
         self._title = f"{title[:1].upper()}{title[1:]} model" + ("" if label in title else f" ({label})")
         self._facts = _facts(record)
-        self._coefficients = _coefficients(record)
+        shown, sets = (record.names, {}) if full else without_large_sets(record.names, record)
+        self._coefficients = _coefficients(record, shown)
         self._closing = [*record.spatial.items(), *_statistics(record)]
+        if sets:
+            self._closing.insert(0, ("Not shown", f"{left_out(sets)}; see params, or summary(full=True)"))
         self._messages = [("Warning", text) for text in record.warnings]
         self._messages += [("Note", text) for text in record.notes]
         self._converged = record.converged
@@ -81,27 +84,20 @@ def _facts(record: Record) -> list[tuple[str, str]]:
         facts.append(("Rows dropped", ", ".join(dropped)))
     for index, weights in enumerate(record.weights, 1):
         facts.append(("Weights" if len(record.weights) == 1 else f"Weights {index}", _weights(weights)))
-    kind = covariance_kind(record)
-    facts.append(("Std. errors", _COVARIANCES.get(kind, str(kind))))
+    if split := regimes(record):
+        facts.append(("Regimes", split))
+    if name := record.settings.get("case_weights"):
+        facts.append(("Case weights", f"{name} (an error's variance is sigma2 over its weight)"))
+    facts.append(("Std. errors", covariance_words(record)))
     return facts
-
-
-def model_label(record: Record) -> str:
-    """A model's short name. Least squares fits no spatial parameter, whichever model was named."""
-    if record.spatial:
-        return record.model.rpartition(".")[2]
-    return "slx" if record.settings.get("durbin") else "linear"
-
-
-def covariance_kind(record: Record) -> str | None:
-    """The `cov` option behind a fit's standard errors; None if it has none."""
-    return None if record.covariance is None else record.settings.get("cov")
 
 
 def _observations(record: Record) -> str:
     if record.periods is None:
         return f"{record.nobs:,}"
-    effects = f", with {_EFFECTS.get(record.effects, record.effects)}" if record.effects else ""
+    effects = f", with {PANEL_EFFECTS.get(record.effects, record.effects)}" if record.effects else ""
+    if record.settings.get("dynamic"):
+        effects += "; the first period gives the lags only"
     return f"{record.nobs:,} ({record.weights[0].units:,} units in {record.periods:,} periods{effects})"
 
 
@@ -111,16 +107,17 @@ def _weights(weights: WeightsInfo) -> str:
     return f"{weights.links:,} links, {normalisation}, {isolates}"
 
 
-def _coefficients(record: Record) -> Table:
+def _coefficients(record: Record, shown: list[str]) -> Table:
     header: list[str | Cell] = ["", "estimate"]
-    columns = [record.names, aligned(map(number, record.estimates))]
+    estimates, errors = record.params[shown], record.std_errors[shown]
+    columns = [shown, aligned(map(number, estimates))]
     if record.covariance is not None:
-        interval = record.conf_int()
+        interval = record.conf_int().loc[shown]
         header += ["std. error", "z", "p-value", Cell("95% interval", span=2)]
         columns += [
-            aligned(map(number, record.std_errors)),
-            [_z_score(z) for z in record.params / record.std_errors],
-            [pvalue(p) for p in record.pvalues],
+            aligned(map(number, errors)),
+            [_z_score(z) for z in estimates / errors],
+            [pvalue(p) for p in record.pvalues[shown]],
             aligned(map(number, interval["lower"])),
             aligned(map(number, interval["upper"])),
         ]

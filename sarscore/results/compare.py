@@ -3,8 +3,12 @@
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, get_args
 
+import pandas as pd
+
 from sarscore.errors import SarscoreError, check_choice
 from sarscore.report.compare import Comparison, Layout, default_headings
+from sarscore.report.frames import IMPACT_COLUMNS
+from sarscore.results.impacts import Grouping, impacts_of
 from sarscore.results.result import Result, fitted_of
 from sarscore.storage.record import Record
 
@@ -17,24 +21,54 @@ def compare(
     layout: Layout = "auto",
     digits: int = 4,
     notes: bool = True,
+    impacts: bool | Grouping | Sequence[pd.DataFrame | None] = False,
 ) -> Comparison:
     """A table of fits side by side, as text, Markdown, HTML, LaTeX or CSV.
 
     results: a list of fits, or a dict from each column's heading to its fit.
     names: the headings of a list of fits; by default the model and estimator.
-    terms: the regressors to show, in order; a dict also relabels them.
+    terms: the regressors to show, in order, each with its lags; a dict also relabels them. A set of
+        effects that is left out, absorbed or too large to show gets a row that says "yes".
     layout: "wide" gives each fit an "estimate (standard error)" and a p-value column; "stacked" gives it
         one column, with stars and the standard error below; "auto" is wide for up to three fits.
     digits: decimals. Tiny and huge values keep their significant digits.
     notes: whether the fits' warnings and notes follow the table.
+    impacts: adds direct, indirect and total impacts: True or "term" by term, "variable" by variable,
+        or a list with what `impacts()` gave for each fit (None for a fit without).
     """
     check_choice("layout", layout, get_args(Layout))
     if isinstance(digits, bool) or not isinstance(digits, int) or not 1 <= digits <= 15:
         raise SarscoreError(f"digits must be a whole number from 1 to 15, not {digits!r}.")
-    return Comparison(named_records(results, names), terms, layout, digits, notes)
+    fits = _named(results, names)
+    records = {heading: fitted_of(fit).record for heading, fit in fits.items()}
+    return Comparison(records, terms, layout, digits, notes, _impacts(list(fits.values()), impacts))
 
 
 def named_records(results: object, names: Sequence[str] | None) -> dict[str, Record]:
+    return {heading: fitted_of(fit).record for heading, fit in _named(results, names).items()}
+
+
+def _impacts(fits: list[Result], wanted: object) -> list[pd.DataFrame | None]:
+    if wanted is False or wanted is None:
+        return []
+    if wanted is True or isinstance(wanted, str):
+        by = "term" if wanted is True else wanted
+        check_choice("impacts", by, get_args(Grouping))
+        return [impacts_of(fitted_of(fit), 0.95, by) if fit.converged else None for fit in fits]
+    frames = list(wanted) if isinstance(wanted, list | tuple) else [wanted]
+    if len(frames) != len(fits) or not all(each is None or _holds_impacts(each) for each in frames):
+        raise SarscoreError(
+            f'impacts must be True, "term", "variable", or a list with what impacts() gave for each of the '
+            f"{len(fits)} fits."
+        )
+    return frames
+
+
+def _holds_impacts(frame: object) -> bool:
+    return isinstance(frame, pd.DataFrame) and set(IMPACT_COLUMNS) <= set(frame) and frame.index.is_unique
+
+
+def _named(results: object, names: Sequence[str] | None) -> dict[str, Result]:
     if isinstance(results, Mapping):
         names, results = list(results) if names is None else names, results.values()
     fits: list[Any] = (
@@ -53,5 +87,5 @@ def named_records(results: object, names: Sequence[str] | None) -> dict[str, Rec
     else:
         headings = [names] if isinstance(names, str) else [str(name) for name in names]
     if len(headings) != len(fits) or len(set(headings)) != len(fits):
-        raise SarscoreError(f"names needs {len(fits)} different headings, one a fit, not {headings}.")
-    return dict(zip(headings, records, strict=True))
+        raise SarscoreError(f"names needs {len(fits)} different headings, one per fit, not {headings}.")
+    return dict(zip(headings, fits, strict=True))

@@ -1,37 +1,120 @@
-"""A fit's impacts, as a table."""
+"""A fit's impacts, as tables: by term or by variable, on average or for each unit."""
 
+from collections.abc import Iterator
+from functools import partial
+from typing import Literal, get_args
+
+import numpy as np
 import pandas as pd
 import torch
+from torch import Tensor
 
-from sarscore.inference import impacts
+from sarscore.errors import SarscoreError, check_choice
 from sarscore.inference.covariance import uses_exact_traces
-from sarscore.linalg.rows import varying_columns
-from sarscore.problem.assembly import regressors
+from sarscore.inference.impacts import Change, Impacts
+from sarscore.io.progress import stage
+from sarscore.models.base import system_of
+from sarscore.report.frames import EFFECTS, ImpactsFrame
+from sarscore.results.changes import Move, Moves
 from sarscore.results.fitted import Fitted
 from sarscore.storage.record import critical_value, two_sided_pvalues
 
+Grouping = Literal["term", "variable"]
+
+_MOST_HOPS = 50
+
 
 @torch.no_grad()
-def impacts_of(fit: Fitted, level: float) -> pd.DataFrame:
-    fit.require_an_estimate("impacts")
-    dataset = fit.dataset
-    model, weights = fit.model_on(dataset)
-    X = regressors(dataset)
-    columns = varying_columns(X.values)
-    exact = uses_exact_traces(dataset.weights[0].n, fit.record.settings["traces"])
-    tables = impacts.effects(
-        model,
-        weights,
-        fit.values(dataset.y),
-        fit.record.covariance_or_nan,
-        columns,
-        exact,
-        fit.record.settings["seed"],
-    )
-    frame = {kind: table[:, 0] for kind, table in tables.items()}
-    for kind, table in tables.items():
-        value, error = table.T
-        reach = critical_value(level) * error
-        frame |= {f"{kind}_se": error, f"{kind}_lower": value - reach, f"{kind}_upper": value + reach}
-        frame[f"{kind}_pvalue"] = two_sided_pvalues(value, error)
-    return pd.DataFrame(frame, index=[X.names[column] for column in columns])
+@stage("impacts")
+def impacts_of(fit: Fitted, level: float, by: str = "term", hops: int | None = None) -> pd.DataFrame:
+    check_choice("by", by, get_args(Grouping))
+    if hops is not None and (type(hops) is not int or not 1 <= hops <= _MOST_HOPS):
+        raise SarscoreError(f"hops must be a whole number from 1 to {_MOST_HOPS}, such as 3, not {hops!r}.")
+    quantile, effects = critical_value(level), _Effects(fit)
+    labels, averages, arrived = [], [], []
+    for move in effects.moves.of_terms() if by == "term" else effects.moves.of_variables():
+        change = effects.over_all_periods(move)
+        labels.append(move.label)
+        averages.append(effects.impacts.average(change))
+        arrived.append(effects.impacts.within_hops(change, hops) if hops else [])
+    tables = {kind: np.array([each[kind] for each in averages]).reshape(-1, 2).T for kind in EFFECTS}
+    columns = {kind: table[0] for kind, table in tables.items()}
+    for kind, (value, error) in tables.items():
+        reach = quantile * error
+        columns |= {f"{kind}_se": error, f"{kind}_lower": value - reach, f"{kind}_upper": value + reach}
+        columns[f"{kind}_pvalue"] = two_sided_pvalues(value, error)
+    total = np.where(columns["total"] == 0, np.nan, columns["total"])
+    for hop in range(hops + 1 if hops else 0):
+        columns[f"within_{hop}"] = np.array([each[hop] for each in arrived]) / total
+    return ImpactsFrame.of(pd.DataFrame(columns, index=labels), fit.record, level)
+
+
+@torch.no_grad()
+@stage("impacts")
+def unit_impacts_of(fit: Fitted, variable: str) -> pd.DataFrame:
+    effects = _Effects(fit)
+    periods = [effects.impacts.of_units(each) for each in effects.in_each_period(effects.moves.named(variable))]
+    columns = {
+        kind + suffix: _by_row([period[kind][part] for period in periods])
+        for part, suffix in enumerate(("", "_se"))
+        for kind in periods[0]
+    }
+    return pd.concat([fit.dataset.labelled(values, name) for name, values in columns.items()], axis=1)
+
+
+@torch.no_grad()
+def spillover_of(fit: Fitted, variable: str, sources: Tensor) -> Tensor:
+    """The change in each row's E y when the variable rises by one at the units marked in `sources`."""
+    effects = _Effects(fit)
+    changes = effects.in_each_period(effects.moves.named(variable))
+    return _by_row([effects.impacts.from_units(change, sources) for change in changes])
+
+
+def _by_row(periods: list[Tensor]) -> Tensor:
+    return torch.stack(periods, 1).flatten()
+
+
+class _Effects:
+    """A fit's impacts on one cross-section, and its moves as changes there."""
+
+    def __init__(self, fit: Fitted) -> None:
+        fit.require_an_estimate("impacts")
+        dataset, settings = fit.dataset, fit.record.settings
+        self._model, weights = fit.model_on(dataset)
+        self._d, self._n = fit.d, dataset.weights[0].n
+        self._channels = 1 + (self._model.n_matrices if self._model.durbin else 0)
+        self.moves = Moves(dataset)
+        self.impacts = Impacts(
+            partial(system_of, self._model),
+            weights,
+            fit.values(dataset.y),
+            fit.record.covariance_or_nan,
+            range(fit.d),
+            self._channels,
+            uses_exact_traces(self._n, settings["traces"]),
+            settings["seed"],
+        )
+
+    def over_all_periods(self, move: Move) -> Change:
+        """Effects are linear in the slopes, so a panel's average is that of each unit's mean slopes."""
+        return self._change(move.columns, self._by_period(move).mean(1))
+
+    def in_each_period(self, move: Move) -> Iterator[Change]:
+        periods = self.moves.rows // self._n
+        for slopes in self._by_period(move).expand(-1, periods, -1).unbind(1):
+            yield self._change(move.columns, slopes)
+
+    def _by_period(self, move: Move) -> Tensor:
+        return move.slopes[:, None] if len(move.slopes) == 1 else move.slopes.unflatten(0, (self._n, -1))
+
+    def _change(self, columns: list[int], slopes: Tensor) -> Change:
+        model, places = self._model, []
+        for index, column in enumerate(columns):
+            places.append((0, index, self._d + column))
+            if column in model.durbin:
+                first = self._d + model.n_features + model.durbin.index(column)
+                places += [(1 + m, index, first + m * len(model.durbin)) for m in range(model.n_matrices)]
+        loadings = slopes.new_zeros(len(slopes), self._channels, len(places))
+        for k, (channel, index, _) in enumerate(places):
+            loadings[:, channel, k] = slopes[:, index]
+        return Change(loadings, [position for *_, position in places])

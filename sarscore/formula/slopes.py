@@ -1,0 +1,173 @@
+"""How a formula's columns move when one of the table's variables does."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from sarscore.errors import SarscoreError, counted, some, warn
+from sarscore.formula.expressions import Usage
+from sarscore.formula.terms import Terms
+
+_FIRST_STEP = 1e-3  # of the variable's standard deviation
+_REFINEMENTS = 8
+_AGREEMENT = 1e-6
+
+
+@dataclass(frozen=True)
+class Slopes:
+    """The change in some columns for a unit change in a variable, or for a level in place of the base."""
+
+    label: str
+    names: list[str]
+    values: np.ndarray  # (rows, columns), or a single row that holds for all
+
+
+def variables_of(sides: Sequence[Terms]) -> list[str]:
+    """The table's columns that some sides of a formula read, in order of first use."""
+    return list(dict.fromkeys(name for side in sides for name in side.inspect(Usage()).columns))
+
+
+def slopes_of(variable: str, sides: Sequence[Terms], frame: pd.DataFrame) -> Iterator[Slopes]:
+    """One item for a number or a 0/1 variable, and one for each level of a category but its base."""
+    reading, column = _Reading(variable, sides, frame), frame[variable]
+    distinct = column.drop_duplicates().sort_values()
+    if len(distinct) < 2:
+        return
+    if reading.is_plain and not reading.is_category(distinct):
+        yield Slopes(variable, [variable], np.ones((1, 1)))
+    elif reading.is_category(distinct):
+        yield from _contrasts(reading, distinct, labelled=True)
+    elif column.dtype.kind == "b" or list(distinct) == [0, 1]:
+        yield from _contrasts(reading, distinct, labelled=False)
+    else:
+        yield from _derivative(reading, distinct)
+
+
+class _Reading:
+    """The columns of the terms that read one variable."""
+
+    def __init__(self, variable: str, sides: Sequence[Terms], frame: pd.DataFrame) -> None:
+        self.variable, self.frame = variable, frame
+        self._sides = [side for side in sides if variable in side.inspect(Usage()).columns]
+        terms = [term for side in self._sides for term in side.factors if variable in _usage(term).columns]
+        usage = _usage([factor for term in terms for factor in term])
+        if usage.summarising:
+            raise SarscoreError(
+                f"The term {usage.summarising[0]} summarises a column, so it has no slope of its own. Fit "
+                "with center() or scale(), which remember the fitted values."
+            )
+        self.is_plain = all(term == [[variable, "lookup"]] for term in terms) and (
+            frame[variable].dtype.kind in "fiu"
+        )
+        self.is_alone = len(usage.columns) == 1
+        self._factors = [factor for term in terms for factor in term]
+        self.names: list[str] = []
+
+    def is_category(self, distinct: pd.Series) -> bool:
+        """Text is, and so are numbers that get one dummy each, as in C(year)."""
+        return distinct.dtype.kind not in "biuf" or any(
+            len(side.levels.get(factor[0], ())) >= len(distinct)
+            and list(_usage([factor]).columns) == [self.variable]
+            for side in self._sides
+            for factor in self._factors
+        )
+
+    def at(self, rows: np.ndarray, values: np.ndarray | pd.api.extensions.ExtensionArray) -> np.ndarray:
+        """The columns in some rows, were the variable to take these values there."""
+        changed = self.frame.iloc[rows].reset_index(drop=True)
+        changed[self.variable] = values
+        columns = {}
+        for side in self._sides:
+            evaluated = side.evaluate(changed)
+            for term, places in zip(side.factors, evaluated.terms.values(), strict=True):
+                if self.variable in _usage(term).columns:
+                    columns |= {evaluated.names[place]: evaluated.values[:, place] for place in places}
+        self.names = list(columns)
+        return np.column_stack(list(columns.values()))
+
+
+def _usage(factors: list[list[str]]) -> Usage:
+    return Terms([factors]).inspect(Usage())
+
+
+def _contrasts(reading: _Reading, levels: pd.Series, labelled: bool) -> Iterator[Slopes]:
+    rows = np.arange(1 if reading.is_alone else len(reading.frame))
+    in_one_row = reading.at(np.zeros(len(levels), int), levels.array)
+    # The formula's reference level is the one that sets no dummy.
+    base = int(np.count_nonzero(in_one_row, axis=1).argmin()) if labelled else 0
+
+    def columns(level: int) -> np.ndarray:
+        if reading.is_alone:
+            return in_one_row[[level]]
+        return reading.at(rows, levels.array.take(np.full(len(rows), level)))
+
+    at_base, words = columns(base), [_spelt(level) for level in levels]
+    for level in range(len(levels)):
+        if level != base:
+            change = columns(level) - at_base
+            moved = np.flatnonzero(change.any(axis=0))
+            label = f"{reading.variable}[{words[level]} vs {words[base]}]" if labelled else reading.variable
+            yield Slopes(label, [reading.names[place] for place in moved], change[:, moved])
+
+
+def _spelt(level: object) -> str:
+    return str(int(level)) if isinstance(level, float) and level.is_integer() else str(level)
+
+
+def _derivative(reading: _Reading, distinct: pd.Series) -> Iterator[Slopes]:
+    slopes, variable = _settled_slopes(reading), reading.variable
+    undefined = np.isnan(slopes)
+    flat = (undefined | (slopes == 0)).all(axis=0)
+    names = np.array(reading.names, object)
+    if flat.all() and len(distinct) == 2:
+        yield from _contrasts(reading, distinct, labelled=True)
+        return
+    if undefined[:, ~flat].any():
+        warn(
+            f"{variable} is left out of the impacts: {some(names[undefined.any(axis=0) & ~flat])} has no "
+            f"finite slope in {counted(int(undefined[:, ~flat].any(axis=1).sum()), 'row')}. Compare two "
+            "calls of predict() for a change of a given size."
+        )
+        return
+    if flat.any():
+        warn(
+            f"{some(names[flat])} moves in jumps, which add nothing to the slope in {variable}. "
+            'impacts(by="term") has the effect of a jump.'
+        )
+    if not flat.all():
+        yield Slopes(variable, list(names[~flat]), slopes[:, ~flat])
+
+
+def _settled_slopes(reading: _Reading) -> np.ndarray:
+    """Differences over ever shorter steps, until two agree. NaN where none do."""
+    x = reading.frame[reading.variable].to_numpy(np.float64)
+    rows, step = np.arange(len(x)), _FIRST_STEP * x.std()
+    centre = reading.at(rows, x)
+    slopes = np.full_like(centre, np.nan)
+    with np.errstate(all="ignore"):
+        earlier = _difference(reading, x, rows, centre, step)
+        typical = np.abs(np.nan_to_num(earlier, posinf=0, neginf=0)).mean(axis=0)
+        for _ in range(_REFINEMENTS):
+            step /= 10
+            later = _difference(reading, x, rows, centre[rows], step)
+            settled = np.isfinite(later) & (np.abs(later - earlier) <= _AGREEMENT * (np.abs(later) + typical))
+            slopes[rows] = np.where(settled & np.isnan(slopes[rows]), later, slopes[rows])
+            pending = np.isnan(slopes[rows]).any(axis=1)
+            if not pending.any():
+                break
+            rows, earlier = rows[pending], later[pending]
+    return slopes
+
+
+def _difference(
+    reading: _Reading, x: np.ndarray, rows: np.ndarray, centre: np.ndarray, step: float
+) -> np.ndarray:
+    """The slope of a parabola through three points, which stay in the range where a spline is defined."""
+    here = x[rows]
+    above = np.where(here + step > x.max(), here - 2 * step, here + step)
+    below = np.where(here - step < x.min(), here + 2 * step, here - step)
+    a, b = (above - here)[:, None], (below - here)[:, None]
+    rise, fall = reading.at(rows, above) - centre, reading.at(rows, below) - centre
+    return (b * rise / a - a * fall / b) / (b - a)

@@ -1,0 +1,145 @@
+"""Which rows a comparison has, what they are called, and what it says of those left out."""
+
+import re
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from sarscore.errors import check_choice
+from sarscore.report.frames import EFFECTS
+from sarscore.report.names import chosen_by, effects_label, parsed, without_large_sets
+from sarscore.report.table import Cell
+from sarscore.storage.record import Record
+
+Terms: TypeAlias = Sequence[str] | Mapping[str, str] | None
+
+_TIME_LAGS = ("y_lag", "W_y_lag")
+_Source: TypeAlias = tuple[list[str], Record | None]  # some names, and the fit that tells their lags
+
+
+@dataclass(frozen=True)
+class Line:
+    name: str
+    label: Cell
+    values: np.ndarray  # for each fit: the estimate, standard error and p-value, or NaN
+    is_folded: bool = False  # in a large set of dummies, which only the frame and the CSV list
+    block: str = ""  # the kind of impact
+
+
+def parameter_lines(records: list[Record], terms: Terms) -> list[list[Line]]:
+    """The spatial parameters, the regressors and the variance."""
+    spatial = {name: _symbol(name) for record in records for name in _structural(record)}
+    variance = {record.names[-1]: _symbol(record.names[-1]) for record in records}
+    labels, folded = _chosen([(record.names, record) for record in records], terms)
+    regressors: dict[str, Cell] = {}
+    for name, label in labels.items():
+        section = spatial if name in spatial else variance if name in variance else regressors
+        section[name] = section.get(name, Cell(name)) if label is None else Cell(label)
+    frames = [pd.concat([record.params, record.std_errors, record.pvalues], axis=1) for record in records]
+    return [_lines(section, frames, folded) for section in (spatial, regressors, variance)]
+
+
+def impact_lines(records: list[Record], impacts: Sequence[pd.DataFrame | None], terms: Terms) -> list[list[Line]]:
+    """The direct, indirect and total impacts of what `terms` names, or of the variables in those terms."""
+    sources: list[_Source] = [(list(frame.index), None) for frame in impacts if frame is not None]
+    if not sources:
+        return []
+    labels, folded = _chosen(sources, terms, strict=False)
+    parameters = {name for record in records for name in record.names}
+    for name in (name for names, _ in sources for name in names):
+        if name not in parameters and any(_reads(term, parsed(name).term) for term in _listed(terms)):
+            labels.setdefault(name, None)
+    cells = {name: Cell(name if label is None else label) for name, label in labels.items()}
+    blank = pd.DataFrame(columns=range(3), dtype=float)
+    return [
+        _lines(
+            cells,
+            [blank if each is None else each[[kind, f"{kind}_se", f"{kind}_pvalue"]] for each in impacts],
+            folded,
+            kind,
+        )
+        for kind in EFFECTS
+    ]
+
+
+def left_out_facts(records: list[Record], shown: Collection[str]) -> dict[str, list[str]]:
+    """Whether each fit has each set of effects that is absorbed or not shown, and any other regressors."""
+    having: dict[str, set[int]] = {}
+    controlled = set()
+    for index, record in enumerate(records):
+        hidden = [parsed(name, record) for name in record.names if name not in (*shown, "Intercept")]
+        for term in [*getattr(record, "absorbed", ()), *(name.group for name in hidden if name.is_dummy)]:
+            having.setdefault(effects_label(term), set()).add(index)
+        controlled |= {index for name in hidden if not name.is_dummy}
+    for index, record in enumerate(records):  # a set that one fit absorbs, another may show
+        for name in (parsed(name, record) for name in record.names):
+            having.get(effects_label(name.group) if name.is_dummy else "", set()).add(index)
+    having |= {"Other controls": controlled} if controlled else {}
+    return {label: ["yes" if k in fits else "no" for k in range(len(records))] for label, fits in having.items()}
+
+
+def _structural(record: Record) -> list[str]:
+    return [*record.spatial, *(name for name in _TIME_LAGS if record.settings.get("dynamic") and name in record.names)]
+
+
+def _listed(terms: Terms) -> list[str]:
+    return [] if terms is None else [terms] if isinstance(terms, str) else list(terms)
+
+
+def _chosen(sources: list[_Source], terms: Terms, strict: bool = True) -> tuple[dict[str, str | None], set[str]]:
+    """The names in order, each with any label that the user gave it; and those among them that are folded."""
+    known = dict.fromkeys(name for names, _ in sources for name in names)
+    if terms is None:
+        sets = [without_large_sets(names, record)[1] for names, record in sources]
+        return known, {name for each in sets for members in each.values() for name in members}
+    listed = _listed(terms)
+    own: dict[str, str | None] = {}
+    lags: dict[str, str | None] = {}
+    for term in listed:
+        found = {name: record for names, record in sources for name in chosen_by(term, names, record)}
+        if strict and not found:
+            check_choice("terms", term, known)
+        for name, record in found.items():
+            if name == term or name not in listed:
+                is_implied_lag = parsed(name, record).lag and not str(term).startswith(f"{parsed(name, record).lag}_")
+                label = _relabelled(name, term, str(terms[term]), record) if isinstance(terms, Mapping) else None
+                (lags if is_implied_lag else own).setdefault(name, label)
+    return own | {name: label for name, label in lags.items() if name not in own}, set()
+
+
+def _relabelled(name: str, term: str, label: str, record: Record | None) -> str:
+    """A term's label, carried over to one of its lags, levels or regimes."""
+    parts = parsed(name, record)
+    if name.replace(" ", "") == term.replace(" ", ""):
+        return label
+    if parts.column.replace(" ", "") != term.replace(" ", ""):
+        details = re.findall(r"\[(?:T\.)?(.*?)\](?=[:|]|$)|\|([^|=()]+=.*)$", parts.column)
+        label = f"{label}: {', '.join(level or regime for level, regime in details)}"
+    return f"{parts.lag} × {label}" if parts.lag and not term.startswith(f"{parts.lag}_") else label
+
+
+def _reads(term: str, variable: str) -> bool:
+    return re.search(rf"(?<![\w.]){re.escape(variable)}(?![\w.(])", str(term)) is not None
+
+
+def _lines(labels: dict[str, Cell], frames: list[pd.DataFrame], folded: set[str], block: str = "") -> list[Line]:
+    values = np.stack([frame.reindex(list(labels)).to_numpy(float) for frame in frames], axis=1)
+    return [
+        Line(name, label, row, name in folded, block)
+        for (name, label), row in zip(labels.items(), values, strict=True)
+    ]
+
+
+def _symbol(name: str) -> Cell:
+    if name == "sigma2":
+        return Cell(name, latex=r"$\sigma^2$", html="&sigma;&sup2;")
+    greek = re.fullmatch(r"(lambda|rho|alpha|gamma|phi)_?(\d*)", name)
+    if greek is None:
+        return Cell(name)
+    letter, index = greek.groups()
+    if not index:
+        return Cell(name, latex=rf"$\{letter}$", html=f"&{letter};")
+    return Cell(name, latex=rf"$\{letter}_{{{index}}}$", html=f"&{letter};<sub>{index}</sub>")

@@ -1,0 +1,88 @@
+"""What a parameter's name tells: its term, whether it is a lag, and the set of dummies that it is in."""
+
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from sarscore.storage.record import Record
+
+MOST_LEVELS_SHOWN = 12
+
+_BASIS = re.compile(r"(^|:)(bs|cr|cs|cc|poly)\([^:]*$")
+_LEVEL_END = re.compile(r"\](?=[:|]|$)")
+_REGIME = re.compile(r"\|[^|=()]+=.*$")
+_CODED = re.compile(r"C\(\s*(`[^`]*`|[^,()]+?)\s*(,[^:]*)?\)")
+
+
+@dataclass(frozen=True)
+class Name:
+    """ "W_x:C(g)[T.b]" is the lag "W" of the column "x:C(g)[T.b]", whose term is "x:C(g)"."""
+
+    lag: str  # "", "W", or "W1" and so on with several matrices
+    column: str
+    term: str
+    is_dummy: bool
+
+    @property
+    def group(self) -> str:
+        """The term, or its lag."""
+        return f"{self.lag}_{self.term}" if self.lag else self.term
+
+
+def parsed(name: str, record: Record | None = None) -> Name:
+    """Without a record, no name counts as a lag."""
+    if record is None:
+        return Name("", name, *_without_levels(name))
+    prefix, _, rest = name.partition("_")
+    is_lag = re.fullmatch(r"W\d*", prefix) and rest in (record.settings.get("durbin") or ())
+    lag, column = (prefix, rest) if is_lag else ("", name)
+    term, is_dummy = (column, False) if record.formula is None else _without_levels(column)
+    return Name(lag, column, term, is_dummy)
+
+
+def _without_levels(column: str) -> tuple[str, bool]:
+    """A column's term, and whether what was taken off is a category's level rather than a spline's index."""
+    term, depth, position, is_dummy = "", 0, 0, False
+    while position < len(column):
+        letter = column[position]
+        end = _LEVEL_END.search(column, position) if letter == "[" and depth == 0 and term else None
+        if end is None:
+            depth += (letter == "(") - (letter == ")")
+            term, position = term + letter, position + 1
+        else:
+            is_dummy, position = is_dummy or not _BASIS.search(term), end.end()
+    return term, is_dummy
+
+
+def without_large_sets(
+    names: Iterable[str], record: Record | None = None
+) -> tuple[list[str], dict[str, list[str]]]:
+    """The names to show, and by term the sets of dummies that are too large to."""
+    every = list(names)
+    sets: dict[str, list[str]] = {}
+    for name in every:
+        if (parts := parsed(name, record)).is_dummy:
+            sets.setdefault(parts.group, []).append(name)
+    sets = {group: members for group, members in sets.items() if len(members) > MOST_LEVELS_SHOWN}
+    hidden = {name for members in sets.values() for name in members}
+    return [name for name in every if name not in hidden], sets
+
+
+def left_out(sets: dict[str, list[str]]) -> str:
+    return ", ".join(f"{group} ({len(members):,} rows)" for group, members in sets.items())
+
+
+def chosen_by(term: str, names: Iterable[str], record: Record | None = None) -> list[str]:
+    """The names that one item of `terms=` stands for: itself, its columns in any regime, and their lags."""
+
+    def spellings(name: str) -> set[str]:
+        parts = parsed(name, record)
+        full = (name, parts.column, parts.term, parts.group)
+        return {text.replace(" ", "") for each in full for text in (each, _REGIME.sub("", each))}
+
+    return [name for name in names if str(term).replace(" ", "") in spellings(name)]
+
+
+def effects_label(term: str) -> str:
+    """One label for a factor's effects, whether they are dummies or were absorbed."""
+    return f"{_CODED.sub(lambda coded: coded[1].strip('`'), term).replace('^', ':')} effects"
