@@ -144,5 +144,6 @@ def _rate(diagnosis: Diagnosis) -> "Figure":
         panel.root_n_line(axes, sizes, spread.iloc[0])
         panel.size_axis(axes, sizes)
         panel.log_values(axes)
+        axes.set_ylabel("median |s − E s| / n")
     panel.add_legend(figure)
     return figure

@@ -74,12 +74,14 @@ def size_axis(axes: "Axes", sizes: Sequence[int]) -> None:
 
 
 def log_values(axes: "Axes") -> None:
-    """A logarithmic vertical axis whose labels are plain numbers, however narrow its range."""
-    from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+    """A logarithmic vertical axis with at least three labels, in plain numbers, however narrow its range."""
+    from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
     axes.set_yscale("log")
     low, high = axes.get_ylim()
-    axes.yaxis.set_major_locator(LogLocator(subs=(1,) if high > 300 * low else (1, 2, 5)))
+    locators = [LogLocator(subs=subs, numticks=9) for subs in ((1,), (1, 2, 5), (1, 1.5, 2, 3, 5, 7))]
+    enough = (each for each in locators if sum(low <= tick <= high for tick in each.tick_values(low, high)) > 2)
+    axes.yaxis.set_major_locator(next(enough, MaxNLocator(5, min_n_ticks=3)))
     axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
     axes.yaxis.set_minor_formatter(NullFormatter())
 

@@ -1,6 +1,7 @@
 """Plots of one fit. They never touch pyplot, so they need no display and leave no global state."""
 
 import inspect
+import textwrap
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Literal, Protocol
 
@@ -12,6 +13,8 @@ from sarscore.errors import SarscoreError, check_choice, import_extra
 from sarscore.report.escape import one_line
 from sarscore.report.facts import model_label
 from sarscore.report.frames import EFFECTS
+from sarscore.report.maps import Layer, Places, draw_map
+from sarscore.report.names import chosen_by, left_out, without_large_sets
 from sarscore.report.numbers import number
 from sarscore.storage.record import Record
 
@@ -30,20 +33,24 @@ class Plottable(Protocol):
     """A fit's record, and what is computed for a plot only if that plot is asked for."""
 
     record: Record
+    impacts: Callable[..., pd.DataFrame]
 
-    def impacts(self, level: float) -> pd.DataFrame: ...
     def loss_profile(self) -> pd.Series: ...
     def residuals(self) -> pd.Series: ...
     def moran_pairs(self) -> tuple[np.ndarray, np.ndarray]: ...
+    def layer(
+        self, places: Places, values: Any, variable: str | None, unit: Any, period: Any, id: str | None
+    ) -> Layer: ...
 
 
-PlotKind = Literal["coefficients", "impacts", "loss", "qq", "moran"]
+PlotKind = Literal["coefficients", "impacts", "loss", "qq", "moran", "map"]
 
 
 def plot(fit: Plottable, kind: str = "coefficients", *, ax: "Axes | None" = None, **options: Any) -> "Figure":
-    """Draw one of PLOTS, on `ax` or on a new figure, and return the figure."""
-    check_choice("kind", kind, PLOTS)
-    draw = PLOTS[kind]
+    """Draw one of PLOTS or a map, on `ax` or on a new figure, and return the figure."""
+    kinds = {**PLOTS, "map": _map}
+    check_choice("kind", kind, kinds)
+    draw = kinds[kind]
     for option in options:
         check_choice(
             f"an option of the {kind} plot", option, ["ax", *list(inspect.signature(draw).parameters)[2:]]
@@ -60,7 +67,7 @@ def plot(fit: Plottable, kind: str = "coefficients", *, ax: "Axes | None" = None
 def plot_fits(fits: Mapping[str, Record]) -> "Figure":
     """One panel a parameter, each on its own scale, with every fit's estimate and 95% interval."""
     spatial = [name for fit in fits.values() for name in fit.spatial]
-    others = [name for fit in fits.values() for name in fit.names]
+    others = [name for fit in fits.values() for name in without_large_sets(fit.names, fit)[0]]
     every = list(dict.fromkeys([*spatial, *others]))
     names = every[:_MOST_PANELS]
     columns = min(len(names), 4)
@@ -81,7 +88,8 @@ def plot_fits(fits: Mapping[str, Record]) -> "Figure":
         axes.spines[["top", "right"]].set_visible(False)
     for unused in panels[len(names) :]:
         unused.set_visible(False)
-    cut = f", for the first {len(names)} of {len(every)} parameters" if names != every else ""
+    count = len({name for fit in fits.values() for name in fit.names})
+    cut = f", for {len(names)} of {count} parameters" if len(names) < count else ""
     figure.supxlabel(f"Estimate and 95% interval{cut}", fontsize="medium")
     return figure
 
@@ -98,7 +106,8 @@ def _coefficients(
 ) -> float:
     """Estimates and intervals. The intercept and variance, on scales of their own, are shown on request."""
     names = fit.record.names
-    shown = _chosen(terms, names) or [name for name in names[:-1] if name != "Intercept"] or names
+    usual = [name for name in names[:-1] if name != "Intercept"] or names
+    shown, note = _chosen(terms, names, usual, fit.record)
     estimates, interval = fit.record.params[shown], fit.record.conf_int(level).loc[shown]
     _intervals(axes, np.arange(len(shown)), estimates, interval["lower"], interval["upper"], color=_BLUE)
     _label_rows(axes, shown)
@@ -107,14 +116,20 @@ def _coefficients(
     values.set_yticks(range(len(shown)), [number(value) for value in estimates], color=_GREY)
     values.tick_params(length=0)
     values.spines["right"].set_visible(False)
-    axes.set_xlabel(_interval_label("Estimate", fit, level))
+    axes.set_xlabel(_interval_label("Estimate", fit, level) + note, parse_math=False)
     _title(axes, "Coefficients", fit)
-    return 1.4 + 0.3 * len(shown)
+    return _height(len(shown), 0.3, 0.17)
 
 
-def _impacts(fit: Plottable, axes: "Axes", level: float = 0.95, terms: Sequence[str] | None = None) -> float:
-    impacts = fit.impacts(level)
-    shown = _chosen(terms, list(impacts.index)) or list(impacts.index)
+def _impacts(
+    fit: Plottable,
+    axes: "Axes",
+    level: float = 0.95,
+    terms: Sequence[str] | None = None,
+    by: str = "term",
+) -> float:
+    impacts = fit.impacts(level, by)
+    shown, note = _chosen(terms, list(impacts.index), list(impacts.index))
     if not shown:
         raise SarscoreError("The model has no regressor that varies, so it has no impacts.")
     styles = zip(EFFECTS, (-0.22, 0, 0.22), (_BLUE, _ORANGE, _GREEN), "osD", strict=True)
@@ -123,9 +138,9 @@ def _impacts(fit: Plottable, axes: "Axes", level: float = 0.95, terms: Sequence[
         _intervals(axes, np.arange(len(shown)) + offset, *columns, color=colour, marker=marker, label=effect)
     _label_rows(axes, shown)
     axes.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
-    axes.set_xlabel(_interval_label("Average effect", fit, level))
+    axes.set_xlabel(_interval_label("Average effect", fit, level) + note, parse_math=False)
     _title(axes, "Impacts", fit)
-    return 1.4 + 0.55 * len(shown)
+    return _height(len(shown), 0.55, 0.28)
 
 
 def _loss(fit: Plottable, axes: "Axes") -> None:
@@ -177,11 +192,42 @@ def _moran(fit: Plottable, axes: "Axes") -> None:
     _title(axes, "Moran scatter", fit)
 
 
-def _chosen(terms: Sequence[str] | None, names: list[str]) -> list[str]:
-    chosen = [] if terms is None else [terms] if isinstance(terms, str) else list(terms)
-    for term in chosen:
-        check_choice("terms", term, names)
-    return chosen
+def _map(
+    fit: Plottable,
+    axes: "Axes",
+    geometry: Any = None,
+    coordinates: Sequence[str] | None = None,
+    values: str | pd.Series = "residuals",
+    variable: str | None = None,
+    unit: Any = None,
+    period: Any = None,
+    id: str | None = None,
+) -> float:
+    places = Places.of(geometry, coordinates)
+    layer = fit.layer(places, values, variable, unit, period, id)
+    _title(axes, one_line(layer.title), fit)
+    return draw_map(axes, places, layer)
+
+
+def _chosen(
+    terms: Sequence[str] | None, names: list[str], usual: list[str], record: Record | None = None
+) -> tuple[list[str], str]:
+    """The names to draw, and a line that says which sets of dummies are left out."""
+    chosen: list[str] = []
+    for term in [] if terms is None else [terms] if isinstance(terms, str) else terms:
+        found = chosen_by(term, names, record)
+        if not found:
+            check_choice("terms", term, names)
+        chosen += found
+    shown, sets = without_large_sets(usual, record)
+    if chosen or not sets or not shown:
+        return list(dict.fromkeys(chosen or usual)), ""
+    return shown, "\n" + textwrap.fill(f"Not shown: {one_line(left_out(sets))}", 70)
+
+
+def _height(rows: int, roomy: float, tight: float) -> float:
+    """Rows close up, as far as their labels allow, to keep the figure on a page."""
+    return 1.4 + max(min(roomy * rows, 8), tight * rows)
 
 
 def _intervals(axes: "Axes", rows: np.ndarray, *columns: pd.Series, **style: str) -> None:

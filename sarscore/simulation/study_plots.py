@@ -33,7 +33,7 @@ def study_figures(study: Study, level: float = 0.95) -> dict[str, "Figure"]:
     figures = {
         "rmse": _measure(series, "rmse", "Root mean squared error", level),
         "bias": _measure(series, "bias", "Bias, ± 2 Monte Carlo errors", level),
-        "time": _measure(series, "seconds", "Median seconds a fit", level),
+        "time": _measure(series, "seconds", "Median seconds per fit", level),
         "qq": _qq(series),
     }
     if any(line.summary["coverage"].notna().any() for line in series):
@@ -83,6 +83,7 @@ def _measure(series: list[_Series], measure: str, heading: str, level: float) ->
                 axes.errorbar(across, rows[measure], errors, label=line.label, **panel.style(index))
                 shown.append(rows)
         _add_reference(axes, measure, pd.concat(shown), level)
+        axes.set_ylabel("RMSE" if measure == "rmse" else measure)
         if len(sizes) > 1:
             panel.size_axis(axes, sizes)
         else:
@@ -125,6 +126,6 @@ def _qq(series: list[_Series]) -> "Figure":
                 )
                 counts.append(len(errors))
         panel.qq_band(axes, min(counts), stats.norm)
-        axes.set_xlabel("normal quantile")
+        axes.set(xlabel="normal quantile", ylabel="error / SD")
     panel.add_legend(figure)
     return figure
