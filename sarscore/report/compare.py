@@ -41,6 +41,7 @@ _FACTS: dict[str, Callable[[Record], str | int | float | None]] = {
     "Regimes": regimes,
     "Case weights": lambda record: record.settings.get("case_weights"),
     "Observations": lambda record: record.nobs,
+    "Marginalised": lambda record: sum(record.marginalized.values()) or None,
     "Rows dropped": lambda record: sum(record.dropped.values()) or None,
     STATISTICS["loglik"]: lambda record: record.statistics.get("loglik"),
     STATISTICS["aic"]: lambda record: record.statistics.get("aic"),

@@ -71,7 +71,7 @@ def left_out_facts(records: list[Record], shown: Collection[str]) -> dict[str, l
     controlled = set()
     for index, record in enumerate(records):
         hidden = [parsed(name, record) for name in record.names if name not in (*shown, "Intercept")]
-        for term in [*getattr(record, "absorbed", ()), *(name.group for name in hidden if name.is_dummy)]:
+        for term in [*record.absorbed, *(name.group for name in hidden if name.is_dummy)]:
             having.setdefault(effects_label(term), set()).add(index)
         controlled |= {index for name in hidden if not name.is_dummy}
     for index, record in enumerate(records):  # a set that one fit absorbs, another may show

@@ -26,6 +26,8 @@ def describe(record: Record) -> dict[str, Any]:
             "effects": record.effects,
             "weights": [asdict(weights) for weights in record.weights],
             "dropped": record.dropped,
+            "marginalized": record.marginalized,
+            "absorbed": record.absorbed,
             "statistics": record.statistics,
             "settings": record.settings,
             "warnings": record.warnings,

@@ -4,6 +4,7 @@ import html
 import math
 import sys
 
+from sarscore.errors import counted
 from sarscore.report import escape
 from sarscore.report.facts import (
     NOT_CONVERGED,
@@ -28,6 +29,7 @@ _DROPPED = {
     "unmatched": "not in the weights",
     "isolated": "with no neighbour",
 }
+_MARGINALIZED = {"outcome": "with no outcome", "regressors": "with an outcome but a regressor missing"}
 
 
 class Summary:
@@ -80,8 +82,12 @@ def _facts(record: Record) -> list[tuple[str, str]]:
     facts = [("Formula", record.formula) if record.formula else ("Response", record.response)]
     facts.append(("Estimator", record.estimator_title))
     facts.append(("Observations", _observations(record)))
+    if left := [f"{rows:,} {_MARGINALIZED.get(why, why)}" for why, rows in record.marginalized.items()]:
+        facts.append(("Marginalised", f"{', '.join(left)} (they stay in the network)"))
     if dropped := [f"{rows:,} {_DROPPED.get(why, why)}" for why, rows in record.dropped.items() if rows]:
         facts.append(("Rows dropped", ", ".join(dropped)))
+    if absorbed := [f"{name} ({counted(levels, 'level')})" for name, levels in record.absorbed.items()]:
+        facts.append(("Absorbed", ", ".join(absorbed)))
     for index, weights in enumerate(record.weights, 1):
         facts.append(("Weights" if len(record.weights) == 1 else f"Weights {index}", _weights(weights)))
     if split := regimes(record):
@@ -93,12 +99,16 @@ def _facts(record: Record) -> list[tuple[str, str]]:
 
 
 def _observations(record: Record) -> str:
+    count = f"{record.nobs:,}{' with an observed outcome' if record.marginalized else ''}"
     if record.periods is None:
-        return f"{record.nobs:,}"
+        return count
     effects = f", with {PANEL_EFFECTS.get(record.effects, record.effects)}" if record.effects else ""
     if record.settings.get("dynamic"):
         effects += "; the first period gives the lags only"
-    return f"{record.nobs:,} ({record.weights[0].units:,} units in {record.periods:,} periods{effects})"
+    # A panel with gaps, or with weights that change, has one matrix over all its periods.
+    units = record.weights[0].units
+    is_balanced = units * record.periods == record.nobs
+    return f"{count} ({f'{units:,} units in ' if is_balanced else ''}{record.periods:,} periods{effects})"
 
 
 def _weights(weights: WeightsInfo) -> str:

@@ -1,5 +1,6 @@
 """What an impact is the impact of: one column of X, or one of the table's variables through all its terms."""
 
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -11,6 +12,7 @@ from sarscore.errors import SarscoreError, check_choice, warn
 from sarscore.formula.slopes import Slopes, slopes_of, variables_of
 from sarscore.linalg.rows import varying_columns
 from sarscore.problem.assembly import regressors
+from sarscore.problem.specification import Specification
 
 
 @dataclass(frozen=True)
@@ -23,9 +25,9 @@ class Move:
 
 
 class Moves:
-    def __init__(self, dataset: Dataset) -> None:
-        self._dataset, self._X = dataset, regressors(dataset)
-        self.rows = len(dataset.y)
+    def __init__(self, dataset: Dataset, specification: Specification) -> None:
+        self._dataset, self._X = dataset, regressors(dataset, specification)
+        self.rows, self._effects = len(dataset.y), specification.effects
         design = dataset.design
         self._sides = [] if design is None else [design.regressors]
         if design is not None and "endog" in design.extras:
@@ -56,7 +58,12 @@ class Moves:
         return known[label]
 
     def _variables(self) -> list[str]:
-        return variables_of(self._sides)
+        """The categories whose effects are absorbed have no impact that the fit could tell."""
+        design = self._dataset.design
+        held = {name for factor in self._dataset.absorbed for name in re.split("[:^]", factor)}
+        if design is not None and design.time is not None and self._effects in ("unit", "twoway"):
+            held.add(str(design.id))
+        return [name for name in variables_of(self._sides) if name not in held or name in self._X.names]
 
     def _of_variable(self, variable: str) -> Iterator[Move]:
         design, frame = self._dataset.design, self._frame()

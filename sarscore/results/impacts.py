@@ -83,7 +83,7 @@ class _Effects:
         self._model, weights = fit.model_on(dataset)
         self._d, self._n = fit.d, dataset.weights[0].n
         self._channels = 1 + (self._model.n_matrices if self._model.durbin else 0)
-        self.moves = Moves(dataset)
+        self.moves = Moves(dataset, fit.specification)
         self.impacts = Impacts(
             partial(system_of, self._model),
             weights,

@@ -38,7 +38,7 @@ class MaketablesPlugin:
         record, design = self._record, self._fitted.design
         panel = [(design and design.id) or "unit", (design and design.time) or "period"]
         effects = panel[_PANEL_EFFECTS.get(record.effects or "", slice(0))]
-        return "+".join(dict.fromkeys([*effects, *getattr(record, "absorbed", ())])) or None
+        return "+".join(dict.fromkeys([*effects, *record.absorbed])) or None
 
     @property
     def __maketables_vcov_info__(self) -> dict[str, Any]:

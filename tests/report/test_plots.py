@@ -79,5 +79,5 @@ def test_mistakes(sar, monkeypatch):
         with pytest.raises(SarscoreError, match="not one of"):
             sar.plot(**arguments)
     monkeypatch.setitem(sys.modules, "matplotlib", None)
-    with pytest.raises(SarscoreError, match=r"pip install.*\[plot\]"):
+    with pytest.raises(SarscoreError, match="pip install matplotlib.*'plot' extra"):
         sar.plot()
