@@ -1,6 +1,5 @@
 """What an impact is the impact of: one column of X, or one of the table's variables through all its terms."""
 
-import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -58,12 +57,15 @@ class Moves:
         return known[label]
 
     def _variables(self) -> list[str]:
-        """The categories whose effects are absorbed have no impact that the fit could tell."""
+        """Those whose own effects are absorbed have no impact that the fit could tell."""
         design = self._dataset.design
-        held = {name for factor in self._dataset.absorbed for name in re.split("[:^]", factor)}
-        if design is not None and design.time is not None and self._effects in ("unit", "twoway"):
-            held.add(str(design.id))
-        return [name for name in variables_of(self._sides) if name not in held or name in self._X.names]
+        if design is None:
+            return []
+        held: set[str | None] = {name for names in design.absorbed.values() for name in names}
+        if design.time is not None:
+            held |= {design.id} if self._effects in ("unit", "twoway") else set()
+            held |= {design.time} if self._effects in ("time", "twoway") else set()
+        return [name for name in variables_of(self._sides) if name not in held]
 
     def _of_variable(self, variable: str) -> Iterator[Move]:
         design, frame = self._dataset.design, self._frame()
