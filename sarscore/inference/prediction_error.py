@@ -76,7 +76,9 @@ class Shocks:
         n, generator = len(self.like), np.random.default_rng([self.seed, 5])
         width = max(1, min(64, _BLOCK_ELEMENTS // n))
         for start in range(0, self.probes, width):
-            yield random_signs(n, min(width, self.probes - start), generator, self.like.dtype, self.like.device)
+            yield random_signs(
+                n, min(width, self.probes - start), generator, self.like.dtype, self.like.device
+            )
 
 
 def of_outcomes(system: System, theta: Tensor, shocks: Shocks) -> Tensor:

@@ -37,7 +37,9 @@ _FACTS: dict[str, Callable[[Record], str | int | float | None]] = {
     "Estimator": lambda record: record.estimator,
     "Std. errors": covariance_kind,
     "Fixed effects": lambda record: record.effects if record.effects in ("unit", "twoway", "time") else None,
-    "Random effects": lambda record: {"random": "unit", "random_kkp": "unit, spatial"}.get(record.effects or ""),
+    "Random effects": lambda record: {"random": "unit", "random_kkp": "unit, spatial"}.get(
+        record.effects or ""
+    ),
     "Regimes": regimes,
     "Case weights": lambda record: record.settings.get("case_weights"),
     "Observations": lambda record: record.nobs,

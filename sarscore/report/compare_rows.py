@@ -42,7 +42,9 @@ def parameter_lines(records: list[Record], terms: Terms) -> list[list[Line]]:
     return [_lines(section, frames, folded) for section in (spatial, regressors, variance)]
 
 
-def impact_lines(records: list[Record], impacts: Sequence[pd.DataFrame | None], terms: Terms) -> list[list[Line]]:
+def impact_lines(
+    records: list[Record], impacts: Sequence[pd.DataFrame | None], terms: Terms
+) -> list[list[Line]]:
     """The direct, indirect and total impacts of what `terms` names, or of the variables in those terms."""
     sources: list[_Source] = [(list(frame.index), None) for frame in impacts if frame is not None]
     if not sources:
@@ -78,18 +80,25 @@ def left_out_facts(records: list[Record], shown: Collection[str]) -> dict[str, l
         for name in (parsed(name, record) for name in record.names):
             having.get(effects_label(name.group) if name.is_dummy else "", set()).add(index)
     having |= {"Other controls": controlled} if controlled else {}
-    return {label: ["yes" if k in fits else "no" for k in range(len(records))] for label, fits in having.items()}
+    return {
+        label: ["yes" if k in fits else "no" for k in range(len(records))] for label, fits in having.items()
+    }
 
 
 def _structural(record: Record) -> list[str]:
-    return [*record.spatial, *(name for name in _TIME_LAGS if record.settings.get("dynamic") and name in record.names)]
+    return [
+        *record.spatial,
+        *(name for name in _TIME_LAGS if record.settings.get("dynamic") and name in record.names),
+    ]
 
 
 def _listed(terms: Terms) -> list[str]:
     return [] if terms is None else [terms] if isinstance(terms, str) else list(terms)
 
 
-def _chosen(sources: list[_Source], terms: Terms, strict: bool = True) -> tuple[dict[str, str | None], set[str]]:
+def _chosen(
+    sources: list[_Source], terms: Terms, strict: bool = True
+) -> tuple[dict[str, str | None], set[str]]:
     """The names in order, each with any label that the user gave it; and those among them that are folded."""
     known = dict.fromkeys(name for names, _ in sources for name in names)
     if terms is None:
@@ -104,8 +113,12 @@ def _chosen(sources: list[_Source], terms: Terms, strict: bool = True) -> tuple[
             check_choice("terms", term, known)
         for name, record in found.items():
             if name == term or name not in listed:
-                is_implied_lag = parsed(name, record).lag and not str(term).startswith(f"{parsed(name, record).lag}_")
-                label = _relabelled(name, term, str(terms[term]), record) if isinstance(terms, Mapping) else None
+                is_implied_lag = parsed(name, record).lag and not str(term).startswith(
+                    f"{parsed(name, record).lag}_"
+                )
+                label = (
+                    _relabelled(name, term, str(terms[term]), record) if isinstance(terms, Mapping) else None
+                )
                 (lags if is_implied_lag else own).setdefault(name, label)
     return own | {name: label for name, label in lags.items() if name not in own}, set()
 
@@ -125,7 +138,9 @@ def _reads(term: str, variable: str) -> bool:
     return re.search(rf"(?<![\w.]){re.escape(variable)}(?![\w.(])", str(term)) is not None
 
 
-def _lines(labels: dict[str, Cell], frames: list[pd.DataFrame], folded: set[str], block: str = "") -> list[Line]:
+def _lines(
+    labels: dict[str, Cell], frames: list[pd.DataFrame], folded: set[str], block: str = ""
+) -> list[Line]:
     values = np.stack([frame.reindex(list(labels)).to_numpy(float) for frame in frames], axis=1)
     return [
         Line(name, label, row, name in folded, block)

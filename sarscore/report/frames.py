@@ -21,7 +21,9 @@ class ImpactsFrame(pd.DataFrame):
     """A DataFrame that prints all its columns, one effect under another. What is made from it is plain."""
 
     @classmethod
-    def of(cls, frame: pd.DataFrame, record: Record, level: float, horizon: str | None = None) -> "ImpactsFrame":
+    def of(
+        cls, frame: pd.DataFrame, record: Record, level: float, horizon: str | None = None
+    ) -> "ImpactsFrame":
         impacts = cls(frame)
         impacts.attrs = {"level": level, "std_errors": covariance_words(record), "horizon": horizon}
         return impacts
@@ -99,7 +101,9 @@ def _shown(impacts: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
     names, sets = without_large_sets(labels)
     if not sets or not names:
         return impacts, []
-    return impacts[labels.isin(names)], [f"Not shown: {left_out(sets)}. The frame and its CSV have every row."]
+    return impacts[labels.isin(names)], [
+        f"Not shown: {left_out(sets)}. The frame and its CSV have every row."
+    ]
 
 
 def _heading(impacts: pd.DataFrame) -> str:

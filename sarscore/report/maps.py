@@ -54,12 +54,16 @@ class Places:
         table = geometry.to_frame("geometry") if is_bare else as_frame(geometry)
         if coordinates is not None:
             if isinstance(coordinates, str) or len(coordinates) != 2:
-                raise SarscoreError(f'coordinates must name two columns, as in ["x", "y"], not {coordinates!r}.')
+                raise SarscoreError(
+                    f'coordinates must name two columns, as in ["x", "y"], not {coordinates!r}.'
+                )
             points = pd.concat([column_of(table, name, "coordinates") for name in coordinates], axis=1)
             return cls(table, _points(points), "lat" in coordinates[1].lower(), False)
         shapes = [column.array for _, column in table.items() if column.dtype.name == "geometry"]
         if not shapes:
-            raise SarscoreError('The table has no geometry. Name two of its columns, as in coordinates=["x", "y"].')
+            raise SarscoreError(
+                'The table has no geometry. Name two of its columns, as in coordinates=["x", "y"].'
+            )
         active = table.geometry.array if hasattr(table, "crs") else shapes[0]
         return cls(table, np.asarray(active), active.crs is not None and active.crs.is_geographic, is_bare)
 
@@ -73,7 +77,9 @@ def draw_map(axes: "Axes", places: Places, layer: Layer) -> float:
     norm, colours, extend = _scale(values[np.isfinite(values)], is_spillover=layer.sources is not None)
     shapes = _drawable(places.shapes)
     marks = _marks(axes, shapes, len(shapes))
-    marks.set(array=np.ma.masked_invalid(values), cmap=colormaps[colours].with_extremes(bad=_NO_VALUE), norm=norm)
+    marks.set(
+        array=np.ma.masked_invalid(values), cmap=colormaps[colours].with_extremes(bad=_NO_VALUE), norm=norm
+    )
     marks.set_rasterized(len(values) > _MOST_VECTOR_SHAPES)
     if sources.any():
         _marks(axes, shapes[sources], 1).set(facecolor="black")

@@ -80,7 +80,9 @@ def log_values(axes: "Axes") -> None:
     axes.set_yscale("log")
     low, high = axes.get_ylim()
     locators = [LogLocator(subs=subs, numticks=9) for subs in ((1,), (1, 2, 5), (1, 1.5, 2, 3, 5, 7))]
-    enough = (each for each in locators if sum(low <= tick <= high for tick in each.tick_values(low, high)) > 2)
+    enough = (
+        each for each in locators if sum(low <= tick <= high for tick in each.tick_values(low, high)) > 2
+    )
     axes.yaxis.set_major_locator(next(enough, MaxNLocator(5, min_n_ticks=3)))
     axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
     axes.yaxis.set_minor_formatter(NullFormatter())

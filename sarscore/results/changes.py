@@ -50,7 +50,9 @@ class Moves:
             if label == variable or str(label).startswith(f"{variable}["):
                 known |= {move.label: move for move in self._of_variable(variable)}
         if label in self._variables() and label not in known:
-            hint = f"Name one of its levels, such as {next(iter(known))!r}." if known else "Name a term instead."
+            hint = (
+                f"Name one of its levels, such as {next(iter(known))!r}." if known else "Name a term instead."
+            )
             raise SarscoreError(f"{label!r} has no single slope. {hint}")
         known = {move.label: move for move in self.of_terms()} | known
         check_choice("variable", label, dict.fromkeys([*self._variables(), *known]))

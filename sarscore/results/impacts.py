@@ -53,7 +53,9 @@ def impacts_of(fit: Fitted, level: float, by: str = "term", hops: int | None = N
 @stage("impacts")
 def unit_impacts_of(fit: Fitted, variable: str) -> pd.DataFrame:
     effects = _Effects(fit)
-    periods = [effects.impacts.of_units(each) for each in effects.in_each_period(effects.moves.named(variable))]
+    periods = [
+        effects.impacts.of_units(each) for each in effects.in_each_period(effects.moves.named(variable))
+    ]
     columns = {
         kind + suffix: _by_row([period[kind][part] for period in periods])
         for part, suffix in enumerate(("", "_se"))

@@ -46,7 +46,12 @@ class MaketablesPlugin:
 
     @property
     def __maketables_stat_labels__(self) -> dict[str, str]:
-        return {"model": "Model", "estimator": "Estimator", "sigma2": "Error variance", "converged": "Converged"}
+        return {
+            "model": "Model",
+            "estimator": "Estimator",
+            "sigma2": "Error variance",
+            "converged": "Converged",
+        }
 
     @property
     def __maketables_default_stat_keys__(self) -> list[str]:

@@ -36,7 +36,9 @@ class Plotted:
         rows, kind = _Rows(self._fit, period), values if isinstance(values, str) else None
         if not isinstance(values, pd.Series):
             check_choice("values", values, ("residuals", "fitted", *_IMPACTS, "spillover"))
-        if (variable is None) == (kind in (*_IMPACTS, "spillover")) or (unit is None) == (kind == "spillover"):
+        if (variable is None) == (kind in (*_IMPACTS, "spillover")) or (unit is None) == (
+            kind == "spillover"
+        ):
             raise SarscoreError(
                 'values="direct", "spill_in" and "spill_out" need variable=, and "spillover" needs variable= '
                 "and unit=. Other values take neither."
@@ -107,11 +109,15 @@ class _Rows:
 
     def of_units(self, units: Any) -> np.ndarray:
         """Marks the rows of some units, given by id or, where there are no ids, by the table's index."""
-        given = pd.Index(list(units) if isinstance(units, list | np.ndarray | pd.Series | pd.Index) else [units])
+        given = pd.Index(
+            list(units) if isinstance(units, list | np.ndarray | pd.Series | pd.Index) else [units]
+        )
         rows = self._of_labels(given) if self._ids is None else self._of_ids(tidy_ids(given, "unit"))
         if not len(rows) or (rows < 0).any():
             known = self._in_table.index if self._ids is None else self._ids
-            raise SarscoreError(f"unit= names {some(given[rows < 0]) or 'nothing'}, but the units are {some(known)}.")
+            raise SarscoreError(
+                f"unit= names {some(given[rows < 0]) or 'nothing'}, but the units are {some(known)}."
+            )
         return np.isin(np.arange(self._count), rows)
 
     @cached_property
@@ -123,7 +129,9 @@ class _Rows:
         if labels.equals(rows.index):
             return rows.to_numpy()
         if not rows.index.is_unique:
-            raise SarscoreError("The table's index repeats itself. Call reset_index(drop=True) and fit again.")
+            raise SarscoreError(
+                "The table's index repeats itself. Call reset_index(drop=True) and fit again."
+            )
         return np.append(rows.to_numpy(), -1)[rows.index.get_indexer(labels)]
 
     def _of_ids(self, ids: pd.Index) -> np.ndarray:

@@ -45,14 +45,18 @@ def with_interval(predictor: Predicting, level: float) -> pd.DataFrame:
     if isinstance(level, bool) or not isinstance(level, numbers.Real) or not 0 < level < 1:
         raise SarscoreError(f"interval={level!r} must lie between 0 and 1, such as 0.95.")
     if record.covariance is None:
-        raise SarscoreError("An interval needs standard errors, and this fit has none. Refit without cov=None.")
+        raise SarscoreError(
+            "An interval needs standard errors, and this fit has none. Refit without cov=None."
+        )
     if record.settings["cov"] not in ("sandwich", "gaussian"):
         warn(
             f'cov="{record.settings["cov"]}" enters the interval through the estimates alone. The outcome\'s '
             "own error is still taken to be independent and of equal variance."
         )
     values = predictor.fit.values(predictor.dataset.y)
-    variance = prediction_error.of_estimates(lambda at: predictor(at)[:, 0], values, record.covariance[:-1, :-1])
+    variance = prediction_error.of_estimates(
+        lambda at: predictor(at)[:, 0], values, record.covariance[:-1, :-1]
+    )
     variance += values[-1] * (_of_the_outcome(predictor, values) + _of_the_effects(predictor, values))
     centre, reach = predictor(values)[:, 0], _multiple(record, level) * variance.sqrt()
     columns = {"prediction": centre, "lower": centre - reach, "upper": centre + reach}
@@ -92,7 +96,9 @@ def _of_the_outcome(predictor: Predicting, values: Tensor) -> Tensor:
     if predictor.kind == "trend":
         return variance + vague.variance * vague.rows
     rows = vague.rows[:, None]
-    guesses = shocks.variances(lambda block: unexplained(system.expectation(theta, block * rows)), system.lags[0])
+    guesses = shocks.variances(
+        lambda block: unexplained(system.expectation(theta, block * rows)), system.lags[0]
+    )
     return variance + vague.variance * guesses
 
 
