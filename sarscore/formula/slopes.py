@@ -78,7 +78,7 @@ class _Reading:
         """The columns in some rows, were the variable to take these values there."""
         changed = self.frame.iloc[rows].reset_index(drop=True)
         changed[self.variable] = values
-        columns = {}
+        columns: dict[str, np.ndarray] = {}
         for side in self._sides:
             evaluated = side.evaluate(changed)
             for term, places in zip(side.factors, evaluated.terms.values(), strict=True):

@@ -123,7 +123,7 @@ def _marks(axes: "Axes", shapes: np.ndarray, crowd: int) -> "Collection":
 
     if shapes.ndim == 2:
         size = float(np.clip(25_000 / crowd, 1, 60))
-        return axes.scatter(*shapes.T, s=size, lw=0.3 * (size > 20), edgecolors="#777777")
+        return axes.scatter(shapes[:, 0], shapes[:, 1], s=size, lw=0.3 * (size > 20), edgecolors="#777777")
     shapely = import_extra("shapely", "geo", "A map")
     # Holes show only if they wind against their shell.
     parts, part_owner = shapely.get_parts(shapely.normalize(shapes), return_index=True)

@@ -89,7 +89,7 @@ class Moves:
     def _frame(self) -> pd.DataFrame:
         if self._dataset.variables is None:
             raise SarscoreError(
-                "This result was saved without its raw variables, by an earlier release. Fit it again, or use "
-                'impacts(by="term").'
+                "This result was saved without its raw variables, by an earlier release. Fit it again, or "
+                'use impacts(by="term").'
             )
         return self._dataset.variables

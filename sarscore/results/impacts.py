@@ -36,7 +36,8 @@ def impacts_of(fit: Fitted, level: float, by: str = "term", hops: int | None = N
         change = effects.over_all_periods(move)
         labels.append(move.label)
         averages.append(effects.impacts.average(change))
-        arrived.append(effects.impacts.within_hops(change, hops) if hops else [])
+        if hops:
+            arrived.append(effects.impacts.within_hops(change, hops))
     tables = {kind: np.array([each[kind] for each in averages]).reshape(-1, 2).T for kind in EFFECTS}
     columns = {kind: table[0] for kind, table in tables.items()}
     for kind, (value, error) in tables.items():

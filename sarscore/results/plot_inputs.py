@@ -71,7 +71,8 @@ class _Rows:
     def __init__(self, fit: Fitted, period: Any) -> None:
         dataset = self._dataset = fit.dataset
         self._id, self._count = None if fit.design is None else fit.design.id, len(dataset.y)
-        self._ids, self._rows, self.period = dataset.weights[0].ids, np.arange(self._count), None
+        self._ids, self._rows = dataset.weights[0].ids, np.arange(self._count)
+        self.period: str | None = None
         if dataset.stack is not None:
             periods, units = dataset.stack.periods, dataset.stack.units
             chosen = self._chosen(periods.levels, period)

@@ -1,4 +1,4 @@
-"""Intervals around a prediction, from three independent errors: of the outcome, the effects and the estimates."""
+"""Intervals around a prediction, from the errors of the outcome, the fixed effects and the estimates."""
 
 import numbers
 from typing import Protocol

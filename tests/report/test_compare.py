@@ -73,7 +73,8 @@ def test_csv_and_frame_hold_every_digit(fits):
 
 def test_terms_are_chosen_ordered_and_relabelled(fits):
     frame = compare(fits, terms={"HOVAL": "House value", "INC": "Income"}).to_frame()
-    assert list(frame.index) == ["lambda", "rho", "House value", "Income", "sigma2"]
+    labels = ["House value", "Income"]
+    assert list(frame.index) == ["lambda", "rho", *labels, *(f"W × {label}" for label in labels), "sigma2"]
 
 
 def test_fits_that_look_alike_are_numbered(sar):
