@@ -11,15 +11,19 @@ formula: null  # such as "y ~ x + log(z)"; a bundled example has its own
 
 # The options of sarscore.fit, under the same names.
 effects: unit  # of a panel: unit, time, twoway, none
-missing: drop  # drop, raise
+missing: drop  # drop, raise, marginalize
 unmatched: raise  # raise, drop
 isolates: keep  # keep, drop
 endog: null
 instruments: null
 covariates: null
 durbin: null
+regimes: null  # the column whose groups get their own coefficients
+case_weights: null  # a column; an error's variance is sigma2 divided by it
 solver: concentrated  # concentrated, lbfgs
 cov: sandwich  # sandwich, gaussian, robust, null
+cluster: null  # one or two columns, for cov=cluster
+coordinates: null  # two columns, or geometry, for cov=hac
 bounds: null
 logdet: auto  # auto, exact, eigen, lu, series, dense
 traces: auto  # auto, exact, probes
@@ -32,6 +36,7 @@ progress: true  # on a terminal, show which step a long fit has reached
 
 # What else to compute and write to the run's folder.
 impacts: false
+fixed_effects: false  # of a panel, or those after | in the formula
 diagnostics: false
 wald: null  # restrictions, such as "x1 = x2, lambda = 0"
 predict: false  # true, or a kind: reduced, trend, best

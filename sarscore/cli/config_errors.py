@@ -9,6 +9,7 @@ from hydra.errors import MissingConfigException, OverrideParseException
 from omegaconf.errors import MissingMandatoryValue
 
 from sarscore.cli.settings import likely_key
+from sarscore.errors import SarscoreError
 
 
 def explain_config_error(error: BaseException) -> str:
@@ -31,6 +32,17 @@ def explain_config_error(error: BaseException) -> str:
     if error.__cause__ is not None and (cause := str(error.__cause__).partition("\n")[0]) not in text:
         text = f"{text}: {cause}"
     return text
+
+
+def name_our_model(choice: str) -> None:
+    """If a model that has no config is another package's name for one of ours, say which."""
+    from sarscore.models.registry import find_model
+
+    try:
+        find_model(choice)
+    except SarscoreError as error:
+        if "is not one of" not in str(error):  # Hydra's list is the better one: it has the user's configs
+            raise SarscoreError(re.sub("['\"]", "", str(error))) from None
 
 
 def unknown_key(error: BaseException) -> str | None:

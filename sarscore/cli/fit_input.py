@@ -4,6 +4,7 @@ import inspect
 import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -14,12 +15,13 @@ from sarscore.cli.arguments import TERM_OPTIONS
 from sarscore.cli.quoting import split_commas
 from sarscore.data import examples
 from sarscore.errors import SarscoreError, check_choice
-from sarscore.io.tables import read_table
+from sarscore.io.tables import column_of, read_table
 from sarscore.models.registry import find_model
 from sarscore.weights.read import read_weights
 from sarscore.weights.weights import Weights
 
 _Value = TypeVar("_Value")
+Matrix = Weights | dict[Any, Weights]  # in a panel, there may be one for each period
 
 _BUILDERS: dict[str, Callable[..., Weights]] = {
     "knn": Weights.knn,
@@ -36,7 +38,7 @@ FIT_KEYS = [
 ]
 
 
-def read(settings: dict[str, Any]) -> tuple[str, pd.DataFrame, list[Weights]]:
+def read(settings: dict[str, Any]) -> tuple[str, pd.DataFrame, list[Matrix]]:
     """The formula, the table and each weights matrix."""
     data, formula = settings["data"], settings["formula"]
     path, weights = data["path"], settings["weights"]
@@ -86,15 +88,21 @@ def read_data(path: Any, data: dict[str, Any]) -> pd.DataFrame:
     return _call("data", read_table, _path("data.path", path), options)
 
 
-def read_matrices(key: str, paths: Any, config: dict[str, Any]) -> list[Weights]:
-    """One matrix per path, read with the options in the config of weights that is under `key`."""
+def read_matrices(key: str, paths: Any, config: dict[str, Any]) -> list[Matrix]:
+    """One matrix per path or {period: path}, read with the options in the weights' config under `key`."""
     options = _given(config, besides=("kind", "path"))
     if config["kind"] != "file":
-        options = {"normalize": config["normalize"]}
+        options = {"normalize": config.get("normalize", "row")}
     if isinstance(options.get("columns"), list):  # an edge list's columns may be given by position
         options["columns"] = [int(name) if str(name).isdecimal() else name for name in options["columns"]]
-    listed = paths if isinstance(paths, list) and paths else [paths]
-    return [_call(key, read_weights, _path(f"{key}.path", path), options) for path in listed]
+
+    def one(path: Any) -> Weights:
+        return _call(key, read_weights, _path(f"{key}.path", path), options)
+
+    return [
+        {period: one(path) for period, path in item.items()} if isinstance(item, dict) else one(item)
+        for item in (paths if isinstance(paths, list) and paths else [paths])
+    ]
 
 
 @contextmanager
@@ -125,29 +133,35 @@ def _call(key: str, function: Callable[..., _Value], source: Any, options: dict[
         return function(source, **options)
 
 
-def _weights(key: str, config: dict[str, Any], table: pd.DataFrame, data: dict[str, Any]) -> list[Weights]:
+def _weights(key: str, config: dict[str, Any], table: pd.DataFrame, data: dict[str, Any]) -> list[Matrix]:
     check_choice(f"{key}.kind", config["kind"], ["file", *_BUILDERS])
     if config["kind"] == "file":
         return read_matrices(key, config["path"], config)
-    options = {"id": data["id"], **_given(config, besides=("kind", "path"))}
+    options = {"id": data["id"], **_given(config, besides=("kind", "path", "by_period"))}
+    build = partial(_call, key, _BUILDERS[config["kind"]], options=options)
     if config["path"] is not None:
         table = read_table(_path(f"{key}.path", config["path"]))
-    elif data["time"] is not None:
-        table = _one_row_per_unit(table, options)
-    return [_call(key, _BUILDERS[config["kind"]], table, options)]
+    if config.get("by_period"):
+        if data["time"] is None:
+            raise SarscoreError(f"{key}.by_period belongs to a panel. Name its periods with data.time.")
+        periods = table.groupby(column_of(table, data["time"], "data.time"), observed=True)
+        return [{period: build(rows) for period, rows in periods}]
+    if config["path"] is None and data["time"] is not None:
+        table = _one_row_per_unit(key, table, options)
+    return [build(table)]
 
 
-def _one_row_per_unit(panel: pd.DataFrame, options: dict[str, Any]) -> pd.DataFrame:
+def _one_row_per_unit(key: str, panel: pd.DataFrame, options: dict[str, Any]) -> pd.DataFrame:
     """A panel's units, provided that the columns which define the weights never change."""
     id = options["id"]
     if id not in panel.columns:
         raise SarscoreError(f"A panel needs data.id to name the column of units, not {id!r}.")
     units = panel.drop_duplicates(id)
-    for name in (name for key in _COLUMN_LISTS for name in options.get(key, ()) if name in panel.columns):
+    for name in (name for role in _COLUMN_LISTS for name in options.get(role, ()) if name in panel.columns):
         if len(panel.drop_duplicates([id, name])) > len(units):
             raise SarscoreError(
-                f"{name} changes over time within a unit, but a panel has one weights matrix. "
-                "Build it from a table with one row per unit: weights.path=FILE."
+                f"{name} changes over time within a unit, so the weights do too. Add {key}.by_period=true, "
+                f"or build one matrix from a table with one row per unit: {key}.path=FILE."
             )
     return units
 

@@ -36,6 +36,7 @@ class Request:
 
     format: str
     impacts: bool
+    fixed_effects: bool
     diagnostics: bool
     wald: str | None
     predict: str | None
@@ -47,7 +48,7 @@ class Request:
     def of(cls, settings: dict[str, Any]) -> "Request":
         """Read a config, refusing what could never be written."""
         check_choice("format", settings["format"], (*FORMATS, "json"))
-        for key in ("impacts", "diagnostics", "save"):
+        for key in ("impacts", "fixed_effects", "diagnostics", "save"):
             if settings[key] not in (True, False):
                 raise SarscoreError(f"{key} must be true or false, not {settings[key]!r}.")
         predict = settings["predict"] or None
@@ -58,15 +59,14 @@ class Request:
         if plots := _chosen("plots", settings["plots"], PLOTS):
             import_extra("matplotlib", "plot", "Plotting")
         tables = _chosen("tables", settings["tables"], FORMATS)
-        as_given = {key: settings[key] for key in ("format", "impacts", "diagnostics", "wald", "save")}
+        keys = ("format", "impacts", "fixed_effects", "diagnostics", "wald", "save")
+        as_given = {key: settings[key] for key in keys}
         return cls(predict=predict, tables=tables, plots=plots, **as_given)
 
     @property
     def writes_files(self) -> bool:
         """Whether anything is wanted besides the table on stdout."""
-        return any(
-            (self.impacts, self.diagnostics, self.wald, self.predict, self.tables, self.plots, self.save)
-        )
+        return any(value for key, value in vars(self).items() if key != "format")
 
 
 def write(
@@ -91,6 +91,8 @@ def write(
         attempt("save", result.save, folder / "result.json")
     if request.impacts:
         attempt("impacts", keep, "impacts", lambda: result.impacts().rename_axis("term"))
+    if request.fixed_effects:
+        attempt("fixed_effects", _write_effects, result, folder)
     if request.diagnostics:
         attempt("diagnostics", keep, "diagnostics", lambda: result.diagnostics().rename_axis("test"))
     if request.wald:
@@ -137,6 +139,14 @@ def _write_predictions(
     else:
         frame.index = pd.Index(table.index.get_indexer(predictions.index) + 1, name="row")
     write_atomically(folder / "predictions.csv", frame_csv(frame))
+
+
+def _write_effects(result: Result, folder: Path) -> None:
+    levels = {
+        factor: values.set_axis(values.index.astype(str)) for factor, values in result.fixed_effects().items()
+    }
+    effects = pd.concat(levels, names=["factor", "level"]).to_frame("effect")
+    write_atomically(folder / "fixed_effects.csv", frame_csv(effects))
 
 
 def _write_tables(result: Result, frames: dict[str, pd.DataFrame], format: str, folder: Path) -> None:

@@ -19,8 +19,8 @@ _CLOSERS = {"(": ")", "[": "]", "{": "}"}
 def quote_override(argument: str, *, text_keys: Collection[str], sweep: bool) -> str:
     """One argument, in a form that Hydra reads as the user meant it.
 
-    The value of a key in `text_keys` is literal text, `null`, a `[list, of, texts]` or, in a sweep,
-    several of those with commas between. Any other value is left to Hydra if Hydra can parse it.
+    The value of a key in `text_keys` is literal text, `null`, a `[list, of, texts]`, `{key: text}` or, in a
+    sweep, several of those with commas between. Any other value is left to Hydra if Hydra can parse it.
     """
     key, equals, value = argument.partition("=")
     if not equals:
@@ -62,6 +62,12 @@ def _text_value(value: str) -> str:
     if value.startswith("[") and value.endswith("]") and not _is_path(value):
         items = split_commas(value[1:-1]) if value[1:-1].strip() else []
         return f"[{','.join(map(_text_value, items))}]"
+    if value.startswith("{") and value.endswith("}") and not _is_path(value):
+        pairs = [item.partition(":") for item in split_commas(value[1:-1])]
+        if all(colon for _, colon, _ in pairs):
+            return (
+                "{" + ",".join(f"{_unquoted(k.strip())}:{_text_value(v.strip())}" for k, _, v in pairs) + "}"
+            )
     text = value if _is_path(value) else _unquoted(value)
     # OmegaConf reads \${ as a literal ${, and the backslashes before it in pairs.
     return quoted(re.sub(r"(\\*)\$\{", r"\1\1\\${", text))

@@ -34,7 +34,7 @@ from omegaconf import DictConfig, OmegaConf
 from tqdm import tqdm
 
 from sarscore.cli import launching
-from sarscore.cli.config_errors import explain_unknown_key, unknown_key
+from sarscore.cli.config_errors import explain_unknown_key, name_our_model, unknown_key
 from sarscore.cli.console import complain, emit, explain, say
 from sarscore.cli.folders import resumed_folder, separate_jobs
 from sarscore.cli.quoting import quote_override
@@ -164,7 +164,11 @@ def _reworded(hydra: Hydra, args: argparse.Namespace) -> Iterator[None]:
     try:
         yield
     except MissingConfigException as error:
-        launching.require_plugin((error.missing_cfg_file or "").partition("hydra/launcher/")[2])
+        group, _, choice = (error.missing_cfg_file or "").rpartition("/")
+        if group == "hydra/launcher":
+            launching.require_plugin(choice)
+        if group == "model":
+            name_our_model(choice)
         raise
     except ConfigCompositionException as error:
         if (key := unknown_key(error)) is None:

@@ -137,7 +137,7 @@ def test_contiguity_from_a_map(run):
     assert [each["weights"][0]["links"] for each in shown] == [236, 200]  # as libpysal counts them
 
 
-def test_a_panel_builds_its_weights_from_one_row_a_unit(run, fit, files):
+def test_a_panel_builds_its_weights_from_one_row_per_unit(run, fit, files):
     noise = np.random.default_rng(0).normal(size=(3, 2, 49))
     panel = pd.concat(files.assign(year=t, CRIME=y, INC=x) for t, (y, x) in enumerate(noise))
     panel.to_csv("nodes.csv", index=False)
@@ -221,6 +221,7 @@ def test_output_never_replaces_an_input(run, files):
         ("fit data=columbus weights=knn weights.coordinate=[X,Y]", "Did you mean 'coordinates'"),
         ("fit data=columbus weights=knn", "Give a value for weights.k"),
         ("fit data=columbus +weights.colour=red", "not one of"),
+        ("fit data=columbus model=sarar", "is called model=sac"),
         ("fit data=columbus model=sar,sem", "Add -m"),
         ("fit data=columbus -m model=sar,nope", "model=nope is not one of"),
         ("fit data=columbus formula=CRIME ~ INC", "goes in quotes"),
