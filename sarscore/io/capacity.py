@@ -5,7 +5,7 @@ import os
 import re
 import sys
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from sarscore.errors import SarscoreError
@@ -20,6 +20,17 @@ def check_memory(need: float, task: str, advice: str) -> None:
         raise SarscoreError(
             f"{task} needs about {in_units(need)} of memory, and {in_units(room)} is available. {advice}"
         )
+
+
+@contextmanager
+def within_memory(task: str) -> Iterator[None]:
+    """Explain running out of memory, for work whose need can only be guessed beforehand."""
+    try:
+        yield
+    except MemoryError:
+        raise SarscoreError(
+            f"{task} ran out of memory. Keep only the data that you need, or use a machine with more memory."
+        ) from None
 
 
 def available_memory() -> float:

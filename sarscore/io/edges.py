@@ -107,7 +107,7 @@ def from_ends(units: pd.Series, neighbours: pd.Series, values: np.ndarray | None
     if gaps and not (gaps == ["NA"] and all(len(text) == 2 for text in ids)):  # Namibia, among countries
         raise SarscoreError(f"The edge list has {some(gaps)} in place of an id. Remove those rows.")
     links = from_pairs(rows, columns, values, len(ids), ids, directed)
-    links.complete, links.one_way_is_suspect = False, directed
+    links.complete, links.is_listed = False, directed
     return links
 
 

@@ -51,7 +51,7 @@ def from_edge_index(
             f"{needed - 1:,}. For other ids, give a DataFrame of edges."
         )
     links = from_pairs(index[0], index[1], values, n, directed=directed)
-    links.one_way_is_suspect = directed
+    links.is_listed = directed
     return links
 
 

@@ -7,10 +7,13 @@ import pandas as pd
 import scipy.sparse as sp
 
 from sarscore.errors import SarscoreError, counted, some
+from sarscore.io.capacity import check_memory
 from sarscore.io.ids import locate
 
 MAX_UNITS = 50_000_000
 MAX_LINKS = 200_000_000
+_BYTES_PER_LINK = 40  # W and its transpose take 24, and a fit's single-precision copies and sums the rest
+_BYTES_PER_UNIT = 24
 _NORMALISED_TOLERANCE = 1e-3  # files often round weights to four decimals
 
 
@@ -22,15 +25,16 @@ class Links:
     ids: pd.Index | None = None
     warnings: list[str] = field(default_factory=list)
     complete: bool = True  # False for an edge list, which cannot name a unit that has no link
-    one_way_is_suspect: bool = False
-    rescaling_is_expected: bool = False
+    is_listed: bool = False  # given link by link, so that each pair may have been named only once
+    direction_is_known: bool = False
+    values_are_known: bool = False  # made by a builder, so surely weights
 
     def name(self, positions: np.ndarray) -> str:
         return some(positions if self.ids is None else self.ids[positions[:10]])
 
 
 def check_size(units: float, links: float, source: str) -> None:
-    """Refuse a size beyond the limits; call this before taking the memory."""
+    """Refuse a size beyond the limits or the memory that is left; call this before taking the memory."""
     if units > MAX_UNITS:
         raise SarscoreError(f"{source} has {int(units):,} units, and the limit is {MAX_UNITS:,}.")
     if links > MAX_LINKS:
@@ -38,6 +42,11 @@ def check_size(units: float, links: float, source: str) -> None:
             f"{source} has about {int(links):,} links, and the limit is {MAX_LINKS:,}. "
             "Weights must be sparse: give each unit fewer neighbours."
         )
+    check_memory(
+        _BYTES_PER_LINK * links + _BYTES_PER_UNIT * units,
+        f"{source} has about {int(links):,} links. Fitting with them",
+        "Give each unit fewer neighbours, or use a machine with more memory.",
+    )
 
 
 def from_pairs(

@@ -14,9 +14,13 @@ import numpy as np
 import pandas as pd
 
 from sarscore.errors import SarscoreError, check_choice, import_extra, some, warn
+from sarscore.io import archives
+from sarscore.io.capacity import within_memory
 from sarscore.io.delimited import Delimited, TextOptions
 from sarscore.io.ids import is_deliberate, unique_ids
-from sarscore.io.text import existing_file, read_utf8, reading, suffix_of
+from sarscore.io.progress import stage
+from sarscore.io.stata import read_stata
+from sarscore.io.text import existing_file, read_utf8, reading, seekable, suffix_of
 
 TABLE_SUFFIXES = {
     "excel": ("xlsx", "xlsm", "xls"),
@@ -39,6 +43,8 @@ class Frame(Protocol):
 TableSource: TypeAlias = pd.DataFrame | Frame | Mapping[str, Any] | str | os.PathLike[str]
 
 
+@stage("reading the table")
+@within_memory("Reading the table")
 def read_table(
     path: str | os.PathLike[str],
     *,
@@ -52,7 +58,7 @@ def read_table(
     sheet: str | int | None = None,
     layer: str | None = None,
 ) -> pd.DataFrame:
-    """Read a table with one row a unit. Options left at None are detected.
+    """Read a table with one row per unit. Options left at None are detected.
 
     Args:
         format: "text", "excel", "parquet", "feather", "stata", "dbf" or "gis"; by default, from the suffix.
@@ -63,7 +69,7 @@ def read_table(
         skip_rows: How many lines to skip first.
         na_values: The cells that mean missing, such as -999, in place of the usual spellings.
         sheet: A workbook's sheet, by name or by position from 0.
-        layer: A GeoPackage's layer.
+        layer: A GeoPackage's layer, or one of the shapefiles in a zip archive.
     """
     check_choice("format", format, (None, "text", *TABLE_SUFFIXES))
     file = existing_file(path)
@@ -88,10 +94,6 @@ def table_format(path: Path) -> str:
     suffix = suffix_of(path)
     if suffix in _UNREAD_SUFFIXES:
         raise SarscoreError(f"sarscore does not read .{suffix} files. Save {path.name} as CSV or Parquet.")
-    if path.suffix.lower() == ".zip":
-        with reading(path, "a zip archive"), zipfile.ZipFile(path) as archive:
-            if any(name.lower().endswith(".shp") for name in archive.namelist()):
-                return "gis"
     return next((format for format, suffixes in TABLE_SUFFIXES.items() if suffix in suffixes), "text")
 
 
@@ -119,9 +121,13 @@ def open_delimited(
 
 def _sheet(path: Path, sheet: str | int | None) -> pd.DataFrame:
     with reading(path, "an Excel workbook"):
-        engine = "openpyxl" if zipfile.is_zipfile(path) else "xlrd"
+        source = seekable(path) if suffix_of(path) in TABLE_SUFFIXES["excel"] else path
+        engine = "openpyxl" if zipfile.is_zipfile(source) else "xlrd"
+        if engine == "openpyxl":
+            with zipfile.ZipFile(source) as archive:
+                archives.check_archive(archive, path)
         import_extra(engine, "io", "Reading Excel files")
-        with pd.ExcelFile(path, engine=engine) as book:
+        with pd.ExcelFile(source, engine=engine) as book:
             names = book.sheet_names
             if sheet is None:
                 shapes = [pd.read_excel(book, name, header=None, nrows=100).shape for name in names]
@@ -146,7 +152,7 @@ def read_typed(
     """A file that stores its columns' names and types."""
     with reading(path, {"gis": "a map", "dbf": "a DBF table"}.get(format, f"a {format.title()} file")):
         if format == "stata":
-            table = _stata(path)
+            table = read_stata(seekable(path))
         elif format in ("parquet", "feather"):
             table = _arrow(path, format)
         else:
@@ -154,25 +160,11 @@ def read_typed(
     return table.rename(columns=lambda name: str(name).strip())
 
 
-def _stata(path: Path) -> pd.DataFrame:
-    table = pd.read_stata(path, convert_categoricals=False)
-    with pd.read_stata(path, iterator=True) as reader:
-        labelled = bool(reader.value_labels())
-    for name in table.columns if labelled else ():
-        try:
-            column = pd.read_stata(path, columns=[name])[name]
-        except ValueError:  # two values share a label
-            continue
-        # A variable with only some values labelled ("99 = top-coded") is a number.
-        if column.dtype == "category" and column.cat.categories.inferred_type == "string":
-            table[name] = column
-    return table
-
-
 def _arrow(path: Path, format: str) -> pd.DataFrame:
-    stored = import_extra(f"pyarrow.{format}", "io", f"Reading {format.title()} files").read_table(path)
+    source = seekable(path)
+    stored = import_extra(f"pyarrow.{format}", "io", f"Reading {format.title()} files").read_table(source)
     if b"geo" in (stored.schema.metadata or {}):
-        return getattr(import_extra("geopandas", "geo", "Reading maps"), f"read_{format}")(path)
+        return getattr(import_extra("geopandas", "geo", "Reading maps"), f"read_{format}")(source)
     table = stored.to_pandas()
     for name in table.columns:
         if (
@@ -186,15 +178,33 @@ def _arrow(path: Path, format: str) -> pd.DataFrame:
 
 def _gis(path: Path, format: str, encoding: str | None, layer: str | None) -> pd.DataFrame:
     geopandas = import_extra("geopandas", "geo", "Reading maps and DBF files")
+    options = {"ignore_geometry": format == "dbf"} | ({} if encoding is None else {"encoding": encoding})
+    if path.suffix.lower() == ".zip" and (inside := _zipped_layers(path)):
+        name = inside[_chosen_layer(list(inside), layer, path)]
+        return geopandas.read_file(f"/vsizip/{path.resolve().as_posix()}/{name}", **options)
     if path.suffix.lower() == ".shp" and not any(
         path.with_suffix(part).exists() for part in (".shx", ".SHX")
     ):
         raise SarscoreError(f"A shapefile is several files, and {path.with_suffix('.shx')} is not there.")
-    layers = list(geopandas.list_layers(path)["name"])
-    if (layer is None and len(layers) > 1) or (layer is not None and layer not in layers):
+    source = seekable(path)
+    layer = _chosen_layer(list(geopandas.list_layers(source)["name"]), layer, path)
+    return geopandas.read_file(source, layer=layer, **options)
+
+
+def _zipped_layers(path: Path) -> dict[str, str]:
+    """The shapefiles anywhere in an archive, or else its DBF files, by name; by path if names repeat."""
+    with zipfile.ZipFile(path) as archive:
+        archives.check_archive(archive, path)
+        names = archives.members(archive)
+    shapes, tables = ([name for name in names if name.lower().endswith(end)] for end in (".shp", ".dbf"))
+    layers = {Path(name).stem: name for name in shapes or tables}
+    return layers if len(layers) == len(shapes or tables) else {name[:-4]: name for name in shapes or tables}
+
+
+def _chosen_layer(layers: list[str], layer: str | None, path: Path) -> str:
+    if (layer is None and len(layers) != 1) or (layer is not None and layer not in layers):
         raise SarscoreError(f"{path} has the layers {some(layers)}. Choose one with layer=.")
-    options = {} if encoding is None else {"encoding": encoding}
-    return geopandas.read_file(path, layer=layer, ignore_geometry=format == "dbf", **options)
+    return layer or layers[0]
 
 
 def as_frame(table: Any) -> pd.DataFrame:

@@ -1,24 +1,22 @@
 """A file's bytes: found, decompressed, and recoded as UTF-8 with plain line ends."""
 
-import bz2
 import codecs
 import difflib
-import gzip
 import io
-import lzma
 import os
 import re
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
-from sarscore.errors import SarscoreError, some, warn
+from sarscore.errors import SarscoreError, warn
+from sarscore.io import archives
+from sarscore.io.capacity import check_memory
 
 MAX_TEXT_BYTES = 8 << 30
 _COMPRESSED_SUFFIXES = (".gz", ".bz2", ".xz", ".zip")
-_DECOMPRESSORS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh9": bz2.open, b"\xfd7zXZ": lzma.open}
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -48,7 +46,15 @@ def existing_file(path: Any) -> Path:
 
 
 def suffix_of(path: Path) -> str:
-    """The suffix that tells the format, lower-case and without its dot: "csv" for a.CSV.gz."""
+    """The suffix that tells the format, lower-case and without its dot: "csv" for a.CSV.gz.
+
+    A zip archive has that of its shapefile, or of its one file.
+    """
+    if path.suffix.lower() == ".zip":
+        with reading(path, "a zip archive"), zipfile.ZipFile(path) as archive:
+            inside = [Path(name).suffix.lower().lstrip(".") for name in archives.members(archive)]
+        if "shp" in inside or (len(inside) == 1 and inside[0]):
+            return "shp" if "shp" in inside else inside[0]
     inner = Path(path.stem) if path.suffix.lower() in _COMPRESSED_SUFFIXES else path
     return inner.suffix.lower().lstrip(".")
 
@@ -58,7 +64,7 @@ def reading(path: Path, kind: str) -> Iterator[None]:
     """Turn whatever another library raises on a damaged file into an error that names the file."""
     try:
         yield
-    except (SarscoreError, Warning):
+    except (SarscoreError, Warning, MemoryError):
         raise
     except Exception as error:
         raise SarscoreError(
@@ -67,36 +73,15 @@ def reading(path: Path, kind: str) -> Iterator[None]:
 
 
 def read_bytes(path: Path) -> bytes:
-    with reading(path, "a file"):
-        data = path.read_bytes()
-        if data.startswith(b"PK\x03\x04"):
-            return _bounded(_only_member(data, path), path)
-        for magic, decompress in _DECOMPRESSORS.items():
-            if data.startswith(magic):
-                return _bounded(decompress(io.BytesIO(data)), path)
-    return data
+    with reading(path, "a file"), path.open("rb") as file:
+        need = archives.MEMORY_PER_BYTE * path.stat().st_size
+        check_memory(need, f"Reading {path}", "Keep only the rows and columns that you need.")
+        return archives.unpacked(file, path, MAX_TEXT_BYTES)
 
 
-def _only_member(data: bytes, path: Path) -> Any:
-    archive = zipfile.ZipFile(io.BytesIO(data))
-    names = [
-        name for name in archive.namelist() if not name.endswith("/") and not name.startswith("__MACOSX")
-    ]
-    if len(names) != 1:
-        raise SarscoreError(
-            f"{path} is an archive of {len(names)} files ({some(names)}). Unpack it and name one of them; "
-            'if it is a workbook, pass format="excel".'
-        )
-    return archive.open(names[0])
-
-
-def _bounded(stream: Any, path: Path) -> bytes:
-    unpacked = io.BytesIO()
-    with stream:
-        while chunk := stream.read(1 << 24):
-            if unpacked.write(chunk) and unpacked.tell() > MAX_TEXT_BYTES:
-                raise SarscoreError(f"{path} unpacks to more than {MAX_TEXT_BYTES:,} bytes, the limit.")
-    return unpacked.getvalue()
+def seekable(path: Path) -> Path | BinaryIO:
+    """A binary file for another library to open: its path, or its unpacked bytes if it is compressed."""
+    return io.BytesIO(read_bytes(path)) if path.suffix.lower() in _COMPRESSED_SUFFIXES else path
 
 
 def read_utf8(path: Path, encoding: str | None) -> bytes:

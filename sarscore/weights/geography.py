@@ -1,4 +1,4 @@
-"""Links from places: nearest neighbours, distance bands and contiguity."""
+"""Links from places: nearest neighbours and distance bands."""
 
 import numbers
 import os
@@ -9,14 +9,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import scipy.sparse as sp
 from scipy.spatial import KDTree
 
-from sarscore.errors import SarscoreError, check_choice, counted, import_extra, some
+from sarscore.errors import SarscoreError, counted, some
 from sarscore.io.cells import is_number, tidy_text
 from sarscore.io.ids import sort_order
 from sarscore.io.links import Links, check_size, from_pairs
 from sarscore.io.tables import as_frame, column_of, unit_ids
+from sarscore.weights.shapes import centroids
 
 EARTH_RADIUS_KM = 6371.0088
 _LONGITUDE = re.compile(r"(^|[_ .])(lon|long|lng|longitude)($|[_ .])", re.IGNORECASE)
@@ -25,7 +25,7 @@ _ROUNDING = 1e-12  # relative slack, so that a pair exactly at the threshold is 
 
 
 @dataclass
-class _Places:
+class Places:
     """Points in the plane, or on the Earth in three dimensions, where chords rank as arcs do."""
 
     points: np.ndarray
@@ -46,15 +46,15 @@ class _Places:
                 )
             values = distances**-power
         links = from_pairs(rows, columns, values, len(self.points), self.ids, directed)
-        links.rescaling_is_expected = True
+        links.values_are_known = links.direction_is_known = True
         return links
 
 
 def nearest(
     source: Any, k: int, coordinates: Sequence[str] | None, id: str | None, lonlat: bool | None, power: float
 ) -> Links:
-    _check_number("power", power)
-    places = _places(source, coordinates, id, lonlat)
+    check_number("power", power)
+    places = places_of(source, coordinates, id, lonlat)
     n = len(places.points)
     if isinstance(k, bool) or not isinstance(k, numbers.Integral) or not 0 < k < n:
         raise SarscoreError(
@@ -89,9 +89,9 @@ def within(
     lonlat: bool | None,
     power: float,
 ) -> Links:
-    _check_number("threshold", threshold)
-    _check_number("power", power)
-    places = _places(source, coordinates, id, lonlat)
+    check_number("threshold", threshold)
+    check_number("power", power)
+    places = places_of(source, coordinates, id, lonlat)
     n, radius = len(places.points), threshold * (1 + _ROUNDING)
     if places.on_sphere:
         radius = (
@@ -112,12 +112,12 @@ def within(
     return places.links(pairs[:, 0], pairs[:, 1], power, directed=False)
 
 
-def _check_number(option: str, value: Any) -> None:
+def check_number(option: str, value: Any) -> None:
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not float(value) >= 0:
         raise SarscoreError(f"{option} must be a number that is not negative, not {value!r}.")
 
 
-def _places(source: Any, coordinates: Sequence[str] | None, id: str | None, lonlat: bool | None) -> _Places:
+def places_of(source: Any, coordinates: Sequence[str] | None, id: str | None, lonlat: bool | None) -> Places:
     if lonlat not in (None, True, False):
         raise SarscoreError(f"lonlat must be True or False, not {lonlat!r}.")
     if not isinstance(source, str | os.PathLike | dict) and not hasattr(source, "columns"):
@@ -131,8 +131,7 @@ def _places(source: Any, coordinates: Sequence[str] | None, id: str | None, lonl
     table = as_frame(source)
     ids = unit_ids(table, id)
     if coordinates is None:
-        points, degrees = centroids(table)
-        lonlat = degrees if lonlat is None else lonlat
+        points, lonlat = centroids(table, lonlat)
     else:
         points, lonlat = _coordinates(table, coordinates, lonlat)
     lost = np.flatnonzero(~np.isfinite(points).all(axis=1))
@@ -149,7 +148,7 @@ def _places(source: Any, coordinates: Sequence[str] | None, id: str | None, lonl
             f"90), but they reach {some(np.abs(points).max(axis=0))}. Swap them, or pass lonlat=False if "
             "they are projected."
         )
-    return _Places(_on_earth(points) if lonlat else points, ids, bool(lonlat))
+    return Places(_on_earth(points) if lonlat else points, ids, bool(lonlat))
 
 
 def _could_be_degrees(points: np.ndarray) -> bool:
@@ -183,69 +182,3 @@ def _on_earth(degrees: np.ndarray) -> np.ndarray:
     return EARTH_RADIUS_KM * np.column_stack(
         [ring * np.cos(longitude), ring * np.sin(longitude), np.sin(latitude)]
     )
-
-
-def _geometry(table: pd.DataFrame, otherwise: str) -> Any:
-    if not any(dtype.name == "geometry" for dtype in table.dtypes):
-        raise SarscoreError(
-            f"The table has no geometry. Give a shapefile, GeoPackage, GeoJSON or GeoDataFrame{otherwise}."
-        )
-    return table.geometry.array
-
-
-def centroids(table: pd.DataFrame) -> tuple[np.ndarray, bool]:
-    geometry = _geometry(table, ', or name the columns, as in coordinates=["x", "y"]')
-    shapely = import_extra("shapely", "geo", "Weights from a map")
-    corners = shapely.bounds(shapely.centroid(np.asarray(geometry)))  # NaN where a shape is missing or empty
-    return corners[:, :2], geometry.crs is not None and geometry.crs.is_geographic
-
-
-def touching(source: Any, rule: str, id: str | None) -> Links:
-    """Polygons are neighbours if they share a vertex (queen) or the segment between two vertices (rook)."""
-    check_choice("rule", rule, ("queen", "rook"))
-    table = as_frame(source)
-    shapes, ids = np.asarray(_geometry(table, "")), unit_ids(table, id)
-    shapely = import_extra("shapely", "geo", "Contiguity")
-    wrong = np.flatnonzero(~np.isin(shapely.get_type_id(shapes), (3, 6)) | shapely.is_empty(shapes))
-    if len(wrong):
-        raise SarscoreError(
-            f"Contiguity needs polygons, but {counted(len(wrong), 'unit')} "
-            f"({some(wrong if ids is None else ids[wrong])}) hold points, lines or nothing. Remove them, or "
-            "use Weights.knn or Weights.distance_band."
-        )
-    links = Links(_sharing(shapely, shapes, rule), ids)
-    # Hand-drawn or simplified maps have borders that meet without a common vertex.
-    left, right = shapely.STRtree(shapes).query(shapes)
-    linked = links.matrix if rule == "queen" else _sharing(shapely, shapes, "queen")
-    apart = (left < right) & (linked[left, right] == 0)
-    left, right = left[apart], right[apart]
-    missed = np.flatnonzero(shapely.intersects(shapes[left], shapes[right]))
-    if len(missed):
-        links.warnings.append(
-            f"{counted(len(missed), 'pair')} of polygons, such as "
-            f"({links.name(np.array([left, right])[:, missed[0]])}), touch or overlap without sharing a "
-            "vertex, and were not linked. Snap the map's borders to link them."
-        )
-    return links
-
-
-def _sharing(shapely: Any, shapes: np.ndarray, rule: str) -> sp.csr_array:
-    parts, part_owner = shapely.get_parts(shapes, return_index=True)
-    rings, ring_part = shapely.get_rings(parts, return_index=True)
-    points, ring = shapely.get_coordinates(rings, return_index=True)
-    owner = part_owner[ring_part[ring]]
-    pieces = pd.factorize(points[:, 0] + 1j * points[:, 1])[0]
-    if rule == "rook":
-        start, end = pieces[:-1], pieces[1:]
-        real = (ring[:-1] == ring[1:]) & (start != end)
-        segments = np.minimum(start, end) * len(points) + np.maximum(start, end)
-        pieces, owner = pd.factorize(segments[real])[0], owner[:-1][real]
-    holds = sp.csr_array((np.ones(len(owner)), (owner, pieces)), shape=(len(shapes), len(points)))
-    sharers = np.bincount(holds.indices).astype(np.float64)
-    check_size(len(shapes), sharers.max(initial=0) ** 2, "The map")
-    shared = sp.csr_array(holds @ holds.T)
-    shared.sort_indices()
-    shared.data[:] = 1
-    shared.setdiag(0)
-    shared.eliminate_zeros()
-    return shared

@@ -9,6 +9,7 @@ import pandas as pd
 
 from sarscore.errors import SarscoreError, check_choice, some
 from sarscore.io import gis_files, matrix_files
+from sarscore.io.capacity import within_memory
 from sarscore.io.delimited import TextOptions, without_comments
 from sarscore.io.edges import from_edge_frame
 from sarscore.io.graphs import undirected
@@ -24,6 +25,7 @@ _FORMATS = ("edges", "matrix", "gal", "gwt", "kwt", "mtx", "npz", "npy", *gis_fi
 
 
 @stage("reading the weights")
+@within_memory("Reading the weights")
 def read_weights(
     path: str | os.PathLike[str],
     *,

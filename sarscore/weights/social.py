@@ -39,7 +39,7 @@ def same_group(source: Any, group: str | Sequence[str], id: str | None) -> Links
     matrix = sp.csr_array(membership @ membership.T)
     matrix.sort_indices()
     matrix[members, members] = 0
-    links = Links(matrix, ids)
+    links = Links(matrix, ids, direction_is_known=True)
     if len(members) < len(table):
         alone = np.flatnonzero(codes < 0)
         links.warnings.append(
@@ -85,7 +85,7 @@ def nominated(
     pairs = np.concatenate(rows) * n + np.concatenate(targets)
     distinct, first = np.unique(pairs, return_index=True)  # the first is the highest rank
     links = from_pairs(distinct // n, distinct % n, weights[np.concatenate(ranks)[first]], n, ids)
-    links.rescaling_is_expected = True
+    links.values_are_known = links.direction_is_known = True
     if len(distinct) < len(pairs):
         links.warnings.append(f"{counted(len(pairs) - len(distinct), 'repeated nomination')} counted once.")
     if strangers:

@@ -20,11 +20,13 @@ from sarscore.io.links import (
     submatrix,
     with_ids,
 )
+from sarscore.io.progress import stage
 from sarscore.io.tables import TableSource
 from sarscore.linalg.learnt import LinkValues, with_link_values
 from sarscore.linalg.sparse import SparseMatrix
 from sarscore.linalg.spectrum import spectral_radius
 from sarscore.weights import geography, social
+from sarscore.weights.contiguity import touching
 from sarscore.weights.lag import Lag, operator_of
 from sarscore.weights.objects import is_pyg_data, to_links
 from sarscore.weights.operator import Operator
@@ -95,14 +97,14 @@ class Weights(Lag):
         if n is not None and n != links.matrix.shape[0]:
             raise SarscoreError(f"n={n!r}, but the weights have {links.matrix.shape[0]:,} units.")
         apply_rules(links, self_links)
-        if _normalise(links.matrix, normalize) and not links.rescaling_is_expected:
+        if _normalise(links.matrix, normalize) and not links.values_are_known:
             links.warnings.append(
                 "The weights were neither 0/1 nor already normalised, and each row was rescaled to sum to 1. "
                 'To keep their relative sizes across rows, pass normalize="spectral" or "none".'
             )
         operator = _operator_for(links.matrix, normalize)
         if (
-            links.one_way_is_suspect
+            links.is_listed
             and links.matrix.nnz
             and not lists_a_pair_both_ways(links.matrix, operator.sparse.to_scipy(transposed=True))
         ):
@@ -167,6 +169,7 @@ class Weights(Lag):
         return _assembled(_operator_on(sparse, self.normalize), self.ids, self.normalize, self._origin)
 
     @classmethod
+    @stage("building the weights")
     def knn(
         cls,
         table: TableSource | np.ndarray,
@@ -190,6 +193,7 @@ class Weights(Lag):
         return cls(geography.nearest(table, k, coordinates, id, lonlat, power), normalize=normalize)
 
     @classmethod
+    @stage("building the weights")
     def distance_band(
         cls,
         table: TableSource | np.ndarray,
@@ -208,6 +212,7 @@ class Weights(Lag):
         return cls(geography.within(table, threshold, coordinates, id, lonlat, power), normalize=normalize)
 
     @classmethod
+    @stage("building the weights")
     def contiguity(
         cls,
         table: TableSource,
@@ -215,11 +220,18 @@ class Weights(Lag):
         rule: Literal["queen", "rook"] = "queen",
         id: str | None = None,
         normalize: Normalization = "row",
+        snap: float | None = None,
     ) -> Self:
-        """Link the polygons of a map, or of the path of one, that share a point (queen) or an edge (rook)."""
-        return cls(geography.touching(table, rule, id), normalize=normalize)
+        """Link the polygons of a map, or of the path of one, that share a point (queen) or an edge (rook).
+
+        Args:
+            snap: Borders at most this far apart, in the map's own unit, meet, with or without a common
+                vertex. By default vertices must agree but for rounding; with 0, exactly.
+        """
+        return cls(touching(table, rule, id, snap), normalize=normalize)
 
     @classmethod
+    @stage("building the weights")
     def from_groups(
         cls,
         table: TableSource,
@@ -232,6 +244,7 @@ class Weights(Lag):
         return cls(social.same_group(table, group, id), normalize=normalize)
 
     @classmethod
+    @stage("building the weights")
     def from_nominations(
         cls,
         table: TableSource,

@@ -218,7 +218,7 @@ def test_refused_paths(write, tmp_path, monkeypatch):
         (write(b"x", "table.pkl"), "does not read .pkl"),
         (tmp_path / "two.zip", "archive of 2 files"),
         (write(SAME["gzip"], "big.csv.gz"), "unpacks to more than"),
-        (write(b"x", "table.parquet"), r"pip install \".\[io\]\""),
+        (write(b"x", "table.parquet"), r"pip install pyarrow.*'io' extra"),
         (write(b"x", "map.shp"), "map.shx is not there"),
     ]:
         with pytest.raises(SarscoreError, match=message):

@@ -1,0 +1,54 @@
+"""Stata's data files, whose numbers can carry value labels."""
+
+import json
+from pathlib import Path
+from typing import BinaryIO
+
+import numpy as np
+import pandas as pd
+
+from sarscore.io.ids import locate, tidy_ids
+
+_CODES = "stata_codes"  # in a frame's attrs; as JSON text, since pandas copies attrs at every step
+
+
+def read_stata(source: Path | BinaryIO) -> pd.DataFrame:
+    """A variable whose values are all labelled is a category, and the frame remembers its numbers."""
+    with pd.read_stata(source, iterator=True, convert_categoricals=False) as reader:
+        table, labelled = reader.read(), bool(reader.value_labels())
+    codes = {}
+    for name in table.select_dtypes("number").columns if labelled else ():
+        if not isinstance(source, Path):
+            source.seek(0)
+        try:
+            column = pd.read_stata(source, columns=[name])[name]
+        except ValueError:  # two values share a label
+            continue
+        # A variable with only some values labelled ("99 = top-coded") is a number.
+        if column.dtype == "category" and column.cat.categories.inferred_type == "string":
+            first = column.dropna().drop_duplicates()
+            codes[name] = dict(zip(first, table[name][first.index].tolist(), strict=True))
+            table[name] = column
+    if codes:
+        table.attrs[_CODES] = json.dumps(codes)
+    return table
+
+
+def numbers_behind(table: pd.DataFrame, column: pd.Series) -> pd.Series | None:
+    """The numbers of a column of value labels; None for any other column."""
+    codes = json.loads(table.attrs.get(_CODES, "{}")).get(column.name)
+    if codes is None or not column.isin(codes).all():
+        return None
+    return column.astype(object).map(codes)
+
+
+def as_weights_spell(table: pd.DataFrame, column: pd.Series, known: pd.Index | None) -> pd.Series:
+    """A column of ids, as its numbers if it holds value labels and more of the numbers are `known`."""
+    numbers = None if known is None else numbers_behind(table, column)
+    if known is None or numbers is None:
+        return column
+
+    def matches(ids: pd.Series) -> int:
+        return np.count_nonzero(locate(tidy_ids(ids, "The ids").unique(), known) >= 0)
+
+    return numbers if matches(numbers) > matches(column) else column
