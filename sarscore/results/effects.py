@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from sarscore.data.dataset import Dataset, Groups
+from sarscore.data.groups import locate_levels
 from sarscore.errors import SarscoreError, counted, some
-from sarscore.io.ids import locate
 from sarscore.problem.absorption import absorbed_groups
 from sarscore.problem.projected import as_projected
 from sarscore.results.fitted import Fitted
@@ -66,7 +66,7 @@ def _absorbed(fit: Fitted, theta: Tensor, beta: Tensor, y: Tensor | None) -> dic
 
 def _positions(name: str, groups: Groups, fitted: pd.Index) -> Tensor:
     """Each row's place among the fitted levels, or −1 where its group is unknown."""
-    found = np.arange(len(fitted)) if groups.levels.equals(fitted) else locate(groups.levels, fitted)
+    found = locate_levels(groups.levels, fitted)
     if len(unseen := groups.levels[found < 0]):
         raise SarscoreError(
             f"{name} has {counted(len(unseen), 'level')} that the fit did not see ({some(unseen)}), whose "

@@ -1,7 +1,6 @@
 """The data that a prediction is for."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import torch
@@ -9,13 +8,23 @@ from torch import Tensor
 
 from sarscore.data.arrays import prepare_arrays
 from sarscore.data.dataset import Dataset
+from sarscore.data.options import Array, Missing
 from sarscore.data.prepare import prepare_new
 from sarscore.errors import SarscoreError
+from sarscore.io.tables import TableSource, as_frame
+from sarscore.linalg.rows import varying_columns
 from sarscore.results.fitted import Fitted
 from sarscore.weights.read import as_list, as_weights
+from sarscore.weights.weights import Weights, WeightsSource
 
 
-def new_data(fit: Fitted, table: Any, weights: Any, id: str | None, y: Any) -> Dataset:
+def new_data(
+    fit: Fitted, table: TableSource | Array | None, weights: WeightsSource, id: str | None, y: Array | None
+) -> Dataset:
+    if weights is not None and fit.stored is not None and fit.stored.stack is not None:
+        raise SarscoreError(
+            "A panel's fixed effects are known for the fitted units alone. Leave out weights."
+        )
     matrices = as_weights(list(fit.dataset.weights) if weights is None else as_list(weights))
     expected = [info.normalize for info in fit.record.weights]
     if [matrix.normalize for matrix in matrices] != expected:
@@ -26,7 +35,7 @@ def new_data(fit: Fitted, table: Any, weights: Any, id: str | None, y: Any) -> D
     if table is None and weights is not None:
         raise SarscoreError("New weights need a table too, which says which unit is which.")
     if table is not None and fit.design is not None:
-        return prepare_new(fit.design, table, matrices, id=id, known=fit.stored)
+        return prepare_new(fit.design, as_frame(table), matrices, id=id, known=fit.stored)
     dataset = fit.dataset if table is None else _new_arrays(fit, table, matrices)
     if y is None:
         return dataset
@@ -37,10 +46,19 @@ def new_data(fit: Fitted, table: Any, weights: Any, id: str | None, y: Any) -> D
     return replace(dataset, y=ordered, unobserved=None)
 
 
-def _new_arrays(fit: Fitted, X: Any, matrices: list[Any]) -> Dataset:
-    dataset = prepare_arrays(np.zeros(matrices[0].n), X, matrices)
+def _new_arrays(fit: Fitted, X: TableSource | Array, matrices: list[Weights]) -> Dataset:
+    in_groups = bool(fit.record.absorbed) or fit.record.periods is not None
+    if in_groups and (fit.record.periods is not None or matrices[0] is not fit.dataset.weights[0]):
+        raise SarscoreError(
+            "Arrays do not say which group or period a new row is in. Fit with a formula, and pass a table."
+        )
+    missing: Missing = "marginalize" if fit.record.marginalized else "raise"
+    dataset = prepare_arrays(np.zeros(matrices[0].n), X, matrices, missing=missing)
     fitted = fit.record.names[fit.d : -1]
     names = fitted[: len(fitted) - len(fit.record.settings["durbin"]) * len(matrices)]
+    if in_groups and len(dataset.names) == len(names) + 1:  # the fit left out X's constant column
+        kept = varying_columns(dataset.X)
+        dataset = replace(dataset, X=dataset.X[:, kept], names=[dataset.names[column] for column in kept])
     if len(dataset.names) != len(names):
         raise SarscoreError(f"The new X needs the {len(names)} columns {', '.join(names)}, in that order.")
     if sorted(dataset.names) != sorted(names):  # a frame with the fitted names may have them in any order
@@ -51,8 +69,6 @@ def _new_arrays(fit: Fitted, X: Any, matrices: list[Any]) -> Dataset:
         if len(X) != len(fit.dataset.y):
             raise SarscoreError("New units need their covariates too: fit with a formula, and pass a table.")
         extras = {"covariates": fit.dataset.extras["covariates"]}
-    if fit.record.absorbed or fit.record.periods is not None:
-        if len(X) != len(fit.dataset.y):
-            raise SarscoreError("New units need their groups too: fit with a formula, and pass a table.")
-        dataset = replace(dataset, absorbed=fit.dataset.absorbed, stack=fit.dataset.stack)
+    if in_groups:
+        dataset = replace(dataset, absorbed=fit.dataset.absorbed)
     return replace(dataset, X=X, names=names, extras=extras)

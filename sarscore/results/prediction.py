@@ -98,10 +98,19 @@ class Predictor:
         return prediction.VagueMeans(rows, spread / float(values[-1]))
 
     def labelled(self, values: Tensor, name: str) -> pd.Series:
-        """One value for each row of the dataset, cut down to the rows that are predicted."""
+        """One value for each row of the dataset, cut down to the rows that are predicted.
+
+        The index is the table's. If the fit marginalised units that the table lacks, it is their ids.
+        """
+        dataset = self.dataset
         if self.unseen is None:
-            return self.dataset.labelled(values, name)
-        return self.dataset.labelled(values, name)[self.dataset.labelled(self.unseen, name).to_numpy()]
+            return dataset.labelled(values, name)
+        if dataset is self.fit.stored and dataset.absent().any():
+            by_id = pd.Series(values.cpu().numpy(), dataset.ids(), name=name)
+            if dataset.stack is None and self.fit.design is not None:
+                by_id = by_id.rename_axis(self.fit.design.id or "id")
+            return by_id[self.unseen.cpu().numpy()]
+        return dataset.labelled(values, name)[dataset.labelled(self.unseen, name).to_numpy()]
 
 
 def _unseen(fit: Fitted, dataset: Dataset) -> Tensor:
