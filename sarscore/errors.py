@@ -20,6 +20,7 @@ class SarscoreWarning(UserWarning):
     """Something to know before relying on a result."""
 
 
+_OUR_FRAMES = ("sarscore.", "contextlib", "torch.utils._contextlib")  # the last two are our decorators
 _recorders: ContextVar[tuple[list[str], ...]] = ContextVar("recorders", default=())
 
 
@@ -41,7 +42,7 @@ def warn(message: str) -> None:
             messages.append(message)
     level = 1
     frame: FrameType | None = sys._getframe()
-    while frame is not None and frame.f_globals.get("__name__", "").startswith("sarscore."):
+    while frame is not None and frame.f_globals.get("__name__", "").startswith(_OUR_FRAMES):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, SarscoreWarning, stacklevel=level)
 

@@ -4,8 +4,9 @@ With A = RS, they are the columns of Z = R Z₀, and Z₀ holds
 
 - the dummies of the absorbed effects;
 - the unit vector e_i of each row whose regressors are unknown;
-- S e_i for each unit whose y alone is unknown;
-- W e_i for each unit that lacks both. Beside e_i it spans what S e_i would, and does not vanish at λ = 0.
+- S e_i for each unit whose y is unknown;
+- in its place W e_i, if the unit lacks both and one matrix lags y. Beside e_i that spans the same, and
+  it does not depend on λ.
 
 Z₀ is sparse, may be rank deficient, and is used through products only.
 """
@@ -30,7 +31,7 @@ ACCURACY = 1e-10
 # Z'Z is factorised where that is quicker than iterating, and always up to n = DENSE_LIMIT.
 _FACTORED_COLUMNS = 400
 _FACTORED_ROWS = 20_000
-_RIDGE = 1e-11
+_RIDGE = 1e-6  # large enough that rounding error in a null space is not mistaken for a gradient
 _RANK_PROBE_ELEMENTS = 2_000_000
 
 
@@ -43,11 +44,12 @@ class Directions:
         identity = sp.eye_array(n, format="csr")
         # Rows with a unit vector of their own are left out of the other columns, which spans the same.
         others = sp.diags_array((~unknowns.rows).astype(float), format="csr")
-        self.filled = np.flatnonzero(unknowns.outcomes & ~unknowns.rows)
+        lagged_alone = unknowns.outcomes & unknowns.rows & (len(lags) < 2)
+        self.filled = np.flatnonzero(unknowns.outcomes & ~lagged_alone)
         leading = [*(factor.dummies() for factor in unknowns.factors.values()), identity[unknowns.rows]]
-        trailing = [lag[unknowns.outcomes & unknowns.rows] @ others for lag in lags]
+        trailing = [lag[lagged_alone] @ others for lag in lags]
         self.first_filled = sum(part.shape[0] for part in leading)
-        fixed = sp.vstack([*leading, identity[self.filled], *trailing], format="csr")
+        fixed = sp.vstack([*leading, identity[self.filled] @ others, *trailing], format="csr")
         self.count = fixed.shape[0]
         places = self.first_filled + np.arange(len(self.filled))
         placing = sp.csr_array((np.ones(len(places)), (places, self.filled)), (self.count, n))
@@ -105,7 +107,7 @@ class Projector:
         return _times(self._forward, coefficients)
 
     def refilled(self, outcomes: Tensor, coefficients: Tensor) -> Tensor:
-        """Outcomes with the least-squares values where y alone is unknown, from their errors' fit."""
+        """Outcomes with the least-squares values where y is unknown, from their errors' fit."""
         rows, first = self._directions.filled, self._directions.first_filled
         if not len(rows):
             return outcomes
@@ -125,7 +127,7 @@ class Projector:
     def rank(self) -> int:
         """Exact where Z'Z is factorised. Otherwise the null space, which is small, is probed."""
         if self._directions.is_factored:
-            return int((torch.linalg.eigvalsh(self._scaled_gram()) > 100 * _RIDGE).sum())
+            return int((torch.linalg.eigvalsh(self._scaled_gram()) > 1e-10).sum())
         scales = self._scales[:, None]
         count = max(2, min(64, _RANK_PROBE_ELEMENTS // self._matrix.shape[0]))
         signs = random_signs(len(scales), count, np.random.default_rng(0), scales.dtype, scales.device)

@@ -18,6 +18,7 @@ from sarscore.linalg.rows import column_means
 from sarscore.results.effects import row_effects
 from sarscore.results.fitted import Fitted
 from sarscore.results.new_data import new_data
+from sarscore.results.prediction_interval import with_interval
 from sarscore.weights.weights import WeightsSource
 
 
@@ -30,7 +31,8 @@ def predict(
     kind: str,
     id: str | None,
     y: Array | None,
-) -> pd.Series:
+    interval: float | None = None,
+) -> pd.Series | pd.DataFrame:
     check_choice("kind", kind, get_args(prediction.PredictionKind))
     fit.require_an_estimate("predictions")
     if y is not None and (fit.design is not None or kind != "best"):
@@ -38,6 +40,8 @@ def predict(
             'y= serves kind="best" after fit_arrays. After fit, the table holds the response.'
         )
     predictor = Predictor(fit, new_data(fit, table, weights, id, y), kind)
+    if interval is not None:
+        return with_interval(predictor, interval)
     return predictor.labelled(predictor(fit.values(predictor.dataset.y))[:, 0], kind)
 
 

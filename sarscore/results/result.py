@@ -1,7 +1,7 @@
 """What a fit returns."""
 
 from os import PathLike
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, overload
 
 import pandas as pd
 from numpy.typing import ArrayLike
@@ -18,8 +18,9 @@ from sarscore.report.plots import PlotKind, plot
 from sarscore.report.summary import Summary
 from sarscore.results.effects import fixed_effects
 from sarscore.results.fitted import Fitted
-from sarscore.results.impacts import impacts_of
-from sarscore.results.plotting import Plotted
+from sarscore.results.impacts import Grouping, impacts_of, unit_impacts_of
+from sarscore.results.maketables import MaketablesPlugin
+from sarscore.results.plot_inputs import Plotted
 from sarscore.results.prediction import predict
 from sarscore.storage import result_file
 from sarscore.storage.record import Record
@@ -29,7 +30,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class Result:
+class Result(MaketablesPlugin):
     """A fitted model, from `fit`, `fit_arrays` or `load`.
 
     Parameters run in the order: spatial ("lambda" lags y, "rho" the errors), terms, "sigma2".
@@ -114,9 +115,24 @@ class Result:
         """The squared correlation of y with y − ε, the fit that uses the neighbours' observed y."""
         return self._fitted.pseudo_r2()
 
-    def impacts(self, level: float = 0.95) -> pd.DataFrame:
-        """Each term's average direct, indirect and total effect, with errors, intervals and p-values."""
-        return impacts_of(self._fitted, level)
+    def impacts(self, level: float = 0.95, *, by: Grouping = "term", hops: int | None = None) -> pd.DataFrame:
+        """Average direct, indirect and total effects, with errors, intervals and p-values.
+
+        Args:
+            level: of the intervals.
+            by: "term" gives one row for each column of X. "variable" gives one for each of the table's
+                variables, through all its terms and their lags, and one for each category against its base.
+            hops: adds the shares of the total that arrive within so many links: "within_0", "within_1", ...
+        """
+        return impacts_of(self._fitted, level, by, hops)
+
+    def unit_impacts(self, variable: str) -> pd.DataFrame:
+        """Each unit's own impacts of one row of `impacts()`, with standard errors and the table's index.
+
+        "direct" is the effect of a unit's variable on its own y, "spill_in" that of all the other units'
+        on its y, and "spill_out" that of its variable on the sum of the others' y.
+        """
+        return unit_impacts_of(self._fitted, variable)
 
     def fixed_effects(self) -> dict[str, pd.Series]:
         """The absorbed effects, and a panel's, as a Series by level for each factor.
@@ -142,6 +158,7 @@ class Result:
         test = wald_test(restrictions, self._record.names, self._record.estimates, self._record.covariance)
         return pd.Series({"statistic": test.statistic, "df": test.df, "pvalue": test.pvalue}, name="wald")
 
+    @overload
     def predict(
         self,
         table: TableSource | ArrayLike | None = None,
@@ -150,7 +167,31 @@ class Result:
         kind: PredictionKind = "reduced",
         id: str | None = None,
         y: ArrayLike | None = None,
-    ) -> pd.Series:
+        interval: None = None,
+    ) -> pd.Series: ...
+
+    @overload
+    def predict(
+        self,
+        table: TableSource | ArrayLike | None = None,
+        weights: WeightsSource = None,
+        *,
+        kind: PredictionKind = "reduced",
+        id: str | None = None,
+        y: ArrayLike | None = None,
+        interval: float,
+    ) -> pd.DataFrame: ...
+
+    def predict(
+        self,
+        table: TableSource | ArrayLike | None = None,
+        weights: WeightsSource = None,
+        *,
+        kind: PredictionKind = "reduced",
+        id: str | None = None,
+        y: ArrayLike | None = None,
+        interval: float | None = None,
+    ) -> pd.Series | pd.DataFrame:
         """Predict y for the fitted units, for changed regressors, or for new units.
 
         Args:
@@ -162,8 +203,10 @@ class Result:
                 there are none, of the units that were not in the fit.
             id: the id column, if it is not the one used in the fit.
             y: after `fit_arrays` and for kind="best", the response with NaN for the units to predict.
+            interval: a probability, such as 0.95. The result is then a DataFrame of "prediction", "lower"
+                and "upper". The interval allows for the outcome's own error and for the estimates'.
         """
-        return predict(self._fitted, table, weights, kind, id, y)
+        return predict(self._fitted, table, weights, kind, id, y, interval)
 
     def loss_profile(self) -> pd.Series:
         """The concentrated score-matching loss over the interval of a model's one spatial parameter."""
@@ -175,13 +218,16 @@ class Result:
         """The score at the estimate as a form in the errors: of "score_matching" or of the "likelihood"."""
         return self._fitted.score_form(kind)
 
-    def summary(self) -> Summary:
-        """The table of estimates, which prints in a terminal and renders in a notebook."""
-        return Summary(self._record)
+    def summary(self, *, full: bool = False) -> Summary:
+        """The table of estimates, which prints in a terminal and renders in a notebook.
+
+        A term with more than 12 dummies is only named, unless `full`.
+        """
+        return Summary(self._record, full)
 
     def plot(self, kind: PlotKind = "coefficients", **options: Any) -> "Figure":
-        """A matplotlib figure: "coefficients", "impacts", "loss", "qq" or "moran"."""
-        return plot(Plotted(self._fitted), kind, **options)
+        """A matplotlib figure: "coefficients", "impacts", "loss", "qq", "moran" or "map"."""
+        return plot(Plotted(self._fitted, self.predict), kind, **options)
 
     def save(self, path: str | PathLike[str], *, data: bool = True) -> None:
         """Write the result as JSON for `sarscore.load`; `data=False` leaves out y, X and the weights."""

@@ -45,7 +45,8 @@ class MarginalScoreMatching(Criterion):
                 column_dots(left, after) - column_dots(whole, before)
                 for after, before in zip([left, *moved], [whole, *derivatives], strict=True)
             ]
-            return torch.stack(columns, 1) + self._unprojected_traces(theta)
+            totals = torch.stack(columns, 1) + self._unprojected_traces(theta)
+            return torch.cat([totals[:, :1], 2 * totals[:, 1:]], 1)
 
         return Profile(beta, inner(score, score), theta.new_tensor(slopes), traces)
 
