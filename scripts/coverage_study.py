@@ -1,27 +1,34 @@
 """Check by simulation that 95% intervals cover, and that the tests have their size.
 
     python scripts/coverage_study.py estimators models groups specification impacts extremes
+    python scripts/coverage_study.py boston elect80 --draws 300
 
-Every draw has a new network, regressor and errors. With 1,000 draws a coverage has a Monte Carlo
-error of 0.7 points.
+Every draw has a new network, regressor and errors, except in the studies named for a data set, which
+keep its own and flip the residuals' signs. With 1,000 draws a coverage has a Monte Carlo error of 0.7
+points. Rows go to stderr as they end.
 """
 
 import argparse
 import itertools
+import sys
 import warnings
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import torch
+from benchmark import REAL
 from tqdm import tqdm
 
 import sarscore
 from sarscore.models import SAR
+from sarscore.results.result import fitted_of
 from sarscore.simulation import Sample, draw_errors, draw_network, draw_sample
 
 ESTIMATORS = ["improved", "qsm", "qmle", "2sls", "best_2sls", "gmm", "lse", "one_step", "robust", "ols"]
+SHARED = Path(__file__).resolve().parents[2] / "shared" / "data"
 Row = dict[str, Any]
 
 
@@ -148,7 +155,7 @@ def impacts(draws: int) -> Iterator[Row]:
 
 
 def extremes(draws: int) -> Iterator[Row]:
-    """Coverage (%) of the default fit at n = 5,000, at extreme λ and with few regressors."""
+    """Coverage (%) of "improved" at n = 5,000, at extreme λ and with few regressors."""
     for lam in (-0.8, 0.0, 0.98):
         for columns in (2, 1, 0):
             model, results = SAR(columns, lam, [2, 1][:columns]), []
@@ -156,14 +163,64 @@ def extremes(draws: int) -> Iterator[Row]:
                 sample = draw_sample(5000, lam=0.0, seed=seed)
                 X = sample.X[:, :columns]
                 y = model.simulate(X, sample.weights, draw_errors("normal", 5000, seed=seed))
-                results.append(table(sarscore.fit_arrays(y, X, sample.weights)))
+                results.append(table(sarscore.fit_arrays(y, X, sample.weights, estimator="improved")))
             truth = pd.Series(model.estimates(), results[0].index)
             yield {"true lambda": lam, "columns of X": columns, **coverage(results, truth)}
 
 
+def _real_data(name: str) -> tuple[str, pd.DataFrame, sarscore.Weights, str]:
+    if name in ("boston", "elect80"):
+        example = sarscore.load_example(name)
+        return example.formula, example.table, example.weights, example.id
+    weights = sarscore.read_weights(SHARED / name / "edges.csv", directed=name != "twitch_ENGB")
+    return REAL[name][0], sarscore.read_table(SHARED / name / "nodes.csv"), weights, REAL[name][1]
+
+
+def real_residuals(name: str) -> Callable[[int], Iterator[Row]]:
+    def study(draws: int) -> Iterator[Row]:
+        """Coverage (%) on a real W and X, with the fit of `robust` as the truth."""
+        formula, data, weights, id = _real_data(name)
+        fits = [("sar", "improved", "sandwich"), ("sar", "improved", "robust"), ("sar", "qmle", "robust")]
+        for model, estimator, cov in [
+            *fits,
+            *((model, "robust", "robust") for model in ("sar", "sdm", "sem", "sac")),
+        ]:
+            truth = sarscore.fit(formula, data, weights, id=id, model=model, estimator="robust", cov=None)
+            dataset, point = fitted_of(truth).dataset, fitted_of(truth).point()
+            residuals, results, warned = point.errors * point.sigma2**0.5, [], 0
+            for seed in seeds(draws, f"{model}, {estimator}"):
+                flips = torch.from_numpy(np.random.default_rng(seed).integers(0, 2, (point.n, 1)))
+                y = dataset.y - point.filter.solve(2 * flips * residuals)[:, 0]
+                options = {"model": model, "estimator": estimator, "cov": cov, "seed": seed}
+                result = sarscore.fit_arrays(y, dataset.X, dataset.weights[0], **options)
+                results.append(table(result).set_axis(truth.params.index))
+                warned += any("bias this estimator" in text for text in result.warnings)
+            shares, first = pd.Series(coverage(results, truth.params)), truth.params.index[0]
+            estimates = pd.Series([frame.estimate[first] for frame in results])
+            yield {
+                "data": name,
+                "model": model,
+                "estimator": estimator,
+                "cov": cov,
+                **shares.iloc[: point.d],
+                "worst beta": shares.iloc[point.d : point.d + point.p].min(),
+                "bias / sd": (estimates.mean() - truth.params[first]) / estimates.std(),
+                "bias warning": 100 * warned / draws,
+                "no errors": shares["no errors"],
+            }
+
+    return study
+
+
 STUDIES: dict[str, Callable[[int], Iterator[Row]]] = {
     study.__name__: study for study in (estimators, models, groups, specification, impacts, extremes)
-}
+} | {name: real_residuals(name) for name in ("boston", "elect80", "house", "twitch_ENGB")}
+
+
+def logged(rows: Iterator[Row]) -> Iterator[Row]:
+    for row in rows:
+        tqdm.write(", ".join(f"{key}: {value}" for key, value in row.items()), sys.stderr)
+        yield row
 
 
 def main() -> None:
@@ -176,7 +233,7 @@ def main() -> None:
     torch.set_num_threads(1)
     warnings.simplefilter("ignore", sarscore.SarscoreWarning)
     for name in arguments.studies:
-        frame = pd.DataFrame(STUDIES[name](arguments.draws))
+        frame = pd.DataFrame(logged(STUDIES[name](arguments.draws)))
         print(f"{STUDIES[name].__doc__}\n{frame.round(3).to_string(index=False, na_rep='')}\n", flush=True)
 
 

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 import scipy.linalg
 import scipy.sparse as sp
 
@@ -133,3 +134,40 @@ def covariances(family, y, X, params):
 def assert_same_covariance(actual, expected, tolerance):
     spread = np.sqrt(np.diagonal(expected))
     assert np.abs((np.asarray(actual) - expected) / np.outer(spread, spread)).max() < tolerance
+
+
+def left_out(X, errors):
+    """Least-squares residuals, each divided by one less its leverage."""
+    hat = X @ np.linalg.pinv(X)
+    return (errors - hat @ errors) / (1 - hat.diagonal())
+
+
+def unequal_moments(matrices, vectors, residuals):
+    """The covariance and mean of ε'Mε + b'ε − v̄ tr M, from `residuals` with a row for each unit."""
+    units, periods = residuals.shape
+    blocks = np.array([(m + m.T) / 2 for m in matrices]).reshape(-1, units, periods, units, periods)
+    pairs = np.einsum("it,mitjs,js->mij", residuals, blocks, residuals)
+    own = np.einsum("mii->mi", pairs)
+    variances = (residuals**2).sum(1)
+    excess = own / variances * (variances - variances.mean())
+    single = (np.array(vectors).reshape(-1, units, periods) * residuals).sum(2) + excess
+    flat = pairs.reshape(len(pairs), -1)
+    return 2 * (flat @ flat.T - own @ own.T) + single @ single.T, excess.sum(1)
+
+
+def within(units, periods, effects):
+    """The projection that removes a panel's effects, for rows that run unit by unit."""
+    return np.kron(np.eye(units) - (effects == "twoway") / units, np.eye(periods) - 1 / periods)
+
+
+def correlated_panel(effects, units=60, periods=4, seed=0, lam=0.4, rho=0.0):
+    """A table, W, y and X. Each unit's errors are a random walk with a variance of its own."""
+    rng = np.random.default_rng(seed)
+    W = network(units, seed) + np.roll(np.eye(units), 1, 1)
+    W /= W.sum(1, keepdims=True)
+    x = rng.normal(size=(units, periods)).cumsum(1)
+    errors = rng.normal(size=(units, periods)).cumsum(1) * rng.uniform(0.3, 1.5, (units, 1))
+    shifts = rng.normal(size=(units, 1)) + np.arange(periods) * (effects == "twoway")
+    y = solve(W, lam, x + shifts + solve(W, rho, errors)).ravel()
+    unit, period = np.divmod(np.arange(len(y)), periods)
+    return pd.DataFrame({"unit": unit, "period": period, "y": y, "x": x.ravel()}), W, y, x.reshape(-1, 1)

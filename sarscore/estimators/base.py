@@ -8,7 +8,13 @@ from torch import Tensor
 from sarscore.estimators.settings import Settings
 from sarscore.inference.covariance import Equations
 from sarscore.inference.point import Point
+from sarscore.inference.specification import Test
 from sarscore.problem.problem import Problem
+
+INDEPENDENT = ("sandwich", "gaussian", "robust")
+"""The kinds of standard error that take units to be independent."""
+CORRELATED = ("cluster", "hac")
+"""Those that do not, and so need `Equations.linear`."""
 
 
 @dataclass
@@ -19,6 +25,8 @@ class Estimate:
     converged: bool = True
     statistics: dict[str, float] = field(default_factory=dict)
     methods: dict[str, str] = field(default_factory=dict)  # the solver and logdet that were really used
+    rescale: Callable[[Point, Equations], Equations] | None = None
+    """Changes the equations by what only the fit knows, such as the observed information."""
 
     @classmethod
     def with_mean_square(cls, problem: Problem, spatial: Tensor, beta: Tensor) -> "Estimate":
@@ -42,6 +50,17 @@ class Estimator:
     takes_instruments: bool = False
     takes_solver: bool = False
     is_spatial: bool = True
+    needs_instruments: bool = False  # for a lag of y, so that some regressor must vary
+    covariances: tuple[str, ...] = INDEPENDENT
+    robust_equations: Callable[[Point, bool], Equations] | None = None  # if cov="robust" changes the estimate
+    tests: Callable[[Point, Equations, Settings], dict[str, Test]] | None = None
+    """Replaces the standard tests. Its entry "heteroskedasticity" decides the note on unequal variances."""
+
+
+def needs_shifts(problem: Problem) -> str | None:
+    if problem.system.shifts is None:
+        return "it fits lags of y and of the errors only (sar, sdm, sem, sdem, sac)"
+    return None
 
 
 def needs_lags_of_y(problem: Problem) -> str | None:

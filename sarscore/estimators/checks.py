@@ -1,23 +1,36 @@
-"""What follows an estimate: its covariance, the checks that come with it, and the full diagnostics."""
+"""What follows an estimate: its covariance, the checks that come free with it, and the full diagnostics."""
 
+import math
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from sarscore.errors import warn
 from sarscore.estimators import qsm
-from sarscore.estimators.base import Estimate
-from sarscore.estimators.combinations import robust_alternative
-from sarscore.estimators.registry import equations_at
+from sarscore.estimators.base import CORRELATED, Estimate
+from sarscore.estimators.cautions import caution
+from sarscore.estimators.combinations import advice
+from sarscore.estimators.registry import equations_at, estimator_for
 from sarscore.estimators.settings import Settings
-from sarscore.inference.covariance import covariance, form_moments, uses_exact_traces
+from sarscore.inference.clusters import panel_of
+from sarscore.inference.correlated import correlated_errors
+from sarscore.inference.covariance import (
+    BIAS_LIMIT,
+    Covariance,
+    Equations,
+    covariance,
+    moments_under,
+    uses_exact_traces,
+)
 from sarscore.inference.ols_tests import dependence_tests
 from sarscore.inference.point import Point
 from sarscore.inference.specification import Test, estimator_gap, residual_moran, unequal_variances
 from sarscore.linalg.solve import SolveError
+from sarscore.linear_quadratic.form import quadratics_of
 from sarscore.problem.problem import Problem
 
-_NOTE_LEVEL = 0.01  # two tests at 5% would put a note on one sound fit in ten
+NOTE_LEVEL = 0.01
+"""Two tests at 5% would put a note on one sound fit in ten."""
+_TOLERABLE_ERROR = 0.015
 
 
 @dataclass
@@ -25,6 +38,7 @@ class StandardErrors:
     covariance: np.ndarray | None = None
     statistics: dict[str, float] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
+    methods: dict[str, str] = field(default_factory=dict)  # "cov_detail": the correlation allowed, in words
 
 
 def standard_errors(
@@ -35,52 +49,119 @@ def standard_errors(
         return StandardErrors()
     point = Point(problem, estimate.spatial, estimate.beta, estimate.sigma2)
     try:
-        equations = equations_at(name, point, settings.traces)
-        found = covariance(point, equations, cov, settings.traces, settings.seed)
+        equations = equations_under(name, point, cov, settings.traces)
+        if estimate.rescale:
+            equations = estimate.rescale(point, equations)
+        if equations.linear is not None and (cov in CORRELATED or (cov == "robust" and panel_of(problem))):
+            found = correlated_errors(point, equations.linear, cov, settings.correlation)
+            detail = found.detail if cov in CORRELATED else f"clustered {found.detail}"
+            errors = StandardErrors(
+                found.matrix.cpu().numpy(), found.statistics, found.notes, {"cov_detail": detail}
+            )
+            return errors if _is_usable(found.matrix.cpu().numpy()) else StandardErrors()
+        assert cov not in CORRELATED
+        return _for_independent_units(point, equations, cov, settings)
     except SolveError as error:
-        warn(f"There are no standard errors. {error}")
+        caution(f"There are no standard errors. {error}")
         return StandardErrors()
-    matrix = found.matrix.cpu().numpy()
-    if not (np.isfinite(matrix).all() and (matrix.diagonal() > 0).all()):
-        warn("There are no standard errors: these data do not identify every parameter. Try a simpler model.")
-        return StandardErrors()
-    probed = point.d > 0 and found.mc_error > 1e-9
-    statistics = {"se_mc_error": found.mc_error, "probes": float(found.moments.probes)} if probed else {}
-    gap = estimator_gap(point, found.moments) if equations.has_both_scores else None
-    variances = unequal_variances(point) if cov != "robust" and problem.effects is None else None
-    return StandardErrors(matrix, statistics, _notes(point, gap, variances))
 
 
-def _notes(point: Point, gap: Test | None, variances: Test | None) -> list[str]:
-    findings, advice = [], []
-    if gap is not None and gap.pvalue < _NOTE_LEVEL:
-        name = point.problem.model.spatial_names[0]
-        findings.append(
-            f"score matching and the QMLE disagree on {name if point.d == 1 else 'the spatial parameters'} "
-            f"({_shown(gap)})"
+def equations_under(name: str, point: Point, cov: str, traces: str) -> Equations:
+    """The equations that an estimator solved, given the `cov` that it was fitted with."""
+    own = estimator_for(name, point.problem).robust_equations
+    if cov == "robust" and own is not None:
+        return own(point, uses_exact_traces(point.n, traces))
+    return equations_at(name, point, traces)
+
+
+def _is_usable(matrix: np.ndarray) -> bool:
+    usable = bool(np.isfinite(matrix).all() and (matrix.diagonal() > 0).all())
+    if not usable:
+        caution(
+            "There are no standard errors: these data do not identify every parameter. Try a simpler model."
         )
-        advice.append('estimator="qmle"')
-    if variances is not None and variances.pvalue < _NOTE_LEVEL:
-        findings.append(f"the error variances look unequal ({_shown(variances)})")
-        advice.append(robust_alternative(point.problem))
-    if not findings:
-        return []
-    sentence = f"{' and '.join(findings)}, so compare this fit with {' and with '.join(advice)}."
-    return [sentence[0].upper() + sentence[1:]]
+    return usable
 
 
-def _shown(test: Test) -> str:
+def _for_independent_units(
+    point: Point, equations: Equations, cov: str, settings: Settings
+) -> StandardErrors:
+    found = covariance(point, equations, cov, settings.traces, settings.seed)
+    errors = StandardErrors(found.matrix.cpu().numpy())
+    if not _is_usable(found.matrix.cpu().numpy()):
+        return StandardErrors()
+    if point.d > 0 and found.mc_error > 1e-9:
+        errors.statistics = {"se_mc_error": found.mc_error, "probes": float(found.moments.probes)}
+    if found.mc_error > _TOLERABLE_ERROR:
+        caution(
+            f"The standard errors carry a Monte Carlo error of about {found.mc_error:.1%} after "
+            f"{found.moments.probes} probes, as λ is near its bound or a few units or groups dominate. "
+            'traces="exact" removes it, slowly.'
+        )
+    if cov == "robust" and point.problem.effects is not None:
+        errors.methods["cov_detail"] = "any correlation within a unit"
+    if found.bias is not None and point.d and quadratics_of(equations.form).diagonals is None:
+        errors.statistics |= _bias_statistics(point, found)
+    if equations.has_both_scores and point.problem.dof == point.n:
+        errors.notes = _score_matching_notes(point, found, settings)
+    return errors
+
+
+def _bias_statistics(point: Point, found: Covariance) -> dict[str, float]:
+    assert found.bias is not None
+    spatial = point.problem.model.spatial_names
+    names, shares = [*spatial, *point.problem.names], (found.bias / found.matrix.diagonal().sqrt())[:-1].abs()
+    worst = int(shares.argmax())
+    if shares[worst] > BIAS_LIMIT:
+        caution(
+            f"Unequal error variances bias this estimator: {names[worst]} by about "
+            f"{found.bias[worst]:.2g}, which is {shares[worst]:.2f} standard errors. No standard error "
+            "repairs that.",
+            "robust",
+        )
+    biases = {f"{name}_bias": float(found.bias[j]) for j, name in enumerate(spatial)}
+    return biases | {"largest_bias": float(shares[worst])}
+
+
+def _score_matching_notes(point: Point, found: Covariance, settings: Settings) -> list[str]:
+    problem, notes = point.problem, []
+    name = problem.model.spatial_names[0] if point.d == 1 else "the spatial parameters"
+    gap = estimator_gap(point, found.moments)
+    if gap.pvalue < NOTE_LEVEL:
+        notes.append(
+            f"Score matching and the QMLE disagree on {name} ({shown(gap)})."
+            + advice(problem, settings, ["qmle"], "Compare this fit with")
+        )
+    return notes
+
+
+def shown(test: Test) -> str:
     return "p < 0.001" if test.pvalue < 0.001 else f"p = {test.pvalue:.3f}"
+
+
+def variance_test(name: str, point: Point, settings: Settings) -> Test:
+    """The test for unequal variances, or one with no p-value where none applies."""
+    own, problem = estimator_for(name, point.problem).tests, point.problem
+    if own is not None:
+        tests = own(point, equations_at(name, point, settings.traces), settings)
+        return tests.get("heteroskedasticity", Test(math.nan, 0))
+    return unequal_variances(point) if problem.dof == problem.n else Test(math.nan, 0)
 
 
 def diagnostics(name: str, point: Point, cov: str, traces: str, seed: int) -> dict[str, Test]:
     """Every test that applies to a fit."""
-    problem = point.problem
+    problem, own = point.problem, estimator_for(name, point.problem).tests
+    cov = "robust" if cov in CORRELATED else cov  # each null hypothesis has independent errors
+    if own is not None:
+        settings = Settings.from_stored({"cov": cov, "traces": traces, "seed": seed})
+        return own(point, equations_under(name, point, cov, traces), settings)
     tests: dict[str, Test] = {}
+    if problem.dof < problem.n:
+        return tests
     if point.d == 0 and problem.instruments is None:
         tests |= dependence_tests(point)
     else:
-        tests["moran"] = residual_moran(point, equations_at(name, point, traces), cov, traces, seed)
+        tests["moran"] = residual_moran(point, equations_under(name, point, cov, traces), cov, traces, seed)
     if (
         point.d
         and problem.instruments is None
@@ -88,8 +169,10 @@ def diagnostics(name: str, point: Point, cov: str, traces: str, seed: int) -> di
         and not qsm.obstacle(problem)
     ):
         form = qsm.both_scores(point, uses_exact_traces(point.n, traces))
-        kind = "gaussian" if cov == "gaussian" else "sandwich"
-        tests["specification"] = estimator_gap(point, form_moments(form, point.moments(kind), traces, seed))
+        kind = (
+            "sandwich" if cov == "robust" and estimator_for(name, problem).allows_unequal_variances else cov
+        )
+        tests["specification"] = estimator_gap(point, moments_under(point, form, kind, traces, seed))
     if problem.effects is None:
         tests["heteroskedasticity"] = unequal_variances(point)
     return tests

@@ -3,12 +3,13 @@
 import torch
 from torch import Tensor
 
-from sarscore.errors import warn
 from sarscore.estimators.base import Estimate, Estimator, needs_one_lag_of_y
+from sarscore.estimators.cautions import caution
 from sarscore.estimators.one_step import determinant_slope, starting_point
 from sarscore.estimators.optimum import warn_if_unstable
 from sarscore.estimators.settings import Settings
 from sarscore.inference.covariance import Equations, form_moments, invert, uses_exact_traces
+from sarscore.inference.observed import at_sample
 from sarscore.inference.point import Point
 from sarscore.inference.scores import LIKELIHOOD, scores
 from sarscore.linalg.blocks import join_columns
@@ -60,9 +61,7 @@ def estimate(problem: Problem, settings: Settings) -> Estimate:
     found = Estimate.with_mean_square(problem, *point.moved(step))
     found.converged, found.methods = converged, {"logdet": determinant.name}
     if not converged:
-        warn(
-            'The fit did not converge: the GMM criterion has no minimum near its pilot. Try estimator="qmle".'
-        )
+        caution("The fit did not converge: the GMM criterion has no minimum near its pilot.", "qmle")
     warn_if_unstable(problem, found.spatial)
     return found
 
@@ -109,7 +108,7 @@ def equations(point: Point, exact: bool) -> Equations:
         solved = torch.cat([jacobian.mT @ _weighting(selection, actual) @ selection, for_variance], 1)
         return invert(solved @ gaussian @ to_score.T) @ solved
 
-    return Equations(form, influence)
+    return Equations(form, influence, observed=at_sample(point, form, influence))
 
 
 GMM = Estimator("generalised method of moments", estimate, equations, needs_one_lag_of_y)

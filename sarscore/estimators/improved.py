@@ -1,8 +1,8 @@
 """The improved estimator: score matching's spatial parameters, then the likelihood's β and σ² (Theorem 4)."""
 
 from dataclasses import replace
+from functools import cache
 
-import torch
 from torch import Tensor
 
 from sarscore.estimators import lbfgs, qsm
@@ -10,6 +10,7 @@ from sarscore.estimators.base import Estimate, Estimator
 from sarscore.estimators.optimum import as_spatial
 from sarscore.estimators.settings import Settings
 from sarscore.inference.covariance import Equations, invert
+from sarscore.inference.observed import least_squares_hessian, score_matching_hessian
 from sarscore.inference.point import Point
 from sarscore.inference.scores import expected_hessian
 from sarscore.linear_quadratic.probes import Replicates
@@ -30,18 +31,23 @@ def estimate(problem: Problem, settings: Settings) -> Estimate:
 def equations(point: Point, exact: bool) -> Equations:
     d, size = point.d, point.d + point.p + 1
 
-    def influence(replicates: Replicates) -> Tensor:
-        gaussian = replicates.gaussian
-        spatial = invert(expected_hessian(replicates, d))[:, :d]
-        information = gaussian[:, size + d :, size:]
-        rest = invert(information[:, :, d:])
-        xi = torch.zeros_like(gaussian[:, :size])
+    def influence(hessian: Tensor, information: Tensor) -> Tensor:
+        spatial, rest = invert(hessian)[:, :d], invert(information[:, d:, d:])
+        xi = hessian.new_zeros(len(hessian), size, 2 * size)
         xi[:, :d, :size] = spatial
-        xi[:, d:, :size] = -rest @ information[:, :, :d] @ spatial
+        xi[:, d:, :size] = -rest @ information[:, d:, :d] @ spatial
         xi[:, d:, size + d :] = rest
         return xi
 
-    return Equations(qsm.both_scores(point, exact), influence, has_both_scores=True)
+    def expected(replicates: Replicates) -> Tensor:
+        return influence(expected_hessian(replicates, d), replicates.gaussian[:, size:, size:])
+
+    observed = cache(
+        lambda: influence(score_matching_hessian(point)[None], least_squares_hessian(point)[None])
+    )
+    return Equations(
+        qsm.both_scores(point, exact), expected, has_both_scores=True, observed=lambda replicates: observed()
+    )
 
 
 IMPROVED = Estimator("improved quasi-score matching", estimate, equations, qsm.obstacle, takes_solver=True)

@@ -6,10 +6,11 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from sarscore.errors import warn
 from sarscore.estimators.base import Estimate
+from sarscore.estimators.cautions import caution
 from sarscore.estimators.optimum import describe, warn_of_edge
 from sarscore.inference.point import Point
+from sarscore.io.progress import advance
 from sarscore.linalg.factor import factor
 from sarscore.linalg.rows import cross
 from sarscore.models.bounds import constrain
@@ -48,7 +49,7 @@ def minimise(problem: Problem, loss: Loss, criterion: str) -> Estimate:
         warn_of_edge(problem, where, criterion)
     elif not slope < 1e-4:
         estimate.converged = False
-        warn(
+        caution(
             "The fit did not converge: "
             f"LBFGS stopped at {describe(problem, where)} with the {criterion} still "
             "falling. The model may not be identified by these data."
@@ -90,6 +91,7 @@ def _round(point: Point, raw: Tensor, loss: Loss) -> tuple[Tensor, Estimate, flo
     )
 
     def closure() -> Tensor:
+        advance("steps")
         _, theta, beta, sigma2 = unpack(step)
         value = loss(theta, (problem.X @ beta)[:, None], sigma2, point.sigma2)
         (step.grad,) = torch.autograd.grad(value, step)

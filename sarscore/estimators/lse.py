@@ -8,6 +8,7 @@ from sarscore.estimators.base import Estimate, Estimator, needs_a_cross_section
 from sarscore.estimators.optimum import as_spatial, choose_minimum
 from sarscore.estimators.settings import Settings
 from sarscore.inference.covariance import Equations, solved_by_first
+from sarscore.inference.observed import at_sample
 from sarscore.inference.point import Point
 from sarscore.inference.scores import LIKELIHOOD, PROBE_ACCURACY, scores
 from sarscore.linalg.blocks import empty_like, join_columns
@@ -73,7 +74,8 @@ def equations(point: Point, exact: bool) -> Equations:
         Quadratics(apply, [0, size - 1], [0.5, 0.5], quadratics_of(likelihood).probe_dtype),
         join_columns([S.apply(weight * S.apply(expected, True)), torch.zeros_like(point.errors)]),
     )
-    return Equations(stacked(own, likelihood), solved_by_first(size))
+    form, influence = stacked(own, likelihood), solved_by_first(size)
+    return Equations(form, influence, observed=at_sample(point, form, influence))
 
 
 LSE = Estimator("least squares estimator", estimate, equations, needs_a_cross_section)

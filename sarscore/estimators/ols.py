@@ -2,7 +2,7 @@
 
 import math
 
-from sarscore.estimators.base import Estimate, Estimator
+from sarscore.estimators.base import CORRELATED, INDEPENDENT, Estimate, Estimator
 from sarscore.estimators.qmle import information_criteria
 from sarscore.estimators.settings import Settings
 from sarscore.inference.covariance import Equations, instrumented
@@ -24,5 +24,10 @@ def equations(point: Point, exact: bool) -> Equations:
 
 
 OLS = Estimator(
-    "ordinary least squares", estimate, equations, allows_unequal_variances=True, is_spatial=False
+    "ordinary least squares",
+    estimate,
+    equations,
+    allows_unequal_variances=True,
+    is_spatial=False,
+    covariances=INDEPENDENT + CORRELATED,
 )

@@ -6,6 +6,7 @@ import torch
 from sarscore.errors import warn
 from sarscore.estimators import improved, qmle, two_sls
 from sarscore.estimators.base import Estimate, Estimator, needs_one_lag_of_y
+from sarscore.estimators.cautions import caution
 from sarscore.estimators.optimum import describe
 from sarscore.estimators.settings import Settings
 from sarscore.inference.point import Point
@@ -50,9 +51,10 @@ def estimate(problem: Problem, settings: Settings) -> Estimate:
         gradient[0] += slope
         point = Point(problem, *point.moved(torch.linalg.solve(curvature, gradient)))
         if not problem.is_interior(point.spatial):
-            warn(
-                f"The fit did not converge: a Newton step left the stable interval "
-                f'({describe(problem, point.spatial.cpu().numpy())}). Use estimator="qmle".'
+            caution(
+                "The fit did not converge: a Newton step left the stable interval "
+                f"({describe(problem, point.spatial.cpu().numpy())}).",
+                "qmle",
             )
             break
     converged = problem.is_interior(point.spatial)

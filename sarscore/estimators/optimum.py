@@ -6,11 +6,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sarscore.errors import SarscoreError, warn
+from sarscore.errors import SarscoreError
+from sarscore.estimators.cautions import caution
 from sarscore.linalg.search import Minimum
 from sarscore.problem.problem import Problem
 
-_ADVICE = 'Unequal error variances or a wrong model can cause this; compare estimator="robust" or "qmle".'
+_CAUSES = "Unequal error variances or a wrong model can cause this."
 
 
 def choose_minimum(minima: Sequence[Minimum], problem: Problem, criterion: str) -> Minimum:
@@ -23,14 +24,16 @@ def choose_minimum(minima: Sequence[Minimum], problem: Problem, criterion: str) 
         return minima[0]
     chosen = describe(problem, interior[0].point)
     if not minima[0].interior:
-        warn(
+        caution(
             f"The {criterion} is lowest at the edge of the search interval "
             f"({describe(problem, minima[0].point)}). "
-            f"The estimate is its best interior minimum ({chosen}), and may be unreliable. {_ADVICE}"
+            f"The estimate is its best interior minimum ({chosen}), and may be unreliable. {_CAUSES}",
+            "robust",
+            "qmle",
         )
     if len(interior) > 1:
         others = "; ".join(describe(problem, minimum.point) for minimum in interior[1:])
-        warn(
+        caution(
             f"The {criterion} has several local minima. The estimate is the lowest ({chosen}); the others: "
             f"{others}."
         )
@@ -38,20 +41,22 @@ def choose_minimum(minima: Sequence[Minimum], problem: Problem, criterion: str) 
 
 
 def warn_of_edge(problem: Problem, point: np.ndarray, criterion: str) -> None:
-    warn(
+    caution(
         f"The fit did not converge: the {criterion} keeps falling towards the edge of the "
         f"search interval ({describe(problem, point)}). This is not an estimate and has no standard errors. "
-        f"{_ADVICE}"
+        f"{_CAUSES}",
+        "robust",
+        "qmle",
     )
 
 
 def warn_if_unstable(problem: Problem, spatial: Tensor) -> None:
     """For estimators that no interval confines."""
     if not problem.is_interior(spatial):
-        warn(
+        caution(
             f"The estimate {describe(problem, spatial.cpu().numpy())} lies outside the interval in which the "
-            "model is stable, so impacts and predictions mean little. The instruments may be weak; "
-            'try estimator="improved".'
+            "model is stable, so impacts and predictions mean little. The instruments may be weak.",
+            "improved",
         )
 
 

@@ -2,22 +2,28 @@
 
 import math
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from sarscore.errors import warn
 from sarscore.estimators import lbfgs
 from sarscore.estimators.base import Estimate, Estimator
+from sarscore.estimators.cautions import caution
 from sarscore.estimators.optimum import as_spatial, choose_minimum
 from sarscore.estimators.qsm import is_concentrated
 from sarscore.estimators.reduction import Reduction
 from sarscore.estimators.settings import Settings
-from sarscore.inference.covariance import Equations, solved_by_first
+from sarscore.inference.covariance import Equations, invert, solved_by_first
+from sarscore.inference.observed import least_squares_hessian, likelihood_hessian
 from sarscore.inference.point import Point
 from sarscore.inference.scores import LIKELIHOOD, scores
+from sarscore.io.progress import advance
+from sarscore.linalg.blocks import DENSE_LIMIT
 from sarscore.linalg.search import Minimum, derivatives, descend, find_minima
+from sarscore.linear_quadratic.probes import Replicates
+from sarscore.models.base import SpatialModel
 from sarscore.problem.determinant import Determinant
 from sarscore.problem.problem import Problem
 
@@ -59,6 +65,7 @@ def estimate(problem: Problem, settings: Settings) -> Estimate:
 
 
 def information_criteria(problem: Problem, loglik: float) -> dict[str, float]:
+    loglik += problem.log_jacobian
     count = len(problem.model.spatial_names) + problem.X.shape[1] + 1
     return {"loglik": loglik, "aic": 2 * count - 2 * loglik, "bic": count * math.log(problem.n) - 2 * loglik}
 
@@ -87,6 +94,7 @@ class _Surrogate:
 
     def correct_at(self, theta: np.ndarray, widths: np.ndarray, learn: bool = True) -> float:
         """Take the determinant at θ, and return the true objective there."""
+        advance("determinants")
         value, gradient = self.determinant.evaluate(theta)
         rough, rough_gradient, _ = derivatives(self.determinant.sketch, theta, widths)
         slope = gradient - rough_gradient
@@ -133,7 +141,7 @@ def _settle(surrogate: _Surrogate, minimum: Minimum, problem: Problem) -> tuple[
     of_value, of_gradient = determinant.errors(minimum.point)
     errors = np.sqrt(np.square(inverse) @ np.square(of_gradient))
     if (share := float((errors / deviations).max())) > _TOLERABLE_ERROR:
-        warn(
+        caution(
             f"The probed log-determinant leaves a Monte Carlo error of about {share:.2f} standard errors in "
             'the spatial parameters. logdet="lu" is exact, if these weights allow it.'
         )
@@ -174,7 +182,33 @@ def _descend(problem: Problem, settings: Settings) -> Estimate:
 def equations(point: Point, exact: bool) -> Equations:
     expected = point.expected_jacobian(1e-10 if exact else 1e-3)
     form = scores(point.filter, expected, point.d, [LIKELIHOOD], exact=exact)
-    return Equations(form, solved_by_first(form.d))
+    influence, shifts, d = solved_by_first(form.d), point.problem.system.shifts, point.d
+    if shifts is None or len(shifts.of_y) + len(shifts.of_errors) != d:
+        inverse = cache(lambda: invert(likelihood_hessian(point))[None])
+        return Equations(form, influence, observed=lambda replicates: inverse())
+    without_determinant = cache(lambda: least_squares_hessian(point))
+
+    def observed(replicates: Replicates) -> Tensor:
+        """−∂² log|A| is tr(G_j G_l) for two lags of y or two of the errors, and zero for one of each."""
+        traces = (replicates.gaussian - replicates.linear)[:, :d, :d] - replicates.by_products
+        of_y = torch.arange(d, device=traces.device) < len(shifts.of_y)
+        hessians = without_determinant().repeat(len(traces), 1, 1)
+        hessians[:, :d, :d] += traces * (of_y[:, None] == of_y)
+        return invert(hessians)
+
+    return Equations(form, influence, observed=observed)
 
 
-QMLE = Estimator("quasi-maximum likelihood", estimate, equations, takes_solver=True)
+def obstacle(problem: Problem) -> str | None:
+    if (
+        type(problem.model).log_det is SpatialModel.log_det
+        and problem.system.shifts is None
+        and problem.n > DENSE_LIMIT
+    ):
+        return (
+            f"a model with no log_det method needs a dense determinant, which is limited to n = {DENSE_LIMIT}"
+        )
+    return None
+
+
+QMLE = Estimator("quasi-maximum likelihood", estimate, equations, obstacle, takes_solver=True)

@@ -1,21 +1,23 @@
 """Quasi-score matching: minimise D_n, which needs no determinant (Theorem 3)."""
 
+from functools import cache
+
 import numpy as np
 import torch
 from torch import Tensor
 
-from sarscore.errors import warn
 from sarscore.estimators import lbfgs
 from sarscore.estimators.base import Estimate, Estimator
+from sarscore.estimators.cautions import caution
 from sarscore.estimators.optimum import as_spatial, choose_minimum, describe
 from sarscore.estimators.reduction import Reduction
 from sarscore.estimators.settings import Settings
 from sarscore.inference.covariance import Equations, invert
+from sarscore.inference.observed import score_matching_hessian
 from sarscore.inference.point import Point
 from sarscore.inference.scores import LIKELIHOOD, SCORE_MATCHING, expected_hessian, scores
 from sarscore.linalg.search import Minimum, find_minima
 from sarscore.linear_quadratic.form import LinearQuadraticForm
-from sarscore.linear_quadratic.probes import Replicates
 from sarscore.problem.problem import Problem
 
 _CRITERION = "score-matching loss"
@@ -64,7 +66,7 @@ def _look_elsewhere(problem: Problem, point: np.ndarray) -> None:
     if (np.abs(best.point - point) < 1e-3 * np.ptp(problem.search_bounds, axis=1)).all():
         choose_minimum(minima, problem, _CRITERION)
     else:
-        warn(
+        caution(
             f"LBFGS missed the best interior minimum of the {_CRITERION} ({describe(problem, best.point)}). "
             'solver="concentrated" finds it.'
         )
@@ -76,11 +78,16 @@ def both_scores(point: Point, exact: bool) -> LinearQuadraticForm:
 
 
 def equations(point: Point, exact: bool) -> Equations:
-    def influence(replicates: Replicates) -> Tensor:
-        inverse = invert(expected_hessian(replicates, point.d))
-        return torch.cat([inverse, torch.zeros_like(inverse)], 2)
+    def influence(hessian: Tensor) -> Tensor:
+        return torch.cat([invert(hessian), torch.zeros_like(hessian)], 2)
 
-    return Equations(both_scores(point, exact), influence, has_both_scores=True)
+    observed = cache(lambda: influence(score_matching_hessian(point)[None]))
+    return Equations(
+        both_scores(point, exact),
+        lambda replicates: influence(expected_hessian(replicates, point.d)),
+        has_both_scores=True,
+        observed=lambda replicates: observed(),
+    )
 
 
 def obstacle(problem: Problem) -> str | None:

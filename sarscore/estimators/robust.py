@@ -1,86 +1,163 @@
 """A moment estimator that stays consistent under unequal variances (after Lin and Lee 2010).
 
-It solves X'ε = 0 and ε'(G̃Xβ̃ + Pε) = 0, with P = W + λ̃W² less its diagonal. A zero diagonal makes
-E ε'Pε = 0 whatever the variances are.
+For a lag of y it solves X'ε = 0 and ε'(G̃Xβ̃ + Pε) = 0, with P = W + λ̃W² less its diagonal. A zero
+diagonal makes E ε'Pε = 0 whatever the variances are, and in a panel whatever the correlation within
+a unit. Each further lag, of y or of the errors, adds one such equation.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Sequence
+from dataclasses import replace
 
+import torch
 from torch import Tensor
 
-from sarscore.errors import warn
 from sarscore.estimators import lbfgs, two_sls
-from sarscore.estimators.base import Estimate, Estimator, needs_a_cross_section
+from sarscore.estimators.base import Estimate, Estimator, needs_shifts
+from sarscore.estimators.cautions import caution
 from sarscore.estimators.optimum import warn_if_unstable
 from sarscore.estimators.settings import Settings
-from sarscore.inference.covariance import Equations, instrumented
+from sarscore.estimators.zero_diagonal import ZeroDiagonals
+from sarscore.inference.covariance import Equations, Product, instrumented, invert
 from sarscore.inference.point import Point
-from sarscore.linalg.blocks import join_columns
-from sarscore.linalg.rows import cross
+from sarscore.linalg.blocks import join_columns, mix_columns
+from sarscore.linalg.factor import span
+from sarscore.linalg.rows import column_dots, cross, inner
 from sarscore.problem.problem import Problem
 
-
-def _quadratic_instrument(point: Point) -> Callable[[Tensor], Tensor]:
-    """The product with the symmetric part of P, which is never formed."""
-    lag, lam = point.problem.first_lag, float(point.spatial)
-    diagonal = (lag.diagonal() + lam * lag.mutual_weights()).to(point.errors)[:, None]
-
-    def apply(block: Tensor) -> Tensor:
-        image = -diagonal.to(block.dtype) * block
-        for transposed in (False, True):
-            image = lag.product(lag.product(block, transposed, lam, add=block), transposed, 0.5, add=image)
-        return image
-
-    return apply
-
-
-def _solve_from(problem: Problem, first: Estimate) -> Estimate:
-    """With β at its least-squares value the second equation is a quadratic in λ."""
-    point = Point(problem, first.spatial, first.beta)
-    instrument = -point.expected_jacobian(1e-9)[:, :1]
-    regressors = point.jacobian[:, 1:]
-    residuals = point.errors - regressors @ cross(regressors, point.errors) / point.n
-    columns = join_columns([residuals, point.jacobian[:, :1]])
-    (q00, q01), (_, q11) = cross(columns, _quadratic_instrument(point)(columns)).tolist()
-    l0, l1 = cross(instrument, columns)[0].tolist()
-    constant, slope = q00 + l0, 2 * q01 + l1
-    discriminant = slope**2 - 4 * q11 * constant
-    # Of the two roots, the consistent one is where the moment falls as λ grows.
-    step = 2 * constant / (math.sqrt(discriminant) - slope) if discriminant > 0 else -slope / (2 * q11)
-    found = lbfgs.least_squares(problem, first.spatial + step)
-    found.converged = discriminant > 0
-    return found
+_NEWTON_STEPS = 50
+_SOLVED = 1e-10  # the sum of the squared moments, each in units of its standard deviation
 
 
 def estimate(problem: Problem, settings: Settings) -> Estimate:
-    first = two_sls.pilot(problem)
-    if first is None:
-        # Any P with a zero diagonal is consistent, so λ̃ = 0 gives a pilot that needs no instrument.
-        origin = lbfgs.least_squares(problem, problem.y.new_zeros(1))
-        first = _solve_from(problem, origin)
-        first = first if problem.is_interior(first.spatial) else origin
-    found = _solve_from(problem, first)
+    if not problem.model.spatial_names:
+        return two_sls.estimate(problem, settings)
+    matrices = ZeroDiagonals(problem)
+    solve_from = _root_of_quadratic if _has_one_lag_of_y(problem) else _root_by_newton
+    found, rounds = _pilot(problem, matrices)
+    for _ in range(rounds):
+        # Any P with a zero diagonal is consistent; a better pilot only makes the estimate more precise.
+        better = solve_from(Point(problem, found.spatial, found.beta), matrices)
+        found = better if problem.is_interior(better.spatial) else found
+    found = solve_from(Point(problem, found.spatial, found.beta), matrices)
     if not found.converged:
-        warn(
-            "The fit did not converge: no λ solves the robust moment equation, "
-            'and the value shown only comes closest. Try estimator="2sls" with cov="robust".'
+        caution(
+            "The fit did not converge: nothing solves the robust moment equations, and the values shown "
+            "only come closest.",
+            "2sls" if len(problem.lags_of_y) == len(found.spatial) else "gs2sls",
+            "qmle",
         )
     warn_if_unstable(problem, found.spatial)
     return found
 
 
+def _has_one_lag_of_y(problem: Problem) -> bool:
+    return len(problem.lags_of_y) == len(problem.model.spatial_names) == 1 and problem.instruments is None
+
+
+def _pilot(problem: Problem, matrices: ZeroDiagonals) -> tuple[Estimate, int]:
+    """A starting point, and how many rounds should improve it before the last."""
+    d, lags = len(problem.model.spatial_names), len(problem.lags_of_y)
+    first = two_sls.pilot(problem)
+    if first is None:
+        if problem.endogenous:
+            two_sls.solve_instrumented(problem, two_sls.instrument_basis(problem))  # refuses if too few
+        return lbfgs.least_squares(problem, problem.y.new_zeros(d)), 1 + (lags < d)
+    if lags == d:
+        return first, 0
+    # 2SLS keeps its own equations while the errors' lags are found from theirs.
+    point = Point(problem, first.spatial, first.beta)
+    found = _newton(point, _first_stage(point), [None] * lags + matrices.at(first.spatial)[lags:])
+    return found if problem.is_interior(found.spatial) else first, 1
+
+
+def _instruments(point: Point, accuracy: float) -> Tensor:
+    """Minus the expected derivatives of the errors, or with outside instruments their first-stage fits."""
+    if point.problem.instruments is None:
+        return -point.expected_jacobian(accuracy)
+    return _first_stage(point)
+
+
+def _first_stage(point: Point) -> Tensor:
+    problem = point.problem
+    basis = span(join_columns([problem.system.b(point.spatial, two_sls.instrument_basis(problem))]))
+    fitted = mix_columns(basis, -cross(basis, point.jacobian))
+    fitted[:, len(problem.lags_of_y) : point.d] = 0
+    return fitted
+
+
+def _root_of_quadratic(point: Point, matrices: ZeroDiagonals) -> Estimate:
+    """With β at its least-squares value, the one equation left is a quadratic in λ."""
+    regressors = point.jacobian[:, 1:]
+    residuals = point.errors - regressors @ cross(regressors, point.errors) / point.n
+    columns = join_columns([residuals, point.jacobian[:, :1]])
+    (q00, q01), (_, q11) = cross(columns, matrices.at(point.spatial)[0](columns)).tolist()
+    l0, l1 = cross(_instruments(point, 1e-9)[:, :1], columns)[0].tolist()
+    constant, slope = q00 + l0, 2 * q01 + l1
+    discriminant = slope**2 - 4 * q11 * constant
+    # Of the two roots, the consistent one is where the moment falls as λ grows.
+    step = 2 * constant / (math.sqrt(discriminant) - slope) if discriminant > 0 else -slope / (2 * q11)
+    found = lbfgs.least_squares(point.problem, point.spatial + step)
+    found.converged = discriminant > 0
+    return found
+
+
+def _root_by_newton(point: Point, matrices: ZeroDiagonals) -> Estimate:
+    return _newton(point, _instruments(point, 1e-9), matrices.at(point.spatial))
+
+
+def _newton(point: Point, instruments: Tensor, quadratics: Sequence[Product | None]) -> Estimate:
+    """Damped Newton steps on H'η + η'Pη = 0, with H and P held at the pilot."""
+
+    def evaluate(step: Tensor) -> tuple[Tensor, Tensor]:
+        errors, slopes = point.errors_at(step), instruments.clone()
+        moments = cross(instruments, errors)[:, 0]
+        for row, quadratic in enumerate(quadratics):
+            if quadratic is not None:
+                image = quadratic(errors)
+                moments[row] += inner(errors, image)
+                slopes[:, row : row + 1] += 2 * image
+        return moments, slopes
+
+    step = point.spatial.new_zeros(point.d + point.p)
+    moments, slopes = evaluate(step)
+    variances, converged = column_dots(slopes, slopes), False
+    for _ in range(_NEWTON_STEPS):
+        jacobian = point.slopes_at(step, slopes)
+        move, distance = -invert(jacobian) @ moments, float((moments.square() / variances).sum())
+        if not move.isfinite().all():
+            break
+        if distance < _SOLVED:
+            # As with one lag, the consistent root is one at which the moments fall.
+            step, converged = step + move, bool(torch.linalg.slogdet(-jacobian).sign > 0)
+            break
+        for shrink in 0.5 ** torch.arange(12.0):
+            moments, slopes = evaluate(step + shrink * move)
+            if (moments.square() / variances).sum() < distance:
+                step = step + shrink * move
+                break
+        else:
+            break
+    found = Estimate.with_mean_square(point.problem, *point.moved(step))
+    found.converged = converged
+    return found
+
+
 def equations(point: Point, exact: bool) -> Equations:
-    return instrumented(
-        point, -point.expected_jacobian(1e-10 if exact else 1e-4), _quadratic_instrument(point)
-    )
+    if point.d == 0:
+        return two_sls.equations(point, exact)
+    instruments = _instruments(point, 1e-10 if exact else 1e-4)
+    found = instrumented(point, instruments, ZeroDiagonals(point.problem).at(point.spatial))
+    return replace(found, white=_has_one_lag_of_y(point.problem))
 
 
 ROBUST = Estimator(
     "heteroskedasticity-robust moments",
     estimate,
     equations,
-    needs_a_cross_section,
+    needs_shifts,
     allows_unequal_variances=True,
     always_robust=True,
+    takes_instruments=True,
+    covariances=("sandwich", "robust"),
 )

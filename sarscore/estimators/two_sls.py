@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from sarscore.errors import SarscoreError
-from sarscore.estimators.base import Estimate, Estimator, needs_lags_of_y
+from sarscore.estimators.base import CORRELATED, INDEPENDENT, Estimate, Estimator, needs_lags_of_y
+from sarscore.estimators.cautions import Refusal
 from sarscore.estimators.optimum import warn_if_unstable
 from sarscore.estimators.settings import Settings
 from sarscore.inference.covariance import Equations, instrumented
@@ -15,7 +15,7 @@ from sarscore.linalg.rows import cross, varying_columns
 from sarscore.problem.problem import Problem
 
 
-class NoInstrument(SarscoreError):
+class NoInstrument(Refusal):
     """The instruments do not identify the model."""
 
 
@@ -32,8 +32,15 @@ def instrument_basis(problem: Problem) -> Tensor:
 
 def solve_instrumented(problem: Problem, basis: Tensor) -> Estimate:
     """Least squares of y on X and its lags, after projecting them all on an orthonormal basis."""
+    return solve_projected(problem, problem.regression.coordinates(basis).T)
+
+
+def solve_projected(problem: Problem, projected: Tensor) -> Estimate:
+    """`projected` holds the orthonormal basis of `problem.columns`, in the instruments' coordinates.
+
+    Any lag of the errors is left at zero.
+    """
     regression, p = problem.regression, problem.X.shape[1]
-    projected = regression.coordinates(basis).T
     regressors, count = projected[:, :-1], projected.shape[1] - 1
     if count and (len(projected) < count or torch.linalg.svdvals(regressors)[-1] < 1e-8):
         if problem.endogenous:
@@ -44,13 +51,16 @@ def solve_instrumented(problem: Problem, basis: Tensor) -> Estimate:
             "Two-stage least squares has no instrument for the lag of y: "
             "its instruments are the spatial lags of "
             "the regressors, and here those add nothing to X (as with an intercept alone). "
-            'Add a regressor that varies, or use estimator="improved" or "qmle", which need no instrument.'
+            "It needs a regressor that varies.",
+            "improved",
+            "qmle",
         )
     target = projected @ regression.upper[:, -1:]
     solution = torch.linalg.lstsq(regressors, target, driver="gels").solution[:, 0]
     coefficients = regression.inverse[:-1, :-1] @ solution
     squares = float((regression.upper[:-1, -1] - solution).square().sum() + regression.upper[-1, -1] ** 2)
-    return Estimate(coefficients[p:], coefficients[:p], squares / problem.n)
+    spatial = torch.nn.functional.pad(coefficients[p:], (0, len(problem.model.spatial_names) + p - count))
+    return Estimate(spatial, coefficients[:p], squares / problem.n)
 
 
 def pilot(problem: Problem) -> Estimate | None:
@@ -80,4 +90,6 @@ TWO_SLS = Estimator(
     needs_lags_of_y,
     allows_unequal_variances=True,
     takes_instruments=True,
+    needs_instruments=True,
+    covariances=INDEPENDENT + CORRELATED,
 )

@@ -1,27 +1,42 @@
 """From an estimator's equations to its covariance, with as many probes as the answer needs."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Literal
+from functools import partial
+from typing import Literal, TypeAlias
 
 import torch
 from torch import Tensor
 
-from sarscore.errors import warn
 from sarscore.inference.point import Point
 from sarscore.linalg.blocks import DENSE_LIMIT, join_columns
 from sarscore.linalg.rows import cross
-from sarscore.linear_quadratic.form import LinearQuadraticForm, form_of, moments_of
+from sarscore.linalg.series import affordable_probes
+from sarscore.linear_quadratic.form import LinearQuadraticForm, form_of, moments_of, quadratics_of
 from sarscore.linear_quadratic.probes import ErrorMoments, FormMoments, Quadratics, Replicates
+from sarscore.linear_quadratic.unequal import UnequalMoments
+from sarscore.weights.operator import Operator
 
 TraceMethod = Literal["auto", "exact", "probes"]
+Product: TypeAlias = Callable[[Tensor], Tensor]
+
+BIAS_LIMIT = 0.5
+"""The bias, in standard errors, above which a 95% interval covers less than 92% of the time."""
 
 _TARGET_ERROR = 0.003  # in a standard error, relative
-_TOLERABLE_ERROR = 0.015
+_ROBUST_TARGET_ERROR = 0.006  # squared residuals make these errors far less certain than that
+_BIAS_ERROR = 0.1  # in standard errors
 _FIRST_PROBE_ELEMENTS = 80_000
-_MOST_PROBE_ELEMENTS = 64_000_000
-_MOST_PROBES = 2048
+_HALVED_PROBES_FROM = 500_000
+
+
+@dataclass(frozen=True)
+class LinearMoments:
+    """φ̂ − φ = Ξ (H'η, (η'η − n)/2)."""
+
+    instruments: Tensor
+    influence: Tensor
 
 
 @dataclass(frozen=True)
@@ -35,6 +50,12 @@ class Equations:
     form: LinearQuadraticForm
     influence: Callable[[Replicates], Tensor]
     has_both_scores: bool = False  # the form is score matching's score, then the likelihood's
+    observed: Callable[[Replicates], Tensor] | None = None
+    """Ξ from the sample's own Jacobian, for unequal variances, where `influence` uses an expected one."""
+    white: bool = False
+    """Unequal variances are the squared residuals as they are, with no allowance for leverage or bias."""
+    linear: LinearMoments | None = None
+    """Set when θ and β rest on linear moments alone, as clustered and HAC errors need."""
 
 
 @dataclass(frozen=True)
@@ -42,6 +63,7 @@ class Covariance:
     matrix: Tensor
     moments: FormMoments
     mc_error: float  # the probes' largest relative error in a standard error
+    bias: Tensor | None = None  # of each parameter, from unequal variances
 
 
 def uses_exact_traces(n: int, traces: str) -> bool:
@@ -59,29 +81,66 @@ def form_moments(form: LinearQuadraticForm, errors: ErrorMoments, traces: str, s
     return moments_of(form, errors, None if uses_exact_traces(form.n, traces) else first_probes(form.n), seed)
 
 
+def moments_under(
+    point: Point, form: LinearQuadraticForm, cov: str, traces: str, seed: int, white: bool = False
+) -> FormMoments:
+    """A form's moments under what a kind of covariance assumes, from a first round of probes."""
+    problem = point.problem
+    if cov != "robust" or (white and problem.effects is None):
+        return form_moments(form, point.moments(cov), traces, seed)
+    lags = {id(lag): lag for lag in problem.system.lags if problem.effects is None}.values()
+    controls = [partial(_both_ways, lag) for lag in lags if lag.section_moments[0] == 0]
+    moments = UnequalMoments(
+        quadratics_of(form), form.linear, point.moments("sandwich"), seed, point.residuals(), controls
+    )
+    if uses_exact_traces(form.n, traces):
+        moments.use_all_units()
+    else:
+        # Each probe is a pair. A few large residuals can dominate a smaller sample, which needs more.
+        moments.add_probes(2 if form.n >= _HALVED_PROBES_FROM else max(first_probes(form.n), 8))
+    return moments
+
+
+def _both_ways(lag: Operator, block: Tensor) -> Tensor:
+    return lag.product(block, True, add=lag.product(block))
+
+
 def covariance(point: Point, equations: Equations, cov: str, traces: str, seed: int) -> Covariance:
     """The covariance of (θ, β, σ²). Probes are added until a jackknife finds the errors settled."""
-    moments = form_moments(equations.form, point.moments(cov), traces, seed)
-    limit = max(16, min(_MOST_PROBES, _MOST_PROBE_ELEMENTS // point.n // 16 * 16))
+    moments = moments_under(point, equations.form, cov, traces, seed, equations.white)
+    unequal = isinstance(moments, UnequalMoments)
+    to_influence = (equations.observed if unequal else None) or equations.influence
+    links = max(lag.copies * lag.sparse.nnz for lag in point.problem.system.lags)
+    limit = max(16, affordable_probes(point.n, links) // 16 * 16)
     while True:
-        replicates = moments.replicates()
-        influence = point.to_parameters @ equations.influence(replicates)
-        matrices = influence @ replicates.actual @ influence.mT
-        error = _jackknife_error(matrices.diagonal(dim1=1, dim2=2))
-        if not error > _TARGET_ERROR or moments.probes >= limit:
+        influence = point.to_parameters @ to_influence(moments.replicates())
+        matrices = influence @ moments.covariances() @ influence.mT
+        variances = matrices.diagonal(dim1=1, dim2=2)
+        error, bias = _jackknife_error(variances), None
+        excess = error / (_ROBUST_TARGET_ERROR if unequal else _TARGET_ERROR)
+        if isinstance(moments, UnequalMoments):
+            bias, doubt = _bias(moments, influence.reshape(-1, *influence.shape[-2:])[0], variances[0])
+            excess = max(excess, doubt)
+        if not excess > 1 or moments.probes >= limit:
             break
-        wanted = moments.probes * min(1.3 * (error / _TARGET_ERROR) ** 2, 8)
-        count = min(limit, 8 * math.ceil(wanted / 8))
+        wanted, multiple = moments.probes * min(1.3 * excess**2, 8), 8 if moments.probes > 2 else 2
+        count = min(limit, multiple * math.ceil(wanted / multiple))
         if 2 * count > point.n and traces == "auto":
             moments.use_all_units()
         else:
             moments.add_probes(count - moments.probes)
-    if error > _TOLERABLE_ERROR:
-        warn(
-            f"The standard errors carry a Monte Carlo error of about {error:.1%} after {moments.probes} "
-            'probes, as λ is near its bound or a few units dominate. traces="exact" removes it, slowly.'
-        )
-    return Covariance((matrices[0] + matrices[0].T) / 2, moments, error)
+    return Covariance((matrices[0] + matrices[0].T) / 2, moments, error, bias)
+
+
+def _bias(moments: UnequalMoments, influence: Tensor, variances: Tensor) -> tuple[Tensor, float]:
+    """The bias, and its probes' error over what is needed to tell whether it passes the limit."""
+    of_form, noise = moments.bias()
+    bias = influence @ of_form
+    shares = (bias.abs() / variances.sqrt())[:-1]
+    errors = ((influence @ noise * influence).sum(1) / variances).clamp_min(0).sqrt()[:-1]
+    if not len(shares):
+        return bias, 0.0
+    return bias, float((errors / ((shares - BIAS_LIMIT).abs() / 3).clamp_min(_BIAS_ERROR)).max())
 
 
 def _jackknife_error(variances: Tensor) -> float:
@@ -109,22 +168,27 @@ def solved_by_first(size: int) -> Callable[[Replicates], Tensor]:
 
 
 def instrumented(
-    point: Point, instruments: Tensor, quadratic: Callable[[Tensor], Tensor] | None = None
+    point: Point, instruments: Tensor, quadratic: Product | Sequence[Product] | None = None
 ) -> Equations:
     """The equations H'η = 0 and η'η = n, with the sample's own Jacobian, so that no solve is needed.
 
-    `quadratic` applies a symmetric matrix with a zero diagonal; its form joins the first equation.
+    `quadratic` applies symmetric matrices with zero diagonals, whose forms join the first equations.
     """
     size, errors = instruments.shape[1] + 1, point.errors
-    slopes = join_columns([instruments, errors])
-    quadratics = Quadratics(lambda block: [block], [size - 1], [0.5], torch.float32, [1.0])
-    if quadratic is not None:
-        slopes[:, :1] += 2 * quadratic(errors)
-        quadratics = Quadratics(
-            lambda z: [quadratic(z), z], [0, size - 1], [1.0, 0.5], torch.float32, [0.0, 1.0]
-        )
+    products = [quadratic] if callable(quadratic) else list(quadratic or ())
+    slopes, count = join_columns([instruments, errors]), len(products)
+    for row, product in enumerate(products):
+        slopes[:, row : row + 1] += 2 * product(errors)
+    quadratics = Quadratics(
+        lambda block: [*(product(block) for product in products), block],
+        [*range(count), size - 1],
+        [1.0] * count + [0.5 * (point.problem.dof / point.n) ** 0.5],
+        torch.float32,
+        [0.0] * count + [1.0],
+    )
     jacobian = torch.nn.functional.pad(cross(slopes, point.jacobian), (0, 1))
-    jacobian[-1, -1] = -point.n / 2
+    jacobian[-1, -1] = -point.problem.dof / 2
     influence = -invert(jacobian)
     form = form_of(quadratics, join_columns([instruments, torch.zeros_like(errors)]))
-    return Equations(form, lambda replicates: influence)
+    linear = None if products else LinearMoments(instruments, influence)
+    return Equations(form, lambda replicates: influence, white=True, linear=linear)

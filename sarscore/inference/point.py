@@ -12,12 +12,15 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from sarscore.linalg.blocks import empty_block, join_columns
+from sarscore.linalg.blocks import empty_block, join_columns, row_dots
 from sarscore.linalg.factor import factor
-from sarscore.linalg.rows import column_means, cross, inner
+from sarscore.linalg.rows import column_means, column_sums, cross, inner
 from sarscore.linear_quadratic.probes import ErrorMoments
+from sarscore.linear_quadratic.unequal import Residuals
 from sarscore.models.filters import Filter
 from sarscore.problem.problem import Problem
+
+_LEAST_KEPT = 0.02  # a row of which a projection keeps less says nothing of its own variance
 
 
 class Point:
@@ -27,7 +30,7 @@ class Point:
         self.problem, self.spatial, self.beta = problem, spatial, beta
         self.n, self.d, self.p = problem.n, len(spatial), len(beta)
         residuals = problem.errors(spatial, beta)
-        self.sigma2 = inner(residuals, residuals) / self.n if sigma2 is None else sigma2
+        self.sigma2 = inner(residuals, residuals) / problem.dof if sigma2 is None else sigma2
         self.errors = residuals / math.sqrt(self.sigma2)
 
     @cached_property
@@ -88,6 +91,17 @@ class Point:
         change = self.to_parameters[:-1, :-1] @ step
         return self.spatial + change[: self.d], self.beta + change[self.d :]
 
+    def errors_at(self, step: Tensor) -> Tensor:
+        """η after a step, still in units of this point's σ."""
+        return self.problem.errors(*self.moved(step)) / math.sqrt(self.sigma2)
+
+    def slopes_at(self, step: Tensor, weights: Tensor) -> Tensor:
+        """weights' ∂η/∂φ after a step."""
+        spatial, beta = self.moved(step)
+        by_spatial = [cross(weights, column) for column in self.problem.error_derivatives(spatial, beta)]
+        raw = torch.cat([*by_spatial, -cross(weights, self.problem.regressors(spatial))], 1)
+        return raw @ self.to_parameters[:-1, :-1] / math.sqrt(self.sigma2)
+
     def moments(self, cov: str) -> ErrorMoments:
         """What each kind of covariance assumes about η."""
         errors, effects = self.errors[:, 0], self.problem.effects
@@ -97,11 +111,43 @@ class Point:
             # White's plug-in: E η_i² = η_i², E η_i³ = η_i³, and Var η_i² = (η_i² − 1)².
             squares = errors.square().clamp_min(1e-12)
             return ErrorMoments(squares, errors.sign(), (1 - 1 / squares).square() - 2)
-        errors = errors - column_means(errors) if effects is None else effects.restore(errors)
+        if (own := self.problem.error_moments(self.spatial, self.beta, self.sigma2)) is not None:
+            return own
+        if (leverage := self.problem.leverage(self.spatial)) is not None:
+            return _projected_moments(errors, 1 - leverage)
+        errors = errors if effects is None else effects.restore(errors)
+        errors = errors if effects is not None and effects.of_units else errors - column_means(errors)
         squares = errors.square()
         variance = float(column_means(squares))
         kurtosis = float(cross(squares, squares)) / len(errors) / variance**2 - 3
-        if effects is not None:
+        if effects is not None and effects.of_units:
             # Linear terms sum to zero over a unit's periods and diagonals are constant: skewness cancels.
             return ErrorMoments(1.0, 0.0, effects.effective_kurtosis(kurtosis))
-        return ErrorMoments(1.0, float(cross(squares, errors)) / self.n / variance**1.5, kurtosis)
+        return ErrorMoments(1.0, float(cross(squares, errors)) / len(errors) / variance**1.5, kurtosis)
+
+    def residuals(self) -> Residuals:
+        """η as it would be had each unit been left out of the fit of β: divided by one less its leverage."""
+        problem, errors, regressors = self.problem, self.errors, self.jacobian[:, self.d :]
+        if not problem.endogenous:
+            errors = errors - regressors @ cross(regressors, errors) / self.n
+        if (effects := problem.effects) is not None:
+            shares = (
+                row_dots(*(effects.restore(regressors),) * 2).view(-1, effects.periods).sum(1, keepdim=True)
+            )
+            errors = effects.restore(errors).view(-1, effects.periods)
+            return Residuals(errors / (1 - shares / (self.n * effects.copies)).clamp_min(1e-6), effects)
+        shares = row_dots(regressors, regressors)[:, None] / self.n
+        if (leverage := problem.leverage(self.spatial)) is None:
+            return Residuals(errors / (1 - shares).clamp_min(1e-6))
+        kept = (1 - leverage)[:, None]
+        errors = errors / kept.sqrt() / (1 - shares / kept).clamp_min(_LEAST_KEPT)
+        return Residuals(torch.where(kept > _LEAST_KEPT, errors, 1.0))
+
+
+def _projected_moments(errors: Tensor, kept: Tensor) -> ErrorMoments:
+    """The errors' moments, from what a projection with the diagonal `kept` leaves of them."""
+    second, third, fourth = (float(column_sums(errors**power)) for power in (2, 3, 4))
+    totals = [float(column_sums(kept**power)) for power in (1, 2, 3, 4)]
+    variance = second / totals[0]
+    kurtosis = (fourth / variance**2 - 3 * totals[1]) / totals[3]
+    return ErrorMoments(1.0, third / totals[2] / variance**1.5, max(kurtosis, -2.0))

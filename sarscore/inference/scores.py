@@ -50,7 +50,10 @@ def scores(
             scales += [-0.5 / variance] * d + [0.5 / variance**2]
 
     def apply(block: Tensor) -> list[Tensor]:
-        """Twice each spatial parameter's symmetrised matrix, the matrix for σ², and then H_j and A'."""
+        """Twice each spatial parameter's symmetrised matrix, the matrix for σ², and then by-products.
+
+        They are H_j and A' for score matching, and G_j for the likelihood alone.
+        """
         solved = A.solve(block, accuracy=accuracy) if d else block
         by_G = [A.derivative(j, solved) for j in range(d)]
         by_At, by_derivatives = A.expand(block, d, transposed=True)
@@ -66,7 +69,7 @@ def scores(
                 images.append((A.apply(by_H[j]) + backward).add_(by_derivative_At[j]))
             images.append(by_AAt)
             by_H.append(by_At)
-        return images + by_H
+        return images + (by_H or by_G)
 
     return form_of(Quadratics(apply, rows, scales, dtype), linear)
 

@@ -7,7 +7,7 @@ import torch
 from scipy import special
 from torch import Tensor
 
-from sarscore.inference.covariance import Equations, form_moments, invert
+from sarscore.inference.covariance import Equations, invert, moments_under
 from sarscore.inference.point import Point
 from sarscore.inference.scores import expected_hessian
 from sarscore.linalg.blocks import join_columns
@@ -47,7 +47,7 @@ def estimator_gap(point: Point, moments: FormMoments) -> Test:
     likelihood = -cross(point.jacobian, errors)[:, 0]
     values = torch.cat([matching, cross(score, score)[0], likelihood, cross(errors, errors)[0] / 2])
     replicates = moments.replicates()
-    gaussian, actual = replicates.gaussian[0], replicates.actual[0]
+    gaussian, actual = replicates.gaussian[0], moments.covariances()[0]
     steps = invert(torch.stack([expected_hessian(replicates, d)[0], gaussian[size:, size:]]))[:, :d]
     contrast = torch.cat([-steps[0], steps[1]], 1)
     gap = contrast @ (values - moments.mean())
@@ -102,7 +102,8 @@ def residual_moran(point: Point, equations: Equations, cov: str, traces: str, se
     lagged = symmetric(errors)
     extra = Quadratics(lambda block: [symmetric(block)], [0], [1.0], torch.float32, [0.0])
     form = stacked(equations.form, form_of(extra, torch.zeros_like(errors)))
-    joint = form_moments(form, point.moments(cov), traces, seed).replicates()
+    moments = moments_under(point, form, cov, traces, seed, equations.white)
+    joint, covariance = moments.replicates(), moments.covariances()[0]
     own = Replicates(
         joint.gaussian[:1, :-1, :-1],
         joint.actual[:1, :-1, :-1],
@@ -111,7 +112,7 @@ def residual_moran(point: Point, equations: Equations, cov: str, traces: str, se
     )
     influence = equations.influence(own).reshape(-1, form.d - 1)
     contrast = torch.cat([2 * cross(lagged, point.jacobian)[0] @ influence[:-1], errors.new_ones(1)])
-    variance = float(contrast @ joint.actual[0] @ contrast + 1e-5 * joint.actual[0, -1, -1].abs())
+    variance = float(contrast @ covariance @ contrast + 1e-5 * covariance[-1, -1].abs())
     statistic = float(cross(errors, lagged)) / math.sqrt(variance) if variance > 0 else math.nan
     return Test(statistic, math.nan, morans_i(errors, lag))
 

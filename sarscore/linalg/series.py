@@ -21,9 +21,15 @@ from sarscore.linalg.sparse import SparseMatrix
 _MOST_POWERS = 20_000
 _MOST_PROBES = 2048
 _PROBE_ELEMENTS = 64_000_000
+_PROBE_LINKS = 1_000_000_000
 _BLOCK_ELEMENTS = 1 << 21
 _REGRESSION_PROBES = 32
 _PRODUCT_ENTRIES = 40_000_000
+
+
+def affordable_probes(rows: int, links: int) -> int:
+    """The most probes that one task may use. A probe's work grows with the rows and with the links."""
+    return min(_MOST_PROBES, _PROBE_ELEMENTS // rows, _PROBE_LINKS // max(links, 1))
 
 
 class SeriesLogDeterminant(LogDeterminant):
@@ -35,7 +41,8 @@ class SeriesLogDeterminant(LogDeterminant):
         self._matrices, self._radii, self._seed = matrices, np.array(radii), seed
         n = matrices[0].n
         self._probes, self._depth = (32 if n <= 30_000 else 8), 1
-        self._most_probes = max(self._probes, min(_MOST_PROBES, _PROBE_ELEMENTS // n // 8 * 8))
+        links = max(matrix.nnz for matrix in matrices)
+        self._most_probes = max(self._probes, affordable_probes(n, links) // 8 * 8)
         # A thousandth of the smallest standard deviation that the score can have.
         self._tail_tolerance = 1e-3 * min(float(matrix.matrix.values().norm()) for matrix in matrices)
         self._powers: _PowerTraces | None = None

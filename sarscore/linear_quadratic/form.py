@@ -137,7 +137,9 @@ def stacked(form: LinearQuadraticForm, other: LinearQuadraticForm) -> LinearQuad
 
 def moments_of(form: LinearQuadraticForm, errors: ErrorMoments, probes: int | None, seed: int) -> FormMoments:
     moments = FormMoments(quadratics_of(form), form.linear, errors, seed)
-    if probes is None:
+    if quadratics_of(form).closed_form is not None:
+        moments.use_closed_form()
+    elif probes is None:
         moments.use_all_units()
     elif probes < 2:
         raise SarscoreError(f"probes={probes} is too few: use at least 2, or None for exact moments.")

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from sarscore.io.progress import advance
 from sarscore.linalg.blocks import identity_blocks, join_columns, random_signs, row_dots
 from sarscore.linalg.rows import column_dots, column_sums, cross
 
@@ -29,6 +30,8 @@ class Quadratics:
     scales: list[float]
     probe_dtype: torch.dtype = torch.float64
     diagonals: list[float] | None = None  # each matrix's constant diagonal, where all are known
+    closed_form: Callable[[Tensor], tuple[Tensor, Tensor]] | None = None
+    """Maps a column of variances to tr(ΣA_jΣA_l) and the diagonals of ΣA_j, where no probe is needed."""
 
 
 @dataclass(frozen=True)
@@ -82,21 +85,36 @@ class FormMoments:
         """Probe with every column of the identity instead, which leaves no error."""
         self._restart(exact=True)
         for block in identity_blocks(len(self._linear), self._linear):
-            self._add(block)
+            self._gather(block, self._apply(block))
+
+    def use_closed_form(self) -> None:
+        assert self._quadratics.closed_form is not None
+        self._restart(exact=True)
+        traces, diagonals = self._quadratics.closed_form(self._unit_variances())
+        self._grams, self._diagonal_sums = [traces[None]], list(diagonals.unbind(1))
 
     def add_probes(self, count: int) -> None:
-        n, dtype = len(self._linear), self._quadratics.probe_dtype
-        width = max(4, min(64, _PROBE_BLOCK_ELEMENTS // n))  # four cost about as much as one
+        width = self._block_width()
         for start in range(0, count, width):
-            self._add(random_signs(n, min(width, count - start), self._generator, dtype, self._linear.device))
+            self._add_random(min(width, count - start))
         self.probes, self._replicates = self.probes + count, None
 
-    def _add(self, block: Tensor) -> None:
+    def _block_width(self) -> int:
+        return max(4, min(64, _PROBE_BLOCK_ELEMENTS // len(self._linear)))  # four cost about as much as one
+
+    def _add_random(self, count: int) -> None:
+        dtype, device = self._quadratics.probe_dtype, self._linear.device
+        block = random_signs(len(self._linear), count, self._generator, dtype, device)
+        self._gather(block, self._apply(block))
+
+    def _apply(self, block: Tensor) -> list[Tensor]:
+        advance("probes", block.shape[1])
         if self._deviations is None:
-            images = self._quadratics.apply(block)
-        else:
-            deviations = self._deviations.to(block.dtype)
-            images = [image * deviations for image in self._quadratics.apply(block * deviations)]
+            return self._quadratics.apply(block)
+        deviations = self._deviations.to(block.dtype)
+        return [image * deviations for image in self._quadratics.apply(block * deviations)]
+
+    def _gather(self, block: Tensor, images: list[Tensor]) -> None:
         m = len(self._scales)
         grams = self._linear.new_zeros(block.shape[1], len(images), len(images))
         for group in (range(m), range(m, len(images))):
@@ -118,8 +136,13 @@ class FormMoments:
         """diag(M_j) as columns, before scaling."""
         if self._diagonal_sums:
             return join_columns(self._diagonal_sums, self._linear.dtype).div_(max(self.probes, 1))
-        variances = torch.ones_like(self._linear[:, :1]) if self._deviations is None else self._deviations**2
-        return variances * self._linear.new_tensor(self._quadratics.diagonals or [])
+        return self._unit_variances() * self._linear.new_tensor(self._quadratics.diagonals or [])
+
+    def _unit_variances(self) -> Tensor:
+        return torch.ones_like(self._linear[:, :1]) if self._deviations is None else self._deviations**2
+
+    def _rows(self) -> Tensor:
+        return torch.tensor(self._quadratics.rows, dtype=torch.long, device=self._linear.device)
 
     def mean(self) -> Tensor:
         mean = self._linear.new_zeros(self._linear.shape[1])
@@ -131,21 +154,27 @@ class FormMoments:
             self._replicates = self._assemble()
         return self._replicates
 
+    def covariances(self) -> Tensor:
+        """The form's covariance, as a batch like those of `Replicates`."""
+        return self.replicates().actual
+
+    def _leave_out(self, grams: Tensor) -> Tensor:
+        """Traces from each probe's products: from all of them, and then without each group."""
+        total = grams.sum(0, keepdim=True)
+        if self.exact:
+            return total
+        groups = max(size for size in range(1, _JACKKNIFE_GROUPS + 1) if self.probes % size == 0)
+        groups = groups if groups > 1 else self.probes
+        left_out = grams.unflatten(0, (groups, -1)).sum(1)
+        return torch.cat([total / self.probes, (total - left_out) / (self.probes - self.probes // groups)])
+
     def _assemble(self) -> Replicates:
-        rows = torch.tensor(self._quadratics.rows, dtype=torch.long, device=self._linear.device)
-        m, grams = len(rows), torch.cat(self._grams)
-        traces = total = grams.sum(0, keepdim=True)
-        if not self.exact:
-            groups = max(size for size in range(1, _JACKKNIFE_GROUPS + 1) if self.probes % size == 0)
-            groups = groups if groups > 1 else self.probes
-            left_out = grams.unflatten(0, (groups, -1)).sum(1)
-            traces = torch.cat(
-                [total / self.probes, (total - left_out) / (self.probes - self.probes // groups)]
-            )
+        rows, grams = self._rows(), torch.cat(self._grams)
+        m, traces = len(rows), self._leave_out(grams)
         scales = torch.outer(self._scales, self._scales)
         gaussian = self._linear_gram.repeat(len(traces), 1, 1)
         gaussian[:, rows[:, None], rows] += 2 * scales * traces[:, :m, :m]
-        actual = gaussian + self._non_normal_terms(rows, scales, total[0, :m, :m])
+        actual = gaussian + self._non_normal_terms(rows, scales, grams.sum(0)[:m, :m])
         return Replicates(gaussian, actual, traces[:, m:, m:], self._linear_gram)
 
     def _non_normal_terms(self, rows: Tensor, scales: Tensor, gram_sum: Tensor) -> Tensor:

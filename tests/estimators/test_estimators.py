@@ -205,11 +205,7 @@ def test_an_intercept_alone():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        *[
-            ({"estimator": e, "cov": "robust"}, 'Use estimator="robust"')
-            for e in ("qsm", "improved", "qmle", "gmm", "lse", "one_step")
-        ],
-        ({"model": "sem", "cov": "robust"}, 'model="sar" or "sdm"'),
+        ({"model": "mess", "estimator": "robust"}, 'Use estimator="qmle"'),
         ({"model": "sem", "estimator": "2sls"}, 'lags of y only.*"improved"'),
         ({"model": "mess", "estimator": "qsm"}, 'Use estimator="qmle"'),
         ({"estimator": "robust", "cov": "gaussian"}, "robust errors only"),

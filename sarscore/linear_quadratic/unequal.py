@@ -1,0 +1,200 @@
+"""A form's covariance and bias when each unit has a variance of its own, known only through its residual.
+
+With r_i the residual, v_i = r_i² and w_i = v_i − v̄, the form ε'Mε + b'ε − tr(M) v̄ has
+
+    variance  2 Σ_{i≠j} M_ij² v_i v_j + Σ_i (b_i r_i + M_ii w_i)²        and mean  Σ_i M_ii w_i.
+
+A unit may hold several rows, which may be correlated in any way. Products of r are then inner products.
+"""
+
+import itertools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from sarscore.linalg.blocks import empty_block, identity_blocks, join_columns, random_signs
+from sarscore.linalg.rows import column_dots, column_means, cross, inner
+from sarscore.linear_quadratic.probes import ErrorMoments, FormMoments, Quadratics
+
+_PAIRED_NOISE = 1.5  # two linked units share part of a probe's error, which their own spreads leave out
+
+
+class Transformation(Protocol):
+    """An orthonormal map from the rows of the data to the errors of a form."""
+
+    @property
+    def copies(self) -> int:
+        """The number of dimensions that it keeps of a unit's rows."""
+
+    def remove(self, block: Tensor) -> Tensor: ...
+    def restore(self, block: Tensor) -> Tensor: ...
+
+
+@dataclass(frozen=True)
+class Residuals:
+    """`values` has a row for each independent unit, and a column for each of its rows in the data."""
+
+    values: Tensor
+    transformation: Transformation | None = None
+
+    @property
+    def dimensions(self) -> int:
+        return 1 if self.transformation is None else self.transformation.copies
+
+    def probes(self, signs: Tensor) -> Tensor:
+        """The residuals with each unit's sign flipped, for each column of `signs`."""
+        flipped = (self.values.to(signs.dtype)[:, :, None] * signs[:, None]).flatten(0, 1)
+        return flipped if self.transformation is None else self.transformation.remove(flipped)
+
+    def by_unit(self, left: Tensor, right: Tensor) -> Tensor:
+        """Each unit's share of the inner products of the columns of two blocks."""
+        if self.transformation is None:
+            return left * right
+        return self._restored(left).mul(self._restored(right)).sum(1)
+
+    def times(self, block: Tensor) -> Tensor:
+        """Each unit's share of the inner products of the residuals with the columns of a block."""
+        values = self.values.to(block.dtype)
+        if self.transformation is None:
+            return block * values
+        return self._restored(block).mul(values[:, :, None]).sum(1)
+
+    def _restored(self, block: Tensor) -> Tensor:
+        assert self.transformation is not None
+        return self.transformation.restore(block).unflatten(0, tuple(self.values.shape))
+
+
+class UnequalMoments(FormMoments):
+    """`replicates` still assumes equal variances, as Jacobians need; `covariances` does not.
+
+    Each probe is a pair: plain signs, and the residuals with random signs. The second gives the sum
+    over i ≠ j. Both give M_ii, the first where v_i is small and the second where it is large.
+
+    `controls` multiply by symmetric matrices that have a zero diagonal and resemble M. What they
+    explain of a product is noise in M_ii, and is taken off.
+    """
+
+    def __init__(
+        self,
+        quadratics: Quadratics,
+        linear: Tensor,
+        errors: ErrorMoments,
+        seed: int,
+        residuals: Residuals,
+        controls: Sequence[Callable[[Tensor], Tensor]] = (),
+    ) -> None:
+        self._residuals, self._controls = residuals, controls
+        self._variances = residuals.values.square().sum(1, keepdim=True)
+        self._excess = self._variances - column_means(self._variances)
+        self._mass = self._variances + residuals.dimensions  # a pair's squares, by unit
+        self._linear_terms = residuals.times(linear)
+        super().__init__(quadratics, linear, errors, seed)
+
+    def _restart(self, exact: bool) -> None:
+        super()._restart(exact)
+        m, like = len(self._scales), self._variances
+        self._weighted_grams: list[Tensor] = []
+        self._unit_diagonals = empty_block(len(like), m, like.dtype, like.device).zero_()
+        self._own_by_variance, self._own_by_excess = like.new_zeros(m, m), like.new_zeros(m, m)
+
+    def use_all_units(self) -> None:
+        super().use_all_units()
+        residuals, m = self._residuals, len(self._scales)
+        for signs in identity_blocks(len(self._variances), self._variances):
+            images = self._apply(residuals.probes(signs))[:m]
+            self._weighted_grams.append(_grams([residuals.times(image) for image in images]))
+        if residuals.transformation is None:
+            self._unit_diagonals = self._diagonals()
+            return
+        for block in identity_blocks(len(self._linear), self._linear):
+            shares = [residuals.by_unit(block, image).sum(1) for image in self._apply(block)[:m]]
+            self._unit_diagonals += join_columns(shares) / residuals.dimensions
+
+    def _add_random(self, count: int) -> None:
+        residuals, m = self._residuals, len(self._scales)
+        dtype, device = self._quadratics.probe_dtype, self._linear.device
+        plain = random_signs(len(self._linear), count, self._generator, dtype, device)
+        signs = random_signs(len(self._variances), count, self._generator, dtype, device)
+        block = torch.cat([plain, residuals.probes(signs)], 1)
+        images = [_by_columns(image) for image in self._apply(block)]
+        controls = [_by_columns(control(block)) for control in self._controls]
+        block, signs = _by_columns(block), _by_columns(signs)
+        self._gather(block[:, :count], [image[:, :count] for image in images])
+        weighted = [residuals.times(image[:, count:]) for image in images[:m]]
+        self._weighted_grams.append(_grams(weighted))
+
+        def estimates(image: Tensor, flipped: Tensor) -> Tensor:
+            return residuals.by_unit(block[:, :count], image[:, :count]).addcmul_(signs, flipped)
+
+        samples = [estimates(image, flipped) for image, flipped in zip(images, weighted, strict=False)]
+        if controls:
+            noises = [estimates(control, residuals.times(control[:, count:])) for control in controls]
+            gram = block.new_tensor([[inner(a, b) for a in controls] for b in controls])
+            overlaps = block.new_tensor([[inner(a, b) for a in controls] for b in images[:m]])
+            for sample, shares in zip(samples, (overlaps @ torch.linalg.pinv(gram)).tolist(), strict=True):
+                for noise, share in zip(noises, shares, strict=True):
+                    sample.sub_(noise, alpha=share)
+        for probe in range(count):
+            diagonals = join_columns([sample[:, probe] for sample in samples], self._mass.dtype)
+            self._unit_diagonals += diagonals.div_(self._mass)
+            self._own_by_variance += _weighted_gram(diagonals, self._variances)
+            self._own_by_excess += _weighted_gram(diagonals, self._excess)
+
+    def _block_width(self) -> int:
+        return super()._block_width() // 2
+
+    def _mean_diagonals(self) -> Tensor:
+        known = self._quadratics.diagonals
+        if known is not None:
+            kept = len(self._linear) / (len(self._variances) * self._residuals.dimensions)
+            return torch.full_like(self._variances, kept) * self._variances.new_tensor(known)
+        return self._unit_diagonals / max(self.probes, 1)
+
+    def _squared(self, diagonals: Tensor, weights: Tensor, own: Tensor) -> Tensor:
+        """Σ_i weight_i² M_ii M_ii' for each pair of matrices, from distinct probes so that it is unbiased."""
+        products = _weighted_gram(diagonals, weights)
+        if self.exact or self._quadratics.diagonals is not None:
+            return products
+        return (self.probes**2 * products - own) / (self.probes * (self.probes - 1))
+
+    def covariances(self) -> Tensor:
+        rows, diagonals = self._rows(), self._mean_diagonals()
+        mixed = torch.zeros_like(self._linear_gram)
+        mixed[rows] = cross(diagonals * self._excess, self._linear_terms) * self._scales[:, None]
+        traces = self._leave_out(torch.cat(self._weighted_grams))
+        quadratic = 2 * (traces - self._squared(diagonals, self._variances, self._own_by_variance))
+        quadratic += self._squared(diagonals, self._excess, self._own_by_excess)
+        total = (cross(self._linear_terms, self._linear_terms) + mixed + mixed.T).repeat(len(traces), 1, 1)
+        total[:, rows[:, None], rows] += torch.outer(self._scales, self._scales) * quadratic
+        return total
+
+    def bias(self) -> tuple[Tensor, Tensor]:
+        """The form's mean less that under equal variances, and the covariance of its Monte Carlo error."""
+        rows, diagonals = self._rows(), self._mean_diagonals()
+        bias, noise = torch.zeros_like(self._linear_gram[0]), torch.zeros_like(self._linear_gram)
+        bias[rows] = cross(self._excess, diagonals)[0] * self._scales
+        excess = _weighted_gram(diagonals, self._excess)
+        excess -= self._squared(diagonals, self._excess, self._own_by_excess)
+        noise[rows[:, None], rows] = _PAIRED_NOISE * torch.outer(self._scales, self._scales) * excess
+        return bias, noise
+
+
+def _by_columns(block: Tensor) -> Tensor:
+    """Elementwise work on a few columns of a block is slow unless each is contiguous."""
+    return join_columns([block])
+
+
+def _weighted_gram(block: Tensor, weights: Tensor) -> Tensor:
+    weighted = block * weights
+    return cross(weighted, weighted)
+
+
+def _grams(blocks: list[Tensor]) -> Tensor:
+    """For each column, the inner products of the blocks with one another."""
+    grams = blocks[0].new_zeros(blocks[0].shape[1], len(blocks), len(blocks), dtype=torch.float64)
+    for j, k in itertools.combinations_with_replacement(range(len(blocks)), 2):
+        grams[:, j, k] = grams[:, k, j] = column_dots(blocks[j], blocks[k])
+    return grams
