@@ -1,0 +1,101 @@
+"""Notes that take work of their own, and so wait until a summary is made."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+
+from sarscore.errors import SarscoreError
+from sarscore.estimators.base import Estimate
+from sarscore.estimators.cautions import held_cautions
+from sarscore.estimators.checks import NOTE_LEVEL, shown, standard_errors, variance_test
+from sarscore.estimators.combinations import call_of, covariances_of
+from sarscore.estimators.registry import estimator_for
+from sarscore.estimators.settings import Settings
+from sarscore.estimators.solution import attempt
+from sarscore.inference.point import Point
+from sarscore.io.progress import stage
+from sarscore.problem.problem import Problem
+
+
+@torch.no_grad()
+def further_notes(
+    point: Point, name: str, stored: Mapping[str, Any], covariance: np.ndarray | None
+) -> list[str]:
+    """What to add to a record's own notes, given its estimator, its settings and its covariance."""
+    if covariance is None:
+        return []
+    settings = Settings.from_stored(stored)
+    with stage("checks"), held_cautions():
+        notes = [
+            _unequal_variances(point, name, settings, covariance),
+            _binary_outcome(point, name, settings),
+        ]
+    return [note for note in notes if note]
+
+
+def _unequal_variances(point: Point, name: str, settings: Settings, covariance: np.ndarray) -> str | None:
+    problem = point.problem
+    if settings.cov not in ("sandwich", "gaussian") or "robust" not in covariances_of(name, problem):
+        return None
+    test = variance_test(name, point, settings)
+    if not test.pvalue < NOTE_LEVEL:
+        return None
+    sentences = [f"The error variances look unequal ({shown(test)})."]
+    robust, estimator = replace(settings, cov="robust"), estimator_for(name, problem)
+    estimate = Estimate(point.spatial, point.beta, point.sigma2)
+    if estimator.robust_equations is not None:
+        estimate = _refit(problem, name, robust) or estimate
+    if (found := standard_errors(name, problem, estimate, "robust", robust).covariance) is not None:
+        ratios = np.sqrt(found.diagonal() / covariance.diagonal())[:-1]
+        if len(ratios):
+            worst = [*problem.model.spatial_names, *problem.names][ratios.argmax()]
+            sentences.append(
+                f'With cov="robust" the standard errors are up to {ratios.max():.2f} times those shown '
+                f"(for {worst})."
+            )
+    if point.d and not estimator.allows_unequal_variances:
+        sentences += _robust_estimate(problem, settings)
+    return " ".join(sentences)
+
+
+def _robust_estimate(problem: Problem, settings: Settings) -> list[str]:
+    call = call_of("robust", problem, settings)
+    settings = replace(settings, cov="robust", solver="concentrated")
+    if call is None or (estimate := _refit(problem, "robust", settings)) is None:
+        return []
+    covariance = standard_errors("robust", problem, estimate, "robust", settings).covariance
+    if covariance is None:
+        return []
+    values = [
+        f"{name} = {float(estimate.spatial[j]):.3f} (standard error {covariance[j, j] ** 0.5:.2g})"
+        for j, name in enumerate(problem.model.spatial_names)
+    ]
+    return [f"They can also bias this estimator; {call}, which they do not, gives {' and '.join(values)}."]
+
+
+def _refit(problem: Problem, name: str, settings: Settings) -> Estimate | None:
+    try:
+        estimate, _ = attempt(problem, name, settings)
+    except SarscoreError:
+        return None
+    return estimate if estimate.converged else None
+
+
+def _binary_outcome(point: Point, name: str, settings: Settings) -> str | None:
+    problem, dataset = point.problem, point.problem.dataset
+    if dataset is None:
+        return None
+    y = dataset.y if dataset.unobserved is None else dataset.y[~dataset.unobserved]
+    low, high = torch.aminmax(y)
+    if not ((y == low) | (y == high)).all():
+        return None
+    note = (
+        f"{dataset.response} takes only two values, so this is a linear probability model: its predictions "
+        "can fall outside them, and its error variances are unequal by construction."
+    )
+    if settings.cov not in ("sandwich", "gaussian") or "robust" not in covariances_of(name, problem):
+        return note
+    return f'{note} Use cov="robust".'
