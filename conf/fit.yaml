@@ -21,9 +21,15 @@ durbin: null
 regimes: null  # the column whose groups get their own coefficients
 case_weights: null  # a column; an error's variance is sigma2 divided by it
 solver: concentrated  # concentrated, lbfgs
-cov: sandwich  # sandwich, gaussian, robust, null
+cov: sandwich  # sandwich, gaussian, robust, cluster, hac, null
 cluster: null  # one or two columns, for cov=cluster
 coordinates: null  # two columns, or geometry, for cov=hac
+lonlat: null  # whether they are degrees; by default their names tell
+bandwidth: null  # how far cov=hac reaches: a distance (km for degrees),
+nearest: null  # or a number of neighbours,
+hops: null  # or a number of the network's links
+lags: null  # the periods that cov=hac reaches in a panel
+kernel: triangular  # uniform, epanechnikov, bisquare, parzen, tukey
 bounds: null
 logdet: auto  # auto, exact, eigen, lu, series, dense
 traces: auto  # auto, exact, probes
@@ -35,15 +41,26 @@ threads: null  # of each job; by default every core, or 1 under a launcher
 progress: true  # on a terminal, show which step a long fit has reached
 
 # What else to compute and write to the run's folder.
-impacts: false
+impacts: false  # true, or variable for one row per variable through all its terms
+horizon: null  # short, long; by default a dynamic panel gets both
+impact_hops: null  # adds the share of each impact that arrives within so many hops
+unit_impacts: null  # the variables for which to write each unit's own impacts
 fixed_effects: false  # of a panel, or those after | in the formula
 diagnostics: false
 wald: null  # restrictions, such as "x1 = x2, lambda = 0"
 predict: false  # true, or a kind: reduced, trend, best
 predict_data: null  # a table to predict for, in place of the fitted one
 predict_weights: null  # weights that include its units
+interval: null  # of the predictions: true, or a level such as 0.9
 tables: false  # true, or some of [text,markdown,html,latex,csv]
 plots: false  # true, or some of [coefficients,impacts,loss,qq,moran]
+map: false  # some of [residuals,fitted,direct,spill_in,spill_out,spillover]
+map_variable: null  # the regressor, in the last four
+map_unit: null  # the ids at which a spillover starts
+map_period: null  # in a panel; by default the last
+map_coordinates: null  # [x,y], if the data has no shapes
+map_data: null  # a map or table of places, if not the data
+map_id: null  # its column of ids, if not data.id
 save: false
 
 hydra:

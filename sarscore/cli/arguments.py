@@ -13,10 +13,10 @@ _NAMING_OPTIONS = "|".join([*TERM_OPTIONS, "regimes", "case_weights", "unit_impa
 _TEXT_KEYS = re.compile(
     rf"formula|wald|predict_data|predict_weights|(model\.|estimator\.)?({_NAMING_OPTIONS})"
     r"|(data|weights\d*)\.(path|id|time|separator|decimal|layer|na_values|coordinates|columns|group|key|within)"
-    r"|map\.(path|id|variable|unit|period|coordinates)"
+    r"|map_(data|id|variable|unit|period|coordinates)"
 )
 # The commas in these separate the parts of one value, and a sweep must not split at them.
-_LISTS = re.compile(r"weights\d*\.(coordinates|columns)|(map\.)?coordinates")
+_LISTS = re.compile(r"weights\d*\.(coordinates|columns)|(map_)?coordinates|unit_impacts|map_unit")
 
 
 def spelt_out(argv: Sequence[str]) -> list[str]:

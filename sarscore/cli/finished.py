@@ -1,33 +1,35 @@
-"""What lets a repeated sweep skip a job: a record of everything that its results depend on."""
+"""The record that a job leaves as it ends: what it wrote, and a digest of all that this depends on."""
 
 import hashlib
 import json
 import sys
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from importlib import import_module
 from pathlib import Path
 from typing import Any
 
 from sarscore.cli.settings import Settings, own_classes
-from sarscore.errors import recorded_warnings, warn
+from sarscore.errors import SarscoreError, recorded_warnings, warn
 from sarscore.io.atomic import write_atomically
 from sarscore.io.version import __version__
 
-FINISHED = "finished.json"
+FINISHED = ".finished.json"
 
+_OUTPUT_SUFFIXES = (".csv", ".json", ".txt", ".md", ".html", ".tex", ".png")
 _SIDECARS = (".shp", ".shx", ".dbf", ".prj", ".cpg")
 
 
 def input_paths(settings: Settings) -> Iterator[Path]:
     """Every file or folder that the settings name as input."""
-    given = [settings.get("predict_data"), settings.get("predict_weights")]
+    given = [settings.get(key) for key in ("predict_data", "predict_weights", "map_data")]
     given += [value.get("path") for value in settings.values() if isinstance(value, dict)]
     return (Path(item).expanduser() for item in _texts(given))
 
 
-def fingerprint(settings: Settings, ignored: tuple[str, ...] = ()) -> str | None:
+def fingerprint(settings: Settings) -> str | None:
     """A digest of the settings, the inputs' contents and the version; None if an input cannot be reread."""
-    kept = {key: value for key, value in settings.items() if key not in ("progress", *ignored)}
+    kept = {key: value for key, value in settings.items() if key != "progress"}
     digest = hashlib.sha256(f"{__version__} {kept!r}".encode(errors="backslashreplace"))
     try:
         for path in [*input_paths(kept), *_own_code(kept)]:
@@ -51,13 +53,31 @@ def unless_finished(
             warn(message)
         return record["output"]
     (folder / FINISHED).unlink(missing_ok=True)
+    before, output = _files_in(folder), None
     with recorded_warnings() as warnings:
-        output = work()
-    if mark is not None:
-        files = {path.name: path.stat().st_size for path in folder.iterdir() if _is_result(path)}
-        record = {"fingerprint": mark, "files": files, "warnings": warnings, "output": output}
-        write_atomically(folder / FINISHED, json.dumps(record, indent=1))
+        try:
+            output = work()
+        finally:
+            written = {
+                name: state[0] for name, state in _files_in(folder).items() if before.get(name) != state
+            }
+            record = {
+                "fingerprint": output and mark,
+                "files": written,
+                "warnings": warnings,
+                "output": output,
+            }
+            with suppress(SarscoreError):  # without the record, the job only runs again
+                write_atomically(folder / FINISHED, json.dumps(record, indent=1))
     return output
+
+
+def wrote(folder: Path, name: str) -> bool:
+    """Whether a file is from the folder's latest run, and not left from an earlier one."""
+    try:
+        return name in json.loads((folder / FINISHED).read_bytes())["files"]
+    except (OSError, ValueError, KeyError, TypeError):
+        return False
 
 
 def _record(folder: Path, mark: str | None) -> dict[str, Any] | None:
@@ -70,8 +90,10 @@ def _record(folder: Path, mark: str | None) -> dict[str, Any] | None:
         return None
 
 
-def _is_result(path: Path) -> bool:
-    return path.is_file() and path.suffix not in (".log", ".yaml") and not path.name.startswith(".")
+def _files_in(folder: Path) -> dict[str, tuple[int, int, int]]:
+    files = (path for path in folder.iterdir() if path.suffix in _OUTPUT_SUFFIXES)
+    states = {path.name: path.stat() for path in files if path.is_file()}
+    return {name: (state.st_size, state.st_ino, state.st_mtime_ns) for name, state in states.items()}
 
 
 def _texts(value: Any) -> Iterator[str]:

@@ -47,12 +47,13 @@ def _fit(settings: Settings, folder: Path) -> str:
     # These load torch, which --help and a mistake in the config should not wait for.
     from sarscore.api import fit
     from sarscore.cli import fit_input, fit_output
+    from sarscore.cli.fit_request import Request
 
     forget_fit(folder)
     with ExitStack() as stack:
         with recorded_failure(folder):
             stack.enter_context(torch_threads(settings["threads"]))
-            request = fit_output.Request.of(settings)
+            request = Request.of(settings)
             options = fit_input.fit_options(settings, lenient=in_sweep())
             formula, table, weights = fit_input.read(settings)
             with fit_input.spelt_as_keys():

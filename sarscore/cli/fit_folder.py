@@ -11,16 +11,13 @@ from sarscore.io.atomic import write_atomically
 
 ESTIMATES = "estimates.json"  # always written, without the data: what `sarscore report` reads
 FAILURE = "refused.txt"
+# The names of CSV files that `sarscore report` reads too.
+IMPACTS = {"short": "impacts", "long": "impacts_long"}
+TRAINING = "training"
 
 _WRITTEN_AS_TEXT = (
-    "estimates",
-    "impacts",
-    "diagnostics",
-    "wald",
-    "predictions",
-    "refused",
-    "result",
-    "finished",
+    *("estimates", "diagnostics", "wald", "predictions", "refused", "result", "unit_impacts"),
+    *("fixed_effects", "metrics", "checkpoint", TRAINING, *IMPACTS.values()),
 )
 
 

@@ -23,7 +23,7 @@ from sarscore.weights.weights import Weights
 _Value = TypeVar("_Value")
 Matrix = Weights | dict[Any, Weights]  # in a panel, there may be one for each period
 
-_BUILDERS: dict[str, Callable[..., Weights]] = {
+BUILDERS: dict[str, Callable[..., Weights]] = {
     "knn": Weights.knn,
     "distance_band": Weights.distance_band,
     "contiguity": Weights.contiguity,
@@ -88,6 +88,16 @@ def read_data(path: Any, data: dict[str, Any]) -> pd.DataFrame:
     return _call("data", read_table, _path("data.path", path), options)
 
 
+def read_plain_table(key: str, path: Any) -> pd.DataFrame:
+    """A table or map besides the data, to which the options under `data` do not apply."""
+    return read_table(_path(key, path))
+
+
+def column_list(value: Any) -> Any:
+    """Columns written as `x,y`, as a list."""
+    return split_commas(value) if isinstance(value, str) else value
+
+
 def read_matrices(key: str, paths: Any, config: dict[str, Any]) -> list[Matrix]:
     """One matrix per path or {period: path}, read with the options in the weights' config under `key`."""
     options = _given(config, besides=("kind", "path"))
@@ -134,13 +144,13 @@ def _call(key: str, function: Callable[..., _Value], source: Any, options: dict[
 
 
 def _weights(key: str, config: dict[str, Any], table: pd.DataFrame, data: dict[str, Any]) -> list[Matrix]:
-    check_choice(f"{key}.kind", config["kind"], ["file", *_BUILDERS])
+    check_choice(f"{key}.kind", config["kind"], ["file", *BUILDERS])
     if config["kind"] == "file":
         return read_matrices(key, config["path"], config)
     options = {"id": data["id"], **_given(config, besides=("kind", "path", "by_period"))}
-    build = partial(_call, key, _BUILDERS[config["kind"]], options=options)
+    build = partial(_call, key, BUILDERS[config["kind"]], options=options)
     if config["path"] is not None:
-        table = read_table(_path(f"{key}.path", config["path"]))
+        table = read_plain_table(f"{key}.path", config["path"])
     if config.get("by_period"):
         if data["time"] is None:
             raise SarscoreError(f"{key}.by_period belongs to a panel. Name its periods with data.time.")
@@ -169,10 +179,7 @@ def _one_row_per_unit(key: str, panel: pd.DataFrame, options: dict[str, Any]) ->
 def _given(config: dict[str, Any], *, besides: tuple[str, ...]) -> dict[str, Any]:
     """The options that are set, with columns written as `x,y` made into lists."""
     options = {key: value for key, value in config.items() if value is not None and key not in besides}
-    for key in _COLUMN_LISTS:
-        if isinstance(options.get(key), str):
-            options[key] = split_commas(options[key])
-    return options
+    return {key: column_list(value) if key in _COLUMN_LISTS else value for key, value in options.items()}
 
 
 def _path(key: str, value: Any) -> Path:

@@ -1,9 +1,8 @@
 """`sarscore report` for the folder of a Monte Carlo study."""
 
-import sys
 from pathlib import Path
 
-from sarscore.report.escape import printable
+from sarscore.cli.console import emit, say
 from sarscore.simulation.store import batch_files
 from sarscore.simulation.study import read_study
 from sarscore.simulation.study_table import caveats, render_study
@@ -13,11 +12,12 @@ def holds_study(folder: Path) -> bool:
     return bool(batch_files(folder))
 
 
-def report(folder: Path, format: str, plots: bool) -> str:
-    """The table of every cell under the folder. With `plots`, PNG files are written there too."""
+def report(folder: Path, format: str, plots: bool) -> None:
+    """Print the table of every cell under the folder. With `plots`, PNG files are then written there."""
     study = read_study(folder)
-    text = render_study(study, format)
-    notes = caveats(study) if format in ("csv", "json") else []  # these formats have no room for notes
+    emit(render_study(study, format))
+    for note in caveats(study) if format in ("csv", "json") else []:  # these formats have no room for notes
+        say(note)
     if plots:
         from sarscore.report.panels import save_figures
         from sarscore.simulation.study_plots import study_figures
@@ -25,7 +25,4 @@ def report(folder: Path, format: str, plots: bool) -> str:
         figures = study_figures(study)
         save_figures(figures, folder)
         names = ", ".join(f"{name}.png" for name in figures)
-        notes.append(f"The plots are in {folder}: {names}" if figures else "Too few fits succeeded to plot.")
-    for note in notes:
-        print(printable(note, sys.stderr), file=sys.stderr)
-    return text
+        say(f"The plots are in {folder}: {names}" if figures else "Too few fits succeeded to plot.")

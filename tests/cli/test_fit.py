@@ -1,5 +1,6 @@
 import inspect
 import json
+import re
 import shutil
 from pathlib import Path
 
@@ -7,9 +8,11 @@ import numpy as np
 import pandas as pd
 import pytest
 import yaml
+from omegaconf import OmegaConf
 
 import sarscore
 from sarscore import Weights
+from sarscore.cli.fit_input import BUILDERS, FIT_KEYS
 from sarscore.estimators.registry import ESTIMATORS
 from sarscore.models.registry import MODELS
 
@@ -44,19 +47,37 @@ def test_the_config_has_every_model_estimator_and_option_with_its_default():
     for group, names in (("model", {*MODELS}), ("estimator", {*ESTIMATORS, None})):
         found = {path.stem: yaml.safe_load(path.read_text())["name"] for path in (CONF / group).iterdir()}
         assert found == {name or "default": name for name in names}
-    config = yaml.safe_load((CONF / "fit.yaml").read_text())
+    text = (CONF / "fit.yaml").read_text()
+    config, options = (
+        OmegaConf.create(text),
+        text.split("\n\n# The options of sarscore.fit")[1].split("\n\n")[0],
+    )
+    assert set(re.findall(r"^(\w+):", options, re.MULTILINE)) == set(FIT_KEYS)
     for name, option in inspect.signature(sarscore.fit).parameters.items():
         if option.kind is option.KEYWORD_ONLY and name not in ("id", "time", "model", "estimator"):
             assert config[name] == option.default
     for file, reader in (("data", sarscore.read_table), ("weights", sarscore.read_weights)):
         keys = yaml.safe_load((CONF / file / "file.yaml").read_text())
         assert set(list(inspect.signature(reader).parameters)[1:]) - {"ids"} <= set(keys)
+    for path in (CONF / "weights").iterdir():
+        if (keys := yaml.safe_load(path.read_text()))["kind"] != "file":
+            assert set(list(inspect.signature(BUILDERS[keys["kind"]]).parameters)[1:]) - {"ids"} <= set(keys)
 
 
 @pytest.mark.parametrize(
     ("line", "options"),
     [
         ("model=mess", {"model": "mess"}),
+        (
+            "estimator=2sls cov=hac coordinates=X,Y bandwidth=5 kernel=parzen",
+            {
+                "estimator": "2sls",
+                "cov": "hac",
+                "coordinates": ["X", "Y"],
+                "bandwidth": 5,
+                "kernel": "parzen",
+            },
+        ),
         ("model=sdem durbin=[INC] cov=gaussian", {"model": "sdem", "durbin": ["INC"], "cov": "gaussian"}),
         ("model=influence model.covariates=HOVAL", {"model": "influence", "covariates": "HOVAL"}),
         (
@@ -169,7 +190,7 @@ def test_everything_is_written_on_request(run, sar):
     )
     shown = run(f"fit data=columbus {wanted} save=true format=json hydra.run.dir=out").json()
     impacts = pd.read_csv("out/impacts.csv", index_col="term")
-    pd.testing.assert_frame_equal(impacts, sar.impacts(), check_names=False)
+    pd.testing.assert_frame_equal(impacts, pd.DataFrame(sar.impacts()), check_names=False)
     assert shown["impacts"]["INC"] == pytest.approx(sar.impacts().loc["INC"].to_dict())
     assert shown["wald"]["INC = HOVAL, lambda = 0"]["df"] == 2
     assert list(pd.read_csv("out/diagnostics.csv")["test"]) == list(sar.diagnostics().index)

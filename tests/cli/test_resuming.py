@@ -58,7 +58,7 @@ def test_a_job_runs_again_if_anything_that_it_depends_on_has_changed(run, fitted
     assert refitted() == []
     Path("s/1/predictions.csv").unlink()
     assert refitted() == ["sem"]
-    Path("s/0/finished.json").write_text("[")
+    Path("s/0/.finished.json").write_text("[")
     assert refitted() == ["sar"]
     for name, old, new in (("nodes.csv", "15.7", "15.8"), ("edges.csv", "\n1,2\n", "\n1,9\n")):
         path, before = Path(name), Path(name).stat()
