@@ -218,7 +218,7 @@ class SpatialModel(nn.Module):
         if self.mean is not None:  # an untrained module leaves more unexplained than the linear mean did
             with evaluating(self):
                 found = losses.parts(system, self.spatial, y, self._trend_of_design(design), likelihood=False)
-            sigma2 = float(found.squares / found.count)
+            sigma2 = float(found.squares / found.size)
         if self.log_sigma2.requires_grad:
             self.log_sigma2.fill_(math.log(sigma2))
         return self
@@ -325,7 +325,7 @@ class SpatialModel(nn.Module):
         tensor = values if isinstance(values, Tensor) else torch.from_numpy(np.array(values, np.float64))
         return tensor.to(self.log_sigma2.device, self.log_sigma2.dtype)
 
-    def _outcome(self, y: Tensor, weights: Lags) -> Tensor:
+    def _outcome(self, y: Values, weights: Lags) -> Tensor:
         y, n = self._as_own(y), as_lags(weights)[0].n
         if y.shape not in ((n,), (n, 1)):
             raise SarscoreError(
@@ -333,7 +333,7 @@ class SpatialModel(nn.Module):
             )
         return y.reshape(n, 1)
 
-    def _regressors(self, X: Tensor | None, weights: Lags) -> Tensor:
+    def _regressors(self, X: Values | None, weights: Lags) -> Tensor:
         n = as_lags(weights)[0].n
         X = self._as_own(self.bounds.new_empty(n, 0) if X is None else X)
         X = X[:, None] if X.dim() == 1 else X
@@ -357,6 +357,11 @@ def arguments_of(
 ) -> tuple[System, Tensor, Tensor, Tensor]:
     """What the functions of `losses` take: the system, θ, and y and the mean as (n, 1) blocks."""
     return model._arguments(y, X, weights)
+
+
+def checked_data(model: SpatialModel, y: Values, X: Values | None, weights: Lags) -> tuple[Tensor, Tensor]:
+    """A user's y as a vector and X as a matrix, in the model's dtype and on its device."""
+    return model._outcome(y, weights)[:, 0].detach(), model._regressors(X, weights).detach()
 
 
 def frame_of(model: SpatialModel) -> Frame | None:

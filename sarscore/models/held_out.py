@@ -23,7 +23,7 @@ from sarscore.linalg.blocks import DENSE_LIMIT, random_signs
 from sarscore.linalg.solve import solve_positive
 from sarscore.models.system import System
 
-_PROBES = 8
+_PROBES = 16
 _PROBE_TOLERANCE = 1e-6  # a probe's solve is a minimiser, so values have the square of this error
 _QUADRATURE_NODES = 6
 

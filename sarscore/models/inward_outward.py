@@ -81,7 +81,7 @@ class InwardOutward(SpatialModel):
 class _StableSystem(System):
     """Nothing in the parameters bounds a and b, so stability is checked."""
 
-    def __init__(self, model: InwardOutward, weights: Lags, like: Tensor) -> None:
+    def __init__(self, model: SpatialModel, weights: Lags, like: Tensor) -> None:
         super().__init__(model, weights)
         self._like = like
 

@@ -11,10 +11,10 @@ from sarscore.models.system import System
 
 
 class Parts(NamedTuple):
-    """What a loss needs besides σ². At given θ and β, it is least at σ² = squares / count."""
+    """What a loss needs besides σ². At given θ and β, it is least at σ² = squares / size."""
 
     squares: Tensor  # ‖A'ε‖² for score matching, and ‖ε‖² for the likelihood
-    count: Tensor  # tr(A'A), or the number of known units
+    size: Tensor  # tr(A'A), or the number of known units
     log_det: Tensor | None = None  # the likelihood's
 
 
@@ -43,8 +43,8 @@ def log_likelihood(system: System, theta: Tensor, y: Tensor, trend: Tensor, sigm
 def concentrated(found: Parts) -> Tensor:
     """A rising function of the loss at its best σ², which is free of y's unit and of n."""
     if found.log_det is None:
-        return found.squares.log() / 2 - found.count.log()
-    return found.squares.log() / 2 - found.log_det / found.count
+        return found.squares.log() / 2 - found.size.log()
+    return found.squares.log() / 2 - found.log_det / found.size
 
 
 def completed(system: System, theta: Tensor, y: Tensor, trend: Tensor) -> Tensor:

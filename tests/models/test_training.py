@@ -45,6 +45,7 @@ def test_plain_optimisers_reach_the_estimate():
         np.testing.assert_allclose(model.estimates(), expected, atol=1e-3)
 
 
+@pytest.mark.filterwarnings("ignore:lambda has ended at its bound")
 @given(raw=st.floats(-1e6, 1e6), single=st.booleans())
 def test_lambda_stays_in_range(raw, single):
     model = SAR(1).to(torch.float32 if single else torch.float64)
