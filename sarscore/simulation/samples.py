@@ -11,9 +11,9 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from sarscore.errors import SarscoreError, check_choice
-from sarscore.models.base import ModelInputs, SpatialModel
-from sarscore.models.bounds import unconstrain
+from sarscore.errors import SarscoreError, check_choice, warn
+from sarscore.models.base import ModelInputs, SpatialModel, system_of
+from sarscore.models.copies import set_estimates
 from sarscore.models.registry import find_model, model_name
 from sarscore.simulation.arguments import check_count, check_number, generator, option_defaults
 from sarscore.simulation.error_laws import ERROR_LAWS, Errors, draw_with_moments
@@ -21,6 +21,7 @@ from sarscore.simulation.networks import NETWORKS, draw_network, usual_normaliza
 from sarscore.weights.weights import Weights
 
 _ARGUMENTS = {"lambda": "lam", "rho": "rho", "alpha": "alpha"}
+_USUAL_LAMBDA = 0.3
 
 
 class Sample(NamedTuple):
@@ -49,7 +50,7 @@ class Design:
     errors: str = "normal"
     regressors: str = "independent"
     model: str | type[SpatialModel] = "sar"
-    lam: float = 0.3
+    lam: float | None = None
     rho: float = 0.3
     alpha: float = -0.3
     beta: Sequence[float] = (2.0, 1.0)
@@ -66,7 +67,7 @@ class Design:
         for name in ("spatial", "network_options", "error_options"):
             if not isinstance(getattr(self, name) or {}, Mapping):
                 raise SarscoreError(f"{name} must map names to values, not be {getattr(self, name)!r}.")
-        numbers = [(name, getattr(self, name)) for name in (*_ARGUMENTS.values(), "lagged_beta")]
+        numbers = [*self._usual_values().items(), ("lagged_beta", self.lagged_beta)]
         numbers += [("each of beta", value) for value in np.array(self.beta, dtype=object)]
         for name, value in [*numbers, *(self.spatial or {}).items()]:
             check_number(name, value)
@@ -138,12 +139,24 @@ class Design:
         X[:, 1:] = slopes
         return X
 
+    def _usual_values(self) -> dict[str, float]:
+        return {"lam": _USUAL_LAMBDA if self.lam is None else self.lam, "rho": self.rho, "alpha": self.alpha}
+
     def _spatial(self, model: SpatialModel) -> dict[str, float]:
         """Each spatial parameter's true value. One that the design does not name keeps its starting value."""
         values = dict(zip(model.spatial_names, model.spatial.tolist(), strict=True))
         for name in self.spatial or {}:
             check_choice("a key of spatial", name, values)
-        named = {name: getattr(self, argument) for name, argument in _ARGUMENTS.items() if name in values}
+        usual = self._usual_values()
+        named = {name: usual[argument] for name, argument in _ARGUMENTS.items() if name in values}
+        if self.lam is not None and not named and len(values) == 1:
+            named = dict.fromkeys(values, self.lam)
+        elif self.lam is not None and not named and values:
+            warn(
+                f"lam={self.lam} is not used: {type(model).__name__} has no lambda, but {', '.join(values)}. "
+                f"Set each by name, as in spatial={{{next(iter(values))!r}: {self.lam}}} (on the command "
+                f"line, +spatial.{next(iter(values))}={self.lam})."
+            )
         return {name: round(float(x), 14) for name, x in (values | named | dict(self.spatial or {})).items()}
 
     @torch.no_grad()
@@ -153,13 +166,14 @@ class Design:
         covariates = (X[:, 1:], terms[1:]) if kind.takes_covariates else (None, [])
         model = kind.from_inputs(ModelInputs(len(terms), [weights], durbin, None, *covariates))
         spatial = self._spatial(model)
-        for index, (name, (lower, upper)) in enumerate(zip(spatial, model.bounds.tolist(), strict=True)):
+        for name, (lower, upper) in zip(spatial, model.bounds.tolist(), strict=True):
             check_number(_ARGUMENTS.get(name, name), spatial[name], above=lower, below=upper)
-            model.raw_spatial[index] = unconstrain(name, spatial[name], lower, upper)
+        stable = system_of(model, weights).admissible(np.array([list(spatial.values())]))
+        if stable is not None and not stable[0]:
+            raise SarscoreError(f"With {spatial} the model is not stable. Choose weaker dependence.")
         beta = dict(zip(terms, map(float, self.beta), strict=True))
         beta |= {f"W_{terms[column]}": float(self.lagged_beta) for column in durbin}
-        model.beta.copy_(X.new_tensor(list(beta.values())))
-        model.log_sigma2.fill_(math.log(variance))
+        set_estimates(model, [*spatial.values(), *beta.values(), variance])
         return Population(model, X, weights, pd.Series(spatial | beta | {"sigma2": float(variance)}))
 
 
@@ -184,7 +198,7 @@ def draw_sample(n: int, *, seed: int = 0, **design: Any) -> Sample:
         regressors: "independent" standard normals, or "network": partly the neighbours' mean and the
             unit's column sum of W. The first column of X is the intercept either way.
         model: as in `fit`. It takes those it has of `lam` (0.3), `rho` (0.3) and `alpha` (−0.3);
-            `spatial` sets any other spatial parameter by name.
+            `spatial` sets any other spatial parameter by name. If a model has only one, `lam` sets it too.
         beta: a coefficient for each column of X, (2, 1) by default. Lagged columns have `lagged_beta` (0.5).
     """
     return as_design(design).draw(n, seed)
