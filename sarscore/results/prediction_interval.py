@@ -120,5 +120,6 @@ def _multiple(record: Record, level: float) -> float:
     if record.periods is not None and record.effects in ("unit", "twoway"):
         rows -= record.nobs // record.periods
     freedom = max(rows - (len(record.names) - 1), 1)
-    is_adjusted = record.absorbed or record.marginalized  # such a fit's σ̂² allows for them already
+    # These fits' σ̂² allows for the coefficients already.
+    is_adjusted = record.estimator == "ols" or record.absorbed or record.marginalized
     return float(special.stdtrit(freedom, (1 + level) / 2)) * (1 if is_adjusted else (rows / freedom) ** 0.5)

@@ -49,7 +49,7 @@ def averages(matrix):
     ("formula", "weights", "options"),
     [
         ("y ~ x + I(x**2) + log(x):z + z", W, {}),
-        ("y ~ poly(x, 2) + x:g", [W, M], {"model": "sdm", "durbin": "poly(x, 2)", "estimator": "qmle"}),
+        ("y ~ poly(x, 2) + log(x):g", [W, M], {"model": "sdm", "durbin": "poly(x, 2)", "estimator": "qmle"}),
         ("y ~ cr(x, df=3, constraints='center') + z", W, {"model": "sac", "estimator": "qmle"}),
         ("y ~ scale(x) * z | g", W, {"model": "sdem"}),
         ("y ~ exp(x / 4) + x:z", W, {"model": "mess"}),
