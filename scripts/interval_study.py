@@ -152,7 +152,9 @@ STUDIES = {study.__name__: study for study in (impacts, predictions, probes)}
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
     parser.add_argument("studies", nargs="+", choices=STUDIES)
     parser.add_argument("--draws", type=int, default=1000)
     arguments = parser.parse_args()

@@ -5,14 +5,16 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+from pandas.api.extensions import ExtensionArray
 
 from sarscore.errors import SarscoreError, counted, some, warn
 from sarscore.formula.expressions import Usage
 from sarscore.formula.terms import Terms
 
-_FIRST_STEP = 1e-3  # of the variable's standard deviation
-_REFINEMENTS = 8
+_FIRST_STEP = 1e-4  # of the variable's standard deviation
+_REFINEMENTS = 7
 _AGREEMENT = 1e-6
+_MOST_ROWS = 200_000  # evaluated at once, since every other term's columns come too
 
 
 @dataclass(frozen=True)
@@ -74,8 +76,12 @@ class _Reading:
             for factor in self._factors
         )
 
-    def at(self, rows: np.ndarray, values: np.ndarray | pd.api.extensions.ExtensionArray) -> np.ndarray:
+    def at(self, rows: np.ndarray, values: np.ndarray | ExtensionArray) -> np.ndarray:
         """The columns in some rows, were the variable to take these values there."""
+        parts = [slice(start, start + _MOST_ROWS) for start in range(0, len(rows), _MOST_ROWS)]
+        return np.concatenate([self._evaluated(rows[part], values[part]) for part in parts])
+
+    def _evaluated(self, rows: np.ndarray, values: np.ndarray | ExtensionArray) -> np.ndarray:
         changed = self.frame.iloc[rows].reset_index(drop=True)
         changed[self.variable] = values
         columns: dict[str, np.ndarray] = {}
@@ -143,7 +149,8 @@ def _derivative(reading: _Reading, distinct: pd.Series) -> Iterator[Slopes]:
 def _settled_slopes(reading: _Reading) -> np.ndarray:
     """Differences over ever shorter steps, until two agree. NaN where none do."""
     x = reading.frame[reading.variable].to_numpy(np.float64)
-    rows, step = np.arange(len(x)), _FIRST_STEP * x.std()
+    # Far from zero, as with a date, a short step would be lost to rounding.
+    rows, step = np.arange(len(x)), np.clip(1e-7 * abs(x.mean()), _FIRST_STEP * x.std(), 0.1 * x.std())
     centre = reading.at(rows, x)
     slopes = np.full_like(centre, np.nan)
     with np.errstate(all="ignore"):
@@ -169,5 +176,5 @@ def _difference(
     above = np.where(here + step > x.max(), here - 2 * step, here + step)
     below = np.where(here - step < x.min(), here + 2 * step, here - step)
     a, b = (above - here)[:, None], (below - here)[:, None]
-    rise, fall = reading.at(rows, above) - centre, reading.at(rows, below) - centre
+    rise, fall = reading.at(np.r_[rows, rows], np.r_[above, below]).reshape(2, *centre.shape) - centre
     return (b * rise / a - a * fall / b) / (b - a)

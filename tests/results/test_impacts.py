@@ -86,7 +86,9 @@ def test_a_panel_averages_over_units_and_periods():
     result = sarscore.fit("y ~ x + I(x**2)", table, weights, id="id", time="t", model="sdm", estimator="qmle")
     matrix = derivatives(result, table, "x")
     np.testing.assert_allclose(result.impacts(by="variable").loc["x", EFFECTS], averages(matrix), atol=1e-6)
-    np.testing.assert_allclose(result.unit_impacts("x")["spill_out"], matrix.sum(0) - matrix.diagonal(), atol=1e-6)
+    np.testing.assert_allclose(
+        result.unit_impacts("x")["spill_out"], matrix.sum(0) - matrix.diagonal(), atol=1e-6
+    )
 
 
 def test_errors_follow_the_dense_delta_method():
@@ -103,7 +105,9 @@ def test_errors_follow_the_dense_delta_method():
     gradient = np.array([effects(values + step) - effects(values - step) for step in 1e-6 * np.eye(7)]) / 2e-6
     expected = np.sqrt(np.einsum("ai,ab,bi->i", gradient, result.cov, gradient))
     found = result.impacts(by="variable").loc["x", [f"{effect}_se" for effect in EFFECTS]]
-    np.testing.assert_allclose(np.r_[found, result.unit_impacts("x").iloc[:, 3:].T.stack()], expected, 1e-5, 1e-8)
+    np.testing.assert_allclose(
+        np.r_[found, result.unit_impacts("x").iloc[:, 3:].T.stack()], expected, 1e-5, 1e-8
+    )
 
 
 def test_probes_agree_with_exact_diagonals():
@@ -126,7 +130,9 @@ def test_hops_are_the_powers_of_the_weights(model):
     params = result.params
     lam, alpha, gamma = (params.get(name, 0.0) for name in ("lambda", "alpha", "W_x"))
     walks = np.array([np.linalg.matrix_power(W, k).sum() for k in range(80)])
-    powers = (-alpha) ** np.arange(80) / scipy.special.factorial(np.arange(80)) if alpha else lam ** np.arange(80)
+    powers = (
+        (-alpha) ** np.arange(80) / scipy.special.factorial(np.arange(80)) if alpha else lam ** np.arange(80)
+    )
     arrived = np.cumsum(np.convolve(powers, [params["x"], gamma])[:80] * walks)
     shares = result.impacts(hops=3).loc["x", [f"within_{k}" for k in range(4)]]
     np.testing.assert_allclose(shares, arrived[:4] / arrived[-1], 1e-6)

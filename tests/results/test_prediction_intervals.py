@@ -20,7 +20,9 @@ def reach(frame):
 
 def delta_variances(predict, result):
     values = result.params.to_numpy()
-    gradient = np.array([predict(values + h) - predict(values - h) for h in 1e-6 * np.eye(len(values))]) / 2e-6
+    gradient = (
+        np.array([predict(values + h) - predict(values - h) for h in 1e-6 * np.eye(len(values))]) / 2e-6
+    )
     return np.einsum("ai,ab,bi->i", gradient, result.cov, gradient)
 
 
@@ -47,10 +49,14 @@ def test_every_kind_follows_the_dense_formula(kind):
 
     mean, V = moments(result.params.to_numpy())
     variances = result.params["sigma2"] * V.diagonal() + delta_variances(lambda at: moments(at)[0], result)
-    found = result.predict(kind=kind, y=np.where(unseen, np.nan, Y) if kind == "best" else None, interval=0.95)
+    found = result.predict(
+        kind=kind, y=np.where(unseen, np.nan, Y) if kind == "best" else None, interval=0.95
+    )
     assert list(found) == ["prediction", "lower", "upper"]
     np.testing.assert_allclose(found["prediction"], mean, 1e-7)
-    np.testing.assert_allclose(reach(found), stats.t.ppf(0.975, N - 4) * np.sqrt(variances * N / (N - 4)), 1e-3)
+    np.testing.assert_allclose(
+        reach(found), stats.t.ppf(0.975, N - 4) * np.sqrt(variances * N / (N - 4)), 1e-3
+    )
 
 
 def test_absorbed_effects_widen_the_interval_as_dummies_do():
