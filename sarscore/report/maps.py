@@ -10,12 +10,13 @@ import pandas as pd
 
 from sarscore.errors import SarscoreError, import_extra
 from sarscore.io.tables import as_frame, column_of
+from sarscore.report.numbers import number
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.collections import Collection
 
-_NO_VALUE = "#d9d9d9"
+_NO_VALUE, _SOURCE = "#a6a6a6", "#f0e442"
 _FEWEST_TO_CLIP = 200
 _MOST_VECTOR_SHAPES = 5_000
 
@@ -71,6 +72,7 @@ class Places:
 def draw_map(axes: "Axes", places: Places, layer: Layer) -> float:
     """Returns the height in inches that suits the map's shape."""
     from matplotlib import colormaps
+    from matplotlib.patches import Patch
 
     sources = np.zeros(len(layer.values), bool) if layer.sources is None else layer.sources
     values = np.where(sources, np.nan, layer.values)  # a source's own change would swamp the scale
@@ -82,7 +84,12 @@ def draw_map(axes: "Axes", places: Places, layer: Layer) -> float:
     )
     marks.set_rasterized(len(values) > _MOST_VECTOR_SHAPES)
     if sources.any():
-        _marks(axes, shapes[sources], 1).set(facecolor="black")
+        _marks(axes, shapes[sources], 1).set(facecolor=_SOURCE)
+    keys = [Patch(color=_NO_VALUE, label="no value")] if np.isnan(layer.values).any() else []
+    if sources.any():
+        keys.append(Patch(color=_SOURCE, label=f"source, where it is {number(layer.values[sources].mean())}"))
+    if keys:
+        axes.legend(handles=keys, loc="upper left", bbox_to_anchor=(0, 0), ncols=2, frameon=False, borderpad=0)
     axes.autoscale_view()
     axes.margins(0.02)
     (left, right), (bottom, top) = axes.get_xlim(), axes.get_ylim()

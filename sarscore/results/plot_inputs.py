@@ -12,7 +12,6 @@ from sarscore.errors import SarscoreError, check_choice, counted, some, warn
 from sarscore.io.ids import locate, tidy_ids
 from sarscore.io.tables import column_of
 from sarscore.report.maps import Layer, Places
-from sarscore.report.numbers import number
 from sarscore.results.fitted import Fitted
 from sarscore.results.impacts import impacts_of, spillover_of, unit_impacts_of
 
@@ -48,8 +47,7 @@ class Plotted:
             sources = rows.of_units(unit)
             marked = torch.from_numpy(sources.reshape(self._fit.dataset.weights[0].n, -1).any(1))
             by_row = spillover_of(self._fit, str(variable), marked).cpu().numpy()
-            title = f"Spillover from {variable} + 1 at {some(np.atleast_1d(unit), 3)}"
-            title += f" (black, where the change is {number(by_row[sources].mean())})"
+            title = f"Effect of {variable} at {some(np.atleast_1d(unit), 3)} on every unit"
         elif kind in _IMPACTS:
             by_row = rows.by_row(unit_impacts_of(self._fit, str(variable))[kind])
             title = _IMPACTS[kind].format(variable)
