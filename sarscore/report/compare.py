@@ -19,6 +19,7 @@ from sarscore.report.facts import (
     STATISTICS,
     covariance_kind,
     covariance_words,
+    estimated_bias,
     model_label,
     regimes,
 )
@@ -195,23 +196,30 @@ class Comparison:
         if not self._wide and any(record.covariance is not None for record in records.values()):
             levels = ", ".join(f"{stars} p < {level}" for stars, level in _STARS.items())
             lines.append(f"Standard errors in brackets. {levels}.")
+        assumed: dict[str, list[str]] = {}
+        for heading, record in records.items():
+            if record.covariance is not None:
+                assumed.setdefault(covariance_words(record), []).append(heading)
+        lines += [f"Standard errors{self._whose(headings)} {words}." for words, headings in assumed.items()]
         if not self._notes:
             return lines
-        kinds = dict.fromkeys(covariance_words(each) for each in records.values() if covariance_kind(each))
-        lines += [f"Std. errors: {'; '.join(kinds)}."] if kinds else []
         labels = {line.name: line.label for line in self._sections[0]}
         meanings = dict.fromkeys(pair for record in records.values() for pair in record.spatial.items())
         lines += [_explained(labels[name], words) for name, words in meanings]
         told: dict[tuple[str, str], list[str]] = {}
         for heading, record in records.items():
             warnings = record.warnings if record.converged else [NOT_CONVERGED, *record.warnings]
-            for kind, texts in (("Warning", warnings), ("Note", record.notes)):
+            bias = [f"{words}."] if (words := estimated_bias(record)) else []
+            for kind, texts in (("Warning", warnings), ("Note", record.notes), ("Estimated bias", bias)):
                 for text in texts:
                     told.setdefault((kind, text), []).append(heading)
-        for (kind, text), headings in told.items():
-            whose = "" if len(headings) == len(records) else f" ({', '.join(headings)})"
-            lines.append(f"{kind}{whose}: {text}")
-        return lines
+        return lines + [f"{kind}{self._whose(headings)}: {text}" for (kind, text), headings in told.items()]
+
+    def _whose(self, headings: list[str]) -> str:
+        if len(headings) == len(self._fits):
+            return ""
+        listed = ", ".join(headings)
+        return f" in {listed}" if listed.startswith("(") else f" ({listed})"
 
 
 def _explained(label: Cell, words: str) -> Cell:

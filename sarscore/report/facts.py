@@ -1,5 +1,7 @@
 """What every table says about a fit, in words."""
 
+import math
+
 from sarscore.storage.record import Record
 
 STATISTICS = {"loglik": "Log-likelihood", "aic": "AIC", "bic": "BIC", "loss": "Loss (D_n)"}
@@ -14,9 +16,11 @@ PANEL_EFFECTS = {
 }
 
 _ASSUMPTIONS = {
-    "sandwich": "errors of equal variance, not necessarily normal",
-    "gaussian": "normal errors of equal variance",
-    "robust": "errors of unequal variance",
+    "sandwich": "assume equal variances, not normality (sandwich; not White's)",
+    "gaussian": "assume normal errors of equal variance (gaussian)",
+    "robust": "allow unequal variances (robust)",
+    "cluster": "are clustered",
+    "hac": "allow unequal variances and correlation (HAC)",
 }
 
 
@@ -33,11 +37,22 @@ def covariance_kind(record: Record) -> str | None:
 
 
 def covariance_words(record: Record) -> str:
-    """The kind of standard errors, and what it assumes."""
+    """What the standard errors assume, in words that can follow "Standard errors"."""
     kind = covariance_kind(record)
     if kind is None:
         return "not computed"
-    return f"{kind} ({_ASSUMPTIONS[kind]})" if kind in _ASSUMPTIONS else kind
+    words, detail = _ASSUMPTIONS.get(kind, f"are {kind}"), record.settings.get("cov_detail")
+    return f"{words}{' ' if kind == 'cluster' else ': '}{detail}" if detail else words
+
+
+def estimated_bias(record: Record) -> str | None:
+    """What unequal variances are estimated to do to an estimator that assumes equal ones."""
+    known = {key: value for key, value in record.statistics.items() if math.isfinite(value)}
+    each = [f"{name} {known[f'{name}_bias']:.2g}" for name in record.spatial if f"{name}_bias" in known]
+    parts = [", ".join(each)] if each else []
+    if "largest_bias" in known:
+        parts.append(f"at most {known['largest_bias']:.2f} standard errors in any coefficient")
+    return "; ".join(parts) or None
 
 
 def regimes(record: Record) -> str | None:

@@ -59,15 +59,16 @@ def impacts_table(impacts: pd.DataFrame) -> Table:
         notes.insert(0, "Percentages are the shares of the total that arrive within so many hops.")
     if impacts["total_se"].notna().any():
         kind = impacts.attrs.get("std_errors")
-        notes.insert(0, f"Standard errors in brackets{f': {kind}' if kind else ''}.")
+        notes.insert(0, "Standard errors in brackets." + (f" They {kind}." if kind else ""))
     return Table([[_heading(impacts), *EFFECTS, *map(_hops, hops)]], [rows], notes=notes)
 
 
 def read_impacts(path: str | os.PathLike[str]) -> pd.DataFrame:
     """The impacts that `frame_csv` wrote."""
     try:
-        frame = pd.read_csv(path, index_col=0, converters={0: str}, float_precision="round_trip")
-        numbers = frame[[*IMPACT_COLUMNS, *_hop_columns(frame)]].astype(float)
+        frame = pd.read_csv(path, dtype=str, keep_default_na=False)
+        frame = frame.set_index(frame.columns[0])
+        numbers = frame[[*IMPACT_COLUMNS, *_hop_columns(frame)]].replace("", "nan").astype(float)
     except (OSError, ValueError, KeyError) as error:
         raise SarscoreError(f"Cannot read the impacts in {path}: {error}. Run that fit again.") from error
     # Take off the apostrophe that keeps a spreadsheet from running a name.
@@ -81,7 +82,7 @@ def _in_full(impacts: pd.DataFrame) -> list[Table]:
     if impacts["total_se"].notna().any():
         header += ["std. error", "p-value", Cell(f"{100 * impacts.attrs['level']:g}% interval", span=2)]
         parts += ["_se", "_pvalue", "_lower", "_upper"]
-        notes.insert(0, f"Std. errors: {impacts.attrs['std_errors']}.")
+        notes.insert(0, f"Standard errors {impacts.attrs['std_errors']}.")
     count, names = len(shown), list(map(str, shown.index))
     columns = [[effect if row == 0 else "" for effect in EFFECTS for row in range(count)], names * 3]
     for part in parts:

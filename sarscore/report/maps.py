@@ -27,7 +27,8 @@ class Layer:
 
     title: str
     values: np.ndarray  # NaN for a place that the fit has no value for
-    sources: np.ndarray | None = None  # marks where a spillover starts
+    sources: np.ndarray | None  # marks where a spillover starts
+    hidden: np.ndarray  # and the places not to draw at all
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,7 @@ class Places:
     shapes: np.ndarray
     in_degrees: bool
     follows_the_table: bool  # it was given with no columns, so only its index or order can match it
+    is_array: bool = False
 
     @classmethod
     def of(cls, geometry: Any, coordinates: Sequence[str] | None) -> "Places":
@@ -50,7 +52,7 @@ class Places:
             points = pd.DataFrame(geometry)
             if points.shape[1] != 2:
                 raise SarscoreError(f"An array of points needs two columns, not the shape {points.shape}.")
-            return cls(points, _points(points), False, True)
+            return cls(points, _points(points), False, True, True)
         is_bare = isinstance(geometry, pd.Series)
         table = geometry.to_frame("geometry") if is_bare else as_frame(geometry)
         if coordinates is not None:
@@ -74,10 +76,12 @@ def draw_map(axes: "Axes", places: Places, layer: Layer) -> float:
     from matplotlib import colormaps
     from matplotlib.patches import Patch
 
-    sources = np.zeros(len(layer.values), bool) if layer.sources is None else layer.sources
-    values = np.where(sources, np.nan, layer.values)  # a source's own change would swamp the scale
+    shown = ~layer.hidden
+    given = layer.values[shown]
+    sources = np.zeros(len(given), bool) if layer.sources is None else layer.sources[shown]
+    values = np.where(sources, np.nan, given)  # a source's own change would swamp the scale
     norm, colours, extend = _scale(values[np.isfinite(values)], is_spillover=layer.sources is not None)
-    shapes = _drawable(places.shapes)
+    shapes = _drawable(places.shapes[shown])
     marks = _marks(axes, shapes, len(shapes))
     marks.set(
         array=np.ma.masked_invalid(values), cmap=colormaps[colours].with_extremes(bad=_NO_VALUE), norm=norm
@@ -85,11 +89,13 @@ def draw_map(axes: "Axes", places: Places, layer: Layer) -> float:
     marks.set_rasterized(len(values) > _MOST_VECTOR_SHAPES)
     if sources.any():
         _marks(axes, shapes[sources], 1).set(facecolor=_SOURCE)
-    keys = [Patch(color=_NO_VALUE, label="no value")] if np.isnan(layer.values).any() else []
+    keys = [Patch(color=_NO_VALUE, label="no value")] if np.isnan(given).any() else []
     if sources.any():
-        keys.append(Patch(color=_SOURCE, label=f"source, where it is {number(layer.values[sources].mean())}"))
+        keys.append(Patch(color=_SOURCE, label=f"source, where it is {number(given[sources].mean())}"))
     if keys:
-        axes.legend(handles=keys, loc="upper left", bbox_to_anchor=(0, 0), ncols=2, frameon=False, borderpad=0)
+        axes.legend(
+            handles=keys, loc="upper left", bbox_to_anchor=(0, 0), ncols=2, frameon=False, borderpad=0
+        )
     axes.autoscale_view()
     axes.margins(0.02)
     (left, right), (bottom, top) = axes.get_xlim(), axes.get_ylim()

@@ -11,6 +11,7 @@ from sarscore.report.facts import (
     PANEL_EFFECTS,
     STATISTICS,
     covariance_words,
+    estimated_bias,
     model_label,
     regimes,
 )
@@ -94,7 +95,7 @@ def _facts(record: Record) -> list[tuple[str, str]]:
         facts.append(("Regimes", split))
     if name := record.settings.get("case_weights"):
         facts.append(("Case weights", f"{name} (an error's variance is sigma2 over its weight)"))
-    facts.append(("Std. errors", covariance_words(record)))
+    facts.append(("Std. errors", covariance_words(record).removeprefix("are ")))
     return facts
 
 
@@ -143,6 +144,8 @@ def _z_score(z: float) -> str:
 def _statistics(record: Record) -> list[tuple[str, str]]:
     known = {key: value for key, value in record.statistics.items() if math.isfinite(value)}
     lines = [(label, number(known[key])) for key, label in STATISTICS.items() if key in known]
+    if bias := estimated_bias(record):
+        lines.append(("Estimated bias", bias))
     errors = []
     if known.get("lambda_mc_error"):
         errors.append(f"{known['lambda_mc_error']:.2g} in the spatial estimate")

@@ -1,5 +1,6 @@
 """maketables' plug-in protocol, by which a result stands in one table with other packages' fits."""
 
+import re
 from typing import Any
 
 import pandas as pd
@@ -9,7 +10,7 @@ from sarscore.results.fitted import Fitted
 from sarscore.storage.record import Record
 
 _PANEL_EFFECTS = {"unit": slice(0, 1), "time": slice(1, 2), "twoway": slice(0, 2)}
-_STATISTICS = {"ll": "loglik", "aic": "aic", "bic": "bic"}
+_STATISTICS = {"ll": "loglik", "aic": "aic", "bic": "bic", "n_clusters": "clusters"}
 
 
 class MaketablesPlugin:
@@ -42,7 +43,9 @@ class MaketablesPlugin:
 
     @property
     def __maketables_vcov_info__(self) -> dict[str, Any]:
-        return {"vcov_type": covariance_kind(self._record), "clustervar": None}
+        kind, detail = covariance_kind(self._record), self._record.settings.get("cov_detail")
+        clusters = re.fullmatch(r"by (.*) \(.*\)", detail) if kind == "cluster" and detail else None
+        return {"vcov_type": kind, "clustervar": clusters[1] if clusters else None}
 
     @property
     def __maketables_stat_labels__(self) -> dict[str, str]:

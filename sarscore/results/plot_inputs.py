@@ -43,6 +43,8 @@ class Plotted:
                 "and unit=. Other values take neither."
             )
         at, sources = rows.of_places(places, id), None
+        # A panel's table has each place once for each period, and the others would hide the one shown.
+        hidden = (at < 0) & (rows.period is not None and places.follows_the_table)
         if kind == "spillover":
             sources = rows.of_units(unit)
             marked = torch.from_numpy(sources.reshape(self._fit.dataset.weights[0].n, -1).any(1))
@@ -60,6 +62,7 @@ class Plotted:
             title if rows.period is None else f"{title}, {rows.period}",
             np.where(at >= 0, by_row[at], np.nan),
             None if sources is None else (at >= 0) & sources[at],
+            hidden,
         )
 
 
@@ -94,9 +97,17 @@ class _Rows:
     def of_places(self, places: Places, id: str | None) -> np.ndarray:
         """The row that each place shows, or −1."""
         id = id or (None if places.follows_the_table else self._id)
-        if id is None or self._ids is None:
-            rows = self._of_labels(places.table.index)
-            rows = np.where(np.isin(rows, self._rows), rows, -1)
+        if id is not None and self._ids is not None and id not in (*places.table, *places.table.index.names):
+            raise SarscoreError(f"The map has no column {id!r}. Name its column of the units' ids with id=.")
+        if places.is_array:
+            if len(places.table) != len(self._in_table):
+                raise SarscoreError(
+                    f"An array needs one point for each of the {len(self._in_table):,} fitted rows, "
+                    f"not {len(places.table):,}. Or pass the table as geometry=, and name its coordinates=."
+                )
+            rows = self._in_period(self._in_table.to_numpy())
+        elif id is None or self._ids is None:
+            rows = self._in_period(self._of_labels(places.table.index))
         else:
             rows = self._of_ids(tidy_ids(column_of(places.table, id, "id"), f"The map's id column {id!r}"))
         expected = np.intersect1d(self._rows, self._in_table)
@@ -122,6 +133,9 @@ class _Rows:
     @cached_property
     def _in_table(self) -> pd.Series:
         return self._dataset.labelled(torch.arange(self._count), "row")
+
+    def _in_period(self, rows: np.ndarray) -> np.ndarray:
+        return np.where(np.isin(rows, self._rows), rows, -1)
 
     def _of_labels(self, labels: pd.Index) -> np.ndarray:
         rows = self._in_table
