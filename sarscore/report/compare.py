@@ -200,7 +200,7 @@ class Comparison:
         for heading, record in records.items():
             if record.covariance is not None:
                 assumed.setdefault(covariance_words(record), []).append(heading)
-        lines += [f"Standard errors{self._whose(headings)} {words}." for words, headings in assumed.items()]
+        lines += [f"Standard errors{self._whose(headings)}: {words}." for words, headings in assumed.items()]
         if not self._notes:
             return lines
         labels = {line.name: line.label for line in self._sections[0]}

@@ -16,11 +16,11 @@ PANEL_EFFECTS = {
 }
 
 _ASSUMPTIONS = {
-    "sandwich": "assume equal variances, not normality (sandwich; not White's)",
-    "gaussian": "assume normal errors of equal variance (gaussian)",
-    "robust": "allow unequal variances (robust)",
-    "cluster": "are clustered",
-    "hac": "allow unequal variances and correlation (HAC)",
+    "sandwich": "sandwich (they assume equal variances, not normality; not White's)",
+    "gaussian": "gaussian (they assume normal errors of equal variance)",
+    "robust": "robust (they allow unequal variances)",
+    "cluster": "clustered",
+    "hac": "HAC (they allow unequal variances and correlation)",
 }
 
 
@@ -37,12 +37,12 @@ def covariance_kind(record: Record) -> str | None:
 
 
 def covariance_words(record: Record) -> str:
-    """What the standard errors assume, in words that can follow "Standard errors"."""
+    """The kind of standard errors, and what it assumes."""
     kind = covariance_kind(record)
     if kind is None:
         return "not computed"
-    words, detail = _ASSUMPTIONS.get(kind, f"are {kind}"), record.settings.get("cov_detail")
-    return f"{words}{' ' if kind == 'cluster' else ': '}{detail}" if detail else words
+    words, detail = _ASSUMPTIONS.get(kind, kind), record.settings.get("cov_detail")
+    return f"{words}{' ' if kind == 'cluster' else '; '}{detail}" if detail else words
 
 
 def estimated_bias(record: Record) -> str | None:

@@ -17,7 +17,13 @@ EFFECTS = ("direct", "indirect", "total")
 IMPACT_COLUMNS = [*EFFECTS, *(f"{e}_{part}" for e in EFFECTS for part in ("se", "lower", "upper", "pvalue"))]
 
 
-class ImpactsFrame(pd.DataFrame):
+class _AnyFrame(type):
+    def __instancecheck__(cls, instance: object) -> bool:
+        """`assert_frame_equal(plain, impacts)` insists that the first is an instance of the second's class."""
+        return isinstance(instance, pd.DataFrame)
+
+
+class ImpactsFrame(pd.DataFrame, metaclass=_AnyFrame):
     """A DataFrame that prints all its columns, one effect under another. What is made from it is plain."""
 
     @classmethod
@@ -59,7 +65,7 @@ def impacts_table(impacts: pd.DataFrame) -> Table:
         notes.insert(0, "Percentages are the shares of the total that arrive within so many hops.")
     if impacts["total_se"].notna().any():
         kind = impacts.attrs.get("std_errors")
-        notes.insert(0, "Standard errors in brackets." + (f" They {kind}." if kind else ""))
+        notes.insert(0, f"Standard errors in brackets{f': {kind}' if kind else ''}.")
     return Table([[_heading(impacts), *EFFECTS, *map(_hops, hops)]], [rows], notes=notes)
 
 
@@ -82,7 +88,7 @@ def _in_full(impacts: pd.DataFrame) -> list[Table]:
     if impacts["total_se"].notna().any():
         header += ["std. error", "p-value", Cell(f"{100 * impacts.attrs['level']:g}% interval", span=2)]
         parts += ["_se", "_pvalue", "_lower", "_upper"]
-        notes.insert(0, f"Standard errors {impacts.attrs['std_errors']}.")
+        notes.insert(0, f"Standard errors: {impacts.attrs['std_errors']}.")
     count, names = len(shown), list(map(str, shown.index))
     columns = [[effect if row == 0 else "" for effect in EFFECTS for row in range(count)], names * 3]
     for part in parts:

@@ -95,7 +95,7 @@ def _facts(record: Record) -> list[tuple[str, str]]:
         facts.append(("Regimes", split))
     if name := record.settings.get("case_weights"):
         facts.append(("Case weights", f"{name} (an error's variance is sigma2 over its weight)"))
-    facts.append(("Std. errors", covariance_words(record).removeprefix("are ")))
+    facts.append(("Std. errors", covariance_words(record)))
     return facts
 
 

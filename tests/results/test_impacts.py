@@ -184,7 +184,8 @@ def test_impacts_print_every_column_and_stay_a_frame(sar):
     np.testing.assert_allclose([float(text) for text in row.split()[2:]], expected, atol=1e-4)
     assert "2 hops" in repr(impacts) and "95% interval" in impacts._repr_html_()
     assert isinstance(impacts, pd.DataFrame) and type(impacts[EFFECTS]) is type(impacts * 2) is pd.DataFrame
-    assert "Standard errors assume equal variances" in repr(impacts)
+    assert "Standard errors: sandwich" in repr(impacts)
+    pd.testing.assert_frame_equal(pd.DataFrame(impacts), impacts)
     impacts["mine"] = 1
     assert "mine" in repr(impacts)
 
