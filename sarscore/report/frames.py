@@ -19,7 +19,7 @@ IMPACT_COLUMNS = [*EFFECTS, *(f"{e}_{part}" for e in EFFECTS for part in ("se", 
 
 class _AnyFrame(type):
     def __instancecheck__(cls, instance: object) -> bool:
-        """`assert_frame_equal(plain, impacts)` insists that the first is an instance of the second's class."""
+        """`assert_frame_equal(plain, impacts)` needs the first to be of the second's class."""
         return isinstance(instance, pd.DataFrame)
 
 
