@@ -17,7 +17,8 @@ class FitOptions(ModelOptions, MethodOptions, total=False):
     model: "sar", "sdm", "sem", "sdem", "sac", "slx", "mess", "influence", or a
         `models.SpatialModel` subclass (or its dotted path).
     estimator: "improved", "qsm", "qmle", "2sls", "best_2sls", "gmm", "lse", "one_step",
-        "robust" or "ols". The default is "improved", or "qmle" for "mess".
+        "robust", "gs2sls" or "ols". The default is "improved". It is "qmle" where score matching has no
+        interior minimum, or does not apply: to "mess", absorbed effects and missing regressors.
     """
 
     model: ModelName | type[SpatialModel]

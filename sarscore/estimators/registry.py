@@ -3,7 +3,19 @@
 from dataclasses import replace
 from typing import Literal
 
-from sarscore.estimators import best_two_sls, gmm, improved, lse, ols, one_step, qmle, qsm, robust, two_sls
+from sarscore.estimators import (
+    best_two_sls,
+    gmm,
+    gs2sls,
+    improved,
+    lse,
+    ols,
+    one_step,
+    qmle,
+    qsm,
+    robust,
+    two_sls,
+)
 from sarscore.estimators.base import Estimator
 from sarscore.estimators.projected.family import PROJECTED
 from sarscore.inference.covariance import Equations, uses_exact_traces
@@ -11,7 +23,7 @@ from sarscore.inference.point import Point
 from sarscore.problem.problem import Problem
 
 EstimatorName = Literal[
-    "improved", "qsm", "qmle", "2sls", "best_2sls", "gmm", "lse", "one_step", "robust", "ols"
+    "improved", "qsm", "qmle", "2sls", "best_2sls", "gmm", "lse", "one_step", "robust", "gs2sls", "ols"
 ]
 
 ESTIMATORS: dict[str, Estimator] = {
@@ -24,6 +36,7 @@ ESTIMATORS: dict[str, Estimator] = {
     "lse": lse.LSE,
     "one_step": one_step.ONE_STEP,
     "robust": robust.ROBUST,
+    "gs2sls": gs2sls.GS2SLS,
     "ols": ols.OLS,
 }
 

@@ -1,5 +1,6 @@
 """A result joined again with its data and model, for everything that is computed after the fit."""
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -10,6 +11,7 @@ from torch import Tensor
 from sarscore.data.dataset import Dataset
 from sarscore.errors import SarscoreError
 from sarscore.estimators import checks
+from sarscore.estimators.notes import further_notes
 from sarscore.estimators.reduction import Reduction
 from sarscore.estimators.registry import ESTIMATORS
 from sarscore.formula.design import Design
@@ -39,6 +41,17 @@ class Fitted:
     ) -> None:
         self.record, self.stored, self.design, self._given_class = record, dataset, design, model
         self._settings, self.d = record.settings, len(record.spatial)
+        self.notes_are_pending = False
+
+    @cached_property
+    def reported(self) -> Record:
+        """The record with the notes that take work of their own. A saved one has them already."""
+        record = self.record
+        if not self.notes_are_pending or record.covariance is None:
+            return record
+        with torch.no_grad():
+            notes = further_notes(self.point(), record.estimator, record.settings, record.covariance)
+        return replace(record, notes=record.notes + notes)
 
     @property
     def dataset(self) -> Dataset:

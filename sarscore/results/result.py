@@ -84,8 +84,8 @@ class Result(MaketablesPlugin):
 
     @property
     def notes(self) -> list[str]:
-        """What the checks that come with the standard errors found."""
-        return list(self._record.notes)
+        """What the checks of the fit found. Some run only now, or when a table is made."""
+        return list(self._fitted.reported.notes)
 
     @property
     def loss(self) -> float | None:
@@ -223,7 +223,7 @@ class Result(MaketablesPlugin):
 
         A term with more than 12 dummies is only named, unless `full`.
         """
-        return Summary(self._record, full)
+        return Summary(self._fitted.reported, full)
 
     def plot(self, kind: PlotKind = "coefficients", **options: Any) -> "Figure":
         """A matplotlib figure: "coefficients", "impacts", "loss", "qq", "moran" or "map"."""
@@ -232,13 +232,20 @@ class Result(MaketablesPlugin):
     def save(self, path: str | PathLike[str], *, data: bool = True) -> None:
         """Write the result as JSON for `sarscore.load`; `data=False` leaves out y, X and the weights."""
         fitted = self._fitted
-        result_file.write(path, self._record, fitted.stored if data else None, fitted.design)
+        result_file.write(path, fitted.reported, fitted.stored if data else None, fitted.design)
 
     def __repr__(self) -> str:
         return str(self.summary())
 
     def _repr_html_(self) -> str:
         return self.summary().to_html()
+
+
+def fresh_result(record: Record, dataset: Dataset, model_class: type[SpatialModel]) -> Result:
+    """The result of a fit that has just been made."""
+    result = Result(record, dataset, dataset.design, model_class)
+    fitted_of(result).notes_are_pending = True
+    return result
 
 
 def fitted_of(result: Result) -> Fitted:

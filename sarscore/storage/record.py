@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from sarscore.errors import SarscoreError
+from sarscore.errors import SarscoreError, warn
 
 
 @dataclass(frozen=True)
@@ -75,6 +75,11 @@ class Record:
 def critical_value(level: float) -> float:
     if not 0 < level < 1:
         raise SarscoreError(f"level={level} must lie between 0 and 1, such as 0.95.")
+    if level < 0.5:
+        warn(
+            f"level={level:g} asks for a {level:.0%} interval. It is the coverage, not statsmodels' alpha: "
+            f"for a {1 - level:.0%} interval, pass {1 - level:g}."
+        )
     return float(special.ndtri((1 + level) / 2))
 
 
