@@ -7,7 +7,7 @@ from sarscore.errors import SarscoreError, SarscoreWarning
 from sarscore.io.version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from sarscore import linear_quadratic, models, simulation
+    from sarscore import linear_quadratic, models, simulation, training
     from sarscore.api import fit, fit_arrays
     from sarscore.data.examples import load_example
     from sarscore.io.progress import show_progress
@@ -34,6 +34,7 @@ __all__ = [
     "read_weights",
     "show_progress",
     "simulation",
+    "training",
 ]
 
 # Names load on first use, so that `sarscore --help` does not wait for torch.

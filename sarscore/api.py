@@ -19,6 +19,7 @@ from sarscore.problem.assembly import fitted_class, resolved
 from sarscore.problem.build import checked, problem_of
 from sarscore.results.recording import record_of
 from sarscore.results.result import Result, fresh_result
+from sarscore.results.trained import trained_result
 from sarscore.weights.read import as_list
 from sarscore.weights.weights import WeightsSource
 
@@ -64,6 +65,8 @@ def fit_arrays(y: Array, X: Array | None, weights: WeightsSource, **options: Unp
 
 @torch.no_grad()
 def _fit(dataset: Dataset, choice: Choice, warnings: list[str]) -> Result:
+    if choice.trained is not None:
+        return trained_result(choice.trained, dataset, choice, warnings)
     with stage("building the model"):
         specification = resolved(choice.specification, dataset, choice.model)
         problem = checked(problem_of(dataset, fitted_class(choice.model, choice.is_spatial), specification))

@@ -49,7 +49,13 @@ def surface():
     )
     del calls["Summary"], calls["Comparison"]  # users are handed these, and never build one
     homes = {}
-    for package in (sarscore, sarscore.models, sarscore.linear_quadratic, sarscore.simulation):
+    for package in (
+        sarscore,
+        sarscore.models,
+        sarscore.linear_quadratic,
+        sarscore.simulation,
+        sarscore.training,
+    ):
         for name in package.__all__:
             member = getattr(package, name)
             calls |= _members(member, f"{package.__name__}.{name}")

@@ -14,14 +14,15 @@ from sarscore.problem.specification import ModelOptions, Specification
 
 class FitOptions(ModelOptions, MethodOptions, total=False):
     """Args:
-    model: "sar", "sdm", "sem", "sdem", "sac", "slx", "mess", "influence", or a
-        `models.SpatialModel` subclass (or its dotted path).
+    model: "sar", "sdm", "sem", "sdem", "sac", "slx", "mess", "influence", "inward_outward", or a
+        `models.SpatialModel` subclass (or its dotted path). A module that you trained is reported as it
+        stands, with the standard errors of `estimator`, by default "qsm".
     estimator: "improved", "qsm", "qmle", "2sls", "best_2sls", "gmm", "lse", "one_step",
         "robust", "gs2sls" or "ols". The default is "improved". It is "qmle" where score matching has no
         interior minimum, or does not apply: to "mess", absorbed effects and missing regressors.
     """
 
-    model: ModelName | type[SpatialModel]
+    model: ModelName | type[SpatialModel] | SpatialModel
     estimator: EstimatorName | None
 
 
@@ -34,19 +35,21 @@ class Choice:
     specification: Specification
     settings: Settings
     data: dict[str, Any]
+    trained: SpatialModel | None = None
 
     @classmethod
     def of(cls, options: Mapping[str, Any]) -> "Choice":
         def part(kind: type) -> dict[str, Any]:
             return {name: value for name, value in options.items() if name in kind.__annotations__}
 
-        model, estimator = find_model(options.get("model", DEFAULTS["model"])), options.get("estimator")
+        given, estimator = options.get("model", DEFAULTS["model"]), options.get("estimator")
+        trained = given if isinstance(given, SpatialModel) else None
+        model = find_model(given) if trained is None else type(trained)
         if estimator is not None:
             check_choice("estimator", estimator, ESTIMATORS)
         data = {name: value for name, value in options.items() if name not in FitOptions.__annotations__}
-        return cls(
-            model, estimator, Specification(**part(ModelOptions)), Settings(**part(MethodOptions)), data
-        )
+        specification, settings = Specification(**part(ModelOptions)), Settings(**part(MethodOptions))
+        return cls(model, estimator, specification, settings, data, trained)
 
     @property
     def is_spatial(self) -> bool:

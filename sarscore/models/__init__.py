@@ -2,6 +2,7 @@
 
 from sarscore.models.base import ModelInputs, SpatialModel
 from sarscore.models.influence import NetworkInfluence
+from sarscore.models.inward_outward import InwardOutward
 from sarscore.models.mess import MESS
 from sarscore.models.sac import SAC
 from sarscore.models.sar import SAR
@@ -9,6 +10,7 @@ from sarscore.models.sdem import SDEM
 from sarscore.models.sdm import SDM
 from sarscore.models.sem import SEM
 from sarscore.models.slx import SLX
+from sarscore.weights.lag import Lag
 
 __all__ = [
     "MESS",
@@ -18,6 +20,8 @@ __all__ = [
     "SDM",
     "SEM",
     "SLX",
+    "InwardOutward",
+    "Lag",
     "ModelInputs",
     "NetworkInfluence",
     "SpatialModel",

@@ -6,6 +6,7 @@ from typing import Literal
 from sarscore.errors import SarscoreError, check_choice
 from sarscore.models.base import SpatialModel
 from sarscore.models.influence import NetworkInfluence
+from sarscore.models.inward_outward import InwardOutward
 from sarscore.models.mess import MESS
 from sarscore.models.sac import SAC
 from sarscore.models.sar import SAR
@@ -14,7 +15,7 @@ from sarscore.models.sdm import SDM
 from sarscore.models.sem import SEM
 from sarscore.models.slx import SLX
 
-ModelName = Literal["sar", "sdm", "sem", "sdem", "sac", "slx", "mess", "influence"]
+ModelName = Literal["sar", "sdm", "sem", "sdem", "sac", "slx", "mess", "influence", "inward_outward"]
 
 MODELS: dict[str, type[SpatialModel]] = {
     "sar": SAR,
@@ -25,6 +26,7 @@ MODELS: dict[str, type[SpatialModel]] = {
     "slx": SLX,
     "mess": MESS,
     "influence": NetworkInfluence,
+    "inward_outward": InwardOutward,
 }
 _NAMES = {model: name for name, model in MODELS.items()}
 # What spatialreg, spreg, Stata and the literature call them.
@@ -61,8 +63,7 @@ def find_model(model: str | type[SpatialModel]) -> type[SpatialModel]:
             ) from error
     if not (isinstance(found, type) and issubclass(found, SpatialModel)):
         raise SarscoreError(
-            f"model must be one of {', '.join(MODELS)}, or a subclass of sarscore.models.SpatialModel "
-            "(the class itself, not an instance)."
+            f"model must be one of {', '.join(MODELS)}, or a subclass of sarscore.models.SpatialModel."
         )
     return found
 

@@ -80,6 +80,12 @@ class Fitted:
         with torch.no_grad():
             return problem_of(self.dataset, self.model_class, self.specification)
 
+    @property
+    def array_columns(self) -> list[str]:
+        """The names of the columns of X that `fit_arrays` was given."""
+        terms = self.record.names[self.d : -1]
+        return terms[: len(terms) - len(self._settings["durbin"]) * len(self.record.weights)]
+
     def values(self, like: Tensor) -> Tensor:
         return like.new_tensor(self.record.estimates)
 

@@ -54,8 +54,7 @@ def _new_arrays(fit: Fitted, X: TableSource | Array, matrices: list[Weights]) ->
         )
     missing: Missing = "marginalize" if fit.record.marginalized else "raise"
     dataset = prepare_arrays(np.zeros(matrices[0].n), X, matrices, missing=missing)
-    fitted = fit.record.names[fit.d : -1]
-    names = fitted[: len(fitted) - len(fit.record.settings["durbin"]) * len(matrices)]
+    names = fit.array_columns
     if in_groups and len(dataset.names) == len(names) + 1:  # the fit left out X's constant column
         kept = varying_columns(dataset.X)
         dataset = replace(dataset, X=dataset.X[:, kept], names=[dataset.names[column] for column in kept])

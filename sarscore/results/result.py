@@ -1,5 +1,6 @@
 """What a fit returns."""
 
+from functools import cached_property
 from os import PathLike
 from typing import TYPE_CHECKING, Any, Literal, overload
 
@@ -20,6 +21,7 @@ from sarscore.results.effects import fixed_effects
 from sarscore.results.fitted import Fitted
 from sarscore.results.impacts import Grouping, impacts_of, unit_impacts_of
 from sarscore.results.maketables import MaketablesPlugin
+from sarscore.results.modules import module_of, stated_tests, unit_values
 from sarscore.results.plot_inputs import Plotted
 from sarscore.results.prediction import predict
 from sarscore.storage import result_file
@@ -142,11 +144,19 @@ class Result(MaketablesPlugin):
         """
         return fixed_effects(self._fitted)
 
+    @cached_property
+    def model(self) -> SpatialModel:
+        """The torch module at the estimate. Changing or training it does not change this result."""
+        return module_of(self._fitted)
+
+    def unit_values(self) -> pd.DataFrame:
+        """Each unit's own values and their standard errors, such as its receptivity and influence."""
+        return unit_values(self._fitted)
+
     def diagnostics(self) -> pd.DataFrame:
         """The specification tests that apply to this fit, one a row; see docs/inference.md."""
-        rows = {
-            name: (t.statistic, t.df, t.pvalue, t.estimate) for name, t in self._fitted.diagnostics().items()
-        }
+        tests = self._fitted.diagnostics() | stated_tests(self._fitted)
+        rows = {name: (t.statistic, t.df, t.pvalue, t.estimate) for name, t in tests.items()}
         return pd.DataFrame.from_dict(rows, orient="index", columns=["statistic", "df", "pvalue", "estimate"])
 
     def wald(self, restrictions: Restrictions) -> pd.Series:
