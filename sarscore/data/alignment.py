@@ -1,7 +1,6 @@
 """Matching a table's units to the weights, without guessing."""
 
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -122,68 +121,6 @@ def match_by_position(ids: pd.Index | None, count: int, weights: Sequence[Weight
     return Units(ids, np.arange(count), units.in_weights)
 
 
-def fitting_columns(table: pd.DataFrame, ids: pd.Index, share: float = 1.0) -> dict[str, np.ndarray]:
-    """Columns of distinct values that hold that share of the ids (or of their rows), with each id's row."""
-    fitting = {}
-    for name, column in table.items():
-        if column.dtype.name != "geometry":
-            with suppress(SarscoreError, TypeError):
-                first = unique_ids(column.iloc[:100], "column")
-                if len(column) <= len(ids) and (locate(first, ids) < 0).all():
-                    continue
-                rows = locate(ids, unique_ids(column, "column"))
-                if (rows >= 0).sum() >= share * min(len(ids), len(column)):
-                    fitting[name] = rows
-    return fitting
-
-
-def suggest_column(table: pd.DataFrame, ids: pd.Index, besides: str | None = None) -> str:
-    fitting = fitting_columns(table, ids) or fitting_columns(table, ids, share=0.8)
-    if besides in fitting or not fitting:
-        return ""
-    return f" The weights' ids fit {' or '.join(f'id={name!r}' for name in fitting)}."
-
-
-def doubt_about_ids(table: pd.DataFrame, units: Units, ids: pd.Index | None) -> str:
-    """Why ids that are all among the weights' may be so by chance; empty if nothing suggests it."""
-    if ids is None or units.ids is None:
-        return ""
-    found = np.flatnonzero(units.in_table >= 0)
-    keys = number_keys(units.ids[found])
-    if len(found) == len(table):
-        rows = units.in_table[: len(ids)]
-        rivals = [name for name, other in fitting_columns(table, ids, 0.8).items() if (other != rows).any()]
-        if rivals:
-            return f"the weights' ids also fit {' or '.join(f'id={name!r}' for name in rivals)}."
-    if keys.dtype == np.int64 and keys.min() in (0, 1) and keys.max() - keys.min() == len(keys) - 1:
-        return f"they run from {keys.min()} to {keys.max():,}, as row numbers would."
-    return ""
-
-
-def index_as_ids(table: pd.DataFrame, ids: pd.Index) -> pd.Index:
-    """The table's index, if it settles which row is which unit of labelled weights."""
-    with suppress(SarscoreError):
-        index = unique_ids(table.index, "The index")
-        rows = locate(ids, index)
-        if is_deliberate(table.index):
-            if (rows >= 0).any():
-                return index
-        # Row numbers can equal the ids by chance, so no column may tell another story.
-        elif (
-            (rows >= 0).all()
-            and (len(ids) == len(index) or 0 in number_keys(ids))
-            and all((other == rows).all() for other in fitting_columns(table, ids).values())
-        ):
-            return index
-    hint = suggest_column(table, ids)
-    if not hint and ids.dtype == np.int64 and (ids.min(), ids.max()) == (1, len(table)):
-        hint = " If they just count the table's rows from 1, read the weights with first_id=0."
-    raise SarscoreError(
-        f"The weights have ids ({some(ids)}), and the table's index does not settle which row is which. "
-        f"Pass id= with the column that holds them.{hint}"
-    )
-
-
 def rows_by_index(index: pd.Index, weights: Weights) -> np.ndarray | None:
     """For pandas arrays, the row of each unit of the weights; None if they are in that order already."""
     if weights.ids is None:
@@ -195,8 +132,8 @@ def rows_by_index(index: pd.Index, weights: Weights) -> np.ndarray | None:
         return rows
     raise SarscoreError(
         f"The index ({some(index)}) does not settle which row is which of the weights' ids "
-        f"({some(weights.ids)}). Use set_index with the column of ids, or pass NumPy arrays in the order of "
-        "weights.ids."
+        f"({some(weights.ids)}). Use set_index with the column of ids; or, if the rows are in the order of "
+        "weights.ids, use reset_index(drop=True) or NumPy arrays."
     )
 
 

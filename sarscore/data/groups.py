@@ -8,8 +8,9 @@ import torch
 
 from sarscore.data.dataset import Groups
 from sarscore.errors import SarscoreError
+from sarscore.formula.levels import locate_labels
 from sarscore.formula.variables import as_labels
-from sarscore.io.ids import locate, sort_order, tidy_ids
+from sarscore.io.ids import sort_order, tidy_ids
 
 
 def groups_of(columns: Sequence[pd.Series]) -> Groups:
@@ -74,7 +75,7 @@ def locate_levels(wanted: pd.Index, among: pd.Index) -> np.ndarray:
     if wanted.nlevels != among.nlevels or wanted.empty or among.empty:
         return np.full(len(wanted), -1)
     if wanted.nlevels == 1:
-        return locate(_as_ids(wanted), _as_ids(among))
+        return locate_labels(wanted, among)
     ours, theirs = [], []
     for axis in range(wanted.nlevels):
         codes, levels = wanted.get_level_values(axis).factorize()
@@ -83,16 +84,6 @@ def locate_levels(wanted: pd.Index, among: pd.Index) -> np.ndarray:
         ours.append(np.where(found < 0, len(their_levels), found)[codes])
         theirs.append(their_codes)
     return pd.MultiIndex.from_arrays(theirs).get_indexer(pd.MultiIndex.from_arrays(ours))
-
-
-def _as_ids(levels: pd.Index) -> pd.Index:
-    if isinstance(levels, pd.CategoricalIndex):
-        levels = pd.Index(levels.tolist())
-    if levels.dtype.kind == "b":
-        return levels.astype(np.int64)
-    if levels.dtype.kind in "iuf":
-        return tidy_ids(levels, "The levels")
-    return pd.Index([str(level).removesuffix(" 00:00:00") for level in levels], dtype=object)
 
 
 def overlaid(new: Groups, old: Groups, source: np.ndarray) -> Groups:

@@ -5,10 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from sarscore.data.alignment import index_as_ids, suggest_column
+from sarscore.data.evidence import index_as_ids, suggest_column
 from sarscore.data.periods import periods_of
 from sarscore.errors import SarscoreError, counted, some, warn
 from sarscore.io.ids import is_deliberate, tidy_ids
+from sarscore.io.stata import as_weights_spell
 from sarscore.io.tables import column_of
 
 _SPARSEST_PANEL = 100  # pairs of unit and period for each row
@@ -27,16 +28,16 @@ class Layout:
 
 def lay_out(table: pd.DataFrame, labelled: pd.Index | None, id: str | None, time: str | None) -> Layout:
     """`labelled` holds the ids of the weights, if they have any."""
-    if table.empty:
+    if len(table) == 0:
         raise SarscoreError("The table has no rows.")
     if time is not None:
-        return _panel(table, id, time)
+        return _panel(table, labelled, id, time)
     rows = np.arange(len(table))[:, None]
     if id is None:
         if labelled is None:
             _warn_if_reordered(table.index)
         return Layout(None if labelled is None else index_as_ids(table, labelled), rows)
-    ids = tidy_ids(column_of(table, id, "id"), f"The id column {id!r}")
+    ids = _ids(table, id, labelled)
     if not ids.is_unique:
         repeated = ids[ids.duplicated()].unique()
         raise SarscoreError(
@@ -45,6 +46,10 @@ def lay_out(table: pd.DataFrame, labelled: pd.Index | None, id: str | None, time
             f"time=.{'' if labelled is None else suggest_column(table, labelled)}"
         )
     return Layout(ids, rows)
+
+
+def _ids(table: pd.DataFrame, id: str, labelled: pd.Index | None) -> pd.Index:
+    return tidy_ids(as_weights_spell(table, column_of(table, id, "id"), labelled), f"The id column {id!r}")
 
 
 def _warn_if_reordered(index: pd.Index) -> None:
@@ -56,12 +61,12 @@ def _warn_if_reordered(index: pd.Index) -> None:
         )
 
 
-def _panel(table: pd.DataFrame, id: str | None, time: str) -> Layout:
+def _panel(table: pd.DataFrame, labelled: pd.Index | None, id: str | None, time: str) -> Layout:
     if id is None or id == time:
         raise SarscoreError(
             "A panel needs id=, the column of units, as well as time=, the column of periods."
         )
-    units, ids = tidy_ids(column_of(table, id, "id"), f"The id column {id!r}").factorize()
+    units, ids = _ids(table, id, labelled).factorize()
     moments, periods = periods_of(column_of(table, time, "time"), time)
     cells = pd.Index(units * len(periods) + moments)
     if not cells.is_unique:

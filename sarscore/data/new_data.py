@@ -154,7 +154,7 @@ def _in_the_stack(
             "This panel predicts its fitted units and periods, under the fitted weights. Leave out weights, "
             "and use a result that has its data."
         )
-    stack, layout = known.stack, lay_out(table, None, id, design.time)
+    stack, layout = known.stack, lay_out(table, known.stack.units.levels, id, design.time)
     assert layout.ids is not None and layout.periods is not None
     units = locate(stack.units.levels, layout.ids)[stack.units.codes.cpu().numpy()]
     moments = locate_levels(stack.periods.levels, layout.periods)[stack.periods.codes.cpu().numpy()]

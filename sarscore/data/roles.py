@@ -13,7 +13,7 @@ from sarscore.formula.design import Design
 from sarscore.formula.factors import Factors
 from sarscore.formula.variables import as_numbers
 from sarscore.io.tables import column_of
-from sarscore.weights.geography import centroids
+from sarscore.weights.shapes import centroids
 
 _WIDTHS = {
     "cluster": ((1, 2), "one or two columns of labels"),

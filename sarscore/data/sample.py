@@ -40,8 +40,11 @@ def choose_sample(
     if rules.time is None:
         refuse_weights_by_period(sources)
     if any(map(is_by_period, sources)):
-        layout = lay_out(table, None, rules.id, rules.time)
-        cells = _changing_cells(layout, weights_by_period(sources, layout.periods))
+        periods = lay_out(table, None, rules.id, rules.time).periods
+        assert periods is not None
+        by_period = weights_by_period(sources, periods)
+        layout = lay_out(table, by_period[0][0].ids, rules.id, rules.time)  # Stata's ids have two spellings
+        cells = _changing_cells(layout, by_period)
         return _stack(table, layout, cells, matched(table, cells.units, cells.weights, rules), lacking, rules)
     weights = as_weights(sources)
     layout = lay_out(table, weights[0].ids, rules.id, rules.time)

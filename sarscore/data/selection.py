@@ -7,7 +7,7 @@ from typing import get_args
 import numpy as np
 import pandas as pd
 
-from sarscore.data import alignment
+from sarscore.data import alignment, evidence
 from sarscore.data.alignment import Units
 from sarscore.data.dataset import Dataset
 from sarscore.data.layout import Layout
@@ -58,11 +58,17 @@ def matched(table: pd.DataFrame, units: Units, weights: Sequence[Weights], rules
     noun = "id" if units.ids.nlevels == 1 else "unit-period"
     weights_only, table_only = units.ids[~in_table], units.ids[in_table & ~in_weights]
     of_weights, of_table = (
-        [f"{counted(len(ids), noun)} in the {here} but not in the {there} ({some(ids)})"] if len(ids) else []
-        for ids, here, there in ((weights_only, "weights", "table"), (table_only, "table", "weights"))
+        [f"{counted(len(only), noun)} in the {here} but not in the {there} ({some(only)})"]
+        if len(only)
+        else []
+        for only, here, there in ((weights_only, "weights", "table"), (table_only, "table", "weights"))
+    )
+    ids = weights[0].ids
+    counting = (
+        evidence.row_number_hint(table, ids, rules.id) if ids is not None and of_table and of_weights else ""
     )
     if rules.marginalizes and shared.any() and (table_only.empty or rules.unmatched == "drop"):
-        if of_weights and (doubt := alignment.doubt_about_ids(table, units, weights[0].ids)):
+        if of_weights and (doubt := evidence.doubt_about_ids(table, units, ids)):
             warn(f"Marginalised {of_weights[0]}. Check that the table's ids are the right ones: {doubt}")
         if in_weights.all():
             return units
@@ -70,18 +76,18 @@ def matched(table: pd.DataFrame, units: Units, weights: Sequence[Weights], rules
         dropped = (
             of_table if partly.any() else [f"{counted((~in_weights).sum(), noun)} that some weights lack"]
         )
-        warn(f"Dropped {dropped[0]}.{_lost_links(units, in_weights, weights, '')}")
+        warn(f"Dropped {dropped[0]}.{_lost_links(units, in_weights, weights, '')}{counting}")
         return units.keep(in_weights)
     sides = " and ".join(of_weights + of_table)
     if rules.unmatched == "drop" and shared.any():
         fix = 'To keep the units that only the weights have, add missing="marginalize".' if of_weights else ""
         warn(
             f"Kept only the units that both sides have, and dropped {sides}."
-            f"{_lost_links(units, shared, weights, fix)}"
+            f"{_lost_links(units, shared, weights, fix)}{counting}"
         )
         return units.keep(shared)
     # An edge list cannot name a unit with no link, but "Total" among numbered units is no such unit.
-    named, unnamed = (number_keys(ids.get_level_values(0)) for ids in (units.ids[in_weights], table_only))
+    named, unnamed = (number_keys(each.get_level_values(0)) for each in (units.ids[in_weights], table_only))
     plausible = named.dtype != np.int64 or unnamed.dtype == np.int64
     from_edges = not any(origin_of(matrix).complete for matrix in weights)
     if weights_only.empty and plausible and from_edges:
@@ -96,8 +102,10 @@ def matched(table: pd.DataFrame, units: Units, weights: Sequence[Weights], rules
         fix = 'To keep only the units that both have, pass unmatched="drop".'
         if of_weights and not of_table:
             fix = f'If the table is a sample of the network, pass missing="marginalize". {fix}'
-    hint = "" if weights[0].ids is None else alignment.suggest_column(table, weights[0].ids, besides=rules.id)
-    raise SarscoreError(f"The table and the weights do not match: {sides}.{hint} {fix}")
+    if counting and shared.any():
+        fix = f"Only if the ids do name the same units on both sides: {fix[0].lower()}{fix[1:]}"
+    hint = "" if ids is None else evidence.suggest_column(table, ids, besides=rules.id)
+    raise SarscoreError(f"The table and the weights do not match: {sides}.{hint}{counting} {fix}")
 
 
 def _lost_links(units: Units, kept: np.ndarray, weights: Sequence[Weights], fix: str) -> str:

@@ -6,12 +6,10 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from formulaic import Formula, SimpleFormula
-from formulaic.errors import FormulaicError
-
 from sarscore.errors import SarscoreError
-from sarscore.formula.expressions import Usage, quote_awkward_columns
+from sarscore.formula.expressions import Usage, split_outside_brackets
 from sarscore.formula.factors import Factors, named_factors, parse_factors, split_absorbed
+from sarscore.formula.parsing import parse_response, parse_terms
 from sarscore.formula.terms import INTERCEPT, Terms
 
 GROUP_ROLES = ("cluster", "regimes")
@@ -59,21 +57,17 @@ class Design:
         numbers = {role: _names(role, roles.pop(role), columns) for role in NUMBER_ROLES if role in roles}
         placing = [name for names in (absorbed | groups.get("regimes", {})).values() for name in names]
         available = [name for name in columns if name not in (id, time, "geometry", *placing)]
-        parsed = _parse(model, columns, available)
-        response, regressors = getattr(parsed, "lhs", None), getattr(parsed, "rhs", None)
-        if not (
-            isinstance(response, SimpleFormula)
-            and isinstance(regressors, SimpleFormula)
-            and len(response) == 1
-        ):
+        sides = split_outside_brackets(model, "~")
+        if len(sides) != 2 or not sides[0].strip():
             raise SarscoreError(
                 f'The formula {formula!r} must have one response, "~", then terms joined by "+", as in "y ~ '
                 'x1 + x2".'
             )
+        response = parse_response(sides[0], columns)
+        on_the_left = cls.usage(response).columns
+        regressors = parse_terms(sides[1], columns, [name for name in available if name not in on_the_left])
         parts = {role: _role_terms(role, given, columns, available) for role, given in roles.items()}
-        return cls(
-            formula, id, time, Terms.of(response), Terms.of(regressors), parts, absorbed, groups, numbers
-        )
+        return cls(formula, id, time, response, regressors, parts, absorbed, groups, numbers)
 
     def absorb_intercept(self) -> None:
         """Leave the intercept to absorbed effects. Categories lose a level even after "0 +"."""
@@ -135,10 +129,7 @@ def _role_terms(
     if not listed or not all(isinstance(term, str) for term in listed):
         raise SarscoreError(f'{role} must be terms such as "z1 + z2" or ["z1", "z2"].')
     text = " + ".join(f"`{term}`" if term in columns else term for term in listed)
-    side = _parse(f"{text} + 1", columns, available)
-    if not isinstance(side, SimpleFormula):
-        raise SarscoreError(f'{role} must be terms such as "z1 + z2", with no "~" or "|".')
-    return Terms.of(side)
+    return parse_terms(f"{text} + 1", columns, available)
 
 
 def _names(role: str, given: str | Sequence[str], columns: Sequence[str]) -> list[str]:
@@ -147,15 +138,3 @@ def _names(role: str, given: str | Sequence[str], columns: Sequence[str]) -> lis
     if not isinstance(given, list | tuple) or not all(isinstance(name, str) for name in given):
         raise SarscoreError(f"{role}= takes names of the table's columns, not values. Add those as a column.")
     return list(given)
-
-
-def _parse(text: str, columns: Sequence[str], available: Sequence[str]) -> Any:
-    try:
-        context = {"__formulaic_variables_available__": available}
-        return Formula(quote_awkward_columns(text, set(columns)), _context=context)
-    except (FormulaicError, SyntaxError, ValueError, IndexError, KeyError) as error:
-        reason = str(error).partition("\n")[0]
-        raise SarscoreError(
-            f"The formula {text!r} cannot be read: {reason} Put a name with spaces or signs in backticks, "
-            "as in `median income`, and arithmetic in I(), as in I(x**2)."
-        ) from error

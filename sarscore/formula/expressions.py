@@ -7,11 +7,10 @@ allow-lists before anything is evaluated.
 import ast
 import keyword
 import re
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
 
 import numpy as np
-from formulaic.utils.code import sanitize_variable_names
 
 from sarscore.errors import SarscoreError
 
@@ -22,9 +21,9 @@ _SUMMARIES = {"mean", "median", "std", "var", "min", "max", "sum", "quantile"}
 _NUMPY = _UFUNCS | _SUMMARIES | {"where", "clip", "round", "digitize", "isin", "pi", "e", "inf"}
 _METHODS = _SUMMARIES | {"astype", "isin", "between", "clip", "round", "abs"}
 _CONTRASTS = {"treatment", "sum", "helmert", "diff", "poly", "SAS"}
-_STATEFUL = {"center", "scale", "standardize", "poly", "bs", "cr", "cs", "cc", "Q"}
-_CODINGS = {"Treatment", "Sum", "Helmert", "Diff", "Poly"}
-_TYPES = {"int", "float", "str", "bool"}
+STATEFUL = {"center", "scale", "standardize", "poly", "bs", "cr", "cs", "cc"}
+CODINGS = {"Treatment", "Sum", "Helmert", "Diff", "Poly"}
+TYPES = {"int": int, "float": float, "str": str, "bool": bool}
 NUMPY_FUNCTIONS = {
     name: getattr(np, name)
     for name in (
@@ -32,12 +31,28 @@ NUMPY_FUNCTIONS = {
         *("sin", "cos", "tan", "tanh", "arcsinh", "asinh", "minimum", "maximum", "where", "clip", "round"),
     )
 }
-_FUNCTIONS = {*NUMPY_FUNCTIONS, *_STATEFUL, *_CODINGS, "I", "C"}
+_FUNCTIONS = {*NUMPY_FUNCTIONS, *STATEFUL, *CODINGS, "I", "C", "Q"}
 _PLAIN_NODES = (
     *(ast.BinOp, ast.UnaryOp, ast.Compare, ast.List, ast.Tuple, ast.Dict, ast.Constant, ast.keyword),
     *(ast.operator, ast.unaryop, ast.cmpop, ast.Load),
 )
-_PIECES = re.compile(r"""'[^']*'|"[^"]*"|`[^`]*`|[^\W\d][\w.]*|.""", re.DOTALL)
+_PIECES = re.compile(r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*"|`[^`]*`|(?:[\w.]|[^\0-\x7f\s])+|.""", re.DOTALL)
+_ALIAS = re.compile(r"\b_quoted_\d+_")
+_OUR_SPELLING = {  # of what R, fixest and Stata offer
+    **{
+        "ln": "log(x)",
+        "ifelse": "where(condition, a, b)",
+        "cond": "where(condition, a, b)",
+        "ns": "cr(x, df=3)",
+    },
+    **dict.fromkeys(("max", "pmax"), "maximum(a, b)"),
+    **dict.fromkeys(("min", "pmin"), "minimum(a, b)"),
+    **dict.fromkeys(("i", "ordered", "as.character", "Categorical"), "C(x)"),
+    **dict.fromkeys(("relevel", "fct_relevel"), "C(x, Treatment('base'))"),
+    **dict.fromkeys(("as.numeric", "as.integer", "int", "float"), "I(x.astype(float))"),
+    **{"mean": "x.mean()", "median": "x.median()", "sd": "x.std()", "interaction": "C(a):C(b)"},
+    **{"offset": "y - x on the left", "cut": "C(np.digitize(x, [10, 20]))", "c": "a list, as in [1, 2]"},
+}
 _OPERATOR_WORDS = {"and", "or", "not", "in", "is", "if", "else", "True", "False", "None"}
 
 
@@ -51,20 +66,33 @@ class Usage:
     as_text: set[str] = field(default_factory=set)  # compared with text, so "1" must not become 1
     transformed: list[str] = field(default_factory=list)  # what center, poly and the like are applied to
     summarising: list[str] = field(default_factory=list)  # expressions such as x - x.mean()
+    keeps_widths: bool = False  # a result in format version 1 has a level for each width of a text
 
     def add(self, column: str, as_label: bool = False) -> None:
         self.columns[column] = None
         (self.as_labels if as_label else self.as_values).add(column)
 
 
+def pieces_of(text: str) -> list[str]:
+    """Words, numbers, quoted text, names in backticks, and single other characters."""
+    return _PIECES.findall(text)
+
+
 def quote_awkward_columns(formula: str, columns: Collection[str]) -> str:
-    """Let columns such as `yield`, `lambda` and `pop.density` stand inside a function call."""
+    """Let columns such as `yield`, `pop.density` and `2020pop` stand inside a function call."""
     pieces, depth = [], 0
-    for piece in _PIECES.findall(formula):
-        depth += (piece in "({") - (piece in ")}")
+    for piece in pieces_of(formula):
+        depth += (piece in ("(", "{")) - (piece in (")", "}"))
         name = piece.strip("`")
         if depth and name in columns and piece not in _OPERATOR_WORDS:
-            piece = f"Q({name!r})" if keyword.iskeyword(name) else f"`{name}`" if "." in name else piece
+            if keyword.iskeyword(name):
+                piece = f"Q({name!r})"
+            elif (
+                re.fullmatch(r"[\w.]+", piece)
+                and not piece.isidentifier()
+                and not re.fullmatch(r"[\d.]+(e\d*)?", piece)
+            ):
+                piece = f"`{name}`"
         pieces.append(piece)
     return "".join(pieces)
 
@@ -72,7 +100,7 @@ def quote_awkward_columns(formula: str, columns: Collection[str]) -> str:
 def split_outside_brackets(text: str, signs: str) -> list[str]:
     """The parts of the text between any of the signs, where those are in no brackets and no quotes."""
     parts, depth = [""], 0
-    for piece in _PIECES.findall(text):
+    for piece in pieces_of(text):
         depth += (piece in ("(", "{", "[")) - (piece in (")", "}", "]"))
         if depth == 0 and len(piece) == 1 and piece in signs:
             parts.append("")
@@ -81,43 +109,97 @@ def split_outside_brackets(text: str, signs: str) -> list[str]:
     return parts
 
 
-def inspect_expression(expression: str, usage: Usage) -> None:
-    """Refuse an expression that leaves the allow-lists, and add its columns to `usage`."""
-    aliases: dict[str, str] = {}
-    try:
-        tree = ast.parse(sanitize_variable_names(expression, {}, aliases, template="_quoted_{}"), mode="eval")
-    except (SyntaxError, ValueError, IndexError, RecursionError) as error:
-        raise SarscoreError(f"The term {expression} is not a valid expression.") from error
-    _Inspector(expression, aliases, usage).visit(tree.body)
+class Expression:
+    """A syntax tree in which aliases stand for the names that Python would refuse or respell."""
+
+    def __init__(self, text: str) -> None:
+        self.text, self._spellings = text, dict[str, str]()
+        self._code = "".join(map(self._aliased, pieces_of(text.replace("\n", " ")))).strip()
+        try:
+            self.tree = ast.parse(self._code, mode="eval").body
+        except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
+            called = re.search(r"[\w.]+(?=\()", text)
+            raise SarscoreError(
+                f"The term {text} is not a valid expression.{_our_spelling(called[0] if called else '')}"
+            ) from error
+
+    def _aliased(self, piece: str) -> str:
+        if piece[0] == "`" and len(piece) > 1:
+            name, rest = piece, ""
+        elif piece[0] not in "'\"" and not piece.isspace() and (not piece.isascii() or _ALIAS.match(piece)):
+            name, dot, method = piece.partition(".")
+            rest = dot + method
+        else:
+            return piece
+        alias = f"_quoted_{len(self._spellings)}_"
+        self._spellings[alias] = name
+        return f" {alias}{rest} "
+
+    def column(self, node: ast.Name) -> str:
+        return self._spellings.get(node.id, node.id).strip("`")
+
+    def source(self, node: ast.AST) -> str:
+        """A part of the expression as the user would write it, evenly spaced."""
+        return _ALIAS.sub(lambda alias: self._spellings.get(alias[0], alias[0]), ast.unparse(node))
+
+    def respelt(self, code: str, spell: Callable[[str], str]) -> str:
+        return _ALIAS.sub(lambda alias: spell(self._spellings.get(alias[0], alias[0]).strip("`")), code)
+
+    def inspect(self, usage: Usage) -> None:
+        """Refuse an expression that leaves the allow-lists, and add its columns to `usage`."""
+        _Inspector(self, usage).visit(self.tree)
+
+    def check_precedence(self) -> None:
+        """Python reads a > 1 & b as a > (1 & b), and R as (a > 1) & b."""
+        for node in ast.walk(self.tree):
+            for side in (node.left, *node.comparators) if isinstance(node, ast.Compare) else ():
+                if isinstance(side, ast.BinOp) and isinstance(side.op, ast.BitAnd | ast.BitOr):
+                    code = self._code.encode()  # offsets count bytes
+                    before, after = code[: side.col_offset], code[side.end_col_offset :]
+                    picks_bits = side is node.left and isinstance(side.right, ast.Constant)
+                    if not (
+                        picks_bits or (before.rstrip().endswith(b"(") and after.lstrip().startswith(b")"))
+                    ):
+                        raise SarscoreError(
+                            f"In {self.text}, & and | would act before the comparison. Put each comparison "
+                            "in brackets, as in I((a > 1) & (b > 2))."
+                        )
+
+
+def _our_spelling(function: str) -> str:
+    return f" For {function}, write {_OUR_SPELLING[function]}." if function in _OUR_SPELLING else ""
 
 
 @dataclass
 class _Inspector:
-    expression: str
-    aliases: dict[str, str]
+    expression: Expression
     usage: Usage
 
     def refuse(self, node: ast.AST) -> SarscoreError:
+        used = self.expression.source(node)
+        hint = " Write & for and, and | for or." if isinstance(node, ast.BoolOp) else _our_spelling(used)
         return SarscoreError(
-            f"The term {self.expression} uses {ast.unparse(node)}, which a formula may not. Formulas take "
+            f"The term {self.expression.text} uses {used}, which a formula may not.{hint} Formulas take "
             "arithmetic, comparisons, NumPy's elementwise functions, I, C, center, scale, poly and splines. "
             "Compute anything else as a column of the table."
         )
 
     def visit(self, node: ast.AST, as_label: bool = False) -> None:
         if isinstance(node, ast.Name) and not node.id.startswith("__"):
-            self.usage.add(self.aliases.get(node.id, node.id), as_label)
+            self.usage.add(self.expression.column(node), as_label)
         elif isinstance(node, ast.Call):
             self.visit_call(node)
         elif isinstance(getattr(node, "op", None), ast.BitXor):
-            raise SarscoreError(f"The term {self.expression} uses ^. Write a power with **, as in I(x**2).")
+            raise SarscoreError(
+                f"The term {self.expression.text} uses ^. Write a power with **, as in I(x**2)."
+            )
         elif isinstance(node, _PLAIN_NODES):
             logical = isinstance(getattr(node, "op", None), ast.BitAnd | ast.BitOr | ast.Invert)
             for child in ast.iter_child_nodes(node):
                 self.visit(child, logical or _compares_text(node))
                 if _compares_text(node):
                     self.mark_text(child)
-        elif not _is_library_name(node):
+        elif not is_library_name(node):
             raise self.refuse(node)
 
     def visit_call(self, node: ast.Call) -> None:
@@ -125,50 +207,42 @@ class _Inspector:
         if any(item.arg is None or item.arg == "out" or item.arg.startswith("_") for item in node.keywords):
             raise self.refuse(node)
         if isinstance(function, ast.Name) and function.id in _FUNCTIONS:
-            # formulaic pastes the text of a stateful call into code, between double quotes.
-            if function.id in _STATEFUL and re.search(r'["\\]', ast.unparse(node)):
+            if function.id in STATEFUL and any(map(_is_text, node.args)):
                 raise self.refuse(node)
-            if function.id in _STATEFUL and node.args and function.id != "Q":
-                self.usage.transformed.insert(0, self.source(node.args[0]))
+            if function.id in STATEFUL and node.args:
+                self.usage.transformed.insert(0, self.expression.source(node.args[0]))
             if function.id == "Q":
                 if len(arguments) != 1 or not _is_text(arguments[0]):
                     raise self.refuse(node)
                 self.usage.add(ast.literal_eval(node.args[0]))
             if function.id == "C" and node.args:
                 self.visit_category(arguments.pop(0))
-                arguments = [item for item in arguments if getattr(item, "id", None) not in _CODINGS]
+                arguments = [item for item in arguments if getattr(item, "id", None) not in CODINGS]
                 if any(_is_text(part) for item in arguments for part in ast.walk(item)):
                     self.mark_text(node.args[0])
-        elif isinstance(function, ast.Attribute) and (
-            _is_library_name(function) or function.attr in _METHODS
-        ):
-            if not _is_library_name(function):
+        elif isinstance(function, ast.Attribute) and (is_library_name(function) or function.attr in _METHODS):
+            if not is_library_name(function):
                 self.visit(function.value, as_label=function.attr in ("isin", "astype"))
             if function.attr == "isin" and any(map(_is_text, ast.walk(node))):
                 self.mark_text(function.value)
             if function.attr == "astype":
-                arguments = [item for item in arguments if getattr(item, "id", None) not in _TYPES]
+                arguments = [item for item in arguments if getattr(item, "id", None) not in TYPES]
             if function.attr in _SUMMARIES and getattr(function.value, "id", None) != "contr":
-                self.usage.summarising.append(self.expression)
+                self.usage.summarising.append(self.expression.text)
         else:
             raise self.refuse(function)
         for argument in arguments:
             self.visit(argument)
 
-    def source(self, node: ast.AST) -> str:
-        return re.sub(
-            r"\b_quoted_\w+", lambda name: f"`{self.aliases.get(name[0], name[0])}`", ast.unparse(node)
-        )
-
     def mark_text(self, node: ast.AST) -> None:
         if isinstance(node, ast.Name):
-            self.usage.as_text.add(self.aliases.get(node.id, node.id))
+            self.usage.as_text.add(self.expression.column(node))
 
     def visit_category(self, node: ast.AST) -> None:
         quoted = isinstance(node, ast.Call) and getattr(node.func, "id", None) == "Q"
         if isinstance(node, ast.Call) and quoted:
             inner = Usage()
-            _Inspector(self.expression, self.aliases, inner).visit(node)
+            _Inspector(self.expression, inner).visit(node)
             self.usage.add(next(iter(inner.columns)), as_label=True)
         else:
             self.visit(node, as_label=True)
@@ -182,7 +256,7 @@ def _compares_text(node: ast.AST) -> bool:
     return isinstance(node, ast.Compare) and any(map(_is_text, [node.left, *node.comparators]))
 
 
-def _is_library_name(node: ast.AST) -> bool:
+def is_library_name(node: ast.AST) -> bool:
     if not (isinstance(node, ast.Attribute) and isinstance(node.value, ast.Name)):
         return False
     return node.attr in {"np": _NUMPY, "contr": _CONTRASTS}.get(node.value.id, ())

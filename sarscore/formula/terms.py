@@ -3,23 +3,26 @@
 import copy
 import math
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from formulaic import ModelSpec, SimpleFormula
-from formulaic.materializers import PandasMaterializer
+from formulaic.materializers import FactorValues, PandasMaterializer
 from formulaic.parser.types import Factor, Term
-from formulaic.transforms import C
 
-from sarscore.errors import SarscoreError, some
-from sarscore.formula.expressions import NUMPY_FUNCTIONS, Usage, inspect_expression
+from sarscore.errors import SarscoreError, some, warn
+from sarscore.formula.computing import Computation
+from sarscore.formula.expressions import Expression, Usage
+from sarscore.formula.levels import as_levels
+from sarscore.io.capacity import check_memory
 
 MAX_DUMMY_CELLS = 250_000_000
 INTERCEPT = [["1", "literal"]]
+_COPIES_IN_A_FIT = 8  # of X, at the peak of the default fit with its standard errors
+_COPIES_IN_CODING = 3
+_COLUMN = "\ue000"  # sets a column called 1 or log(x) apart from the intercept or the call
 
 
 @dataclass
@@ -42,18 +45,17 @@ class Terms:
     state: dict[str, Any] = field(default_factory=dict)  # of center, scale, poly and splines
     levels: dict[str, list[Any]] = field(default_factory=dict)
     names: list[str] | None = None  # None until the first evaluation, which learns state and levels
-
-    @classmethod
-    def of(cls, formula: SimpleFormula) -> "Terms":
-        return cls([[[factor.expr, factor.eval_method.value] for factor in term.factors] for term in formula])
+    first_rules: bool = False  # those of format version 1; see `Computation`
+    if_numeric: dict[str, str] = field(default_factory=dict)  # warnings that await a factor's values
 
     def inspect(self, usage: Usage) -> Usage:
         """Check every expression, and add the columns read to `usage`."""
+        usage.keeps_widths |= self.first_rules
         for expression, method in (factor for term in self.factors for factor in term):
             if method == "lookup":
                 usage.add(expression)
             elif method == "python":
-                inspect_expression(expression, usage)
+                Expression(expression).inspect(usage)
             elif method != "literal" or not expression.replace(".", "", 1).isdigit():
                 raise SarscoreError(
                     f"{expression} is not a term. Put a column's name in backticks, not quotes."
@@ -61,62 +63,141 @@ class Terms:
         return usage
 
     def categories(self, frame: pd.DataFrame) -> dict[str, pd.Series]:
-        """The values of each categorical factor, for complete rows."""
-        materializer, spec = self._materializer(frame)
-        materializer.spreads = False
-        with _evaluating(), suppress(_Evaluated):
-            materializer.get_model_matrix(spec)
-        return materializer.categories
-
-    def _materializer(self, frame: pd.DataFrame) -> tuple["_Materializer", ModelSpec]:
-        terms = [Term([Factor(text, eval_method=method) for text, method in term]) for term in self.factors]
-        spec = ModelSpec(
-            formula=SimpleFormula(terms, _ordering="none"),
-            output="numpy",
-            na_action="ignore",
-            transform_state=copy.deepcopy(self.state),
-            encoder_state={
-                text: (Factor.Kind.CATEGORICAL, {"categories": levels})
-                for text, levels in self.levels.items()
-            },
-        )
-        materializer = _Materializer(
-            frame[list(self.inspect(Usage()).columns)], {**NUMPY_FUNCTIONS, "C": _category}
-        )
-        materializer.fitted = self
-        return materializer, spec
+        """The values of each categorical factor, for complete rows; as the fitted levels if there are any."""
+        return _categories(self._factor_values(frame, copy.deepcopy(self.state), allows_unseen=True))
 
     def evaluate(self, frame: pd.DataFrame, unseen_is_unknown: bool = False) -> Evaluated:
         """The terms' columns for complete rows. A level that the fit did not see is refused, or gives NaN."""
-        materializer, spec = self._materializer(frame)
-        materializer.allows_unseen = unseen_is_unknown
-        with _evaluating():
-            matrix = materializer.get_model_matrix(spec)
-            spec = matrix.model_spec
-            names = list(spec.column_names)
-            values = np.asarray(matrix, dtype=np.float64).reshape(len(frame), len(names))
+        state = copy.deepcopy(self.state)
+        factors = self._factor_values(frame, state, unseen_is_unknown)
+        categories = _categories(factors)
+        self._check_size(factors, categories, len(frame))
+        values, spec = self._spread(factors, len(frame))
+        names = [name.replace(_COLUMN, "") for name in spec.column_names]
         if self.names is None:
-            self.names, self.state = names, dict(spec.transform_state)
-            self.levels = {
-                text: [
-                    level.item() if isinstance(level, np.generic) else level for level in state["categories"]
-                ]
-                for text, (_, state) in spec.encoder_state.items()
-                if "categories" in state
-            }
+            self._learn(names, state, spec)
         elif names != self.names:
             raise SarscoreError(
                 f"The table gives the columns {some(names)}, but the fit had {some(self.names)}."
             )
-        slices = {
-            "Intercept" if term == "1" else str(term): list(at) for term, at in spec.term_indices.items()
-        }
-        if unseen_is_unknown:
-            values = values.copy()
-            for term, at in zip(self.factors, slices.values(), strict=True):
-                for text in {text for text, _ in term} & set(self.levels):
-                    values[np.ix_(~materializer.categories[text].isin(self.levels[text]), at)] = np.nan
+        slices = {}
+        for term, (title, at) in zip(self._keys(), spec.term_indices.items(), strict=True):
+            slices["Intercept" if term == ["1"] else str(title).replace(_COLUMN, "")] = list(at)
+            for key in term if unseen_is_unknown else ():
+                if key in categories:
+                    values[np.ix_(~categories[key].isin(self.levels[key]), at)] = np.nan
         return Evaluated(values, names, slices)
+
+    def _keys(self) -> list[list[str]]:
+        """Each term's factors, under the names that formulaic and `levels` know them by."""
+        others = {"1"} | {text for term in self.factors for text, method in term if method != "lookup"}
+        marked = set() if self.first_rules else others
+        return [
+            [_COLUMN * (how == "lookup" and text in marked) + text for text, how in term]
+            for term in self.factors
+        ]
+
+    def _factor_values(
+        self, frame: pd.DataFrame, state: dict[str, Any], allows_unseen: bool
+    ) -> dict[str, Any]:
+        frame = frame[list(self.inspect(Usage()).columns)].reset_index(drop=True)
+        computation, factors = Computation(frame, state, self.names is not None, self.first_rules), {}
+        for keys, term in zip(self._keys(), self.factors, strict=True):
+            for key, (text, method) in zip(keys, term, strict=True):
+                if method != "literal" and key not in factors:
+                    values = frame[text] if method == "lookup" else computation.of(text)
+                    if not isinstance(values, dict) and np.shape(values)[:1] != (len(frame),):
+                        raise SarscoreError(
+                            f"The term {text} does not give a value for each row. Put a column whose name is "
+                            "a number in backticks, as in log(`2020`)."
+                        )
+                    factors[key] = self._as_fitted(key, text, values, allows_unseen)
+        return factors
+
+    def _as_fitted(self, key: str, text: str, values: Any, allows_unseen: bool) -> Any:
+        """A factor's values, checked; those of a category in the spelling of the fitted levels."""
+        labels, known = _labels(values), self.levels.get(key)
+        if labels is not None and labels.hasnans:
+            raise SarscoreError(f"{text} is undefined in some rows. Correct them or mark them as missing.")
+        if known is None:
+            if labels is not None and self.names is not None:
+                raise SarscoreError(f"{text} held numbers in the fit, but holds text in this table.")
+            return values
+        given = pd.Series(values) if labels is None else labels
+        matched = pd.Series(as_levels(given, known))
+        if matched.hasnans and labels is None:
+            raise SarscoreError(f"{text} held categories in the fit, but holds numbers in this table.")
+        if matched.hasnans and not allows_unseen:
+            unseen = sorted(given[matched.isna()].unique(), key=str)
+            raise SarscoreError(
+                f"{text} has levels that the fit did not see ({some(unseen)}), so they have no coefficient. "
+                f"The fitted levels are {some(known)}."
+            )
+        if matched.hasnans:
+            matched = matched.astype(object).where(matched.notna(), given.astype(object))
+        return (
+            FactorValues(matched, metadata=values.__formulaic_metadata__)
+            if isinstance(values, FactorValues)
+            else matched
+        )
+
+    def _check_size(self, factors: dict[str, Any], categories: dict[str, pd.Series], rows: int) -> None:
+        counts = {
+            key: len(values) if isinstance(values, dict) else math.prod(np.shape(values)[1:])
+            for key, values in factors.items()
+        }
+        counts |= {key: len(self.levels.get(key) or values.unique()) for key, values in categories.items()}
+        widths = {":".join(term): math.prod(counts.get(key, 1) for key in term) for term in self._keys()}
+        widest = max(widths, key=widths.__getitem__, default="")
+        if not categories or widths[widest] == 1:
+            return
+        fix = 'Absorb groups with "|", as in "y ~ x | school + year", which forms no dummy.'
+        if widths[widest] * rows > MAX_DUMMY_CELLS:
+            raise SarscoreError(
+                f"{widest} would need {widths[widest]:,} dummies for {rows:,} rows, and the limit is "
+                f"{MAX_DUMMY_CELLS:,} cells. {fix}"
+            )
+        columns, copies = sum(widths.values()), _COPIES_IN_A_FIT if self.names is None else _COPIES_IN_CODING
+        task = f"With {widths[widest]:,} dummies for {widest}, a model of {rows:,} rows"
+        check_memory(copies * 8 * columns * (rows + columns), task, fix)
+
+    def _spread(self, factors: dict[str, Any], rows: int) -> tuple[np.ndarray, ModelSpec]:
+        """Code the categories and multiply out the interactions."""
+        terms = [
+            Term([Factor(key, eval_method="lookup" if key in factors else "literal") for key in term])
+            for term in self._keys()
+        ]
+        spec = ModelSpec(
+            formula=SimpleFormula(terms, _ordering="none"),
+            output="numpy",
+            na_action="ignore",
+            encoder_state={
+                key: (Factor.Kind.CATEGORICAL, {"categories": levels}) for key, levels in self.levels.items()
+            },
+        )
+        try:
+            with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):  # of unseen levels
+                matrix = PandasMaterializer(pd.DataFrame(index=range(rows)), factors).get_model_matrix(spec)
+            spec = matrix.model_spec
+            return np.asarray(matrix, dtype=np.float64).reshape(rows, len(spec.column_names)), spec
+        except Exception as error:  # such as a base level that the column lacks
+            raise SarscoreError(f"The formula could not be evaluated. {error}") from error
+
+    def _learn(self, names: list[str], state: dict[str, Any], spec: ModelSpec) -> None:
+        if len(set(names)) < len(names):
+            repeated = next(name for name in names if names.count(name) > 1)
+            raise SarscoreError(
+                f"Two of the formula's terms would be called {repeated!r}. Rename that column."
+            )
+        self.names, self.state = names, state
+        self.levels = {
+            key: [level.item() if isinstance(level, np.generic) else level for level in coding["categories"]]
+            for key, (_, coding) in spec.encoder_state.items()
+            if "categories" in coding
+        }
+        for text, message in self.if_numeric.items():
+            if text not in self.levels:
+                warn(message)
 
     def to_dict(self) -> dict[str, Any]:
         return {
@@ -124,92 +205,27 @@ class Terms:
             "state": _plain(self.state),
             "levels": self.levels,
             "names": self.names,
+            "first_rules": self.first_rules,
         }
 
     @classmethod
     def from_dict(cls, stored: dict[str, Any]) -> "Terms":
-        terms = cls(
-            stored["factors"], _revived(stored["state"]), dict(stored["levels"]), list(stored["names"])
-        )
+        learnt = _revived(stored["state"]), dict(stored["levels"]), list(stored["names"])
+        terms = cls(stored["factors"], *learnt, first_rules=bool(stored.get("first_rules", True)))
         terms.inspect(Usage())
         return terms
 
 
-@contextmanager
-def _evaluating() -> Iterator[None]:
-    try:
-        with np.errstate(all="ignore"):
-            yield
-    except SarscoreError:
-        raise
-    except Exception as error:  # a term is the user's expression, and can fail in any way
-        raise SarscoreError(f"The formula could not be evaluated. {error}") from error
+def _labels(values: Any) -> pd.Series | None:
+    """A factor's values, if it is categorical."""
+    if isinstance(values, FactorValues):
+        is_category = values.__formulaic_metadata__.kind is Factor.Kind.CATEGORICAL
+        return pd.Series(values.__wrapped__) if is_category else None
+    return values if isinstance(values, pd.Series) and values.dtype.kind == "O" else None
 
 
-class _Evaluated(Exception):
-    """Ends an evaluation whose columns are not wanted."""
-
-
-def _category(data: Any, *arguments: Any, **options: Any) -> Any:
-    """C(), naming the level 1994 as 1994 although numeric columns are held as floats."""
-    column = pd.Series(data)
-    if column.dtype.kind == "f" and (column.abs() < 2**53).all() and (column == column.round()).all():
-        column = column.astype(np.int64)
-    if options.get("levels") is not None:
-        unlisted = [level for level in column.unique() if level not in options["levels"]]
-        if unlisted:
-            raise ValueError(f"levels= leaves out {some(unlisted)}")
-    return C(column, *arguments, **options)
-
-
-class _Materializer(PandasMaterializer):
-    """Checks categories after they are evaluated and before they are spread into dummies."""
-
-    INTERFACE_EXPLICIT_OVERRIDES = False
-    fitted: Terms
-    categories: dict[str, pd.Series]
-    spreads = True
-    allows_unseen = False
-
-    def _build_model_matrix(self, spec: ModelSpec, drop_rows: Any) -> Any:
-        self.categories = {}
-        for text, factor in self.factor_cache.items():
-            categorical = factor.metadata.kind is Factor.Kind.CATEGORICAL
-            if self.fitted.names is not None and categorical != (text in self.fitted.levels):
-                was, now = ("numbers", "text") if categorical else ("categories", "numbers")
-                raise SarscoreError(f"{text} held {was} in the fit, but holds {now} in this table.")
-            if categorical:
-                self.categories[text] = pd.Series(factor.values.__wrapped__)
-        if not self.spreads:
-            raise _Evaluated
-        counts = {text: self._count_levels(text, values) for text, values in self.categories.items()}
-        for term in self.fitted.factors:
-            width = math.prod(counts.get(text, 1) for text, _ in term)
-            if width > 1 and width * self.nrows > MAX_DUMMY_CELLS:
-                raise SarscoreError(
-                    f"{':'.join(text for text, _ in term)} would need {width:,} dummies for {self.nrows:,} "
-                    f"rows, and the limit is {MAX_DUMMY_CELLS:,} cells. Use fewer categories, or time= for "
-                    "unit effects."
-                )
-        if not self.allows_unseen:
-            return super()._build_model_matrix(spec, drop_rows)
-        with warnings.catch_warnings(action="ignore"):
-            return super()._build_model_matrix(spec, drop_rows)
-
-    def _count_levels(self, text: str, values: pd.Series) -> int:
-        if values.hasnans:
-            raise SarscoreError(f"{text} is undefined in some rows. Correct them or mark them as missing.")
-        present = values.unique()
-        known = self.fitted.levels.get(text)
-        if known is None:
-            return len(present)
-        unseen = set(present).difference(known)
-        if unseen and not self.allows_unseen:
-            raise SarscoreError(
-                f"{text} has levels that the fit did not see ({some(sorted(unseen, key=str))}), so they "
-                f"have no coefficient. The fitted levels are {some(known)}."
-            )
-        return len(known)
+def _categories(factors: dict[str, Any]) -> dict[str, pd.Series]:
+    return {key: labels for key, values in factors.items() if (labels := _labels(values)) is not None}
 
 
 def _plain(value: Any) -> Any:

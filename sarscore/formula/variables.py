@@ -7,7 +7,8 @@ import pandas as pd
 
 from sarscore.errors import SarscoreError, counted, some, warn
 from sarscore.formula.expressions import Usage
-from sarscore.io.cells import decimal_marks, is_code, is_missing, is_number, tidy_text
+from sarscore.formula.levels import merged_widths
+from sarscore.io.cells import decimal_marks, flagged_numbers, is_code, is_missing, is_number, tidy_text
 from sarscore.io.tables import column_of
 
 MAX_IMPLICIT_LEVELS = 100
@@ -24,6 +25,8 @@ def _variable(column: pd.Series, name: str, usage: Usage) -> np.ndarray | pd.api
     if isinstance(column.dtype, pd.CategoricalDtype):
         levels = column.cat.categories
         plain = levels.dtype.kind in "biuf" or levels.inferred_type == "string"
+        if levels.inferred_type == "string" and not usage.keeps_widths:
+            column = merged_widths(column, name)
         return column.array if plain else column.array.rename_categories([str(level) for level in levels])
     if column.dtype.kind in "cmM" or column.dtype.name.startswith(("geometry", "period")):
         if name in usage.as_values or column.dtype.name == "geometry":
@@ -60,6 +63,7 @@ def _from_text(column: pd.Series, name: str, usage: Usage) -> pd.Series:
     if tidy.dtype.kind not in "biuf" and name in usage.as_values:
         _refuse_spoilt_numbers(tidy, name)
     if tidy.dtype.kind not in "biuf":
+        tidy = tidy if usage.keeps_widths else merged_widths(tidy, name)
         _warn_of_near_twins(tidy, name)
     return tidy
 
@@ -67,6 +71,7 @@ def _from_text(column: pd.Series, name: str, usage: Usage) -> pd.Series:
 def as_labels(column: pd.Series, name: str) -> pd.Series:
     """A column as tidy text, with NaN for a missing value."""
     tidy = tidy_text(column, na_values=() if _has_words(column) else None, convert=False)
+    tidy = merged_widths(tidy, name)
     _warn_of_near_twins(tidy, name)
     return tidy
 
@@ -106,6 +111,7 @@ def _refuse_spoilt_numbers(column: pd.Series, name: str) -> None:
     counts = counts[[not is_missing(text) for text in counts.index]]
     numeric = np.array([is_number(text) for text in counts.index], bool)
     dressed = numeric | np.array([bool(_DRESSED_NUMBER.fullmatch(text)) for text in counts.index], bool)
+    dressed |= np.array(flagged_numbers(counts.index), bool)
     categories = f"If it holds categories, write C({name})."
     if numeric.all():
         if any(map(is_code, counts.index)):
@@ -132,7 +138,7 @@ def _refuse_spoilt_numbers(column: pd.Series, name: str) -> None:
     if len(counts) > MAX_IMPLICIT_LEVELS:
         raise SarscoreError(
             f"The column {name!r} is text with {len(counts):,} different values ({some(counts.index)}), and "
-            f"would become as many dummies. If that is what you want, write C({name})."
+            f"would become as many dummies. For those, write C({name}); to absorb them, write | {name}."
         )
 
 
@@ -144,7 +150,6 @@ def complete_rows(frame: pd.DataFrame, rows: np.ndarray, usage: Usage) -> pd.Dat
         if isinstance(column, pd.Categorical):
             columns[name] = column.remove_unused_categories()
         elif column.dtype.kind == "b":
-            # NumPy adds booleans with "or", so they stay booleans only where that is what is meant.
             columns[name] = column.to_numpy(bool if name in usage.as_labels else np.float64)
         else:
             columns[name] = column.to_numpy()

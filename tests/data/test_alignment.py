@@ -64,7 +64,8 @@ def test_an_index_is_used_only_when_it_settles_the_match(ring):
     expected, counted = table["y"].tolist(), Weights(RING, range(12))
     assert prepare("y ~ x", shuffled(table).set_index("id"), [edges]).y.tolist() == expected
     assert prepare("y ~ x", shuffled(table).set_index("id"), [edges], id="id").y.tolist() == expected
-    assert prepare("y ~ x", shuffled(table), [counted]).y.tolist() == expected
+    with pytest.warns(SarscoreWarning, match="matched by the index"):
+        assert prepare("y ~ x", shuffled(table), [counted]).y.tolist() == expected
     with pytest.raises(SarscoreError, match="does not settle.*fit id='id'"):
         prepare("y ~ x", table, [edges])
     with pytest.raises(SarscoreError, match="does not settle.*fit id='key'"):

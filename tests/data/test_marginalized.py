@@ -128,6 +128,11 @@ def test_arrays_agree_with_tables(ring):
         assert [each.codes.tolist() for each in dataset.absorbed.values()] == [
             expected.absorbed["g"].codes.tolist()
         ]
+    assert marked(
+        prepare_arrays(
+            gappy.y.to_numpy(), None, [np.ones((12, 12)) - np.eye(12)], missing="marginalize"
+        ).unobserved
+    ) == [1]
     sampled = prepare_arrays(shuffled.y.drop(110), None, [edges], missing="marginalize")
     assert (marked(sampled.unobserved), marked(sampled.absent())) == ([1, 9], [9])
     with pytest.raises(SarscoreError, match='y is missing or infinite in 1 row.*missing="marginalize"'):

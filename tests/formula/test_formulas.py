@@ -148,7 +148,7 @@ NUMBERS = [f"{value}.5" for value in range(11)]
         ("y ~ X", {}, "no column 'X'.*Did you mean 'x'"),
         ("y ~ x", {" x": 1}, "2 columns called 'x'"),
         ("g ~ x", {}, "response g must be one numeric column"),
-        ("y + z ~ x", {}, "one response"),
+        ("y, z ~ x", {}, "one response"),
         ("x + z", {}, "one response"),
         ("y ~ (x", {}, "cannot be read"),
         ("y ~ median income", {}, "backticks"),

@@ -1,0 +1,131 @@
+"""What a table shows of where its ids are: its index, and the columns that could hold them."""
+
+from contextlib import suppress
+
+import numpy as np
+import pandas as pd
+
+from sarscore.data.alignment import Units
+from sarscore.errors import SarscoreError, some, warn
+from sarscore.io.ids import is_deliberate, is_row_count, locate, number_keys, unique_ids
+
+_MOST_IDS = 0.8
+
+
+def index_as_ids(table: pd.DataFrame, ids: pd.Index) -> pd.Index:
+    """The table's index, if it settles which row is which unit of labelled weights."""
+    index = rows = None
+    with suppress(SarscoreError):
+        index = unique_ids(table.index, "The index")
+        rows = locate(ids, index)
+    if index is not None and rows is not None:
+        if is_deliberate(table.index):
+            if (rows >= 0).any():
+                return index
+        # Row numbers can equal the ids by chance, so no column may tell another story.
+        elif (
+            (rows >= 0).all()
+            and (len(ids) == len(index) or 0 in number_keys(ids))
+            and all((other == rows).all() for other in _fitting_columns(table, ids).values())
+        ):
+            _warn_if_positions_differ(index, ids)
+            return index
+    raise SarscoreError(
+        f"The weights have ids ({some(ids)}), and the table's index does not settle which row is which. "
+        f"Pass id= with the column that holds them.{suggest_column(table, ids)}{row_number_hint(table, ids)}"
+    )
+
+
+def _warn_if_positions_differ(index: pd.Index, ids: pd.Index) -> None:
+    if (
+        len(ids) == len(index)
+        and (first := _first_row_number(ids)) is not None
+        and not index.is_monotonic_increasing
+    ):
+        warn(
+            f"The table's rows were reordered, and the weights' ids, from {first}, could be its index or its "
+            "present row numbers, which libpysal gives by default. Rows were matched by the index. That is "
+            "right if the weights were built before the reordering: confirm it with table.sort_index(). If "
+            "they were built after it, pass table.reset_index(drop=True)"
+            f"{', and read the weights with first_id=0' * first}."
+        )
+
+
+def _first_row_number(ids: pd.Index) -> int | None:
+    """0 or 1, if the ids are all the whole numbers from there."""
+    keys = number_keys(ids)
+    counts = keys.dtype == np.int64 and keys.min() in (0, 1) and keys.max() - keys.min() == len(keys) - 1
+    return int(keys.min()) if counts else None
+
+
+def row_number_hint(table: pd.DataFrame, ids: pd.Index, id: str | None = None) -> str:
+    """How to match weights whose ids may only count rows; empty if they cannot."""
+    first, index = _first_row_number(ids), table.index
+    if first is not None and len(ids) == len(table):
+        steps = [
+            *["read the weights with first_id=0"] * first,
+            *[f"pass table.reset_index({'' if is_deliberate(index) else 'drop=True'})"]
+            * (not is_row_count(index)),
+            *["leave out id="] * (id is not None),
+        ]
+        fix = " and ".join(steps) or 'name the index: table.rename_axis("row")'
+        return f" If the weights' ids just count the table's present rows from {first}, {fix}."
+    is_leftover = not (is_deliberate(index) or is_row_count(index)) and index.is_unique
+    if first == 0 and is_leftover and 0 <= index.min() <= index.max() < len(ids):
+        return (
+            " If the weights' ids count the rows that the table had before some were removed, pass "
+            'table.reset_index(names="row") and id="row".'
+        )
+    return ""
+
+
+def _fitting_columns(table: pd.DataFrame, ids: pd.Index, share: float = 1.0) -> dict[str, np.ndarray]:
+    """Columns of distinct values that hold that share of the ids (or of their rows), with each id's row."""
+    fitting = {}
+    for name, column in table.items():
+        if column.dtype.name != "geometry":
+            with suppress(SarscoreError, TypeError):
+                first = unique_ids(column.iloc[:100], "column")
+                if len(column) <= len(ids) and (locate(first, ids) < 0).all():
+                    continue
+                rows = locate(ids, unique_ids(column, "column"))
+                if (rows >= 0).sum() >= share * min(len(ids), len(column)):
+                    fitting[name] = rows
+    return fitting
+
+
+def suggest_column(table: pd.DataFrame, ids: pd.Index, besides: str | None = None) -> str:
+    """Columns that hold exactly the ids, or most of some ids that no column could share by chance."""
+    candidates = _fitting_columns(table, ids, _MOST_IDS)
+    fitting = {
+        name: rows for name, rows in candidates.items() if len(ids) == len(table) and (rows >= 0).all()
+    }
+    keys = number_keys(ids)
+    # Any two runs of numbers overlap, as 0 to 47 and 1 to 49 do.
+    if not fitting and not (keys.dtype == np.int64 and int(keys.max()) - int(keys.min()) < 2 * len(keys)):
+        fitting = candidates
+    if besides in fitting or not fitting:
+        return ""
+    first, *others = fitting.values()
+    doubt = ", which match the rows differently: use the one that they were made from" * any(
+        (rows != first).any() for rows in others
+    )
+    return f" The weights' ids fit {_as_options(list(fitting))}{doubt}."
+
+
+def doubt_about_ids(table: pd.DataFrame, units: Units, ids: pd.Index | None) -> str:
+    """Why ids that are all among the weights' may be so by chance; empty if nothing suggests it."""
+    if ids is None or units.ids is None:
+        return ""
+    found = np.flatnonzero(units.in_table >= 0)
+    if len(found) == len(table):
+        rows = units.in_table[: len(ids)]
+        if rivals := [name for name, other in _fitting_columns(table, ids).items() if (other != rows).any()]:
+            return f"the weights' ids also fit {_as_options(rivals)}."
+    if (first := _first_row_number(units.ids[found])) is not None:
+        return f"they run from {first} to {first + len(found) - 1:,}, as row numbers would."
+    return ""
+
+
+def _as_options(columns: list[str]) -> str:
+    return " or ".join(f"id={name!r}" for name in columns)
