@@ -10,6 +10,7 @@ from sarscore.io.version import __version__
 
 _COMMANDS = {
     "fit": "fit a model to a table and a weights matrix",
+    "train": "train a model, or a neural mean, with a torch optimiser",
     "simulate": "run a Monte Carlo study of the estimators",
     "diagnose": "check the LLN and CLT of a linear-quadratic form",
     "report": "gather a sweep into one table",

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from sarscore.cli.finished import FINISHED, input_paths
+from sarscore.cli.runner import PartlyDone
 from sarscore.errors import SarscoreError
 from sarscore.io.atomic import write_atomically
 
@@ -40,6 +41,8 @@ def recorded_failure(folder: Path) -> Iterator[None]:
     """Leave the reason for a refused fit in its folder, and never an earlier run's estimates beside it."""
     try:
         yield
+    except PartlyDone:  # the fit itself stands
+        raise
     except Exception as error:
         forget_fit(folder)
         write_atomically(folder / FAILURE, f"{str(error) or type(error).__name__}\n")

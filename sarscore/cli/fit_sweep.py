@@ -24,16 +24,7 @@ from sarscore.storage.values import plain
 
 PLOT = "coefficients.png"
 
-_NAMED_BY_VALUE = (
-    "data",
-    "model",
-    "model.name",
-    "estimator",
-    "estimator.name",
-    "weights",
-    "mean",
-    "optimizer",
-)
+_NAMED_BY_VALUE = re.compile(r"data|weights|optimizer|(model|estimator)([.]name)?|mean([.]_target_)?")
 _LONGEST_HEADING = 28
 
 
@@ -161,7 +152,7 @@ def _spelt(overrides: dict[str, str]) -> str:
 def _headings(varied: list[dict[str, str]]) -> tuple[list[str] | None, list[str]]:
     """Each fit's heading, and the key to them where they had to be numbers."""
     headings = [
-        " ".join(value if key in _NAMED_BY_VALUE else f"{key}={value}" for key, value in own.items())
+        " ".join(value if _NAMED_BY_VALUE.fullmatch(key) else f"{key}={value}" for key, value in own.items())
         for own in varied
     ]
     if not all(headings) or len(set(headings)) < len(headings):

@@ -29,7 +29,7 @@ _SPELLINGS = {
     **{"learning_rate": "optimizer.lr", "lr": "optimizer.lr", "random_state": "seed"},
 }
 # Many groups have these, so they say nothing about where a stray key belongs.
-_COMMON_KEYS = ("name", "kind")
+_COMMON_KEYS = ("name", "kind", "_target_", "_partial_")
 
 
 @dataclass(frozen=True)
@@ -59,10 +59,14 @@ def _packaged(config: str) -> Settings:
     return yaml.safe_load(files("sarscore.conf").joinpath(f"{config}.yaml").read_text("utf-8"))
 
 
-def plain(config: DictConfig, command: str) -> Settings:
-    """The config's values. A key that it lacks, as one saved by an older version may, gets its default."""
+def plain(config: DictConfig, command: str, groups: Settings | None = None) -> Settings:
+    """The config's values. A key that it lacks, as one saved by an older version may, gets its default.
+
+    `groups` stand in for whole groups that it lacks, which are otherwise refused.
+    """
     schema = schema_of(command)
     settings: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
+    settings = (groups or {}) | settings
     further = {key: "weights" for key in settings if re.fullmatch(r"weights\d+", str(key))}
     for key, group in ({name: name for name in schema.groups} | further).items():
         if (default := schema.groups.get(group)) is not None:
@@ -146,8 +150,8 @@ def _completed(key: str, given: Any, default: Settings, command: str) -> Setting
             hint = f"Did you mean 'data.{meant}'?" if meant else f"It has {', '.join(default)}."
             raise SarscoreError(f"There is no option {name!r} under data. {hint}")
         return default | given
-    if "name" in default and "name" not in given:
-        raise SarscoreError(f"The config of {key} lacks its `name`. It has {', '.join(map(str, given))}.")
+    for name in {"name", "_target_"} & default.keys() - given.keys():
+        raise SarscoreError(f"The config of {key} lacks its `{name}`. It has {', '.join(map(str, given))}.")
     return {name: default[name] for name in ("kind", "path") if name in default} | given
 
 

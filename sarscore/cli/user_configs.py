@@ -18,6 +18,7 @@ from omegaconf import DictConfig, OmegaConf
 from sarscore.cli.settings import Schema, schema_of
 from sarscore.errors import SarscoreError
 
+_KEY_OF_A_CLASS = {"model": "name", "mean": "_target_"}
 _CONFIG_OF_KIND = {"contiguity": "queen"}
 
 
@@ -25,7 +26,7 @@ def long_key(group: str, value: str) -> str | None:
     """The key under a group for a value that is a file or a class, and not the name of a config."""
     if not re.search(r"[./\\]", value):
         return None
-    return "name" if group == "model" else "path" if re.fullmatch(r"data|weights\d*", group) else None
+    return "path" if re.fullmatch(r"data|weights\d*", group) else _KEY_OF_A_CLASS.get(group)
 
 
 class UserConfigs(ConfigRepository):

@@ -46,7 +46,7 @@ def test_help_does_not_load_torch(tmp_path):
     script = (
         "import sys; from sarscore.cli import main\n"
         "assert main(['--help']) == main(['--version']) == 0 and 'hydra' not in sys.modules\n"
-        "assert [main([name, '--help']) for name in ('fit', 'simulate', 'diagnose')] == [0, 0, 0]\n"
+        "assert [main([name, '--help']) for name in ('fit', 'train', 'simulate', 'diagnose')] == [0] * 4\n"
         "try: main(['report', '--help'])\n"
         "finally: assert not {'torch', 'pandas'} & set(sys.modules)"
     )

@@ -1,0 +1,57 @@
+"""`sarscore train`: from a config to a trained module, its table and its files."""
+
+import inspect
+import logging
+from collections.abc import Sequence
+from pathlib import Path
+
+from omegaconf import DictConfig
+
+from sarscore.cli.fit import job, run_fits
+from sarscore.cli.fit_folder import TRAINING
+from sarscore.cli.runner import in_sweep
+from sarscore.cli.settings import Settings, schema_of
+
+_log = logging.getLogger("sarscore")
+
+
+def main(argv: Sequence[str]) -> int:
+    """Run `sarscore train` with these arguments."""
+    return run_fits(task, "train", argv, resumes=["run", "sweep"])
+
+
+def task(config: DictConfig) -> str:
+    return job(config, "train", _train)
+
+
+def _train(settings: Settings, folder: Path) -> str:
+    # These load torch, which --help and a mistake in the config should not wait for.
+    import pandas as pd
+
+    from sarscore.api import fit
+    from sarscore.cli import fit_input, fit_output
+    from sarscore.cli.fit_request import Request
+    from sarscore.cli.training_setup import built, set_up
+    from sarscore.training import train
+
+    request = Request.of(settings)
+    options = fit_input.fit_options(settings, lenient=in_sweep())
+    formula, table, weights = fit_input.read(settings)
+    setup = set_up(settings, formula, table, weights, options)
+    keys = inspect.signature(train).parameters.keys() & schema_of("train").keys.keys()
+    how = {key: settings[key] for key in keys}
+    run = train(*setup, optimizer=built("optimizer", settings["optimizer"]), folder=folder, **how)
+    # The module has these already.
+    options = {name: value for name, value in options.items() if name not in ("durbin", "bounds")}
+    options |= {"model": run.model, "estimator": run.estimator}
+    result = fit(formula, table, weights, **options)
+    course = {
+        "epochs": len(run.history) - 1,
+        "best_epoch": run.best_epoch,
+        "validation_rmse": run.validation_rmse,
+    }
+    further = {TRAINING: pd.DataFrame([course], index=pd.Index(["run"], name="training"))}
+    output = fit_output.write(result, request, settings, table, folder, further)
+    if not in_sweep():
+        _log.info("The metrics and the checkpoint are in %s", folder)
+    return output
