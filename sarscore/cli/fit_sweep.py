@@ -65,7 +65,7 @@ def report(folders: Sequence[Path], format: str, impacts: bool | str | None = No
         frames = {f: effects[f] | ({TRAINING: runs[f]} if f in runs else {}) for f in fits}
         return _json(
             [
-                {**describe(fitted_of(fit).record), **plain(frames[folder]), "overrides": overrides[folder]}
+                {**describe(fitted_of(fit).reported), **plain(frames[folder]), "overrides": overrides[folder]}
                 for folder, fit in fits.items()
             ]
         )
