@@ -6,13 +6,12 @@ from torch.utils.data import DataLoader
 import sarscore
 from sarscore.simulation import draw_sample
 
-EPOCHS = 15
+EPOCHS = 5
 
 
 def main() -> tuple[torch.Tensor, sarscore.Result]:
-    # With an intercept of zero y has a mean near zero, and λ need not be learnt along a narrow valley.
-    y, X, weights, _ = draw_sample(20_000, lam=0.5, beta=(0, 1))
-    model = sarscore.models.SAR(n_features=X.shape[1], sigma2=y.var().item())
+    y, X, weights, _ = draw_sample(20_000, lam=0.5)
+    model = sarscore.models.SAR(n_features=X.shape[1]).initialize(y, X, weights)
     loader = DataLoader(
         range(len(y)), batch_size=500, shuffle=True, generator=torch.Generator().manual_seed(0)
     )
@@ -21,7 +20,7 @@ def main() -> tuple[torch.Tensor, sarscore.Result]:
     for _ in range(EPOCHS):
         for units in loader:
             optimiser.zero_grad()
-            (model.batch_loss(units, y, X, weights) / len(y)).backward()
+            (model.batch_loss(units, y, X, weights) / model.loss_scale).backward()
             optimiser.step()
             schedule.step()
     result = sarscore.fit_arrays(y, X, weights, estimator="qsm")

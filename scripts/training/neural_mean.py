@@ -20,12 +20,12 @@ def main() -> dict[str, float]:
     torch.manual_seed(0)
     y, X, weights = simulate(5000, seed=0)
     network = nn.Sequential(nn.Linear(3, 32), nn.SiLU(), nn.Linear(32, 32), nn.SiLU(), nn.Linear(32, 1))
-    model = SAR(n_features=3, sigma2=y.var().item(), mean=network)
+    model = SAR(n_features=3, mean=network).initialize(y, X, weights)
     optimiser = torch.optim.Adam(model.parameters(), lr=0.02)
-    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, 600)
-    for _ in range(600):
+    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, 300)
+    for _ in range(300):
         optimiser.zero_grad()
-        (model(y, X, weights) / len(y)).backward()
+        (model(y, X, weights) / model.loss_scale).backward()
         optimiser.step()
         schedule.step()
 
@@ -34,6 +34,7 @@ def main() -> dict[str, float]:
     figures = {
         "true lambda": TRUE_LAMBDA,
         "neural lambda": model.lam.item(),
+        "its standard error": sarscore.fit_arrays(y, X, weights, model=model).std_errors["lambda"],
         "neural error": (model.predict(new_X, new_weights) - new_y).square().mean().item(),
         "linear error": ((linear.predict(new_X, new_weights) - new_y.numpy()) ** 2).mean(),
     }

@@ -124,7 +124,9 @@ def inward_outward(draws: int = 1000) -> Iterator[Row]:
     """2,000 units with receptivity 0.4 exp(0.2x) and constant influence, so its test's size shows too."""
     spatial = {"gamma_Intercept": math.log(0.4), "inward_x1": 0.2, "outward_x1": 0.0}
     study = run_study(2000, model="inward_outward", spatial=spatial, replications=draws)
-    yield from study.summary()[["parameter", "bias", "sd", "mean_se", "coverage", "failed"]].to_dict("records")
+    yield from study.summary()[["parameter", "bias", "sd", "mean_se", "coverage", "failed"]].to_dict(
+        "records"
+    )
 
 
 if __name__ == "__main__":

@@ -11,7 +11,6 @@ import torch
 import sarscore
 from sarscore import SarscoreError, models
 from sarscore.models import held_out
-from sarscore.models.inward_outward import InwardOutward
 from sarscore.simulation import draw_sample
 
 N = 40
@@ -41,7 +40,7 @@ BUILDS = {
     "sdem": lambda: models.SDEM(2, 0.4, [1, 2, 3], 0.8),
     "sac": lambda: models.SAC(2, 0.4, -0.3, [1, 2], 0.8),
     "mess": lambda: models.MESS(2, -0.5, [1, 2], 0.8),
-    "inward_outward": lambda: InwardOutward(2, X[:, 1:], beta=[1, 2]),
+    "inward_outward": lambda: models.InwardOutward(2, X[:, 1:], beta=[1, 2]),
     "only_A": OnlyA,
     "neural": lambda: models.SAR(2, 0.6, mean=network()),
 }

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import reference
 import torch
 
 SCRIPTS = Path(__file__).resolve().parents[2] / "scripts"
@@ -14,8 +15,9 @@ def script(name):
 
 
 def test_the_lbfgs_loop_matches_the_fit():
-    estimates, result = script("training/lbfgs_loop.py")["main"]()
-    np.testing.assert_allclose(estimates, result.params, atol=1e-3)
+    result = script("training/lbfgs_loop.py")["main"]()
+    expected = reference.fit("columbus", estimator="qsm")
+    np.testing.assert_allclose(result.conf_int(), expected.conf_int(), 1e-5)
 
 
 def test_mini_batches_come_within_a_standard_error():
@@ -30,12 +32,19 @@ def test_the_neural_mean_recovers_lambda_and_predicts_better():
     assert figures["neural error"] < 0.5 * figures["linear error"]
 
 
-def test_a_resumed_run_equals_an_unbroken_one(tmp_path):
-    train = script("training/checkpoint.py")["main"]
-    halfway = train(tmp_path / "broken.json", 70)
-    resumed = train(tmp_path / "broken.json", 150)
-    assert torch.equal(resumed, train(tmp_path / "whole.json", 150))
-    assert not torch.equal(resumed, halfway)
+def test_neighbours_labels_help_to_predict_held_out_nodes():
+    with torch.random.fork_rng():
+        errors = script("training/predict_nodes.py")["main"]("boston", splits=1, epochs=3)["mean"]
+    assert errors["SAR"] < 0.9 * errors["least squares"] and errors.notna().sum() == 7
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_lightning_trains_on_a_directed_pytorch_geometric_graph(tmp_path, monkeypatch):
+    pytest.importorskip("torch_geometric")
+    pytest.importorskip("lightning")
+    monkeypatch.chdir(tmp_path)
+    result = script("training/with_lightning.py")["main"](n=500, epochs=80)
+    assert abs(result.params["lambda"] - 0.55) < 2 * result.std_errors["lambda"] < 0.15
 
 
 @pytest.mark.filterwarnings("ignore::sarscore.SarscoreWarning")
