@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -13,30 +14,41 @@ from sarscore.linalg.factor import DependentColumn, factor
 from sarscore.linalg.rows import varying_columns
 from sarscore.models import SLX, ModelInputs, SpatialModel
 from sarscore.models.base import system_of
-from sarscore.problem.durbin import durbin_columns
+from sarscore.models.linear import LinearModel
+from sarscore.models.random_effects import RandomEffects
+from sarscore.models.regimes import RegimeVariances
+from sarscore.models.structured import StructuredModel
+from sarscore.models.weighted import Weighted
+from sarscore.problem import regimes
+from sarscore.problem.case_weights import WeightedProblem, each_row, similar, unit_scale
+from sarscore.problem.durbin import durbin_columns, lag_names
+from sarscore.problem.dynamic import DynamicProblem, check_dynamic, with_time_lags
 from sarscore.problem.problem import Problem
 from sarscore.problem.specification import Specification
+from sarscore.problem.structured import RandomEffectsProblem, StructuredProblem
+from sarscore.problem.supported import check_supported
 from sarscore.weights.lag import Lag, Lags, operator_of
-from sarscore.weights.panel import FixedEffects
+from sarscore.weights.panel import FixedEffects, panel_lag
 
 
 def resolved(
     specification: Specification, dataset: Dataset, model_class: type[SpatialModel]
 ) -> Specification:
-    """The specification, checked against the data, with `durbin` as the names of columns."""
-    if dataset.periods is None and dataset.stack is None and specification.effects != "unit":
-        raise SarscoreError(
-            f'effects="{specification.effects}" belongs to a panel. Name the period column with time=.'
-        )
-    if "covariates" in dataset.extras and not model_class.takes_covariates:
-        raise SarscoreError(
-            'covariates= belongs to model="influence". Regressors go in the formula, or in X.'
-        )
+    """The specification, checked against the data, with `durbin` and `vary` as the names of columns."""
+    specification = regimes.with_regimes(specification, dataset, model_class)
+    if "case_weights" in dataset.extras:
+        specification = replace(specification, case_weights=dataset.extras["case_weights"].names[0])
+    check_supported(specification, dataset, model_class)
+    if specification.dynamic:
+        check_dynamic(specification, dataset, model_class)
     return replace(specification, durbin=durbin_columns(dataset, model_class, specification.durbin))
 
 
 def regressors(dataset: Dataset, specification: Specification | None = None) -> Columns:
-    """X with any endogenous regressors that the formula lacks, less an intercept that effects absorb."""
+    """X with any endogenous regressors that the formula lacks, less an intercept that effects absorb.
+
+    Regimes split the lagged columns too, so with regimes those are here, and the model adds none.
+    """
     specification = specification or Specification()
     X, names = dataset.X, dataset.names
     if (endog := dataset.extras.get("endog")) is not None:
@@ -45,10 +57,24 @@ def regressors(dataset: Dataset, specification: Specification | None = None) -> 
             join_columns([X, endog.values[:, extra]]),
             names + [endog.names[column] for column in extra],
         )
-    if dataset.periods is not None and specification.removes_intercept and "Intercept" in names:
-        kept = [column for column, name in enumerate(names) if name != "Intercept"]
+    if dataset.periods is not None and specification.removes_intercept and (absorbed := _intercept(dataset)):
+        kept = [column for column, name in enumerate(names) if name != absorbed]
         X, names = join_columns([X[:, kept]]), [names[column] for column in kept]
-    return Columns(X, names)
+    if specification.regimes is None:
+        return Columns(X, names)
+    lagged = [str(name) for name in specification.durbin or ()]
+    chosen, count = X[:, [names.index(name) for name in lagged]], len(dataset.weights)
+    lags = [panel_lag(lag, len(X) // lag.n) @ chosen for lag in dataset.weights if lagged]
+    whole = Columns(join_columns([X, *lags]), names + lag_names(lagged, count))
+    return regimes.by_regime(whole, names + lagged * count, dataset, specification)
+
+
+def _intercept(dataset: Dataset) -> str | None:
+    """A formula names it. Among arrays, it is the first column of ones."""
+    if dataset.design is not None or "Intercept" in dataset.names:
+        return "Intercept" if "Intercept" in dataset.names else None
+    ones = (dataset.X == 1).all(0).nonzero()[:, 0].tolist()
+    return dataset.names[ones[0]] if ones else None
 
 
 def build_model(
@@ -58,24 +84,50 @@ def build_model(
     names: list[str],
     specification: Specification,
 ) -> tuple[SpatialModel, Lags]:
-    """The module, and the weights as its methods take them: one matrix alone, or several in a list."""
+    """The module for the data as it is, and the weights as its methods take them."""
+    scale = unit_scale(dataset, model_class)
+    inputs = _inputs(dataset, model_class, similar(lags, scale), names, specification)
+    model, weights = _model(dataset, model_class, inputs, specification)
+    if scale is None:
+        return model, weights
+    return Weighted(model, weights, each_row(scale, lags[0].n)).to(scale.device), _as_taken(lags)
+
+
+def _as_taken(lags: Sequence[Lag]) -> Lags:
+    """One matrix alone, or several in a list."""
+    return lags[0] if len(lags) == 1 else list(lags)
+
+
+def _inputs(
+    dataset: Dataset,
+    model_class: type[SpatialModel],
+    lags: Sequence[Lag],
+    names: list[str],
+    specification: Specification,
+) -> ModelInputs:
     covariates = dataset.extras.get("covariates")
     if model_class.takes_covariates and (covariates is None or dataset.periods is not None or len(lags) > 1):
         raise SarscoreError(
             f"The {model_class.title or model_class.__name__} model needs covariates=, "
             'such as covariates="z1 + z2", on one cross-section with one weights matrix.'
         )
-    inputs = ModelInputs(
+    lagged = (specification.durbin or ()) if specification.regimes is None else ()
+    return ModelInputs(
         len(names),
         lags,
-        [names.index(str(name)) for name in specification.durbin or ()],
+        [names.index(str(name)) for name in lagged],
         specification.bounds,
         None if covariates is None else covariates.values,
         () if covariates is None else covariates.names,
     )
-    model = model_class.from_inputs(inputs)
-    weights = lags[0] if len(lags) == 1 else list(lags)
-    if system_of(model, weights).shifts is not None and not model.bounds.isfinite().all():
+
+
+def _model(
+    dataset: Dataset, model_class: type[SpatialModel], inputs: ModelInputs, specification: Specification
+) -> tuple[SpatialModel, Lags]:
+    model, weights = model_class.from_inputs(inputs), _as_taken(inputs.weights)
+    is_searched = system_of(model, weights).shifts is not None or isinstance(model, StructuredModel)
+    if is_searched and not model.bounds.isfinite().all():
         raise SarscoreError(
             f"bounds={specification.bounds!r} must be finite: the whole interval is searched."
         )
@@ -83,8 +135,26 @@ def build_model(
         raise SarscoreError(
             "fit estimates a linear mean. Train a model that has mean= with a torch optimiser."
         )
+    if isinstance(model, LinearModel):
+        model, weights = _extended(dataset, model, inputs, specification)
     if dataset.y.device.type != "cpu":
         model.to(dataset.y.device)
+    return model, weights
+
+
+def _extended(
+    dataset: Dataset, model: LinearModel, inputs: ModelInputs, specification: Specification
+) -> tuple[SpatialModel, Lags]:
+    """A linear model with the parameters that regimes and random effects add."""
+    weights = _as_taken(inputs.weights)
+    if (groups := specification.regimes) is not None:
+        if any(map(specification.varies, model.spatial_names)):
+            codes = regimes.unit_codes(dataset, groups)
+            model, weights = regimes.lags_by_regime(model, inputs, codes, specification)
+        if specification.varies("sigma2"):
+            return RegimeVariances(model, regimes.unit_codes(dataset, groups), groups.labels), weights
+    if specification.has_random_effects:
+        return RandomEffects(model, lagged=specification.effects == "random_kkp"), weights
     return model, weights
 
 
@@ -104,11 +174,13 @@ def build_problem(
     model_class: type[SpatialModel],
     specification: Specification,
 ) -> Problem:
-    effects = specification.effects
-    _check_weights(dataset, effects)
-    columns, panel = regressors(dataset, specification), fixed_effects_of(dataset, effects)
+    dataset = with_time_lags(dataset) if specification.dynamic else dataset
+    _check_weights(dataset, specification.effects)
+    columns, panel = regressors(dataset, specification), fixed_effects_of(dataset, specification.effects)
+    if specification.regimes is not None:
+        regimes.check_regime_columns(columns, dataset, specification.regimes)
     y, X, lags = dataset.y[:, None], columns.values, list[Lag](dataset.weights)
-    instruments = dataset.extras["instruments"].values if "instruments" in dataset.extras else None
+    instruments = _instruments(dataset, specification)
     if panel is not None:
         if panel.periods < 2:
             raise SarscoreError("A panel needs at least two periods. For one cross-section, leave out time=.")
@@ -117,25 +189,45 @@ def build_problem(
         y = _without_effects(panel, y, [dataset.response])
         X = _without_effects(panel, X, columns.names)
         instruments = None if instruments is None else panel.remove(instruments)
-    model, weights = build_model(dataset, model_class, lags, columns.names, specification)
-    prefixes = ["W"] if model.n_matrices == 1 else [f"W{k + 1}" for k in range(model.n_matrices)]
-    lagged = [f"{prefix}_{columns.names[column]}" for prefix in prefixes for column in model.durbin]
+    scale = unit_scale(dataset, model_class)
+    inputs = _inputs(dataset, model_class, similar(lags, scale), columns.names, specification)
+    if scale is not None:
+        rows = each_row(scale, len(y))[:, None]
+        y, X, instruments = y * rows, X * rows, None if instruments is None else instruments * rows
+    model, weights = _model(dataset, model_class, inputs, specification)
+    lagged = lag_names([columns.names[column] for column in model.durbin], model.n_matrices)
     names = columns.names + lagged
     _check_parameters(dataset, [*model.spatial_names, *names, "sigma2"], len(y))
-    endogenous = (
-        [names.index(name) for name in dataset.extras["endog"].names] if "endog" in dataset.extras else []
-    )
-    return Problem(
-        model,
-        y,
-        system_of(model, weights).design(X),
-        weights,
-        names,
-        len(lagged),
-        endogenous,
-        instruments,
-        panel,
-    )
+    X = system_of(model, weights).design(X)
+    endogenous = _endogenous(dataset, names, specification)
+    parts: tuple[Any, ...] = (y, X, weights, names, len(lagged), endogenous, instruments, panel)
+    if isinstance(model, StructuredModel):
+        kind = RandomEffectsProblem if specification.has_random_effects else StructuredProblem
+        return kind(model, *parts, scale=scale, plain=Problem(model.plain(inputs), *parts))
+    if specification.dynamic:
+        return DynamicProblem(model, *parts, correct_bias=specification.correct_bias)
+    return Problem(model, *parts) if scale is None else WeightedProblem(model, *parts, scale=scale)
+
+
+def _instruments(dataset: Dataset, specification: Specification) -> Tensor | None:
+    """Endogenous regressors that vary between regimes need instruments that do."""
+    if (given := dataset.extras.get("instruments")) is None:
+        return None
+    endogenous = dataset.extras["endog"].names if "endog" in dataset.extras else []
+    if not any(map(specification.varies, endogenous)):
+        return given.values
+    return regimes.by_regime(given, given.names, dataset, replace(specification, vary=given.names)).values
+
+
+def _endogenous(dataset: Dataset, names: list[str], specification: Specification) -> list[int]:
+    if "endog" not in dataset.extras:
+        return []
+    labels = [] if specification.regimes is None else specification.regimes.labels
+    return [
+        names.index(column)
+        for name in dataset.extras["endog"].names
+        for column in ([f"{name}|{label}" for label in labels] if specification.varies(name) else [name])
+    ]
 
 
 def _without_effects(panel: FixedEffects, block: Tensor, names: list[str]) -> Tensor:

@@ -1,4 +1,4 @@
-"""Which regressors a Durbin model lags."""
+"""Which regressors a Durbin model lags, and how an option names terms."""
 
 from collections.abc import Sequence
 
@@ -21,26 +21,45 @@ def durbin_columns(dataset: Dataset, model_class: type[SpatialModel], durbin: Du
     varying = [dataset.names[column] for column in varying_columns(dataset.X)]
     if durbin is None:
         return [name for name in varying if name not in endogenous]
-    groups = {name: [column] for column, name in enumerate(dataset.names)} | dataset.terms
-    by_key = {name.replace(" ", ""): columns for name, columns in groups.items()}
-    if isinstance(durbin, str):
-        durbin = [durbin] if durbin.replace(" ", "") in by_key else _split_terms(durbin)
-    if not isinstance(durbin, Sequence):
-        raise SarscoreError(f'durbin={durbin!r} must list terms, as in durbin=["x1", "x2"].')
-    wanted: set[str] = set()
-    for term in durbin:
-        position = [term] if type(term) is int and 0 <= term < len(dataset.names) else None
-        columns = position or by_key.get(str(term).replace(" ", ""))
-        if columns is None:
-            raise SarscoreError(
-                f"durbin= names {term!r}, which is not a term. The terms: {', '.join(dataset.terms)}."
-            )
-        wanted.update(dataset.names[column] for column in columns)
+    wanted = columns_of_terms(dataset, listed_terms(dataset, durbin, "durbin"), "durbin")
     if wanted - set(varying):
         warn(f"A constant is never lagged, so durbin= leaves out {', '.join(sorted(wanted - set(varying)))}.")
     if wanted & set(endogenous):
         raise SarscoreError("The lag of an endogenous regressor is endogenous too. Leave it out of durbin=.")
     return [name for name in varying if name in wanted]
+
+
+def lag_names(names: Sequence[str], matrices: int) -> list[str]:
+    prefixes = ["W"] if matrices == 1 else [f"W{k + 1}" for k in range(matrices)]
+    return [f"{prefix}_{name}" for prefix in prefixes for name in names]
+
+
+def listed_terms(dataset: Dataset, terms: Durbin, option: str) -> Sequence[str | int]:
+    """An option's terms, which may come as a list or joined by +."""
+    if isinstance(terms, str):
+        return [terms] if terms.replace(" ", "") in _by_key(dataset) else _split_terms(terms)
+    if not isinstance(terms, Sequence):
+        raise SarscoreError(f'{option}={terms!r} must list terms, as in {option}=["x1", "x2"].')
+    return terms
+
+
+def columns_of_terms(dataset: Dataset, terms: Sequence[str | int], option: str) -> set[str]:
+    """The names of the columns of some terms, each given by its name or by a column's name or position."""
+    by_key, wanted = _by_key(dataset), set[str]()
+    for term in terms:
+        position = [term] if type(term) is int and 0 <= term < len(dataset.names) else None
+        columns = position or by_key.get(str(term).replace(" ", ""))
+        if columns is None:
+            raise SarscoreError(
+                f"{option}= names {term!r}, which is not a term. The terms: {', '.join(dataset.terms)}."
+            )
+        wanted.update(dataset.names[column] for column in columns)
+    return wanted
+
+
+def _by_key(dataset: Dataset) -> dict[str, list[int]]:
+    groups = {name: [column] for column, name in enumerate(dataset.names)} | dataset.terms
+    return {name.replace(" ", ""): columns for name, columns in groups.items()}
 
 
 def _split_terms(text: str) -> list[str]:

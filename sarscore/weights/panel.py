@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from sarscore.linalg.sparse import SparseMatrix
 from sarscore.weights.lag import Lag, operator_of
 from sarscore.weights.operator import Operator
 
@@ -68,6 +69,13 @@ class PanelOperator(Operator):
 
 def panel_lag(section: Lag, copies: int, centred: bool = False) -> Lag:
     return Lag(PanelOperator(operator_of(section), copies, centred))
+
+
+def with_section(lag: Lag, matrix: SparseMatrix) -> Lag:
+    """Another matrix with the same spectral radius, or a smaller one, on the same cross-sections."""
+    given = operator_of(lag)
+    section = Lag(Operator(matrix, given.spectral_radius))
+    return panel_lag(section, given.copies, given.centred) if isinstance(given, PanelOperator) else section
 
 
 @dataclass(frozen=True)

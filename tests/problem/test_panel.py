@@ -103,7 +103,7 @@ def test_refusals():
     with pytest.raises(SarscoreError, match="absorb size"):
         fit(TABLE.assign(size=TABLE.unit**2), "y ~ x + size")
     with pytest.raises(SarscoreError, match="does not fit panels"):
-        fit(estimator="robust")
+        fit(estimator="lse")
     with pytest.raises(SarscoreError, match="at least two periods|one period"):
         fit(TABLE[TABLE.year == 2000])
     binary = sarscore.Weights(W > 0, ids=range(N), normalize="none")

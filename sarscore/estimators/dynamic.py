@@ -1,0 +1,119 @@
+"""The bias-corrected QMLE of a dynamic panel with fixed effects (Yu, de Jong and Lee 2008).
+
+Removing the units' means correlates last period's y with the errors. To order 1/T the score of
+(λ, τ, η) then has the mean −(tr WF − tr G, tr F, tr WF), for F = ((1 − τ)I − (λ + η)W)⁻¹, and one step
+with the information takes that off. What is left is of order 1/T², which many units make matter.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from sarscore.errors import warn
+from sarscore.estimators import qmle
+from sarscore.estimators.base import Estimate, Estimator
+from sarscore.estimators.settings import Settings
+from sarscore.estimators.structured import EQUAL_VARIANCES
+from sarscore.inference.covariance import covariance, uses_exact_traces
+from sarscore.inference.point import Point
+from sarscore.problem.determinant import Determinant
+from sarscore.problem.dynamic import DynamicProblem, largest_root
+from sarscore.problem.problem import Problem
+
+_TOLERABLE_BIAS = 0.4  # in standard errors; a 95% interval then still covers 93%
+
+
+def estimate(problem: Problem, settings: Settings) -> Estimate:
+    assert isinstance(problem, DynamicProblem)
+    found = qmle.estimate(problem, settings)
+    if not found.converged:
+        return found
+    if (root := _root(problem, found)) >= 1:
+        skipped = " The bias correction assumes a stable process, and was not made." * problem.correct_bias
+        _warn_if_explosive(problem, root, skipped)
+    elif problem.correct_bias:
+        found = _corrected(problem, found, settings)
+        _warn_if_explosive(problem, root := _root(problem, found))
+    found.statistics["largest_root"] = root
+    return found
+
+
+def _root(problem: DynamicProblem, found: Estimate) -> float:
+    return largest_root(problem.first_lag, float(found.spatial[0]), *found.beta[:2].tolist())
+
+
+def _warn_if_explosive(problem: DynamicProblem, root: float, consequence: str = "") -> None:
+    if root >= 1:
+        advice = "" if problem.first_lag.centred else 'effects="twoway", which takes out a common trend, or '
+        warn(
+            f"The fitted process is not stable: its largest root is {root:.3f}, so shocks do not die away. "
+            f"The standard errors do not hold, and there are no long-run impacts.{consequence} "
+            f"Try {advice}the changes in y."
+        )
+
+
+def _corrected(problem: DynamicProblem, found: Estimate, settings: Settings) -> Estimate:
+    T, point = problem.periods, Point(problem, found.spatial, found.beta, found.sigma2)
+    equations = qmle.equations(point, uses_exact_traces(point.n, settings.traces))
+    inverse = covariance(point, equations, "gaussian", settings.traces, settings.seed).matrix
+    # The information here counts T − 1 cross-sections, where the paper's counts T.
+    step = inverse[:, :3] @ _score_bias(problem, found, settings) * (T - 1) / T
+    corrected = replace(
+        found,
+        spatial=found.spatial + step[:1],
+        beta=found.beta + step[1:-1],
+        sigma2=found.sigma2 * (1 - T**-2) + float(step[-1]) * (T - 1) / T,
+    )
+    if not problem.is_interior(corrected.spatial):
+        warn("The bias correction would take lambda out of its interval, and was not made.")
+        return found
+    left = _remaining_bias(problem, float(found.beta[0]), float(inverse[1, 1]))
+    if left > _TOLERABLE_BIAS:
+        size = f"about {left:.1f} standard errors" if math.isfinite(left) else "many standard errors"
+        warn(
+            f"{T} periods after the first are too few for the bias correction, with "
+            f"{problem.first_lag.sparse.n:,} units and this persistence. It leaves y_lag off by {size}, so "
+            "its interval, and those of long-run impacts, cover less than they claim. Use more periods."
+        )
+    corrected.statistics["remaining_bias"] = left
+    return corrected
+
+
+def _score_bias(problem: DynamicProblem, found: Estimate, settings: Settings) -> Tensor:
+    lag, lam, (tau, eta) = problem.first_lag, float(found.spatial[0]), found.beta[:2].tolist()
+    lasting = (lam + eta) / (1 - tau)
+    is_beyond = abs(lasting) * lag.spectral_radius > 0.999 and settings.logdet == "auto"
+    determinant = Determinant(problem, "exact" if is_beyond else settings.logdet, settings.seed)
+    of_G, of_lasting = (-determinant.evaluate(np.array([at]))[1][0] / lag.copies for at in (lam, lasting))
+    of_F, of_WF = (lag.n / lag.copies + lasting * of_lasting) / (1 - tau), of_lasting / (1 - tau)
+    return torch.tensor([of_WF - of_G, of_F, of_WF], dtype=torch.float64, device=found.beta.device)
+
+
+def _remaining_bias(problem: DynamicProblem, tau: float, variance: float) -> float:
+    """How far the correction of τ falls short, in standard errors, with the spatial terms set aside.
+
+    The score's exact mean for T periods is known. Where the score equals it, τ has no bias of any order.
+    """
+    T, units = problem.periods, problem.n / (problem.periods - 1)
+    steps = np.linspace(0, 1.2 - tau, 4000)
+    score = steps / (variance + steps**2 / problem.n)
+    mean = units * np.polyval(np.arange(1, T) / T, tau + steps)
+    if not (score >= mean).any():
+        return math.inf
+    above = int((score >= mean).argmax())
+    exact = np.interp(0, (score - mean)[above - 1 : above + 1], steps[above - 1 : above + 1])
+    return abs(exact - variance * units / (1 - tau) * (T - 1) / T) / math.sqrt(variance)
+
+
+DYNAMIC = {
+    "qmle": Estimator(
+        "quasi-maximum likelihood of a dynamic panel",
+        estimate,
+        qmle.equations,
+        covariances=EQUAL_VARIANCES,
+        tests=lambda *_: {},  # the shared ones take every regressor to be strictly exogenous
+    )
+}

@@ -1,0 +1,132 @@
+"""A dynamic panel: y_t = λWy_t + τy_(t−1) + ηWy_(t−1) + X_tβ + effects + ε_t, given the first period."""
+
+import math
+from dataclasses import dataclass, field
+from typing import ClassVar
+
+import numpy as np
+import torch
+from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
+from torch import Tensor
+
+from sarscore.data.dataset import Dataset
+from sarscore.data.periods import evenly_spaced
+from sarscore.errors import SarscoreError, some
+from sarscore.linalg.blocks import DENSE_LIMIT, join_columns
+from sarscore.models.base import SpatialModel
+from sarscore.models.linear import LinearModel
+from sarscore.problem.problem import Problem
+from sarscore.problem.specification import Specification
+from sarscore.weights.operator import Operator
+
+TIME_LAGS = ["y_lag", "W_y_lag"]
+_FEWEST_PERIODS = 4
+
+
+@dataclass
+class DynamicProblem(Problem):
+    """The static problem of every period but the first, whose first two regressors are the time lags."""
+
+    correct_bias: bool = field(default=True, kw_only=True)
+
+    family: ClassVar[str] = "dynamic"
+    description: ClassVar[str] = "a dynamic panel, whose fixed effects bias y_lag"
+
+    @property
+    def default_estimator(self) -> str:
+        return "qmle"
+
+    @property
+    def periods(self) -> int:
+        """T, which does not count the first period."""
+        return self.first_lag.copies + 1
+
+    @property
+    def nobs(self) -> int:
+        return self.first_lag.sparse.n * self.periods
+
+    def residuals(self, theta: Tensor, beta: Tensor) -> Tensor:
+        return self._with_first_period(super().residuals(theta, beta))
+
+    def outcome(self) -> Tensor:
+        return self._with_first_period(super().outcome())
+
+    def _with_first_period(self, values: Tensor) -> Tensor:
+        return torch.nn.functional.pad(values.view(-1, self.periods), (1, 0), value=math.nan).flatten()
+
+
+def check_dynamic(specification: Specification, dataset: Dataset, model_class: type[SpatialModel]) -> None:
+    periods = dataset.periods
+    assert periods is not None and issubclass(model_class, LinearModel)
+    if not model_class.has_lambda or model_class.has_rho or len(dataset.weights) != 1:
+        raise SarscoreError('dynamic=True serves model="sar" and "sdm", with one weights matrix.')
+    if specification.effects not in ("unit", "twoway"):
+        raise SarscoreError('dynamic=True needs a fixed effect for each unit: effects="unit" or "twoway".')
+    if len(periods) < _FEWEST_PERIODS:
+        raise SarscoreError(
+            f"A dynamic panel needs at least {_FEWEST_PERIODS} periods, and far more to be reliable; this "
+            f"one has {len(periods)}. Leave out dynamic=True."
+        )
+    if (is_even := evenly_spaced(periods)) is None:
+        raise SarscoreError(
+            f"The labels of {periods.name} ({some(periods)}) do not tell which period follows which. Use "
+            "numbers, dates or an ordered category."
+        )
+    if not is_even:
+        raise SarscoreError(
+            f"The periods of {periods.name} ({some(periods)}) are not evenly spaced, so last period's y "
+            "would not always be as old. Keep an even run of them, or number them 1, 2, 3, … if the steps "
+            "count as equal."
+        )
+
+
+def with_time_lags(dataset: Dataset) -> Dataset:
+    """The later periods, with last period's y and Wy before the other regressors."""
+    assert dataset.periods is not None
+    (weights,), count = dataset.weights, len(dataset.periods)
+
+    def later(values: Tensor) -> Tensor:
+        return values.unflatten(0, (weights.n, count))[:, 1:].flatten(0, 1)
+
+    before = dataset.y.view(weights.n, count)[:, :-1].contiguous()
+    return Dataset(
+        later(dataset.y),
+        join_columns([before.flatten(), (weights @ before).flatten(), later(dataset.X)]),
+        dataset.weights,
+        TIME_LAGS + dataset.names,
+        dataset.response,
+        {term: [column + len(TIME_LAGS) for column in columns] for term, columns in dataset.terms.items()},
+        periods=dataset.periods[1:],
+        design=dataset.design,
+    )
+
+
+def largest_root(lag: Operator, lam: float, tau: float, eta: float) -> float:
+    """The spectral radius of (I − λW)⁻¹(τI + ηW), without the direction that period effects remove.
+
+    Shocks die away if it is below 1. Each eigenvalue w of W gives the root (τ + ηw)/(1 − λw).
+    """
+
+    def largest(eigenvalues: np.ndarray) -> float:
+        return float(np.abs((tau + eta * eigenvalues) / (1 - lam * eigenvalues)).max())
+
+    n, radius, matrix = lag.sparse.n, lag.spectral_radius, lag.sparse.to_scipy()
+    if n <= DENSE_LIMIT:
+        dense = matrix.toarray()
+        return largest(np.linalg.eigvals(dense - lag.centred * dense.mean(0)))
+    # Over the disc that holds the eigenvalues, the root is largest at one of its two real ends.
+    ends = np.array([-radius, radius])
+    if largest(ends) < 1:
+        return largest(ends)
+
+    def product(v: np.ndarray) -> np.ndarray:
+        image = matrix @ v
+        return image - lag.centred * image.mean()
+
+    start = np.random.default_rng(0).normal(size=n)
+    try:
+        operator = LinearOperator((n, n), product, dtype=float)
+        found = [eigs(operator, 1, which=end, v0=start, tol=1e-3, maxiter=50)[0][0] for end in ("SR", "LR")]
+    except ArpackError:
+        return largest(ends)
+    return largest(np.array(found))
