@@ -151,8 +151,8 @@ class Expression:
 
     def check_precedence(self) -> None:
         """Python reads a > 1 & b as a > (1 & b), and R as (a > 1) & b."""
-        for node in ast.walk(self.tree):
-            for side in (node.left, *node.comparators) if isinstance(node, ast.Compare) else ():
+        for node in (node for node in ast.walk(self.tree) if isinstance(node, ast.Compare)):
+            for side in (node.left, *node.comparators):
                 if isinstance(side, ast.BinOp) and isinstance(side.op, ast.BitAnd | ast.BitOr):
                     code = self._code.encode()  # offsets count bytes
                     before, after = code[: side.col_offset], code[side.end_col_offset :]

@@ -20,7 +20,7 @@ from sarscore.io.capacity import check_memory
 
 MAX_DUMMY_CELLS = 250_000_000
 INTERCEPT = [["1", "literal"]]
-_COPIES_IN_A_FIT = 8  # of X, at the peak of the default fit with its standard errors
+_COPIES_IN_A_FIT = 10  # of X, as measured at the peak of the default fit with its standard errors
 _COPIES_IN_CODING = 3
 _COLUMN = "\ue000"  # sets a column called 1 or log(x) apart from the intercept or the call
 
@@ -81,9 +81,10 @@ class Terms:
                 f"The table gives the columns {some(names)}, but the fit had {some(self.names)}."
             )
         slices = {}
-        for term, (title, at) in zip(self._keys(), spec.term_indices.items(), strict=True):
-            slices["Intercept" if term == ["1"] else str(title).replace(_COLUMN, "")] = list(at)
-            for key in term if unseen_is_unknown else ():
+        for term, keys, at in zip(self.factors, self._keys(), spec.term_indices.values(), strict=True):
+            title = str(Term([Factor(text, eval_method=method) for text, method in term]))
+            slices["Intercept" if term == INTERCEPT else title] = list(at)
+            for key in keys if unseen_is_unknown else ():
                 if key in categories:
                     values[np.ix_(~categories[key].isin(self.levels[key]), at)] = np.nan
         return Evaluated(values, names, slices)

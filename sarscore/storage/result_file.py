@@ -147,8 +147,7 @@ def _record(stored: dict[str, Any]) -> Record:
         converged=stored["converged"],
         warnings=_texts(stored["warnings"]),
         notes=_texts(stored["notes"]),
-        **{field: str(stored[field]) for field in _TEXT_FIELDS},
-        **_optional(stored),
+        **(_optional(stored) | {field: str(stored[field]) for field in _TEXT_FIELDS}),
     )
 
 

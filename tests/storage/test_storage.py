@@ -247,3 +247,14 @@ def test_a_failed_save_keeps_the_old_file(sar, path, monkeypatch):
 )
 def test_labels_survive(index):
     assert_index_equal(decode_index(json.loads(json.dumps(encode_index(index)))), index)
+
+
+def test_version_1_formulas_keep_the_meaning_they_were_fitted_with(columbus, path):
+    """There, two scales shared their state, + was "or", and a level had a spelling for each width."""
+    table = columbus.table
+    columns = {"age <15": table.INC, "age >15": table.HOVAL, "a b": table.INC**0.5, "yield": table.X}
+    table = table.assign(**columns, x=table.INC, z=table.HOVAL, w=(["JR", "ＪＲ", "b"] * 17)[:49])
+    loaded = load(VERSION_1.with_name("result_v1_awkward.json"))
+    loaded.save(path)
+    for result in (loaded, load(path)):
+        assert_series_equal(result.predict(table[:20]), result.predict()[:20])
