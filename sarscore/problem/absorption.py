@@ -78,6 +78,27 @@ def check_unknowns(problem: ProjectedProblem) -> None:
                 "hold, but the effects themselves can be compared only within a set."
             )
     _check_columns(problem)
+    _warn_of_isolates(problem)
+
+
+def _warn_of_isolates(problem: ProjectedProblem) -> None:
+    """Effects leave little of Wy but the gap between its zeros and the rest, which y's level sets."""
+    if not problem.lags_of_y or not problem.unknowns.factors:
+        return
+    lag, origin = problem.lags_of_y[0], problem.y.new_zeros(len(problem.model.spatial_names))
+    alone = lag.product(torch.ones_like(problem.y)) == 0
+    if not alone.any():
+        return
+    level = float(column_means(problem.y))
+    block = join_columns([lag.product(problem.y - level), level * alone.to(problem.y)])
+    left = problem.directions.at(origin)(block, 1e-3)
+    rest, gap = column_dots(left, left).tolist()
+    if gap > 4 * rest:
+        warn(
+            f"λ rests mostly on the {counted(int(alone.sum()), 'row')} with no neighbour, whose lag is 0 "
+            f"where the others' is about {level:.3g}. Unless 0 is a natural origin for y, that pulls λ "
+            'towards zero. Pass isolates="drop", or centre y.'
+        )
 
 
 def _check_columns(problem: ProjectedProblem) -> None:

@@ -129,7 +129,7 @@ class Projector:
         if self._directions.is_factored:
             return int((torch.linalg.eigvalsh(self._scaled_gram()) > 1e-10).sum())
         scales = self._scales[:, None]
-        count = max(2, min(64, _RANK_PROBE_ELEMENTS // self._matrix.shape[0]))
+        count = max(2, min(16, _RANK_PROBE_ELEMENTS // self._matrix.shape[0]))
         signs = random_signs(len(scales), count, np.random.default_rng(0), scales.dtype, scales.device)
         recovered = self.fit(self._solver.apply((signs * scales).contiguous()), 1e-3)[0]
         return round(float((signs * recovered / torch.where(scales > 0, scales, 1)).sum()) / count)
