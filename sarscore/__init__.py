@@ -9,11 +9,13 @@ from sarscore.io.version import __version__ as __version__
 if TYPE_CHECKING:
     from sarscore import linear_quadratic, models, simulation, training
     from sarscore.api import fit, fit_arrays
+    from sarscore.cli.training_setup import from_config
     from sarscore.data.examples import load_example
     from sarscore.io.progress import show_progress
     from sarscore.io.tables import read_table
     from sarscore.results import Result
     from sarscore.results.compare import compare
+    from sarscore.results.likelihood_ratio import lr_test
     from sarscore.results.load import load
     from sarscore.weights.read import read_weights
     from sarscore.weights.weights import Weights
@@ -26,9 +28,11 @@ __all__ = [
     "compare",
     "fit",
     "fit_arrays",
+    "from_config",
     "linear_quadratic",
     "load",
     "load_example",
+    "lr_test",
     "models",
     "read_table",
     "read_weights",
@@ -44,8 +48,10 @@ _HOMES = {
     "compare": "results.compare",
     "fit": "api",
     "fit_arrays": "api",
+    "from_config": "cli.training_setup",
     "load": "results.load",
     "load_example": "data.examples",
+    "lr_test": "results.likelihood_ratio",
     "read_table": "io.tables",
     "read_weights": "weights.read",
     "show_progress": "io.progress",

@@ -14,12 +14,13 @@ from sarscore.problem.specification import ModelOptions, Specification
 
 class FitOptions(ModelOptions, MethodOptions, total=False):
     """Args:
-    model: "sar", "sdm", "sem", "sdem", "sac", "slx", "mess", "influence", "inward_outward", or a
-        `models.SpatialModel` subclass (or its dotted path). A module that you trained is reported as it
-        stands, with the standard errors of `estimator`, by default "qsm".
+    model: "sar", "sdm", "sem", "sdem", "sac", "slx", "mess", "influence", "inward_outward", "car", "sma",
+        or a `models.SpatialModel` subclass (or its dotted path). A module that you trained is reported
+        as it stands, with the standard errors of `estimator`, by default "qsm".
     estimator: "improved", "qsm", "qmle", "2sls", "best_2sls", "gmm", "lse", "one_step",
         "robust", "gs2sls" or "ols". The default is "improved". It is "qmle" where score matching has no
-        interior minimum, or does not apply: to "mess", absorbed effects and missing regressors.
+        interior minimum, or does not apply: to "mess", "sma", absorbed effects, missing regressors,
+        random effects and dynamic panels.
     """
 
     model: ModelName | type[SpatialModel] | SpatialModel

@@ -17,7 +17,9 @@ from sarscore.estimators import (
     two_sls,
 )
 from sarscore.estimators.base import Estimator
+from sarscore.estimators.dynamic import DYNAMIC
 from sarscore.estimators.projected.family import PROJECTED
+from sarscore.estimators.structured import RANDOM_EFFECTS, STRUCTURED
 from sarscore.inference.covariance import Equations, uses_exact_traces
 from sarscore.inference.point import Point
 from sarscore.problem.problem import Problem
@@ -40,7 +42,13 @@ ESTIMATORS: dict[str, Estimator] = {
     "ols": ols.OLS,
 }
 
-FAMILIES: dict[str, dict[str, Estimator]] = {"plain": ESTIMATORS, "projected": PROJECTED}
+FAMILIES: dict[str, dict[str, Estimator]] = {
+    "plain": ESTIMATORS,
+    "projected": PROJECTED,
+    "structured": STRUCTURED,
+    "random_effects": RANDOM_EFFECTS,
+    "dynamic": DYNAMIC,
+}
 """The estimators of each `Problem.family`."""
 
 

@@ -5,6 +5,7 @@ from typing import Literal
 
 from sarscore.errors import SarscoreError, check_choice
 from sarscore.models.base import SpatialModel
+from sarscore.models.car import CAR
 from sarscore.models.influence import NetworkInfluence
 from sarscore.models.inward_outward import InwardOutward
 from sarscore.models.mess import MESS
@@ -14,8 +15,11 @@ from sarscore.models.sdem import SDEM
 from sarscore.models.sdm import SDM
 from sarscore.models.sem import SEM
 from sarscore.models.slx import SLX
+from sarscore.models.sma import SMA
 
-ModelName = Literal["sar", "sdm", "sem", "sdem", "sac", "slx", "mess", "influence", "inward_outward"]
+ModelName = Literal[
+    "sar", "sdm", "sem", "sdem", "sac", "slx", "mess", "influence", "inward_outward", "car", "sma"
+]
 
 MODELS: dict[str, type[SpatialModel]] = {
     "sar": SAR,
@@ -26,6 +30,8 @@ MODELS: dict[str, type[SpatialModel]] = {
     "slx": SLX,
     "mess": MESS,
     "influence": NetworkInfluence,
+    "car": CAR,
+    "sma": SMA,
     "inward_outward": InwardOutward,
 }
 _NAMES = {model: name for name, model in MODELS.items()}

@@ -9,13 +9,17 @@ from sarscore.data.dataset import Dataset, Groups
 from sarscore.data.groups import locate_levels
 from sarscore.errors import SarscoreError, counted, some
 from sarscore.problem.absorption import absorbed_groups
+from sarscore.problem.case_weights import unweighted
 from sarscore.problem.projected import as_projected
 from sarscore.results.fitted import Fitted
+from sarscore.results.plain import given_the_past
+from sarscore.results.random_effects import random_effects
 
 
 @torch.no_grad()
 def fixed_effects(fit: Fitted) -> dict[str, pd.Series]:
     fit.require_an_estimate("fixed effects")
+    fit = given_the_past(fit)
     dataset, values = fit.dataset, fit.values(fit.dataset.y)
     theta, beta = values[: fit.d], values[fit.d : -1]
     if groups := absorbed_groups(dataset, fit.specification):
@@ -42,7 +46,9 @@ def row_effects(
     fit: Fitted, dataset: Dataset, theta: Tensor, beta: Tensor, y: Tensor | None = None
 ) -> Tensor:
     """The sum of each row's effects, estimated from the fitted outcomes or from a block `y` of others."""
-    if dataset.periods is not None:
+    if fit.specification.has_random_effects:
+        return random_effects(fit, dataset, theta, beta)
+    if dataset.periods is not None and fit.specification.removes_intercept:
         _require_the_fitted_panel(fit, dataset)
         return _of_balanced_panel(fit, theta, beta, y)
     total = dataset.y.new_zeros(len(dataset.y), 1)
@@ -81,6 +87,7 @@ def _of_balanced_panel(fit: Fitted, theta: Tensor, beta: Tensor, y: Tensor | Non
     assert panel is not None
     y = fit.dataset.y[:, None] if y is None else y
     disturbances = system.errors(system.mean_theta(theta), y, (design @ beta)[:, None])
+    disturbances = unweighted(disturbances, fit.dataset, fit.model_class)
     return disturbances - panel.restore(panel.remove(disturbances))
 
 

@@ -28,6 +28,7 @@ from sarscore.problem.build import problem_of
 from sarscore.problem.problem import Problem
 from sarscore.problem.projected import ProjectedProblem
 from sarscore.problem.specification import Specification
+from sarscore.results.model_tests import further_tests
 from sarscore.storage.record import Record
 from sarscore.weights.lag import Lag, Lags
 from sarscore.weights.panel import panel_lag
@@ -83,6 +84,8 @@ class Fitted:
     @property
     def array_columns(self) -> list[str]:
         """The names of the columns of X that `fit_arrays` was given."""
+        if self.specification.regimes is not None:
+            return self.dataset.names
         terms = self.record.names[self.d : -1]
         return terms[: len(terms) - len(self._settings["durbin"]) * len(self.record.weights)]
 
@@ -142,7 +145,9 @@ class Fitted:
         self.require_an_estimate("diagnostics")
         settings, name = self._settings, self.record.estimator
         cov = settings["cov"] or ("robust" if ESTIMATORS[name].always_robust else "sandwich")
-        return checks.diagnostics(name, self.point(), cov, settings["traces"], settings["seed"])
+        point = self.point()
+        shared = checks.diagnostics(name, point, cov, settings["traces"], settings["seed"])
+        return shared | further_tests(self.record, self.specification, point, shared)
 
     @torch.no_grad()
     def loss_profile(self) -> pd.Series:

@@ -52,6 +52,11 @@ def _new_arrays(fit: Fitted, X: TableSource | Array, matrices: list[Weights]) ->
         raise SarscoreError(
             "Arrays do not say which group or period a new row is in. Fit with a formula, and pass a table."
         )
+    by_row = fit.specification.regimes is not None or fit.specification.case_weights is not None
+    if by_row and matrices[0] is not fit.dataset.weights[0]:
+        raise SarscoreError(
+            "Arrays do not give new units' regimes or case weights. Fit with a formula, and pass a table."
+        )
     missing: Missing = "marginalize" if fit.record.marginalized else "raise"
     dataset = prepare_arrays(np.zeros(matrices[0].n), X, matrices, missing=missing)
     names = fit.array_columns
@@ -68,6 +73,7 @@ def _new_arrays(fit: Fitted, X: TableSource | Array, matrices: list[Weights]) ->
         if len(X) != len(fit.dataset.y):
             raise SarscoreError("New units need their covariates too: fit with a formula, and pass a table.")
         extras = {"covariates": fit.dataset.extras["covariates"]}
-    if in_groups:
-        dataset = replace(dataset, absorbed=fit.dataset.absorbed)
+    if in_groups or by_row:
+        dataset = replace(dataset, absorbed=fit.dataset.absorbed, groups=fit.dataset.groups)
+        extras |= {role: each for role, each in fit.dataset.extras.items() if role == "case_weights"}
     return replace(dataset, X=X, names=names, extras=extras)

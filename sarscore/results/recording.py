@@ -3,6 +3,7 @@
 import numpy as np
 
 from sarscore.data.dataset import Dataset
+from sarscore.estimators.separation import separation_notes
 from sarscore.estimators.solution import Solution
 from sarscore.io.version import __version__
 from sarscore.problem.problem import Problem
@@ -43,7 +44,7 @@ def record_of(
         statistics=estimate.statistics | errors.statistics,
         converged=estimate.converged,
         warnings=list(dict.fromkeys([*of_weights, *warnings])),
-        notes=errors.notes,
+        notes=errors.notes + separation_notes(problem, solution),
         version=__version__,
         absorbed={name: len(groups.levels) for name, groups in dataset.absorbed.items()},
         marginalized=_marginalized(dataset),
