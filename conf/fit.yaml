@@ -74,7 +74,7 @@ hydra:
       usage: sarscore fit [KEY=VALUE ...] [-m]
 
       Fit a model and print its table. With -m, fit every combination of KEY=A,B,... and print them
-      side by side.
+      side by side. Repeat an interrupted sweep to run only the jobs that are left.
 
         sarscore fit data=elect80
         sarscore fit data.path=nodes.csv data.id=id weights.path=edges.csv formula="y ~ x + log(z)"
@@ -91,28 +91,34 @@ hydra:
         weights.path=FILE               an edge list, GAL, GWT, Matrix Market, npz or square matrix;
                                         [A,B] for several matrices
         weights.directed=false          every link runs both ways
-        weights.normalize=row|spectral|none
+        weights.normalize=row|spectral|none   weights.values=weight|binary|inverse
         weights=knn                     weights.k=6 weights.coordinates=[x,y] [weights.lonlat=true]
         weights=distance_band           weights.threshold=10 weights.coordinates=[x,y]
-        weights=queen, weights=rook     from the polygons of data.path, or of weights.path
+        weights=queen, weights=rook     from the polygons of data.path, or of weights.path [weights.snap=D]
         weights=groups                  weights.group=COLUMN
         weights=nominations             weights.columns=[friend1,friend2] [weights.within=school]
         weights2=..., weights3=...      further matrices, with the same keys
+        weights.path={2000:A,2010:B}    one file per period; weights.by_period=true builds one per period
 
       model and estimator:
-        formula="y ~ x + log(z)"
-        model=sar|sdm|sem|sdem|sac|slx|mess|influence, or your_module.YourClass
-        estimator=improved|qsm|qmle|2sls|best_2sls|gmm|lse|one_step|robust|ols
-        cov=sandwich|gaussian|robust|null
-        missing=drop|raise   unmatched=raise|drop   isolates=keep|drop   effects=unit|twoway
+        formula="y ~ x + log(z)"        "y ~ x | school + year" absorbs fixed effects
+        model=sar|sdm|sem|sdem|sac|slx|mess|car|sma|influence|inward_outward, or your_module.YourClass
+        estimator=improved|qsm|qmle|2sls|gs2sls|best_2sls|gmm|lse|one_step|robust|ols
+        cov=sandwich|gaussian|robust|cluster|hac|null
+          cluster=COLUMN   coordinates=[x,y] bandwidth=D|nearest=K|hops=K|lags=T kernel=NAME
+        missing=drop|marginalize|raise   unmatched=raise|drop   isolates=keep|drop
+        effects=unit|time|twoway|random|none   dynamic=true   regimes=COLUMN   case_weights=COLUMN
         durbin, endog, instruments, covariates, bounds, solver, logdet, traces, steps, seed
 
       output:
         format=text|json|markdown|html|latex|csv
-        impacts=true   diagnostics=true   wald="x1 = x2"
-        predict=true|trend|best   predict_data=FILE   predict_weights=FILE
+        impacts=true|variable   horizon=short|long   impact_hops=3   unit_impacts=VARIABLE
+        diagnostics=true   wald="x1 = x2"   fixed_effects=true
+        predict=true|trend|best   predict_data=FILE   predict_weights=FILE   interval=0.95
         tables=true   plots=true   save=true
+        map=residuals|fitted|direct|spill_in|spill_out|spillover
+          map_variable=x   map_unit=ID   map_coordinates=[x,y]   map_data=FILE
         hydra.run.dir=FOLDER            where files go (hydra.sweep.dir with -m)
-        launcher=joblib|submitit|slurm|ray   threads=N
+        launcher=joblib|submitit|slurm|ray   threads=N   progress=false
 
       `sarscore fit ... --cfg job` prints every key with its value. --hydra-help lists Hydra's flags.

@@ -158,7 +158,9 @@ def _write_plot(result: Result, kind: PlotKind, folder: Path, optional: bool) ->
 
 def _shown(result: Result, frames: dict[str, pd.DataFrame], format: str) -> str:
     if format == "json":
-        return json.dumps({**describe(fitted_of(result).reported), **plain(frames)}, indent=2, allow_nan=False)
+        return json.dumps(
+            {**describe(fitted_of(result).reported), **plain(frames)}, indent=2, allow_nan=False
+        )
     if format == "csv":  # one table, so that stdout stays one CSV file; the others are in the folder
         return compare(result).to_csv()
     if format in ("text", "html"):

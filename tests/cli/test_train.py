@@ -26,8 +26,11 @@ def test_the_config_has_every_option_of_train_with_its_default():
 @pytest.mark.parametrize(
     ("line", "options"),
     [
-        ("optimizer=lbfgs model=sdm durbin=INC", {"model": "sdm", "durbin": "INC", "estimator": "qsm"}),
-        ("optimizer=adamw loss=likelihood", {"estimator": "qmle"}),
+        ("optimizer=lbfgs", {"estimator": "qsm"}),
+        (
+            "optimizer=adamw loss=likelihood model=sdm durbin=INC",
+            {"model": "sdm", "durbin": "INC", "estimator": "qmle"},
+        ),
     ],
 )
 def test_a_linear_mean_ends_at_the_estimators_answer(run, fit, line, options):
@@ -62,11 +65,11 @@ def test_it_is_the_librarys_loop_and_resumes_after_an_interruption(run, monkeypa
 def test_units_with_no_label_are_held_out_and_predicted(run, files):
     files.assign(CRIME=files["CRIME"].where(files["id"] % 10 > 0)).to_csv("nodes.csv", index=False)
     line = "data=nodes.csv data.id=id weights=edges.csv formula=CRIME~INC predict=best format=json"
-    trained = run(f"train {line} epochs=2 loss=likelihood hydra.run.dir=a").json()
-    fitted = run(f"fit {line} missing=marginalize hydra.run.dir=b").json()
+    trained = run(f"train {line} epochs=2 hydra.run.dir=a").json()
+    fitted = run(f"fit {line} missing=marginalize estimator=qsm hydra.run.dir=b").json()
     first, second = (pd.read_csv(f"{folder}/predictions.csv") for folder in "ab")
     assert list(first["id"]) == [10, 20, 30, 40] and trained["nobs"] == fitted["nobs"] == 45
-    np.testing.assert_allclose(first["prediction"], second["prediction"], rtol=0.05)
+    np.testing.assert_allclose(first["prediction"], second["prediction"], rtol=1e-3)
 
 
 def test_a_sweep_compares_validation_errors_and_takes_the_users_own_mean(run):
