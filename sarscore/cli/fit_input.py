@@ -70,6 +70,8 @@ def fit_options(settings: dict[str, Any], lenient: bool = False) -> dict[str, An
             if value is not None:
                 options[group if name == "name" else name] = value
     for name in TERM_OPTIONS:
+        if name != "durbin" and isinstance(options.get(name), int | float):  # YAML's reading of a name
+            options[name] = str(options[name])
         if isinstance(options.get(name), str) and len(terms := split_commas(options[name])) > 1:
             options[name] = terms
     if str(options.get("cov")).lower() == "none":
@@ -95,7 +97,7 @@ def read_plain_table(key: str, path: Any) -> pd.DataFrame:
 
 def column_list(value: Any) -> Any:
     """Columns written as `x,y`, as a list."""
-    return split_commas(value) if isinstance(value, str) else value
+    return split_commas(str(value)) if isinstance(value, str | int | float) else value
 
 
 def read_matrices(key: str, paths: Any, config: dict[str, Any]) -> list[Matrix]:
@@ -179,6 +181,8 @@ def _one_row_per_unit(key: str, panel: pd.DataFrame, options: dict[str, Any]) ->
 def _given(config: dict[str, Any], *, besides: tuple[str, ...]) -> dict[str, Any]:
     """The options that are set, with columns written as `x,y` made into lists."""
     options = {key: value for key, value in config.items() if value is not None and key not in besides}
+    if "encoding" in options:  # encoding=1252 arrives as a number
+        options["encoding"] = str(options["encoding"])
     return {key: column_list(value) if key in _COLUMN_LISTS else value for key, value in options.items()}
 
 

@@ -149,7 +149,8 @@ def _completed(key: str, given: Any, default: Settings, command: str) -> Setting
             meant = likely_key(name, default)
             hint = f"Did you mean 'data.{meant}'?" if meant else f"It has {', '.join(default)}."
             raise SarscoreError(f"There is no option {name!r} under data. {hint}")
-        return default | given
+        numbered = {name: str(given[name]) for name in ("id", "time") if type(given.get(name)) is int}
+        return default | given | numbered  # to YAML, a column called 2020 is a number
     for name in {"name", "_target_"} & default.keys() - given.keys():
         raise SarscoreError(f"The config of {key} lacks its `{name}`. It has {', '.join(map(str, given))}.")
     return {name: default[name] for name in ("kind", "path") if name in default} | given
