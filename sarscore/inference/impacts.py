@@ -70,6 +70,9 @@ class Impacts:
                 gradient += column_means(rest[1]).cpu().numpy()
                 noise += 2 * float(column_sums(rest[2])) / self._n**2
             effects[kind] = float(value), float(np.sqrt(max(gradient @ covariance @ gradient + noise, 0.0)))
+        if abs(effects["indirect"][0]) <= 1e-12 * abs(effects["total"][0]):
+            # With no spillover in the model, rounding must not pass for a significant one.
+            effects["indirect"] = 0.0, 0.0 * effects["indirect"][1]
         return effects
 
     def of_units(self, change: Change) -> dict[str, tuple[Tensor, Tensor]]:

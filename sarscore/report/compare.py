@@ -13,7 +13,7 @@ import pandas as pd
 from sarscore.errors import check_choice
 from sarscore.io.atomic import write_atomically
 from sarscore.report import escape
-from sarscore.report.compare_rows import Line, Terms, impact_lines, left_out_facts, parameter_lines
+from sarscore.report.compare_rows import Line, Terms, left_out_facts, sections
 from sarscore.report.facts import (
     NOT_CONVERGED,
     STATISTICS,
@@ -65,9 +65,7 @@ class Comparison:
         notes: bool = True,
         impacts: Sequence[pd.DataFrame | None] = (),
     ) -> None:
-        records = list(fits.values())
-        self._fits = fits
-        self._sections = [*parameter_lines(records, terms), *impact_lines(records, impacts, terms)]
+        self._fits, self._sections = fits, sections(list(fits.values()), impacts, terms)
         self._wide = layout == "wide" or (layout == "auto" and len(fits) <= _MOST_FITS_WIDE)
         self._digits, self._notes = digits, notes
 
@@ -139,19 +137,19 @@ class Comparison:
     def _rounded_table(self) -> Table:
         span = 2 if self._wide else 1
         lay_out = self._wide_rows if self._wide else self._stacked_rows
-        sections = []
+        blocks = []
         for section in self._sections:
             rows = [row for line in section if not line.is_folded for row in lay_out(line)]
             if rows and section[0].block:
                 title = f"{section[0].block.capitalize()} impacts"
                 heading = Cell(title, latex=rf"\textit{{{title}}}", html=f"<em>{title}</em>")
                 rows.insert(0, [heading, *[""] * (span * len(self._fits))])
-            sections.append(rows)
+            blocks.append(rows)
         facts: list[Row] = [
             [label, *(Cell(_rounded(value), span) for value in values)]
             for label, values in self._facts(folded=True).items()
         ]
-        return Table(self._header(), [*sections, facts], notes=self._footnotes())
+        return Table(self._header(), [*blocks, facts], notes=self._footnotes())
 
     def _header(self) -> list[Row]:
         if self._wide:

@@ -29,7 +29,17 @@ class Line:
     block: str = ""  # the kind of impact
 
 
-def parameter_lines(records: list[Record], terms: Terms) -> list[list[Line]]:
+def sections(records: list[Record], impacts: Sequence[pd.DataFrame | None], terms: Terms) -> list[list[Line]]:
+    of_parameters: list[_Source] = [(record.names, record) for record in records]
+    of_impacts: list[_Source] = [(list(map(str, each.index)), None) for each in impacts if each is not None]
+    for term in _listed(terms):
+        if not any(chosen_by(term, names, record) for names, record in (*of_parameters, *of_impacts)):
+            check_choice("terms", term, dict.fromkeys(name for names, _ in of_parameters for name in names))
+    lines = _parameter_lines(records, terms)
+    return lines + _impact_lines(impacts, of_impacts, terms) if of_impacts else lines
+
+
+def _parameter_lines(records: list[Record], terms: Terms) -> list[list[Line]]:
     """The spatial parameters, the regressors and the variance."""
     spatial = {name: _symbol(name) for record in records for name in _structural(record)}
     variance = {record.names[-1]: _symbol(record.names[-1]) for record in records}
@@ -42,17 +52,13 @@ def parameter_lines(records: list[Record], terms: Terms) -> list[list[Line]]:
     return [_lines(section, frames, folded) for section in (spatial, regressors, variance)]
 
 
-def impact_lines(
-    records: list[Record], impacts: Sequence[pd.DataFrame | None], terms: Terms
+def _impact_lines(
+    impacts: Sequence[pd.DataFrame | None], sources: list[_Source], terms: Terms
 ) -> list[list[Line]]:
     """The direct, indirect and total impacts of what `terms` names, or of the variables in those terms."""
-    sources: list[_Source] = [(list(frame.index), None) for frame in impacts if frame is not None]
-    if not sources:
-        return []
-    labels, folded = _chosen(sources, terms, strict=False)
-    parameters = {name for record in records for name in record.names}
+    labels, folded = _chosen(sources, terms)
     for name in (name for names, _ in sources for name in names):
-        if name not in parameters and any(_reads(term, parsed(name).term) for term in _listed(terms)):
+        if any(_reads(term, parsed(name).term) for term in _listed(terms)):
             labels.setdefault(name, None)
     cells = {name: Cell(name if label is None else label) for name, label in labels.items()}
     blank = pd.DataFrame(columns=range(3), dtype=float)
@@ -96,9 +102,7 @@ def _listed(terms: Terms) -> list[str]:
     return [] if terms is None else [terms] if isinstance(terms, str) else list(terms)
 
 
-def _chosen(
-    sources: list[_Source], terms: Terms, strict: bool = True
-) -> tuple[dict[str, str | None], set[str]]:
+def _chosen(sources: list[_Source], terms: Terms) -> tuple[dict[str, str | None], set[str]]:
     """The names in order, each with any label that the user gave it; and those among them that are folded."""
     known = dict.fromkeys(name for names, _ in sources for name in names)
     if terms is None:
@@ -109,8 +113,6 @@ def _chosen(
     lags: dict[str, str | None] = {}
     for term in listed:
         found = {name: record for names, record in sources for name in chosen_by(term, names, record)}
-        if strict and not found:
-            check_choice("terms", term, known)
         for name, record in found.items():
             if name == term or name not in listed:
                 is_implied_lag = parsed(name, record).lag and not str(term).startswith(

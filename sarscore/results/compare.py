@@ -40,7 +40,8 @@ def compare(
     if isinstance(digits, bool) or not isinstance(digits, int) or not 1 <= digits <= 15:
         raise SarscoreError(f"digits must be a whole number from 1 to 15, not {digits!r}.")
     fits = _named(results, names)
-    records = {heading: fitted_of(fit).record for heading, fit in fits.items()}
+    fitted = {heading: fitted_of(fit) for heading, fit in fits.items()}
+    records = {heading: fit.reported if notes else fit.record for heading, fit in fitted.items()}
     return Comparison(records, terms, layout, digits, notes, _impacts(list(fits.values()), impacts))
 
 

@@ -9,7 +9,8 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from sarscore.errors import SarscoreError, check_choice
+from sarscore.data.dataset import Dataset
+from sarscore.errors import SarscoreError, check_choice, counted, warn
 from sarscore.inference.covariance import uses_exact_traces
 from sarscore.inference.impacts import Change, Impacts
 from sarscore.io.progress import stage
@@ -18,6 +19,7 @@ from sarscore.report.frames import EFFECTS, ImpactsFrame
 from sarscore.results.changes import Move, Moves
 from sarscore.results.fitted import Fitted
 from sarscore.storage.record import critical_value, two_sided_pvalues
+from sarscore.weights.lag import operator_of
 
 Grouping = Literal["term", "variable"]
 
@@ -77,6 +79,19 @@ def _by_row(periods: list[Tensor]) -> Tensor:
     return torch.stack(periods, 1).flatten()
 
 
+def _warn_of_unknown_links(dataset: Dataset) -> None:
+    """Those who miss a survey name nobody. The fit does not need their links, but the impacts do."""
+    if dataset.incomplete is None or len(dataset.y) != dataset.weights[0].n:
+        return
+    alone = operator_of(dataset.weights[0]).product(torch.ones_like(dataset.y)[:, None])[:, 0] == 0
+    # A few isolates are among any set of units by chance.
+    if (count := int((alone & dataset.incomplete).sum())) > dataset.incomplete.sum() / 2:
+        warn(
+            f"The impacts take {counted(count, 'marginalised unit')} with no link of their own to be moved "
+            "by nobody. If their links are only unknown, the spillovers are understated."
+        )
+
+
 class _Effects:
     """A fit's impacts on one cross-section, and its moves as changes there."""
 
@@ -86,6 +101,7 @@ class _Effects:
         self._model, weights = fit.model_on(dataset)
         self._d, self._n = fit.d, dataset.weights[0].n
         self._channels = 1 + (self._model.n_matrices if self._model.durbin else 0)
+        _warn_of_unknown_links(dataset)
         self.moves = Moves(dataset, fit.specification)
         self.impacts = Impacts(
             partial(system_of, self._model),

@@ -91,7 +91,11 @@ def test_impacts_stand_in_every_format(fits):
 
 
 def test_a_chosen_term_shows_the_impacts_of_its_variable(fit):
-    frame = compare(fit("CRIME ~ log(INC) + HOVAL"), terms="log(INC)", impacts="variable").to_frame()
+    result = fit("CRIME ~ log(INC) + HOVAL")
+    assert (
+        compare(result, terms={"INC": "Income"}, impacts="variable").to_frame().index[-1] == "total: Income"
+    )
+    frame = compare(result, terms="log(INC)", impacts="variable").to_frame()
     assert list(frame.index[-3:]) == ["direct: INC", "indirect: INC", "total: INC"]
 
 

@@ -153,6 +153,15 @@ def test_units_with_unknown_regressors_take_the_mean_slope():
     np.testing.assert_allclose(result.impacts(by="variable").loc["x", EFFECTS], averages(matrix))
 
 
+def test_unknown_links_are_said_to_understate_the_spillovers():
+    absent = TABLE.index < 4
+    result = sarscore.fit(
+        "y ~ x", TABLE.mask(pd.Series(absent), axis=0), W * ~absent[:, None], missing="marginalize"
+    )
+    with pytest.warns(SarscoreWarning, match="4 marginalised units with no link"):
+        result.impacts()
+
+
 def test_what_has_no_slope_is_named():
     table = TABLE.assign(w=np.maximum(TABLE.z, 0))
     result = sarscore.fit("y ~ x + I(x > 2) + sqrt(w) + I(z > 1)", table, W)
