@@ -66,6 +66,8 @@ class Comparison:
         impacts: Sequence[pd.DataFrame | None] = (),
     ) -> None:
         self._fits, self._sections = fits, sections(list(fits.values()), impacts, terms)
+        horizons = [None if each is None else each.attrs.get("horizon") for each in impacts]
+        self._horizons = [horizon and f"{horizon}-run" for horizon in horizons]
         self._wide = layout == "wide" or (layout == "auto" and len(fits) <= _MOST_FITS_WIDE)
         self._digits, self._notes = digits, notes
 
@@ -185,6 +187,7 @@ class Comparison:
             if not line.block and not (folded and line.is_folded)
         }
         facts: dict[str, Sequence[str | int | float | None]] = {**left_out_facts(records, shown)}
+        facts["Impacts"] = self._horizons
         facts |= {label: [fact(record) for record in records] for label, fact in _FACTS.items()}
         return {label: values for label, values in facts.items() if any(pd.notna(value) for value in values)}
 

@@ -4,7 +4,13 @@ import math
 
 from sarscore.storage.record import Record
 
-STATISTICS = {"loglik": "Log-likelihood", "aic": "AIC", "bic": "BIC", "loss": "Loss (D_n)"}
+STATISTICS = {
+    "loglik": "Log-likelihood",
+    "aic": "AIC",
+    "bic": "BIC",
+    "loss": "Loss (D_n)",
+    "largest_root": "Largest root",
+}
 NOT_CONVERGED = "The fit did not converge: do not rely on these estimates."
 PANEL_EFFECTS = {
     "unit": "unit fixed effects",

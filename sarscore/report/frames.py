@@ -66,7 +66,7 @@ def impacts_table(impacts: pd.DataFrame) -> Table:
     if impacts["total_se"].notna().any():
         kind = impacts.attrs.get("std_errors")
         notes.insert(0, f"Standard errors in brackets{f': {kind}' if kind else ''}.")
-    return Table([[_heading(impacts), *EFFECTS, *map(_hops, hops)]], [rows], notes=notes)
+    return Table([[impacts_heading(impacts), *EFFECTS, *map(_hops, hops)]], [rows], notes=notes)
 
 
 def read_impacts(path: str | os.PathLike[str]) -> pd.DataFrame:
@@ -83,7 +83,7 @@ def read_impacts(path: str | os.PathLike[str]) -> pd.DataFrame:
 
 def _in_full(impacts: pd.DataFrame) -> list[Table]:
     shown, notes = _shown(impacts)
-    header: list[str | Cell] = [_heading(impacts), "", "estimate"]
+    header: list[str | Cell] = [impacts_heading(impacts), "", "estimate"]
     parts = [""]
     if impacts["total_se"].notna().any():
         header += ["std. error", "p-value", Cell(f"{100 * impacts.attrs['level']:g}% interval", span=2)]
@@ -113,7 +113,7 @@ def _shown(impacts: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
     ]
 
 
-def _heading(impacts: pd.DataFrame) -> str:
+def impacts_heading(impacts: pd.DataFrame) -> str:
     horizon = impacts.attrs.get("horizon")
     return f"{horizon.capitalize()}-run impacts" if horizon else "Impacts"
 

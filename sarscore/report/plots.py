@@ -12,7 +12,7 @@ from scipy.special import ndtr, ndtri
 from sarscore.errors import SarscoreError, check_choice, import_extra
 from sarscore.report.escape import one_line
 from sarscore.report.facts import model_label
-from sarscore.report.frames import EFFECTS
+from sarscore.report.frames import EFFECTS, impacts_heading
 from sarscore.report.maps import Layer, Places, draw_map
 from sarscore.report.names import chosen_by, left_out, without_large_sets
 from sarscore.report.numbers import number
@@ -39,7 +39,14 @@ class Plottable(Protocol):
     def residuals(self) -> pd.Series: ...
     def moran_pairs(self) -> tuple[np.ndarray, np.ndarray]: ...
     def layer(
-        self, places: Places, values: Any, variable: str | None, unit: Any, period: Any, id: str | None
+        self,
+        places: Places,
+        values: Any,
+        variable: str | None,
+        unit: Any,
+        period: Any,
+        id: str | None,
+        horizon: str,
     ) -> Layer: ...
 
 
@@ -127,8 +134,9 @@ def _impacts(
     level: float = 0.95,
     terms: Sequence[str] | None = None,
     by: str = "term",
+    horizon: str = "short",
 ) -> float:
-    impacts = fit.impacts(level, by)
+    impacts = fit.impacts(level, by, horizon=horizon)
     shown, note = _chosen(terms, list(impacts.index), list(impacts.index))
     if not shown:
         raise SarscoreError("The model has no regressor that varies, so it has no impacts.")
@@ -139,7 +147,7 @@ def _impacts(
     _label_rows(axes, shown)
     axes.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
     axes.set_xlabel(_interval_label("Average effect", fit, level) + note, parse_math=False)
-    _title(axes, "Impacts", fit)
+    _title(axes, impacts_heading(impacts), fit)
     return _height(len(shown), 0.55, 0.28)
 
 
@@ -202,9 +210,10 @@ def _map(
     unit: Any = None,
     period: Any = None,
     id: str | None = None,
+    horizon: str = "short",
 ) -> float:
     places = Places.of(geometry, coordinates)
-    layer = fit.layer(places, values, variable, unit, period, id)
+    layer = fit.layer(places, values, variable, unit, period, id, horizon)
     _title(axes, one_line(layer.title), fit)
     return draw_map(axes, places, layer)
 

@@ -18,6 +18,8 @@ from sarscore.models.base import system_of
 from sarscore.report.frames import EFFECTS, ImpactsFrame
 from sarscore.results.changes import Move, Moves
 from sarscore.results.fitted import Fitted
+from sarscore.results.plain import plain
+from sarscore.results.regime_moves import RegimeMoves
 from sarscore.storage.record import critical_value, two_sided_pvalues
 from sarscore.weights.lag import operator_of
 
@@ -28,11 +30,13 @@ _MOST_HOPS = 50
 
 @torch.no_grad()
 @stage("impacts")
-def impacts_of(fit: Fitted, level: float, by: str = "term", hops: int | None = None) -> pd.DataFrame:
+def impacts_of(
+    fit: Fitted, level: float, by: str = "term", hops: int | None = None, horizon: str = "short"
+) -> pd.DataFrame:
     check_choice("by", by, get_args(Grouping))
     if hops is not None and (type(hops) is not int or not 1 <= hops <= _MOST_HOPS):
         raise SarscoreError(f"hops must be a whole number from 1 to {_MOST_HOPS}, such as 3, not {hops!r}.")
-    quantile, effects = critical_value(level), _Effects(fit)
+    quantile, effects = critical_value(level), _Effects(fit, horizon)
     labels, averages, arrived = [], [], []
     for move in effects.moves.of_terms() if by == "term" else effects.moves.of_variables():
         change = effects.over_all_periods(move)
@@ -49,13 +53,16 @@ def impacts_of(fit: Fitted, level: float, by: str = "term", hops: int | None = N
     total = np.where(columns["total"] == 0, np.nan, columns["total"])
     for hop in range(hops + 1 if hops else 0):
         columns[f"within_{hop}"] = np.array([each[hop] for each in arrived]) / total
-    return ImpactsFrame.of(pd.DataFrame(columns, index=labels), fit.record, level)
+    is_dynamic = fit.record.settings.get("dynamic")
+    return ImpactsFrame.of(
+        pd.DataFrame(columns, index=labels), fit.record, level, horizon if is_dynamic else None
+    )
 
 
 @torch.no_grad()
 @stage("impacts")
-def unit_impacts_of(fit: Fitted, variable: str) -> pd.DataFrame:
-    effects = _Effects(fit)
+def unit_impacts_of(fit: Fitted, variable: str, horizon: str = "short") -> pd.DataFrame:
+    effects = _Effects(fit, horizon)
     periods = [
         effects.impacts.of_units(each) for each in effects.in_each_period(effects.moves.named(variable))
     ]
@@ -68,9 +75,9 @@ def unit_impacts_of(fit: Fitted, variable: str) -> pd.DataFrame:
 
 
 @torch.no_grad()
-def spillover_of(fit: Fitted, variable: str, sources: Tensor) -> Tensor:
+def spillover_of(fit: Fitted, variable: str, sources: Tensor, horizon: str = "short") -> Tensor:
     """The change in each row's E y when the variable rises by one at the units marked in `sources`."""
-    effects = _Effects(fit)
+    effects = _Effects(fit, horizon)
     changes = effects.in_each_period(effects.moves.named(variable))
     return _by_row([effects.impacts.from_units(change, sources) for change in changes])
 
@@ -95,16 +102,22 @@ def _warn_of_unknown_links(dataset: Dataset) -> None:
 class _Effects:
     """A fit's impacts on one cross-section, and its moves as changes there."""
 
-    def __init__(self, fit: Fitted) -> None:
-        fit.require_an_estimate("impacts")
+    def __init__(self, fit: Fitted, horizon: str = "short") -> None:
+        fit = plain(fit, horizon)
         dataset, settings = fit.dataset, fit.record.settings
         self._model, weights = fit.model_on(dataset)
         self._d, self._n = fit.d, dataset.weights[0].n
         self._channels = 1 + (self._model.n_matrices if self._model.durbin else 0)
         _warn_of_unknown_links(dataset)
-        self.moves = Moves(dataset, fit.specification)
+        self.moves: Moves | RegimeMoves
+        bind = system_of
+        if fit.specification.regimes is None:
+            self.moves = Moves(dataset, fit.specification)
+        else:
+            self.moves = RegimeMoves(dataset, fit.specification)
+            self._channels, bind = self.moves.channels, self.moves.bind
         self.impacts = Impacts(
-            partial(system_of, self._model),
+            partial(bind, self._model),
             weights,
             fit.values(dataset.y),
             fit.record.covariance_or_nan,
@@ -130,7 +143,9 @@ class _Effects:
         model, places = self._model, []
         for index, column in enumerate(columns):
             places.append((0, index, self._d + column))
-            if column in model.durbin:
+            if isinstance(self.moves, RegimeMoves):
+                places += [(channel, index, self._d + at) for channel, at in self.moves.lags_of(column)]
+            elif column in model.durbin:
                 first = self._d + model.n_features + model.durbin.index(column)
                 places += [(1 + m, index, first + m * len(model.durbin)) for m in range(model.n_matrices)]
         loadings = slopes.new_zeros(len(slopes), self._channels, len(places))

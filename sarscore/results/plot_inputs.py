@@ -29,7 +29,14 @@ class Plotted:
         self.impacts: Callable[..., pd.DataFrame] = partial(impacts_of, fit)
 
     def layer(
-        self, places: Places, values: Any, variable: str | None, unit: Any, period: Any, id: str | None
+        self,
+        places: Places,
+        values: Any,
+        variable: str | None,
+        unit: Any,
+        period: Any,
+        id: str | None,
+        horizon: str,
     ) -> Layer:
         """Some values of the fit, for each place."""
         rows, kind = _Rows(self._fit, period), values if isinstance(values, str) else None
@@ -48,16 +55,18 @@ class Plotted:
         if kind == "spillover":
             sources = rows.of_units(unit)
             marked = torch.from_numpy(sources.reshape(self._fit.dataset.weights[0].n, -1).any(1))
-            by_row = spillover_of(self._fit, str(variable), marked).cpu().numpy()
+            by_row = spillover_of(self._fit, str(variable), marked, horizon).cpu().numpy()
             title = f"Effect of {variable} at {some(np.atleast_1d(unit), 3)} on every unit"
         elif kind in _IMPACTS:
-            by_row = rows.by_row(unit_impacts_of(self._fit, str(variable))[kind])
+            by_row = rows.by_row(unit_impacts_of(self._fit, str(variable), horizon)[kind])
             title = _IMPACTS[kind].format(variable)
         elif kind is None:
             by_row, title = rows.by_row(values), str(values.name or "Values")
         else:
             by_row = rows.by_row(self.residuals() if kind == "residuals" else self._predict())
             title = "Residuals" if kind == "residuals" else "Fitted values"
+        if variable is not None and self.record.settings.get("dynamic"):
+            title += f" in the {horizon} run"
         return Layer(
             title if rows.period is None else f"{title}, {rows.period}",
             np.where(at >= 0, by_row[at], np.nan),

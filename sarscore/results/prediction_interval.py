@@ -1,6 +1,7 @@
 """Intervals around a prediction, from the errors of the outcome, the fixed effects and the estimates."""
 
 import numbers
+from collections.abc import Callable
 from typing import Protocol
 
 import pandas as pd
@@ -15,6 +16,7 @@ from sarscore.inference.prediction import VagueMeans
 from sarscore.inference.prediction_error import Shocks
 from sarscore.models.system import System
 from sarscore.results.fitted import Fitted
+from sarscore.results.random_effects import unexplained_variance
 from sarscore.storage.record import Record
 
 
@@ -41,7 +43,25 @@ class Predicting(Protocol):
 
 def with_interval(predictor: Predicting, level: float) -> pd.DataFrame:
     """The prediction, and the ends of an interval that holds the outcome with probability `level`."""
-    record = predictor.fit.record
+    fit = predictor.fit
+
+    def unexplained(values: Tensor) -> Tensor:
+        if fit.specification.has_random_effects:
+            return unexplained_variance(fit, predictor.dataset, values[: fit.d], predictor.kind)
+        return _of_the_outcome(predictor, values) + _of_the_effects(predictor, values)
+
+    return interval_around(fit, predictor, unexplained, predictor.labelled, level)
+
+
+def interval_around(
+    fit: Fitted,
+    predict: Callable[[Tensor], Tensor],
+    unexplained: Callable[[Tensor], Tensor],
+    labelled: Callable[[Tensor, str], pd.Series],
+    level: float,
+) -> pd.DataFrame:
+    """Given the parameters, `predict` is an (n, 1) block and `unexplained` its error's variance over σ²."""
+    record = fit.record
     if isinstance(level, bool) or not isinstance(level, numbers.Real) or not 0 < level < 1:
         raise SarscoreError(f"interval={level!r} must lie between 0 and 1, such as 0.95.")
     if record.covariance is None:
@@ -53,14 +73,14 @@ def with_interval(predictor: Predicting, level: float) -> pd.DataFrame:
             f'cov="{record.settings["cov"]}" enters the interval through the estimates alone. The outcome\'s '
             "own error is still taken to be independent and of equal variance."
         )
-    values = predictor.fit.values(predictor.dataset.y)
+    values = fit.values(torch.empty(0, dtype=torch.float64) if fit.stored is None else fit.stored.y)
     variance = prediction_error.of_estimates(
-        lambda at: predictor(at)[:, 0], values, record.covariance[:-1, :-1]
+        lambda at: predict(at)[:, 0], values, record.covariance[:-1, :-1]
     )
-    variance += values[-1] * (_of_the_outcome(predictor, values) + _of_the_effects(predictor, values))
-    centre, reach = predictor(values)[:, 0], _multiple(record, level) * variance.sqrt()
+    variance += values[-1] * unexplained(values)
+    centre, reach = predict(values)[:, 0], _multiple(record, level) * variance.sqrt()
     columns = {"prediction": centre, "lower": centre - reach, "upper": centre + reach}
-    return pd.concat([predictor.labelled(column, name) for name, column in columns.items()], axis=1)
+    return pd.concat([labelled(column, name) for name, column in columns.items()], axis=1)
 
 
 def _shocks(fit: Fitted, dataset: Dataset) -> Shocks:
