@@ -91,10 +91,8 @@ def _facts(record: Record) -> list[tuple[str, str]]:
         facts.append(("Absorbed", ", ".join(absorbed)))
     for index, weights in enumerate(record.weights, 1):
         facts.append(("Weights" if len(record.weights) == 1 else f"Weights {index}", _weights(weights)))
-    if record.settings.get("dynamic"):
-        is_stable = record.statistics.get("largest_root", 0) < 1  # or no correction is made
-        corrected = "corrected" if record.settings.get("correct_bias") and is_stable else "not corrected"
-        facts.append(("Time lags", f"{corrected} for the bias of a short panel"))
+    if record.settings.get("correct_bias") is False:
+        facts.append(("Time lags", "not corrected for the bias of a short panel"))
     if split := regimes(record):
         facts.append(("Regimes", split))
     if name := record.settings.get("case_weights"):
