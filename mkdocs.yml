@@ -48,6 +48,7 @@ nav:
       - From spreg and spatialreg: migrating.md
   - Manual:
       - Input: input.md
+      - Formulas and matching: formulas.md
       - Models: models.md
       - Estimators: estimators.md
       - Inference: inference.md

@@ -10,7 +10,9 @@ defaults:
 formula: null  # such as "y ~ x + log(z)"; a bundled example has its own
 
 # The options of sarscore.fit, under the same names.
-effects: unit  # of a panel: unit, time, twoway, none
+effects: unit  # of a panel: unit, time, twoway (fixed); random, random_kkp; none (pooled)
+dynamic: false  # add last period's y and Wy to a panel
+correct_bias: true  # of a dynamic panel
 missing: drop  # drop, raise, marginalize
 unmatched: raise  # raise, drop
 isolates: keep  # keep, drop
@@ -19,6 +21,7 @@ instruments: null
 covariates: null
 durbin: null
 regimes: null  # the column whose groups get their own coefficients
+vary: null  # what differs between regimes: some of [coefficients,lambda,rho,sigma2], or terms
 case_weights: null  # a column; an error's variance is sigma2 divided by it
 solver: concentrated  # concentrated, lbfgs
 cov: sandwich  # sandwich, gaussian, robust, cluster, hac, null
@@ -45,6 +48,7 @@ impacts: false  # true, or variable for one row per variable through all its ter
 horizon: null  # short, long; by default a dynamic panel gets both
 impact_hops: null  # adds the share of each impact that arrives within so many hops
 unit_impacts: null  # the variables for which to write each unit's own impacts
+unit_values: false  # each unit's own lambda, or its receptivity and influence
 fixed_effects: false  # of a panel, or those after | in the formula
 diagnostics: false
 wald: null  # restrictions, such as "x1 = x2, lambda = 0"
@@ -113,7 +117,7 @@ hydra:
       output:
         format=text|json|markdown|html|latex|csv
         impacts=true|variable   horizon=short|long   impact_hops=3   unit_impacts=VARIABLE
-        diagnostics=true   wald="x1 = x2"   fixed_effects=true
+        diagnostics=true   wald="x1 = x2"   fixed_effects=true   unit_values=true
         predict=true|trend|best   predict_data=FILE   predict_weights=FILE   interval=0.95
         tables=true   plots=true   save=true
         map=residuals|fitted|direct|spill_in|spill_out|spillover

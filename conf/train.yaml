@@ -35,6 +35,7 @@ progress: true  # a bar, on a terminal
 
 # What else to compute and write to the run's folder, as in `sarscore fit`.
 impacts: false
+unit_values: false
 diagnostics: false
 predict: false  # true, or a kind: reduced, trend, best (for the units with no y)
 predict_data: null

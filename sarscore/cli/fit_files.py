@@ -40,6 +40,10 @@ def write_unit_impacts(
     )
 
 
+def write_unit_values(result: Result, settings: Settings, table: pd.DataFrame, folder: Path) -> None:
+    write_atomically(folder / "unit_values.csv", frame_csv(_by_id(result.unit_values(), table, settings)))
+
+
 def write_fixed_effects(result: Result, folder: Path) -> None:
     by_level = {
         factor: each.set_axis(each.index.astype(str)) for factor, each in result.fixed_effects().items()

@@ -94,6 +94,8 @@ def write(
             table,
             folder,
         )
+    if request.unit_values:
+        attempt("unit_values", fit_files.write_unit_values, result, settings, table, folder)
     if request.fixed_effects:
         attempt("fixed_effects", fit_files.write_fixed_effects, result, folder)
     if request.diagnostics:

@@ -20,6 +20,7 @@ class Request:
     horizon: str | None
     hops: int | None
     unit_impacts: list[str]
+    unit_values: bool
     fixed_effects: bool
     diagnostics: bool
     wald: str | None
@@ -37,7 +38,7 @@ class Request:
         settings = schema_of("fit").keys | given
         check_choice("format", settings["format"], (*FORMATS, "json"))
         check_choice("horizon", settings["horizon"], (None, "short", "long"))
-        switches = {key: settings[key] for key in ("fixed_effects", "diagnostics", "save")}
+        switches = {key: settings[key] for key in ("unit_values", "fixed_effects", "diagnostics", "save")}
         for key, value in switches.items():
             if value not in (True, False):
                 raise SarscoreError(f"{key} must be true or false, not {value!r}.")

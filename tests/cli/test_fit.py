@@ -68,6 +68,7 @@ def test_the_config_has_every_model_estimator_and_option_with_its_default():
     ("line", "options"),
     [
         ("model=mess", {"model": "mess"}),
+        ("case_weights=HOVAL", {"case_weights": "HOVAL"}),
         (
             "estimator=2sls cov=hac coordinates=X,Y bandwidth=5 kernel=parzen",
             {

@@ -58,6 +58,18 @@ def test_weights_by_period_from_files_and_from_the_data(run, fit, files):
     same_fit(shown, fit("CRIME ~ INC", panel, built, time="year"))
 
 
+def test_a_dynamic_panel_has_impacts_at_both_horizons(run, fit, files):
+    noise = np.random.default_rng(0).normal(size=(6, 2, 49))
+    panel = pd.concat(files.assign(year=t, CRIME=y + x, INC=x) for t, (y, x) in enumerate(noise))
+    panel.to_csv("nodes.csv", index=False)
+    line = f"{OWN} weights=edges.csv data.time=year formula=CRIME~INC dynamic=true impacts=true"
+    shown, result = run(line).json(), fit("CRIME ~ INC", panel, time="year", dynamic=True)
+    same_fit(shown, result)
+    for name, horizon in (("impacts", "short"), ("impacts_long", "long")):
+        assert shown[name]["INC"] == pytest.approx(result.impacts(horizon=horizon).loc["INC"].to_dict())
+    assert "INC (long run)" in run("report out").out
+
+
 def test_impacts_by_variable_by_hops_and_by_unit_and_maps(run, fit, files):
     formula = "CRIME ~ INC + I(INC**2) + HOVAL"
     maps = "map=[residuals,spillover] map_variable=INC map_unit=5 map_coordinates=X,Y"
