@@ -17,6 +17,7 @@ from sarscore.io.tables import TableSource
 from sarscore.linalg.rows import column_means
 from sarscore.results.effects import row_effects
 from sarscore.results.fitted import Fitted
+from sarscore.results.forecast import forecast
 from sarscore.results.new_data import new_data
 from sarscore.results.prediction_interval import with_interval
 from sarscore.weights.weights import WeightsSource
@@ -39,6 +40,8 @@ def predict(
         raise SarscoreError(
             'y= serves kind="best" after fit_arrays. After fit, the table holds the response.'
         )
+    if fit.specification.dynamic:
+        return forecast(fit, new_data(fit, table, weights, id, y), kind, interval)
     predictor = Predictor(fit, new_data(fit, table, weights, id, y), kind)
     if interval is not None:
         return with_interval(predictor, interval)

@@ -22,6 +22,7 @@ from sarscore.results.fitted import Fitted
 from sarscore.results.impacts import Grouping, impacts_of, unit_impacts_of
 from sarscore.results.maketables import MaketablesPlugin
 from sarscore.results.modules import module_of, stated_tests, unit_values
+from sarscore.results.plain import Horizon
 from sarscore.results.plot_inputs import Plotted
 from sarscore.results.prediction import predict
 from sarscore.storage import result_file
@@ -117,7 +118,14 @@ class Result(MaketablesPlugin):
         """The squared correlation of y with y − ε, the fit that uses the neighbours' observed y."""
         return self._fitted.pseudo_r2()
 
-    def impacts(self, level: float = 0.95, *, by: Grouping = "term", hops: int | None = None) -> pd.DataFrame:
+    def impacts(
+        self,
+        level: float = 0.95,
+        *,
+        by: Grouping = "term",
+        hops: int | None = None,
+        horizon: Horizon = "short",
+    ) -> pd.DataFrame:
         """Average direct, indirect and total effects, with errors, intervals and p-values.
 
         Args:
@@ -125,16 +133,17 @@ class Result(MaketablesPlugin):
             by: "term" gives one row for each column of X. "variable" gives one for each of the table's
                 variables, through all its terms and their lags, and one for each category against its base.
             hops: adds the shares of the total that arrive within so many links: "within_0", "within_1", ...
+            horizon: in a dynamic panel, "short" is the same period's effect and "long" a lasting change's.
         """
-        return impacts_of(self._fitted, level, by, hops)
+        return impacts_of(self._fitted, level, by, hops, horizon)
 
-    def unit_impacts(self, variable: str) -> pd.DataFrame:
+    def unit_impacts(self, variable: str, *, horizon: Horizon = "short") -> pd.DataFrame:
         """Each unit's own impacts of one row of `impacts()`, with standard errors and the table's index.
 
         "direct" is the effect of a unit's variable on its own y, "spill_in" that of all the other units'
         on its y, and "spill_out" that of its variable on the sum of the others' y.
         """
-        return unit_impacts_of(self._fitted, variable)
+        return unit_impacts_of(self._fitted, variable, horizon)
 
     def fixed_effects(self) -> dict[str, pd.Series]:
         """The absorbed effects, and a panel's, as a Series by level for each factor.
