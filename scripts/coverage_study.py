@@ -1,6 +1,6 @@
 """Check by simulation that 95% intervals cover, and that the tests have their size.
 
-    python scripts/coverage_study.py estimators models groups specification impacts extremes
+    python scripts/coverage_study.py estimators models groups specification impacts extremes weak
     python scripts/coverage_study.py boston elect80 --draws 300
 
 Every draw has a new network, regressor and errors, except in the studies named for a data set, which
@@ -168,6 +168,34 @@ def extremes(draws: int) -> Iterator[Row]:
             yield {"true lambda": lam, "columns of X": columns, **coverage(results, truth)}
 
 
+def weak(draws: int) -> Iterator[Row]:
+    """Shares (%) of default fits, with inverse distances among uniform points and on the paper's networks."""
+    designs = [("inverse distance", 66), ("inverse distance", 200), ("bernoulli", 500), ("sbm", 500)]
+    for (network, n), lam in itertools.product(designs, (0.3, 0.7)):
+        rows = []
+        for seed in seeds(draws, network):
+            weights = _inverse_distances(n, seed) if network == "inverse distance" else network
+            sample = draw_sample(n, network=weights, lam=lam, seed=seed)
+            result = fit(sample, traces="probes" if n == 500 else "exact")
+            covers = abs(result.params["lambda"] - lam) <= 1.959964 * result.std_errors["lambda"]
+            named = any("qmle" in note for note in result.notes)
+            rows.append(
+                {
+                    "covers": covers,
+                    "covers or names qmle": covers or named,
+                    "weak": any("is weak" in note for note in result.notes),
+                    "names qmle": named,
+                    "is the qmle": fitted_of(result).record.estimator == "qmle",
+                }
+            )
+        yield {"network": network, "n": n, "lambda": lam, **100 * pd.DataFrame(rows).mean()}
+
+
+def _inverse_distances(n: int, seed: int) -> sarscore.Weights:
+    points = np.random.default_rng([seed, n]).random((n, 2))
+    return sarscore.Weights.distance_band(points, 2, power=1, lonlat=False)
+
+
 def _real_data(name: str) -> tuple[str, pd.DataFrame, sarscore.Weights, str]:
     if name in ("boston", "elect80"):
         example = sarscore.load_example(name)
@@ -213,7 +241,7 @@ def real_residuals(name: str) -> Callable[[int], Iterator[Row]]:
 
 
 STUDIES: dict[str, Callable[[int], Iterator[Row]]] = {
-    study.__name__: study for study in (estimators, models, groups, specification, impacts, extremes)
+    study.__name__: study for study in (estimators, models, groups, specification, impacts, extremes, weak)
 } | {name: real_residuals(name) for name in ("boston", "elect80", "house", "twitch_ENGB")}
 
 

@@ -23,14 +23,17 @@ from sarscore.inference.covariance import (
 )
 from sarscore.inference.ols_tests import dependence_tests
 from sarscore.inference.point import Point
-from sarscore.inference.specification import Test, estimator_gap, residual_moran, unequal_variances
+from sarscore.inference.specification import Test, estimator_gap, residual_moran, spreads, unequal_variances
 from sarscore.linalg.solve import SolveError
 from sarscore.linear_quadratic.form import quadratics_of
+from sarscore.linear_quadratic.probes import FormMoments
 from sarscore.problem.problem import Problem
 
 NOTE_LEVEL = 0.01
 """Two tests at 5% would put a note on one sound fit in ten."""
 _TOLERABLE_ERROR = 0.015
+_WEAK_RATIO = 2.0  # of score matching's standard error to the QMLE's
+_WEAK_SPREAD = 0.25  # of 1/r: a 95% interval then spans half of the stable one
 
 
 @dataclass
@@ -125,14 +128,32 @@ def _bias_statistics(point: Point, found: Covariance) -> dict[str, float]:
 
 def _score_matching_notes(point: Point, found: Covariance, settings: Settings) -> list[str]:
     problem, notes = point.problem, []
-    name = problem.model.spatial_names[0] if point.d == 1 else "the spatial parameters"
     gap = estimator_gap(point, found.moments)
     if gap.pvalue < NOTE_LEVEL:
+        name = problem.model.spatial_names[0] if point.d == 1 else "the spatial parameters"
         notes.append(
             f"Score matching and the QMLE disagree on {name} ({shown(gap)})."
             + advice(problem, settings, ["qmle"], "Compare this fit with")
         )
+    if weakness := _weakness(point, found.moments):
+        notes.append(
+            f"Score matching is weak here: {weakness}. That happens in small samples, with dense weights and "
+            "near the edge, and its intervals then cover too rarely."
+            + advice(problem, settings, ["qmle"], "Use")
+        )
     return notes
+
+
+def _weakness(point: Point, moments: FormMoments) -> str | None:
+    matching, likelihood = spreads(point, moments)
+    names, shifts = point.problem.model.spatial_names, point.problem.system.shifts
+    if (ratios := matching / likelihood).max() > _WEAK_RATIO:
+        return f"its spread in {names[int(ratios.argmax())]} is {ratios.max():.1f} times the QMLE's"
+    lags = [] if shifts is None else [*shifts.of_y, *shifts.of_errors]
+    for name, lag, spread in zip(names, lags, matching.tolist(), strict=False):
+        if spread * lag.spectral_radius > _WEAK_SPREAD:
+            return f"the data place {name} only to within ±{1.96 * spread:.2g}"
+    return None
 
 
 def shown(test: Test) -> str:

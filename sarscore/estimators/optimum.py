@@ -1,5 +1,6 @@
 """Which of a criterion's minima to report, and what the user must be told about the others."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -11,6 +12,8 @@ from sarscore.estimators.cautions import caution
 from sarscore.linalg.search import Minimum
 from sarscore.problem.problem import Problem
 
+_NEAR_EDGE = 0.01  # of the interval's width
+_FURTHEST = 20  # times −1/r, where W sets no nearer limit
 _CAUSES = "Unequal error variances or a wrong model can cause this."
 
 
@@ -41,13 +44,40 @@ def choose_minimum(minima: Sequence[Minimum], problem: Problem, criterion: str) 
 
 
 def warn_of_edge(problem: Problem, point: np.ndarray, criterion: str) -> None:
-    caution(
+    text = (
         f"The fit did not converge: the {criterion} keeps falling towards the edge of the "
-        f"search interval ({describe(problem, point)}). This is not an estimate and has no standard errors. "
-        f"{_CAUSES}",
-        "robust",
-        "qmle",
+        f"search interval ({describe(problem, point)}). This is not an estimate and has no standard errors."
     )
+    if wider := _wider_bounds(problem, point):
+        caution(f"{text} These weights allow values beyond that edge: pass bounds={wider}.")
+    else:
+        caution(f"{text} {_CAUSES}", "robust", "qmle")
+
+
+def _wider_bounds(problem: Problem, point: np.ndarray) -> str | None:
+    """Bounds in which A stays regular, if they reach past an edge that the search ran into."""
+    shifts, bounds = problem.system.shifts, problem.model.bounds.cpu().numpy()
+    if shifts is None or max(len(shifts.of_y), len(shifts.of_errors)) > 1:
+        return None
+    lags, wider = [*shifts.of_y, *shifts.of_errors], bounds.copy()
+    if len(lags) != len(point):
+        return None
+    for j, (lag, value, (lower, upper)) in enumerate(zip(lags, point, bounds, strict=True)):
+        near, radius = _NEAR_EDGE * (upper - lower), lag.spectral_radius
+        if value < lower + near:
+            wider[j, 0] = min(lower, 1 / min(lag.lowest_eigenvalue, -radius / _FURTHEST))
+        if value > upper - near:
+            wider[j, 1] = max(upper, 1 / radius)
+    if not (np.abs(wider - bounds) > _NEAR_EDGE / 2 * np.ptp(bounds, axis=1, keepdims=True)).any():
+        return None
+    pairs = [f"({_towards_zero(lower):g}, {_towards_zero(upper):g})" for lower, upper in wider]
+    return pairs[0] if len(pairs) == 1 else f"[{', '.join(pairs)}]"
+
+
+def _towards_zero(value: float) -> float:
+    """Four significant digits, rounded so that the bound stays on the regular side."""
+    unit = 10.0 ** (math.floor(math.log10(abs(value))) - 3) if value else 1.0
+    return math.trunc(round(value / unit, 6)) * unit
 
 
 def warn_if_unstable(problem: Problem, spatial: Tensor) -> None:

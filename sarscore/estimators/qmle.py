@@ -38,21 +38,13 @@ def estimate(problem: Problem, settings: Settings) -> Estimate:
         return _descend(problem, settings)
     reduction = Reduction(problem, with_score=False)
     determinant = Determinant(problem, settings.logdet, settings.seed)
-    rough = _Surrogate(reduction, determinant)
-    minima = find_minima(rough, problem.search_bounds)
+    climbs = _climbs(reduction, determinant, determinant.regular_bounds)
+    if climbs and not climbs[0][0].interior and (climbs[0][0].point < 0).any():
+        # The sketch may have put a pole at −1/r that W does not have.
+        determinant.find_lower_poles()
+        climbs = _climbs(reduction, determinant, problem.search_bounds)
+    minimum = choose_minimum([found for found, _ in climbs], problem, _CRITERION)
     statistics: dict[str, float] = {}
-    if len(problem.search_bounds):
-        starts = [minimum for minimum in minima if minimum.interior][:3] or minima[:1]
-        climbs = [
-            _climb(_Surrogate(reduction, determinant), start.point, problem.search_bounds) for start in starts
-        ]
-        climbs.sort(key=lambda climb: climb[0].value)
-        distinct: list[Minimum] = []
-        for found, _ in climbs:
-            if all(np.abs(found.point - other.point).max() > 1e-3 for other in distinct):
-                distinct.append(found)
-        minima = distinct
-    minimum = choose_minimum(minima, problem, _CRITERION)
     if len(minimum.point) and minimum.interior:
         surrogate = next(surrogate for found, surrogate in climbs if found is minimum)
         minimum, statistics = _settle(surrogate, minimum, problem)
@@ -105,6 +97,23 @@ class _Surrogate:
             self.curvature += self.determinant.secant_update(step, miss)
         self.anchor, self.offset, self.slope = theta, value - rough, slope
         return float(self(theta[None])[0])
+
+
+def _climbs(
+    reduction: Reduction, determinant: Determinant, bounds: np.ndarray
+) -> list[tuple[Minimum, _Surrogate]]:
+    """The distinct optima that the sketch's own lead to, best first."""
+    rough = _Surrogate(reduction, determinant)
+    minima = find_minima(rough, bounds)
+    if not len(bounds):
+        return [(minima[0], rough)]
+    starts = [minimum for minimum in minima if minimum.interior][:3] or minima[:1]
+    climbs = [_climb(_Surrogate(reduction, determinant), start.point, bounds) for start in starts]
+    distinct: list[tuple[Minimum, _Surrogate]] = []
+    for found, surrogate in sorted(climbs, key=lambda climb: climb[0].value):
+        if all(np.abs(found.point - other.point).max() > 1e-3 for other, _ in distinct):
+            distinct.append((found, surrogate))
+    return distinct
 
 
 def _climb(surrogate: _Surrogate, start: np.ndarray, bounds: np.ndarray) -> tuple[Minimum, _Surrogate]:

@@ -58,6 +58,14 @@ def estimator_gap(point: Point, moments: FormMoments) -> Test:
     return Test(float(gap @ invert(variance) @ gap), d)
 
 
+def spreads(point: Point, moments: FormMoments) -> tuple[Tensor, Tensor]:
+    """The standard deviations of θ by score matching and by the QMLE, were the errors normal."""
+    replicates, d, size = moments.replicates(), point.d, point.d + point.p + 1
+    gaussian, steps = replicates.gaussian[0], invert(expected_hessian(replicates, d)[0])[:d]
+    matching = (steps @ gaussian[:size, :size] * steps).sum(1)
+    return matching.sqrt(), invert(gaussian[size:, size:]).diagonal()[:d].sqrt()
+
+
 def unequal_variances(point: Point) -> Test:
     """Koenker's test: n R² of the squared residuals on X and on each unit's place in the network.
 

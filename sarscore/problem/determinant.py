@@ -23,10 +23,14 @@ LogdetMethod = Literal["auto", "exact", "eigen", "lu", "series", "dense"]
 
 _AUTO_LU_UNITS = 60_000
 _AUTO_LU_SEPARATOR = 300
+_POLE_MARGIN = 1e-3
 
 
 class Determinant:
-    """The log-determinant of a problem's A, for any θ."""
+    """The log-determinant of a problem's A, for any θ.
+
+    `regular_bounds` are the search bounds, less what lies below a λ at which A is singular.
+    """
 
     def __init__(self, problem: Problem, method: str, seed: int) -> None:
         shifts = problem.system.shifts
@@ -38,13 +42,23 @@ class Determinant:
                 self._parts.append((part, lags, self._parts[0][2]))
             elif lags:
                 reach = np.abs(problem.search_bounds[part]).max(1) * [lag.spectral_radius for lag in lags]
-                beyond_series = method == "auto" and reach.max() > 1
-                self._parts.append((part, lags, _choose(lags, "exact" if beyond_series else method, seed)))
+                self._parts.append((part, lags, _choose(lags, method, seed, reach.max() <= 1)))
         self._copies, self._centred = problem.first_lag.copies, problem.first_lag.centred
         self.name = "+".join(dict.fromkeys(term.name for *_, term in self._parts))
-        self._links_both_ways = [
-            np.array([_mutual_weight(lag) for lag in lags]) for _, lags, _ in self._parts
-        ]
+        self._lags = [*of_y, *of_errors]
+        self._links_both_ways = np.array([_mutual_weight(lag) for lag in self._lags])
+        self._radii = np.array([lag.spectral_radius for lag in self._lags])
+        self._lowest = -self._radii
+        self.regular_bounds = problem.search_bounds.copy()
+        lower, upper = self.regular_bounds[: len(self._lags)].T
+        if (lower * self._radii < -1).any():
+            self.find_lower_poles()
+            poles = (1 - _POLE_MARGIN) / self._lowest
+            np.maximum(lower, poles, out=lower, where=poles < upper)
+
+    def find_lower_poles(self) -> None:
+        """Let the sketch know each W's most negative eigenvalue, which is dear and rarely matters."""
+        self._lowest = np.minimum([lag.lowest_eigenvalue for lag in self._lags], -1e-3 * self._radii)
 
     def evaluate(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
         """The value and the gradient."""
@@ -86,12 +100,11 @@ class Determinant:
         return change
 
     def sketch(self, thetas: np.ndarray) -> np.ndarray:
-        """A rough value for a batch of θ: exact if W's eigenvalues were all 0 or ±r."""
-        total = np.zeros(len(thetas))
-        for (part, lags, _), mutual in zip(self._parts, self._links_both_ways, strict=True):
-            radii = np.array([lag.spectral_radius for lag in lags])
-            squares = np.square(thetas[:, part] * radii)
-            total += np.log1p(-np.minimum(squares, 1 - 1e-4)) @ (mutual / radii**2) / 2
+        """A rough value for a batch of θ: exact if W's eigenvalues were all 0, r, or the lowest (at first −r)."""
+        total, thetas = np.zeros(len(thetas)), thetas[:, : len(self._lags)]
+        for own, other in ((self._radii, self._lowest), (self._lowest, self._radii)):
+            counts = self._links_both_ways / (own * (own - other))  # they give tr W = 0, and tr W²
+            total += np.log1p(-np.minimum(thetas * own, 1 - 5e-5)) @ counts
         return self._copies * total
 
 
@@ -104,8 +117,10 @@ def _mutual_weight(lag: Operator) -> float:
     return stride * max(float(matrix.multiply(transpose).sum()), 0.0)
 
 
-def _choose(lags: Sequence[Operator], method: str, seed: int) -> LogDeterminant:
+def _choose(lags: Sequence[Operator], method: str, seed: int, series_converges: bool) -> LogDeterminant:
     matrices, n = [lag.sparse for lag in lags], lags[0].sparse.n
+    if method == "auto" and not series_converges:
+        method = "exact"
     if method == "auto":
         quick = n <= DENSE_LIMIT or (n <= _AUTO_LU_UNITS and separator_size(matrices) <= _AUTO_LU_SEPARATOR)
         method = "lu" if quick else "series"
@@ -114,9 +129,12 @@ def _choose(lags: Sequence[Operator], method: str, seed: int) -> LogDeterminant:
         and n > DENSE_METHOD_LIMIT
         and (size := separator_size(matrices)) > DENSE_METHOD_LIMIT
     ):
+        remedy = 'Use logdet="series", which reports its own error.'
+        if not series_converges:
+            remedy = "The series that replaces it needs bounds= within ±1/r, for W's spectral radius r."
         raise SarscoreError(
             f"An exact determinant of these weights would fill in to a dense block of about {size:,} rows, "
-            f'and the limit is {DENSE_METHOD_LIMIT:,}. Use logdet="series", which reports its own error.'
+            f"and the limit is {DENSE_METHOD_LIMIT:,}. {remedy}"
         )
     if method == "series":
         return SeriesLogDeterminant(matrices, [lag.spectral_radius for lag in lags], seed)
