@@ -54,7 +54,9 @@ class Estimator:
     covariances: tuple[str, ...] = INDEPENDENT
     robust_equations: Callable[[Point, bool], Equations] | None = None  # if cov="robust" changes the estimate
     tests: Callable[[Point, Equations, Settings], dict[str, Test]] | None = None
-    """Replaces the standard tests. Its entry "heteroskedasticity" decides the note on unequal variances."""
+    """Replaces the standard tests."""
+    variance_test: Callable[[Point, Settings], Test] | None = None
+    """Replaces the standard test behind the note on unequal variances."""
 
 
 def needs_shifts(problem: Problem) -> str | None:

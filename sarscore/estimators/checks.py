@@ -162,10 +162,9 @@ def shown(test: Test) -> str:
 
 def variance_test(name: str, point: Point, settings: Settings) -> Test:
     """The test for unequal variances, or one with no p-value where none applies."""
-    own, problem = estimator_for(name, point.problem).tests, point.problem
+    own, problem = estimator_for(name, point.problem).variance_test, point.problem
     if own is not None:
-        tests = own(point, equations_at(name, point, settings.traces), settings)
-        return tests.get("heteroskedasticity", Test(math.nan, 0))
+        return own(point, settings)
     return unequal_variances(point) if problem.dof == problem.n else Test(math.nan, 0)
 
 

@@ -18,6 +18,7 @@ from sarscore.inference.point import Point
 from sarscore.inference.scores import LIKELIHOOD, SCORE_MATCHING, expected_hessian, scores
 from sarscore.linalg.search import Minimum, find_minima
 from sarscore.linear_quadratic.form import LinearQuadraticForm
+from sarscore.models.base import check_trace
 from sarscore.problem.problem import Problem
 
 _CRITERION = "score-matching loss"
@@ -46,6 +47,8 @@ def estimate(problem: Problem, settings: Settings) -> Estimate:
 
 
 def _descend(problem: Problem) -> Estimate:
+    check_trace(problem.model, problem.weights)
+
     def loss(theta: Tensor, trend: Tensor, sigma2: Tensor, typical: float) -> Tensor:
         return problem.system.loss(theta, problem.y, trend, sigma2) * (typical / problem.n)
 

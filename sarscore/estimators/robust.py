@@ -67,7 +67,7 @@ def _pilot(problem: Problem, matrices: ZeroDiagonals) -> tuple[Estimate, int]:
         return first, 0
     # 2SLS keeps its own equations while the errors' lags are found from theirs.
     point = Point(problem, first.spatial, first.beta)
-    found = _newton(point, _first_stage(point), [None] * lags + matrices.at(first.spatial)[lags:])
+    found = solve_moments(point, _first_stage(point), [None] * lags + matrices.at(first.spatial)[lags:])
     return found if problem.is_interior(found.spatial) else first, 1
 
 
@@ -103,10 +103,10 @@ def _root_of_quadratic(point: Point, matrices: ZeroDiagonals) -> Estimate:
 
 
 def _root_by_newton(point: Point, matrices: ZeroDiagonals) -> Estimate:
-    return _newton(point, _instruments(point, 1e-9), matrices.at(point.spatial))
+    return solve_moments(point, _instruments(point, 1e-9), matrices.at(point.spatial))
 
 
-def _newton(point: Point, instruments: Tensor, quadratics: Sequence[Product | None]) -> Estimate:
+def solve_moments(point: Point, instruments: Tensor, quadratics: Sequence[Product | None]) -> Estimate:
     """Damped Newton steps on H'η + η'Pη = 0, with H and P held at the pilot."""
 
     def evaluate(step: Tensor) -> tuple[Tensor, Tensor]:

@@ -74,7 +74,7 @@ def unequal_variances(point: Point) -> Test:
     lag, problem = point.problem.first_lag, point.problem
     squares = point.errors.square()
     regressors = problem.X[:, problem.exogenous] if problem.endogenous else problem.X
-    block = join_columns([regressors, *(part.to(squares) for part in _network_position(lag)), squares])
+    block = join_columns([regressors, *(part.to(squares) for part in network_position(lag)), squares])
     means = column_means(block)
     gram = cross(block.sub_(means), block)
     spread = gram.diagonal().sqrt()
@@ -88,7 +88,7 @@ def unequal_variances(point: Point) -> Test:
     return Test(point.n * float(explained), int(kept.sum()))
 
 
-def _network_position(lag: Operator) -> tuple[Tensor, Tensor]:
+def network_position(lag: Operator) -> tuple[Tensor, Tensor]:
     """diag(WW') and diag(W'W); with normalised 0/1 rows the first is one over the number of links."""
     return lag.sparse.squared_sums(), lag.sparse.squared_sums(transposed=True)
 

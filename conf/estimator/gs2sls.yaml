@@ -1,0 +1,1 @@
+name: gs2sls

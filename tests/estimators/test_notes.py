@@ -1,0 +1,103 @@
+"""What a fit says when its standard errors or its interval are not to be trusted."""
+
+import ast
+import re
+from pathlib import Path
+
+import dense
+import libpysal
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.optimize
+import scipy.sparse as sp
+from reference import fit
+
+import sarscore
+from sarscore import SarscoreWarning
+from sarscore.linalg import series
+from sarscore.simulation import draw_sample
+
+pytestmark = pytest.mark.filterwarnings("error::sarscore.SarscoreWarning")
+
+
+def test_the_note_on_unequal_variances_has_the_numbers_of_the_fits_that_it_names():
+    plain, robust, sound = fit("elect80"), fit("elect80", cov="robust"), fit("elect80", estimator="robust")
+    ratios = (robust.std_errors / plain.std_errors)[:-1]
+    (note,) = (note for note in plain.notes if "look unequal" in note)
+    assert f"up to {ratios.max():.2f} times those shown (for {ratios.idxmax()})" in note
+    assert f"lambda = {sound.params['lambda']:.3f}" in note
+    assert not any("look unequal" in note for note in robust.notes)
+
+
+def test_a_sound_fit_has_no_note():
+    sample = draw_sample(500, seed=1)
+    assert sarscore.fit_arrays(sample.y, sample.X, sample.weights).notes == []
+
+
+def test_a_binary_outcome():
+    sample = draw_sample(300, seed=1)
+    binary = (sample.y > sample.y.median()).double()
+    assert "only two values" in sarscore.fit_arrays(binary, sample.X, sample.weights).notes[-1]
+
+
+@pytest.mark.filterwarnings("ignore:The score-matching loss has several")
+def test_dense_weights_make_score_matching_weak():
+    weights = sarscore.Weights.distance_band(
+        np.random.default_rng(0).random((200, 2)), 2, power=1, lonlat=False
+    )
+    sample = draw_sample(200, network=weights, seed=0)
+    result = sarscore.fit_arrays(sample.y, sample.X, weights, estimator="improved")
+    assert re.search('is weak.*estimator="qmle"', " ".join(result.notes))
+
+
+@pytest.mark.parametrize(
+    ("table", "links", "formula", "expected"),
+    [
+        ("stl/stl_hom.csv", "stl/stl.gal", "HR8893 ~ RDAC90 + PE87", 0.532),
+        ("mexico/mexico.csv", "mexico/mexico.gal", "pcgdp2000 ~ pcgdp1940", 0.027),
+    ],
+)
+def test_the_default_gives_way_to_the_qmle_at_the_edge(table, links, formula, expected):
+    folder = Path(libpysal.examples.__file__).parent
+    matrix, ids = libpysal.io.open(str(folder / links)).read().full()
+    order = np.argsort(np.array(ids, int))
+    data = formula, pd.read_csv(folder / table), matrix[np.ix_(order, order)]
+    with pytest.warns(SarscoreWarning, match='estimator="qmle" instead'):
+        result = sarscore.fit(*data)
+    assert result.converged and len(result.warnings) == 1
+    assert result.params["lambda"] == pytest.approx(expected, abs=5e-4)
+    assert result.cov.equals(sarscore.fit(*data, estimator="qmle").cov)
+    with pytest.warns(SarscoreWarning, match="did not converge"):
+        assert not sarscore.fit(*data, estimator="improved").converged
+
+
+@pytest.mark.parametrize("lam", [-1.5, -0.97])
+def test_the_warning_at_minus_one_names_bounds_that_find_the_qmle(lam):
+    nearest = sarscore.Weights.knn(np.random.default_rng(0).random((300, 2)), 8, lonlat=False).to_scipy()
+    links = (nearest + nearest.T).toarray() > 0
+    W = links / links.sum(1, keepdims=True)
+    (y, X), eigenvalues = dense.sar_data(W, lam), np.linalg.eigvals(W).real
+
+    def deviance(value):
+        errors = y - value * W @ y - X @ dense.least_squares(X, y - value * W @ y)
+        return 150 * np.log(errors @ errors) - np.log(1 - value * eigenvalues).sum()
+
+    best = scipy.optimize.minimize_scalar(
+        deviance, bounds=(1 / eigenvalues.min(), 1), options={"xatol": 1e-8}
+    )
+    with pytest.warns(SarscoreWarning, match="pass bounds=") as caught:
+        sarscore.fit_arrays(y, X, W, estimator="qmle")
+    advised = ast.literal_eval(re.search(r"bounds=(\(.*\))", str(caught[0].message))[1])
+    for bounds in (advised, (-10, 1)):
+        result = sarscore.fit_arrays(y, X, W, estimator="qmle", bounds=bounds)
+        assert result.params["lambda"] == pytest.approx(best.x, abs=1e-5)
+
+
+def test_probes_are_bounded_by_links_and_the_fit_says_what_that_costs(monkeypatch):
+    monkeypatch.setattr(series, "_PROBE_LINKS", 128 * 2 * 400**2)
+    W = sp.csr_array(sp.block_diag([(1 - np.eye(400)) / 399] * 2))
+    W.eliminate_zeros()
+    y, X = dense.sar_data(W.toarray(), 0.3)
+    with pytest.warns(SarscoreWarning, match="Monte Carlo error.*after 128 probes"):
+        sarscore.fit_arrays(y, X, W, estimator="qmle", logdet="eigen")
