@@ -69,23 +69,29 @@ def spreads(point: Point, moments: FormMoments) -> tuple[Tensor, Tensor]:
 def unequal_variances(point: Point) -> Test:
     """Koenker's test: n R² of the squared residuals on X and on each unit's place in the network.
 
-    Variances that move with a unit's number of links are the ones that bias λ.
+    Variances that move with a unit's number of links are the ones that bias λ. In a panel a unit
+    is one observation, with its sums of squares over the periods, so its errors may be correlated.
     """
     lag, problem = point.problem.first_lag, point.problem
     squares = point.errors.square()
     regressors = problem.X[:, problem.exogenous] if problem.endogenous else problem.X
+    if (effects := problem.effects) is not None:
+        regressors, squares = (
+            effects.restore(part).square().unflatten(0, (-1, effects.periods)).sum(1)
+            for part in (regressors, point.errors)
+        )
     block = join_columns([regressors, *(part.to(squares) for part in network_position(lag)), squares])
     means = column_means(block)
     gram = cross(block.sub_(means), block)
     spread = gram.diagonal().sqrt()
-    varying = spread > 1e-9 * math.sqrt(point.n) * means.abs()
+    varying = spread > 1e-9 * math.sqrt(len(block)) * means.abs()
     correlation = (gram / torch.outer(spread, spread))[varying][:, varying]
     if not varying[-1] or len(correlation) == 1:
         return Test(math.nan, 0)
     values, vectors = torch.linalg.eigh(correlation[:-1, :-1])
     kept = values > 1e-10
     explained = ((correlation[-1, :-1] @ vectors[:, kept]).square() / values[kept]).sum()
-    return Test(point.n * float(explained), int(kept.sum()))
+    return Test(len(block) * float(explained), int(kept.sum()))
 
 
 def network_position(lag: Operator) -> tuple[Tensor, Tensor]:

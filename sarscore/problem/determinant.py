@@ -100,7 +100,7 @@ class Determinant:
         return change
 
     def sketch(self, thetas: np.ndarray) -> np.ndarray:
-        """A rough value for a batch of θ: exact if W's eigenvalues were all 0, r, or the lowest (at first −r)."""
+        """A rough value for a batch of θ: exact if W's eigenvalues were all 0, r or the lowest."""
         total, thetas = np.zeros(len(thetas)), thetas[:, : len(self._lags)]
         for own, other in ((self._radii, self._lowest), (self._lowest, self._radii)):
             counts = self._links_both_ways / (own * (own - other))  # they give tr W = 0, and tr W²

@@ -30,6 +30,14 @@ def test_the_note_on_unequal_variances_has_the_numbers_of_the_fits_that_it_names
     assert not any("look unequal" in note for note in robust.notes)
 
 
+def test_a_panel_gets_the_note_too():
+    table, lag, *_ = dense.correlated_panel("unit", units=150)
+    table["y"] *= table.groupby("unit").x.transform("std")
+    weights = sarscore.Weights(lag, ids=range(150))
+    result = sarscore.fit("y ~ x", table, weights, id="unit", time="period", estimator="qmle")
+    assert re.search('look unequal.*cov="robust".*estimator="robust"', result.notes[0])
+
+
 def test_a_sound_fit_has_no_note():
     sample = draw_sample(500, seed=1)
     assert sarscore.fit_arrays(sample.y, sample.X, sample.weights).notes == []
@@ -41,12 +49,11 @@ def test_a_binary_outcome():
     assert "only two values" in sarscore.fit_arrays(binary, sample.X, sample.weights).notes[-1]
 
 
-@pytest.mark.filterwarnings("ignore:The score-matching loss has several")
 def test_dense_weights_make_score_matching_weak():
     weights = sarscore.Weights.distance_band(
         np.random.default_rng(0).random((200, 2)), 2, power=1, lonlat=False
     )
-    sample = draw_sample(200, network=weights, seed=0)
+    sample = draw_sample(200, network=weights, seed=1)
     result = sarscore.fit_arrays(sample.y, sample.X, weights, estimator="improved")
     assert re.search('is weak.*estimator="qmle"', " ".join(result.notes))
 
