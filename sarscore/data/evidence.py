@@ -10,6 +10,7 @@ from sarscore.errors import SarscoreError, some, warn
 from sarscore.io.ids import is_deliberate, is_row_count, locate, number_keys, unique_ids
 
 _MOST_IDS = 0.8
+_GLANCE = 100
 
 
 def index_as_ids(table: pd.DataFrame, ids: pd.Index) -> pd.Index:
@@ -81,17 +82,25 @@ def row_number_hint(table: pd.DataFrame, ids: pd.Index, id: str | None = None) -
 
 def _fitting_columns(table: pd.DataFrame, ids: pd.Index, share: float = 1.0) -> dict[str, np.ndarray]:
     """Columns of distinct values that hold that share of the ids (or of their rows), with each id's row."""
-    fitting = {}
+    fitting, keys = {}, number_keys(ids).unique()
     for name, column in table.items():
         if column.dtype.name != "geometry":
             with suppress(SarscoreError, TypeError):
-                first = unique_ids(column.iloc[:100], "column")
-                if len(column) <= len(ids) and (locate(first, ids) < 0).all():
+                if len(column) > _GLANCE and not _looks_like(column, keys):
                     continue
                 rows = locate(ids, unique_ids(column, "column"))
                 if (rows >= 0).sum() >= share * min(len(ids), len(column)):
                     fitting[name] = rows
     return fitting
+
+
+def _looks_like(column: pd.Series, keys: pd.Index) -> bool:
+    """Whether the first values could be ids, which spares turning a million measurements into text."""
+    first = number_keys(unique_ids(column.iloc[:_GLANCE], "column"))
+    if keys.dtype == np.int64 and first.dtype != np.int64:
+        return False
+    spelt = first if first.dtype == keys.dtype else first.astype(str).astype(object)
+    return len(column) > len(keys) or bool((keys.get_indexer(spelt) >= 0).any())
 
 
 def suggest_column(table: pd.DataFrame, ids: pd.Index, besides: str | None = None) -> str:

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from formulaic.transforms import TRANSFORMS, C
 
-from sarscore.errors import SarscoreError, some
+from sarscore.errors import SarscoreError, some, warn
 from sarscore.formula.expressions import (
     CODINGS,
     NUMPY_FUNCTIONS,
@@ -91,6 +91,11 @@ class Computation:
                 return self._operate(node.op, self._value(node.operand))
             case ast.Compare():
                 sides = [self._value(side) for side in (node.left, *node.comparators)]
+                if not self.is_fitted and any(np.any(side != side) for side in sides):
+                    warn(
+                        f"In {self.expression.text}, a compared value is undefined in some rows, as log(x) "
+                        "is below 0. There != counts as true, and any other comparison as false."
+                    )
                 return functools.reduce(operator.and_, map(self._compare, node.ops, sides, sides[1:]))
         return self._call(node)
 

@@ -93,6 +93,8 @@ def quote_awkward_columns(formula: str, columns: Collection[str]) -> str:
                 and not re.fullmatch(r"[\d.]+(e\d*)?", piece)
             ):
                 piece = f"`{name}`"
+        elif depth and piece in ("TRUE", "FALSE"):  # as R writes them
+            piece = piece.capitalize()
         pieces.append(piece)
     return "".join(pieces)
 

@@ -105,6 +105,11 @@ class _Side:
                 piece = f" {self.alias(piece[1:-1], 'lookup')} "
             elif is_name and pieces[at - 1 : at + 2] != ["%", "in", "%"]:
                 piece = f" {self._named(piece)} "
+            elif piece == "|":
+                raise SarscoreError(
+                    f'In {self.text!r}, "|" is out of place. Absorbed effects end the formula, as in "y ~ x '
+                    '| school", and "or" goes inside I(), as in I((a > 1) | (b > 2)).'
+                )
             elif piece == "#":
                 raise SarscoreError(f"In {self.text!r}, write a:b for Stata's a#b, and a*b for a##b.")
             yield " . " if piece == "." else piece

@@ -2,6 +2,7 @@
 
 import libpysal
 import numpy as np
+import pandas as pd
 import pytest
 
 import sarscore
@@ -60,3 +61,13 @@ def test_a_column_is_suggested_on_evidence(columbus):
     for codes in (np.arange(49) * 1000 + 7, np.array([f"tract {at}" for at in range(49)])):
         with pytest.raises(SarscoreError, match="fit id='code'"):
             lam(table.assign(code=codes)[3:], Weights(links, codes))
+
+
+@pytest.mark.parametrize("spell", [int, float, "{:07d}".format, "tract {}".format])
+@pytest.mark.parametrize("rows", [280, 300, 320])
+def test_a_long_table_s_column_is_found(spell, rows):
+    codes = [spell(11 * at + 5) for at in range(320)]
+    table = pd.DataFrame({"CRIME": np.arange(320) / 7, "INC": 1.0, "HOVAL": np.arange(320), "code": codes})
+    weights = Weights(1 - np.eye(300), codes[:300])
+    with pytest.raises(SarscoreError, match=r"ids fit id='code'\."):
+        lam(table[:rows], weights)

@@ -84,6 +84,7 @@ def test_a_dot_leaves_out_all_that_the_response_uses():
         ("log(a, 10)", np.log10(T.a)),
         ("log(a, base=2)", np.log2(T.a)),
         ("c.a", T.a),
+        ("scale(a, scale=FALSE)", T.a - T.a.mean()),
     ],
 )
 def test_values(term, expected):
@@ -108,6 +109,7 @@ def test_other_languages_categories(term):
         ("y ~ a*a", "I(a**2)"),
         ("y ~ b + c.a:c.a", "I(a**2)"),
         ("y ~ a##b", "a*b"),
+        ("y ~ a + (1 | g)", "y ~ x | school"),
         ("y ~ ib2.k", "C(k, Treatment(2))"),
         ("y ~ L.a", "Compute it as a column"),
         ("y ~ i(k)", "C(x)"),
@@ -141,6 +143,11 @@ def test_signs_that_act_on_terms_warn_where_arithmetic_is_likelier():
         assert build("y ~ a - b").names == ["Intercept", "a"]
     assert len(build("y ~ g/a - 1").names) == 6
     assert build("y ~ (a + b + c)^2 - a:b").names[-2:] == ["a:c", "b:c"]
+
+
+def test_a_comparison_does_not_hide_an_undefined_value():
+    with pytest.warns(SarscoreWarning, match="compared value is undefined"):
+        build("y ~ I(log(a - 2) > -1)")
 
 
 def check_names(first, second):
