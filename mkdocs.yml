@@ -44,6 +44,7 @@ nav:
   - Home: index.md
   - Start:
       - Tutorial: tutorial.md
+      - Recipes: recipes.md
       - The method: method.md
       - From spreg and spatialreg: migrating.md
   - Manual:
@@ -52,6 +53,7 @@ nav:
       - Models: models.md
       - Estimators: estimators.md
       - Inference: inference.md
+      - Impacts and intervals: impacts.md
       - Reporting: reporting.md
       - Command line: cli.md
       - Performance: performance.md
