@@ -35,6 +35,8 @@ def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, module.__name__, module)
     for language, code in blocks(page):
         if language == "python":
+            if named := re.match(r"# (\w+\.py)\n", code):  # a file that the page's commands import
+                Path(named[1]).write_text(code, encoding="utf-8")
             exec(compile(code, page.name, "exec"), vars(module))
             continue
         for line in code.replace("\\\n", " ").splitlines():
