@@ -12,17 +12,13 @@ import numpy as np
 import pandas as pd
 
 from sarscore.errors import SarscoreError, check_choice, counted, some, warn
-from sarscore.io import codes, sniff
-from sarscore.io.cells import MISSING, decimal_marks, is_code, is_missing, is_number, tidy_text
+from sarscore.io import codes, comments, margins, sniff
+from sarscore.io.cells import MISSING, decimal_marks, is_code, is_number, tidy_text
 from sarscore.io.ids import clean_text
-from sarscore.io.sniff import WHITESPACE, Row
+from sarscore.io.sniff import WHITESPACE, Row, offset_of
 
-_LEADING_COMMENTS = re.compile(rb"(?:[ \t]*(?:(?:#(?!N/A)|%)[^\n]*)?\n)*")
-_COMMENT_LINE = re.compile(rb"^[ \t]*(?:#(?!N/A)|%).*", re.MULTILINE)
-_TRAILING_COMMENT = re.compile(rb"^([-+\d.,;| \t]*\d)[ \t]*#.*|[ \t]+#(?:[ \t].*)?$", re.MULTILINE)
-_NETWORKX_DATA = re.compile(rb"\{(?:'weight': ([^,}]+))?\}$", re.MULTILINE)
 _TOTAL = re.compile(r"(grand )?totals?:?|sum:?", re.IGNORECASE)
-_MAX_FOOTER_ROWS = 10
+_LAST_ROWS = 10
 # From 3.1, pandas always reads floats exactly and deprecates the option.
 _PANDAS_VERSION = tuple(int(part) for part in pd.__version__.split(".")[:2])
 _EXACT_FLOATS = {"float_precision": "round_trip"} if _PANDAS_VERSION < (3, 1) else {}
@@ -49,22 +45,32 @@ class TextOptions:
 
 
 class Delimited:
-    """A file's text with its separator and a sample of its rows. `links` marks an edge list or matrix."""
+    """A file's text with its separator and a sample of its rows.
 
-    def __init__(self, data: bytes, path: Path, options: TextOptions, links: bool = False) -> None:
+    `links` marks a file of links, and `ragged` one whose rows differ in length by design.
+    """
+
+    def __init__(
+        self, data: bytes, path: Path, options: TextOptions, links: bool = False, ragged: bool = False
+    ) -> None:
         self.path, self.options, self.links = path, options, links
         self._padding = 0  # the width of zero-padded ids that were read as integers, for speed
         if options.skip_rows:  # lines are blanked, not removed, so that messages count as an editor does
-            data = b"\n" * options.skip_rows + data[_offset(data, options.skip_rows + 1) :]
+            data = b"\n" * options.skip_rows + data[offset_of(data, options.skip_rows + 1) :]
         declared = re.match(rb'"?sep=(.)"?\n', data)  # Excel's way to name the separator
         data = data[declared.end() - 1 :] if declared else data
-        data = without_comments(data) if links else data
-        if options.separator is not None:
-            self.separator = sniff.named_separator(options.separator)
-        else:
-            self.separator = declared[1].decode() if declared else sniff.find_separator(data)
-        self.data = data if links else _without_short_comments(data, self.separator)
-        self.sample = sniff.sample_of(self.data, self.separator)
+        given = declared[1].decode() if declared else None
+        given = given if options.separator is None else sniff.named_separator(options.separator)
+        self.had_attributes = False  # networkx's {...} after each link
+        if links:
+            plain = comments.with_plain_weights(data)
+            data, self.had_attributes = comments.links_only(plain, path, given, ragged), plain != data
+        self.separator = given or sniff.find_separator(data)
+        data = data if links else comments.without_short_comments(data, self.separator)
+        self.data, self.sample = data, sniff.sample_of(data, self.separator)
+        if self.sample and not ragged:
+            self.data = margins.without_notes(data, self.separator, self.sample, path, links)
+            self.sample = self.sample if self.data is data else sniff.sample_of(self.data, self.separator)
         if not self.sample:
             raise SarscoreError(f"{path} has no rows of data.")
         marks = decimal_marks(cell for row in self.sample for cell in row.cells)
@@ -75,6 +81,7 @@ class Delimited:
         header, body = self._split()
         if not body:
             raise SarscoreError(f"{self.path} has a header but no rows of data.")
+        body = body if header is None else margins.without_label_rows(body, self.path)
         names = self._names(header, body)
         self._padding = codes.padded_width(body) if self.links else 0
         labels = [column for column in codes.label_columns(body) if column > 1 or not self._padding]
@@ -82,7 +89,7 @@ class Delimited:
         self._check_widths(frame, body, len(names), header)
         frame = frame.iloc[:, : len(names)]
         frame.columns = pd.Index(names, dtype=object if header is None else None)
-        frame = self._without_total(self._without_footer(frame, body))
+        frame = self._without_total(frame)
         for position, dtype in enumerate(frame.dtypes):
             # An edge list's ids are tidied once each, after the links are numbered.
             if dtype.kind == "O" and not (self.links and position in labels):
@@ -118,7 +125,7 @@ class Delimited:
             return list(range(sniff.usual_width(body)))
         cells = [" ".join(clean_text(cell).split()) for cell in header.cells]
         one_more = all(len(row.cells) == len(cells) + 1 and row.cells[-1] for row in body)
-        quoted = self.data.startswith(b'"', _offset(self.data, body[0].line))
+        quoted = self.data.startswith(b'"', offset_of(self.data, body[0].line))
         if (
             one_more
             and (self.separator != "," or quoted)
@@ -128,7 +135,7 @@ class Delimited:
         return [cell or f"Unnamed: {position}" for position, cell in enumerate(cells)]
 
     def _parse(self, body: list[Row], width: int, labels: list[int]) -> pd.DataFrame:
-        start = _offset(self.data, body[0].line)
+        start = offset_of(self.data, body[0].line)
         count = max(width, *(len(row.cells) for row in body))
         numeric = sniff.numeric_columns(body)
         gaps = MISSING if self.options.na_values is None else {"", *self.options.na_values}
@@ -175,6 +182,8 @@ class Delimited:
                 if is_text or any(is_code(text.strip()) for text in texts.dropna().unique()):
                     frame[column] = texts
         except pd.errors.ParserError as error:
+            if "out of memory" in str(error):
+                raise MemoryError from error
             self._refuse_long_rows(body[0].line, count)
             raise SarscoreError(
                 f"{self.path} could not be split into columns ({str(error).strip()}). Look for a quotation "
@@ -201,7 +210,7 @@ class Delimited:
         if not frame[width - 1].hasnans or (header is not None and not header.cells[-1]):
             return
         if self.separator != WHITESPACE and b'"' not in self.data:
-            separators = self.data.count(self.separator.encode(), _offset(self.data, body[0].line))
+            separators = self.data.count(self.separator.encode(), offset_of(self.data, body[0].line))
             if separators == len(frame) * (frame.shape[1] - 1):
                 return
         short = [
@@ -220,24 +229,9 @@ class Delimited:
                 "missing."
             )
 
-    def _without_footer(self, frame: pd.DataFrame, body: list[Row]) -> pd.DataFrame:
-        """Drop notes under the table: last rows with words in a numeric first column and nothing else."""
-        if frame.shape[1] < 2 or frame.dtypes.iloc[0].kind != "O" or 0 not in sniff.numeric_columns(body):
-            return frame
-        end, notes = len(frame), []
-        while end > max(len(frame) - _MAX_FOOTER_ROWS, 1):
-            first, *rest = frame.iloc[end - 1].tolist()
-            if not pd.isna(rest).all() or is_number(str(first).strip()):
-                break
-            notes += [] if is_missing(str(first).strip()) else [first]
-            end -= 1
-        if notes:
-            warn(f"Skipped the text under the table in {self.path.name}: {some(reversed(notes))}.")
-        return frame.iloc[:end].copy()
-
     def _without_total(self, frame: pd.DataFrame) -> pd.DataFrame:
         last = (
-            frame.tail(_MAX_FOOTER_ROWS).dropna(how="all").tail(1)
+            frame.tail(_LAST_ROWS).dropna(how="all").tail(1)
             if frame.dtypes.iloc[0].kind == "O"
             else frame[:0]
         )
@@ -257,39 +251,6 @@ class Delimited:
                     f"{self.path.name} is separated by semicolons, so the point in {dotted[0]!r} could mark "
                     'thousands. It was read as a decimal point: pass decimal="." to confirm, or decimal=",".'
                 )
-
-
-def without_comments(data: bytes) -> bytes:
-    """An edge list without its # and % comments, and with networkx's {'weight': w} as plain w."""
-    leading = _LEADING_COMMENTS.match(data)
-    if leading and leading[0].strip():
-        data = b"\n" * leading[0].count(b"\n") + data[leading.end() :]
-    if b"#" in data or b"%" in data:
-        data = _TRAILING_COMMENT.sub(rb"\1", _COMMENT_LINE.sub(b"", data))
-    if b"{" in data[:4096]:
-        data = _NETWORKX_DATA.sub(lambda match: match[1] or b"1", data)
-    return data
-
-
-def _without_short_comments(data: bytes, separator: str) -> bytes:
-    """In a table, a line that starts with # is a comment unless it has a full row of cells."""
-    if b"#" not in data:
-        return data
-    comment = re.compile(rb"^#(?!N/A).*", re.MULTILINE)
-    width = sniff.usual_width(sniff.sample_of(comment.sub(b"", data), separator))
-
-    def kept(line: re.Match[bytes]) -> bytes:
-        cells = next(sniff.rows_of(line[0], separator)).cells
-        return line[0] if len(cells) == width > 1 and (separator != WHITESPACE or cells[0] != "#") else b""
-
-    return comment.sub(kept, data)
-
-
-def _offset(data: bytes, line: int) -> int:
-    position = 0
-    for _ in range(line - 1):
-        position = data.find(b"\n", position) + 1 or len(data)
-    return position
 
 
 def _without_empty(frame: pd.DataFrame) -> pd.DataFrame:

@@ -3,27 +3,31 @@
 import re
 import warnings
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from sarscore.errors import SarscoreError, counted, import_extra, some
+from sarscore.io.comments import without_comments, without_plain_comments
 from sarscore.io.delimited import Delimited, TextOptions
 from sarscore.io.edges import from_edge_frame
 from sarscore.io.graphs import from_libpysal
-from sarscore.io.ids import locate, plain_ids, unique_ids
+from sarscore.io.ids import locate, plain_ids, unique_ids, without_exponent
+from sarscore.io.link_values import judge_values
 from sarscore.io.links import Links, check_size, from_pairs, with_ids
+from sarscore.io.listed import LinkOptions
 from sarscore.io.text import reading
 
-LIBPYSAL_FORMATS = ("swm", "mat", "wk1", "arcgis_dbf", "arcgis_text", "geobugs_text", "stata_text")
+LIBPYSAL_FORMATS = ("swm", "wk1", "arcgis_dbf", "arcgis_text", "geobugs_text", "stata_text")
 _NUMBER = re.compile(r"[0-9]{1,30}")
 
 
 def _claimed_units(header: str, path: Path, kind: str) -> int:
     """The n of a header that is either "n" or "0 n layer key"."""
     fields = header.split()
-    count = fields[0] if len(fields) == 1 else fields[1] if fields else ""
+    count = without_exponent(fields[0] if len(fields) == 1 else fields[1] if fields else "")
     if not _NUMBER.fullmatch(count):
         raise SarscoreError(
             f"{path} starts with {header[:60]!r}, but a {kind} file starts with its number of units, "
@@ -34,6 +38,15 @@ def _claimed_units(header: str, path: Path, kind: str) -> int:
 
 
 def read_gal(data: bytes, path: Path) -> Links:
+    """A GAL file's counts show whether a line that starts with # is a comment or has an id."""
+    bare, marked = without_comments(data), without_plain_comments(data)
+    if len(marked) > len(bare):
+        with suppress(SarscoreError):
+            return _gal(marked, path)
+    return _gal(bare, path)
+
+
+def _gal(data: bytes, path: Path) -> Links:
     """Each unit has a line "id count", then a line of its neighbours, which is blank or absent for none."""
     lines = (
         (number, line.split()) for number, line in enumerate(data.decode().split("\n"), 1) if line.strip()
@@ -70,8 +83,8 @@ def _neighbours(lines: Iterator[tuple[int, list[str]]], count: int, context: str
     return listed
 
 
-def read_gwt(data: bytes, path: Path, decimal: str | None, directed: bool) -> Links:
-    """A header, then one "unit neighbour weight" line a link."""
+def read_gwt(data: bytes, path: Path, decimal: str | None, options: LinkOptions, kernel: bool) -> Links:
+    """A header, then one "unit neighbour value" line per link. A `kernel`'s values are not distances."""
     header, _, body = data.lstrip().partition(b"\n")
     fields = header.decode().split()
     if len(fields) == 3 and re.fullmatch(r"[\d.,e+-]+", fields[2]):
@@ -83,7 +96,9 @@ def read_gwt(data: bytes, path: Path, decimal: str | None, directed: bool) -> Li
         raise SarscoreError(
             f"A line of a GWT file holds two ids and a weight, but {path} has {frame.shape[1]} cells."
         )
-    links = from_edge_frame(frame, directed, None)
+    links = from_edge_frame(frame, options, None, zero_is_a_link=True)
+    if options.values is None and not kernel:
+        judge_values(links, usually_distances=True)
     links.ids = text.as_written(links.ids)
     assert links.ids is not None
     if len(links.ids) > n:
@@ -111,7 +126,7 @@ def read_with_libpysal(path: Path, format: str) -> Links:
             links = from_libpysal(file.read())
         finally:
             file.close()
-    if format in ("mat", "wk1"):  # bare matrices, whose ids libpysal makes up
+    if format == "wk1":  # a bare matrix, whose ids libpysal makes up
         assert links.ids is not None
         links = with_ids(links, links.ids.sort_values())
         links.ids = None

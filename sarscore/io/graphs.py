@@ -1,6 +1,7 @@
 """Links from matrices and graphs that are already in memory."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,14 +11,18 @@ import scipy.sparse as sp
 from sarscore.errors import SarscoreError, some
 from sarscore.io.ids import locate, tidy_ids, unique_ids
 from sarscore.io.links import Links, check_size, from_pairs
+from sarscore.io.listed import LinkOptions, Listed
 
 
-def undirected(links: Links) -> Links:
+def as_directed(links: Links, options: LinkOptions) -> Links:
+    """The links of a matrix, each running both ways if the user says that they are not directed."""
+    if options.directed:
+        return links
     entries = links.matrix.tocoo()
     entries.eliminate_zeros()
-    both = from_pairs(entries.row, entries.col, entries.data, entries.shape[0], links.ids, directed=False)
-    both.warnings, both.complete = links.warnings, links.complete
-    return both
+    values = None if options.values == "binary" and np.isfinite(entries.data).all() else entries.data
+    both = from_pairs(entries.row, entries.col, values, entries.shape[0], links.ids, directed=False)
+    return replace(links, matrix=both.matrix, direction_is_known=True)
 
 
 def check_square(shape: Sequence[int]) -> None:
@@ -41,7 +46,7 @@ def from_matrix(source: Any) -> Links:
 
 
 def from_edge_index(
-    index: np.ndarray, n: int | None, directed: bool, values: np.ndarray | None = None
+    index: np.ndarray, n: int | None, options: LinkOptions, values: np.ndarray | None = None
 ) -> Links:
     needed = int(index.max()) + 1 if index.size else 0
     n = needed if n is None else n
@@ -50,9 +55,7 @@ def from_edge_index(
             f"An edge_index holds positions from 0 to {n - 1:,}, but this runs from {index.min():,} to "
             f"{needed - 1:,}. For other ids, give a DataFrame of edges."
         )
-    links = from_pairs(index[0], index[1], values, n, directed=directed)
-    links.is_listed = directed
-    return links
+    return replace(Listed(index[0], index[1], values).links(n, None, options), is_listed=True)
 
 
 def is_square_frame(frame: pd.DataFrame) -> bool:
@@ -66,6 +69,14 @@ def is_square_frame(frame: pd.DataFrame) -> bool:
         )
     except SarscoreError:
         return len(frame) > 3
+
+
+def with_id_column_as_index(frame: pd.DataFrame) -> pd.DataFrame:
+    """A matrix that was read with its rows' labels as a first column, labelled; any other frame as it is."""
+    if frame.shape[1] != len(frame) + 1 or len(frame) < 4 or not frame.iloc[:, 0].is_unique:
+        return frame
+    labelled = frame.iloc[:, 1:].set_axis(frame.iloc[:, 0], axis=0)
+    return labelled if is_square_frame(labelled) else frame
 
 
 def from_square_frame(frame: pd.DataFrame) -> Links:
@@ -95,16 +106,17 @@ def from_square_frame(frame: pd.DataFrame) -> Links:
     return Links(from_matrix(values[:, positions]).matrix, rows)
 
 
-def from_networkx(graph: Any, directed: bool) -> Links:
+def from_networkx(graph: Any, options: LinkOptions) -> Links:
     position = {node: index for index, node in enumerate(graph)}
-    edges = list(graph.edges(data="weight", default=1.0))
+    edges = list(graph.edges(data="weight", default=None))
     ends = np.array([(position[unit], position[other]) for unit, other, _ in edges], np.int64).reshape(-1, 2)
-    values = _numbers([weight for _, _, weight in edges])
+    weighted = any(weight is not None for _, _, weight in edges)
+    values = as_numbers([1 if weight is None else weight for _, _, weight in edges]) if weighted else None
     ids = unique_ids(list(position), "The graph's nodes")
-    return from_pairs(ends[:, 0], ends[:, 1], values, len(ids), ids, directed and graph.is_directed())
+    return Listed(ends[:, 0], ends[:, 1], values, not graph.is_directed()).links(len(ids), ids, options)
 
 
-def _numbers(weights: list[Any]) -> np.ndarray:
+def as_numbers(weights: list[Any]) -> np.ndarray:
     try:
         return np.array(weights, np.float64)
     except (TypeError, ValueError) as error:
@@ -131,6 +143,6 @@ def from_neighbours(neighbours: Mapping[Any, Any]) -> Links:
             f"Some neighbours are not among the units ({some(named[positions < 0])}). Give each an entry of "
             "its own."
         )
-    values = _numbers([row[other] if isinstance(row, Mapping) else 1.0 for row in lists for other in row])
+    values = as_numbers([row[other] if isinstance(row, Mapping) else 1.0 for row in lists for other in row])
     rows = np.repeat(np.arange(len(ids)), [len(row) for row in lists])
     return from_pairs(rows, positions[codes], values, len(ids), ids)

@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Iterable
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ import pandas as pd
 from sarscore.errors import SarscoreError, counted, some
 
 _WHOLE_NUMBER = re.compile(r"([+-]?)0*([0-9]+)(?:\.0*)?")
+_WITH_EXPONENT = re.compile(r"-?[0-9](?:\.[0-9]+)?[eE]\+[01][0-9]")  # R writes 100000 as 1e+05
 
 
 _INVISIBLE = {0xA0: " ", 0x202F: " ", 0x200B: None, 0xFEFF: None}
@@ -86,6 +88,7 @@ def number_keys(ids: pd.Index) -> pd.Index:
         starts = {text[:1] for text in texts}
         if texts and starts.isdisjoint("+-0123456789"):
             return ids
+        texts = list(map(without_exponent, texts))
         matches = map(_WHOLE_NUMBER.fullmatch, texts)
         texts = [
             text if match is None else match[1].strip("+") + match[2]
@@ -94,6 +97,13 @@ def number_keys(ids: pd.Index) -> pd.Index:
         if not _are_short_digits([text.removeprefix("-") for text in texts]):
             return pd.Index(texts, dtype=object)
     return pd.Index(np.fromiter(map(int, texts), np.int64, len(texts)))
+
+
+def without_exponent(text: str) -> str:
+    """A whole number written with an exponent, in plain digits; other text as it is."""
+    if "+" in text and _WITH_EXPONENT.fullmatch(text) and (number := Decimal(text)) == int(number):
+        return str(int(number))
+    return text
 
 
 def _are_short_digits(texts: list[str]) -> bool:
@@ -105,7 +115,19 @@ def _are_short_digits(texts: list[str]) -> bool:
 def plain_ids(ids: pd.Index) -> pd.Index:
     """Ids read as text, as integers if that loses nothing."""
     keys = number_keys(ids)
-    return keys if keys.dtype == np.int64 and list(map(str, keys)) == list(ids) else ids
+    if keys is ids or keys.dtype != np.int64 or not keys.is_unique:
+        return ids
+    return keys if list(map(str, keys.tolist())) == list(map(without_exponent, ids.tolist())) else ids
+
+
+def counting_prefix(ids: pd.Index) -> str | None:
+    """The "V" of V1, V2, ... or the "n" of n0, n1, ...; None for ids that do not count in that way."""
+    first = re.fullmatch(r"(\D+)0*([01])", str(ids[0])) if len(ids) else None
+    if first is None:
+        return None
+    numbers = (str(id).removeprefix(first[1]) for id in ids)
+    counts = all(text.isdecimal() and int(text) == at for at, text in enumerate(numbers, int(first[2])))
+    return first[1] if counts else None
 
 
 def sort_order(ids: pd.Index) -> np.ndarray:

@@ -28,6 +28,7 @@ class Links:
     is_listed: bool = False  # given link by link, so that each pair may have been named only once
     direction_is_known: bool = False
     values_are_known: bool = False  # made by a builder, so surely weights
+    values_are_judged: bool = False  # a doubt about them has been raised already
 
     def name(self, positions: np.ndarray) -> str:
         return some(positions if self.ids is None else self.ids[positions[:10]])
@@ -90,7 +91,7 @@ def _agreed(links: Links, rows: np.ndarray, columns: np.ndarray, values: np.ndar
         raise SarscoreError(
             f"The link ({links.name(np.array([rows[first], columns[first]]))}) is repeated with different "
             f"weights, {ordered[clashes[0]]:g} and {ordered[clashes[0] + 1]:g}. Give each link one weight, "
-            "for example by summing the repeats."
+            'for example by summing the repeats, or pass values="binary" if they are times or not needed.'
         )
     return ordered[np.concatenate([[True], ~repeated])]
 
@@ -170,12 +171,3 @@ def normalise_rows(matrix: sp.csr_array) -> bool:
     sums = np.add.reduceat(np.abs(matrix.data), matrix.indptr[filled])
     matrix.data /= np.repeat(sums, counts[filled])
     return bool((np.abs(sums - 1) > _NORMALISED_TOLERANCE).any())
-
-
-def lists_a_pair_both_ways(matrix: sp.csr_array, transpose: sp.csr_array) -> bool:
-    step = 1 << 14  # most graphs show such a pair in the first block of rows
-    for start in range(0, matrix.shape[0], step):
-        both = matrix[start : start + step].multiply(transpose[start : start + step]).tocoo()
-        if (both.row + start != both.col).any():
-            return True
-    return False

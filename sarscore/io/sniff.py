@@ -2,6 +2,7 @@
 
 import csv
 import io
+import threading
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -21,8 +22,11 @@ _SEPARATOR_NAMES = {
     "whitespace": " ",
     r"\s+": " ",
 }
+_PANDAS_HEADERS = (["", "0", "1"], ["", "0", "1", "2"])  # of an array saved with its row numbers
 _SAMPLE_ROWS = 200
 _SAMPLE_CELLS = 50_000
+_LONGEST_CELL = 1 << 27
+_LIMIT_LOCK = threading.Lock()
 
 
 @dataclass
@@ -42,7 +46,7 @@ def rows_of(data: bytes, separator: str) -> Iterator[Row]:
         lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
     reader, line = csv.reader(lines, delimiter=separator, skipinitialspace=True), 1
     try:
-        for cells in reader:
+        for cells in _with_long_cells(reader):
             trimmed = [cell.strip() for cell in cells]
             if any(trimmed):
                 yield Row(line, trimmed)
@@ -51,6 +55,27 @@ def rows_of(data: bytes, separator: str) -> Iterator[Row]:
         raise SarscoreError(
             f"Line {line} opens a quotation mark that is never closed, or is too long."
         ) from error
+
+
+def _with_long_cells(reader: Iterator[list[str]]) -> Iterator[list[str]]:
+    """A cell of geometry can pass the csv module's limit, which is global and so is put back at once."""
+    while True:
+        with _LIMIT_LOCK:
+            usual = csv.field_size_limit(max(_LONGEST_CELL, csv.field_size_limit()))
+            try:
+                cells = next(reader, None)
+            finally:
+                csv.field_size_limit(usual)
+        if cells is None:
+            return
+        yield cells
+
+
+def offset_of(data: bytes, line: int, start: int = 0) -> int:
+    """Where a line starts, counting from 1 at `start`."""
+    for _ in range(line - 1):
+        start = data.find(b"\n", start) + 1 or len(data)
+    return start
 
 
 def sample_of(data: bytes, separator: str) -> list[Row]:
@@ -93,11 +118,27 @@ def find_separator(data: bytes) -> str:
         return WHITESPACE if spaced > shares.get(best, 0) else best
     # "1 2 0,5" and "1 2<tab>0.5" are three numbers each.
     rows = samples.get(WHITESPACE, [])
+    if best == "," and spaced >= 0.9 and _commas_are_decimal(rows, samples[best]):
+        return WHITESPACE
     if spaced == 1 and usual_width(rows) > usual_width(samples[best]):
         regular = len(rows[0].cells) == usual_width(rows)
         if regular and all(is_number(cell) for row in rows[1:] for cell in row.cells):
             return WHITESPACE
     return best
+
+
+def _commas_are_decimal(spaced: list[Row], split: list[Row]) -> bool:
+    """Whether, with spaces between the cells, every comma is in a number or in quoted text."""
+    width = usual_width(split)
+    could_be_rows = {row.line for row in split if len(row.cells) == width}  # the others may be titles
+    cells = [
+        cell
+        for at, row in enumerate(spaced)
+        if row.line in could_be_rows or at >= len(spaced) // 3 > 0
+        for cell in row.cells
+        if "," in cell and " " not in cell
+    ]
+    return all(is_number(cell, ",") and cell[0] != "," != cell[-1] for cell in cells)
 
 
 def _regular_share(rows: list[Row]) -> float:
@@ -128,7 +169,7 @@ def find_start(rows: list[Row], links: bool) -> tuple[int, bool]:
     # A title has few cells; a header may lack only the name of a column of row labels.
     wide = [at for at, row in enumerate(rows) if _could_start(row, width, used)] or [0]
     if links:
-        named = [at for at in wide[:10] if _names_ends(rows[at])]
+        named = [at for at in wide[:10] if _names_ends(rows[at]) or rows[at].cells in _PANDAS_HEADERS]
         if named:
             return named[0], True
     first_data = next((at for at in wide if _is_data(rows[at], numeric)), None)

@@ -104,16 +104,17 @@ def open_delimited(
     encoding: str | None,
     sheet: str | int | None,
     links: bool = False,
+    ragged: bool = False,
 ) -> Delimited:
     """A text file, or a sheet written out as one so that both follow the same rules."""
     if format != "excel":
-        return Delimited(read_utf8(path, encoding), path, options, links)
+        return Delimited(read_utf8(path, encoding), path, options, links, ragged)
     cells = _sheet(path, sheet)
     if options.decimal == ",":  # it describes numbers typed as text, so true numbers must be written alike
         cells = cells.map(lambda cell: repr(cell).replace(".", ",") if isinstance(cell, float) else cell)
     text = cells.to_csv(sep="\t", index=False, header=False, lineterminator="\n")
     options = TextOptions("\t", options.decimal, options.header, options.skip_rows, options.na_values)
-    delimited = Delimited(text.encode(), path, options, links)
+    delimited = Delimited(text.encode(), path, options, links, ragged)
     if options.decimal is None and cells.map(lambda cell: isinstance(cell, float)).any(axis=None):
         delimited.decimal = "."
     return delimited
@@ -179,26 +180,33 @@ def _arrow(path: Path, format: str) -> pd.DataFrame:
 def _gis(path: Path, format: str, encoding: str | None, layer: str | None) -> pd.DataFrame:
     geopandas = import_extra("geopandas", "geo", "Reading maps and DBF files")
     options = {"ignore_geometry": format == "dbf"} | ({} if encoding is None else {"encoding": encoding})
-    if path.suffix.lower() == ".zip" and (inside := _zipped_layers(path)):
-        name = inside[_chosen_layer(list(inside), layer, path)]
-        return geopandas.read_file(f"/vsizip/{path.resolve().as_posix()}/{name}", **options)
+    source: Any = path
+    if path.suffix.lower() != ".zip":
+        source = seekable(path)
+    elif inside := _zipped_layers(path):
+        name = _chosen_layer(list(inside), layer, path) if len(inside) > 1 else next(iter(inside))
+        source, layer = (
+            f"/vsizip/{path.resolve().as_posix()}/{inside[name]}",
+            None if len(inside) > 1 else layer,
+        )
     if path.suffix.lower() == ".shp" and not any(
         path.with_suffix(part).exists() for part in (".shx", ".SHX")
     ):
         raise SarscoreError(f"A shapefile is several files, and {path.with_suffix('.shx')} is not there.")
-    source = seekable(path)
     layer = _chosen_layer(list(geopandas.list_layers(source)["name"]), layer, path)
     return geopandas.read_file(source, layer=layer, **options)
 
 
 def _zipped_layers(path: Path) -> dict[str, str]:
-    """The shapefiles anywhere in an archive, or else its DBF files, by name; by path if names repeat."""
+    """The shapefiles anywhere in an archive, or else its other maps or DBF files, by name; by path if names repeat."""
     with zipfile.ZipFile(path) as archive:
         archives.check_archive(archive, path)
         names = archives.members(archive)
-    shapes, tables = ([name for name in names if name.lower().endswith(end)] for end in (".shp", ".dbf"))
-    layers = {Path(name).stem: name for name in shapes or tables}
-    return layers if len(layers) == len(shapes or tables) else {name[:-4]: name for name in shapes or tables}
+    for suffixes in ((".shp",), (".gpkg", ".geojson", ".json", ".fgb"), (".dbf",)):
+        if files := [name for name in names if name.lower().endswith(suffixes)]:
+            layers = {Path(name).stem: name for name in files}
+            return layers if len(layers) == len(files) else {name.rpartition(".")[0]: name for name in files}
+    return {}
 
 
 def _chosen_layer(layers: list[str], layer: str | None, path: Path) -> str:

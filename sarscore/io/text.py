@@ -17,6 +17,7 @@ from sarscore.io.capacity import check_memory
 
 MAX_TEXT_BYTES = 8 << 30
 _COMPRESSED_SUFFIXES = (".gz", ".bz2", ".xz", ".zip")
+_XML_ENCODING = re.compile(rb"""<\?xml[^>]*encoding=["'](?!(?i:utf))([\w-]+)""")
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -90,6 +91,8 @@ def read_utf8(path: Path, encoding: str | None) -> bytes:
     encoding = next(
         (name for mark, name in _MARKS if data.startswith(mark)), encoding or _unmarked_utf16(data)
     )
+    if encoding is None and (declared := _XML_ENCODING.match(data)):
+        encoding = declared[1].decode()
     if encoding is None and b"\0" in data[:4096].rstrip(b"\0"):
         raise SarscoreError(
             f"{path} holds NUL bytes, so it is not plain text. Give it the suffix of its format, or pass "

@@ -1,6 +1,6 @@
 """Links from the objects of other libraries, none of which is imported to find out what it is."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -9,8 +9,9 @@ import scipy.sparse as sp
 import torch
 
 from sarscore.errors import SarscoreError
-from sarscore.io.edges import from_edge_frame
+from sarscore.io.edges import Columns, from_edge_frame
 from sarscore.io.graphs import (
+    as_directed,
     check_square,
     from_edge_index,
     from_libpysal,
@@ -19,15 +20,14 @@ from sarscore.io.graphs import (
     from_networkx,
     from_square_frame,
     is_square_frame,
-    undirected,
+    with_id_column_as_index,
 )
 from sarscore.io.links import Links
+from sarscore.io.listed import LinkOptions
 from sarscore.io.tables import as_frame
 
-Columns = Sequence[str | int] | None
 
-
-def to_links(source: Any, directed: bool, columns: Columns, n: int | None) -> Links:
+def to_links(source: Any, options: LinkOptions, columns: Columns, n: int | None) -> Links:
     """Links from a matrix, a graph or a table of edges; `n` sizes an edge_index."""
     libraries = {kind.__module__.partition(".")[0] for kind in type(source).__mro__}
     if isinstance(source, Links):
@@ -35,15 +35,16 @@ def to_links(source: Any, directed: bool, columns: Columns, n: int | None) -> Li
     if libraries & {"polars", "pyarrow"}:
         source = as_frame(source)
     if isinstance(source, pd.DataFrame):
+        source = source if columns is not None else with_id_column_as_index(source)
         if columns is not None or not is_square_frame(source):
-            return from_edge_frame(source, directed, columns)
+            return from_edge_frame(source, options, columns)
         links = from_square_frame(source)
     elif columns is not None:
         raise SarscoreError(f"columns= applies to a table of edges, not to {type(source).__name__}.")
     elif is_pyg_data(source):
-        return _from_pyg(source, directed, n)
+        return _from_pyg(source, options, n)
     elif "networkx" in libraries:
-        return from_networkx(source, directed)
+        return from_networkx(source, options)
     elif "libpysal" in libraries and hasattr(source, "sparse"):
         links = from_libpysal(source)
     elif isinstance(source, Mapping):
@@ -55,18 +56,18 @@ def to_links(source: Any, directed: bool, columns: Columns, n: int | None) -> Li
     else:
         array = _to_array(source)
         if array.shape[0] == 2 != array.shape[1] and array.dtype.kind in "iu":
-            return from_edge_index(array, n, directed)
+            return from_edge_index(array, n, options)
         if array.shape[0] != array.shape[1] == 2:
-            return from_edge_frame(pd.DataFrame(array), directed, None)
+            return from_edge_frame(pd.DataFrame(array), options, None)
         links = from_matrix(array)
-    return links if directed else undirected(links)
+    return as_directed(links, options)
 
 
 def is_pyg_data(source: object) -> bool:
     return any(kind.__module__.startswith("torch_geometric.data.") for kind in type(source).__mro__)
 
 
-def _from_pyg(data: Any, directed: bool, n: int | None) -> Links:
+def _from_pyg(data: Any, options: LinkOptions, n: int | None) -> Links:
     """Links from each edge's source to its target, before `flow` is applied."""
     if not hasattr(type(data), "edge_index"):
         raise SarscoreError(
@@ -76,12 +77,12 @@ def _from_pyg(data: Any, directed: bool, n: int | None) -> Links:
     if data.edge_index is None:
         if not isinstance(getattr(data, "adj_t", None), torch.Tensor):
             raise SarscoreError("This Data has no edge_index, and no adj_t that is a torch tensor.")
-        return to_links(data.adj_t.t(), directed, None, n)
+        return to_links(data.adj_t.t(), options, None, n)
     values = None if data.edge_weight is None else _to_array(data.edge_weight.reshape(1, -1))[0]
     index = _to_array(data.edge_index)
     if values is not None and len(values) != index.shape[1]:
         raise SarscoreError(f"edge_weight has {len(values):,} entries for {index.shape[1]:,} edges.")
-    links = from_edge_index(index, data.num_nodes if n is None else n, directed, values)
+    links = from_edge_index(index, data.num_nodes if n is None else n, options, values)
     if values is None and data.edge_attr is not None and data.edge_attr.numel() == index.shape[1]:
         links.warnings.append(
             "Every link has weight 1: edge_attr was not used. If it holds the weights, set "

@@ -2,26 +2,23 @@
 
 import os
 from collections.abc import Sequence
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from sarscore.errors import SarscoreError, check_choice, some
-from sarscore.io import gis_files, matrix_files
 from sarscore.io.capacity import within_memory
-from sarscore.io.delimited import TextOptions, without_comments
-from sarscore.io.edges import from_edge_frame
-from sarscore.io.graphs import undirected
-from sarscore.io.ids import number_keys, sort_order, unique_ids
+from sarscore.io.delimited import TextOptions
+from sarscore.io.ids import counting_prefix, number_keys, sort_order, unique_ids
+from sarscore.io.link_files import FORMATS, Request
+from sarscore.io.link_values import Values
 from sarscore.io.links import Links, with_ids
+from sarscore.io.listed import link_options
+from sarscore.io.matrix_files import read_matlab, read_numpy
 from sarscore.io.progress import stage
-from sarscore.io.tables import open_delimited, read_typed, table_format
-from sarscore.io.text import existing_file, read_utf8, suffix_of
+from sarscore.io.text import existing_file
 from sarscore.weights.objects import to_links
 from sarscore.weights.weights import Flow, Ids, Normalization, SelfLinks, Weights, WeightsSource, frozen
-
-_FORMATS = ("edges", "matrix", "gal", "gwt", "kwt", "mtx", "npz", "npy", *gis_files.LIBPYSAL_FORMATS)
 
 
 @stage("reading the weights")
@@ -43,80 +40,48 @@ def read_weights(
     skip_rows: int = 0,
     sheet: str | int | None = None,
     flow: Flow | None = None,
+    values: Values | None = None,
 ) -> Weights:
-    """Read an edge list, a GAL, GWT or KWT file, or a matrix. Options left at None are detected.
+    """Read an edge list, a graph file, a GAL or GWT file, or a matrix. Options left at None are detected.
 
     Args:
         directed: False makes every link run both ways.
         normalize: "row", "spectral" or "none".
         ids: Labels for the rows of a file that has none; otherwise all the units, in the order wanted.
         first_id: Number the units from this, usually 0 or 1, where a file has no ids or just counts them.
-        format: "edges", "matrix", "gal", "gwt", "kwt", "mtx", "npz" or "npy"; or, through libpysal, "swm",
-            "mat", "wk1", "arcgis_dbf", "arcgis_text", "geobugs_text" or "stata_text".
+        format: "edges", "adjlist", "matrix", "gal", "gwt", "kwt", "mtx", "npz", "npy", "mat", "graphml",
+            "gexf", "gml", "pajek" or "json"; or, through libpysal, "swm", "wk1", "arcgis_dbf",
+            "arcgis_text", "geobugs_text" or "stata_text". By default, from the suffix or the content.
         columns: An edge list's unit, neighbour and optional weight columns, by name or position from 0.
         self_links: "drop" or "keep".
         flow: By default a link from a to b makes b a neighbour of a, so that b's outcome acts on a's.
             "source_to_target" turns every link round.
+        values: What to make of the number on a link: "weight" uses it, "binary" counts all links alike, and
+            "inverse" takes 1/value. The default is "weight", with a warning for distances or times.
+        sheet: A workbook's sheet, or a MATLAB file's variable.
 
     The other options are those of `read_table`.
     """
-    check_choice("format", format, (None, *_FORMATS))
-    file, options = existing_file(path), TextOptions(separator, decimal, header, skip_rows)
-    suffix = suffix_of(file)
-    format = format or {"mm": "mtx"}.get(suffix, suffix if suffix in _FORMATS[2:] else None)
-    if format in (None, "edges", "matrix"):
-        links = _from_table(file, format, options, encoding, sheet, directed, columns)
-    elif columns is not None:
-        raise SarscoreError(f"columns= applies to an edge list, not to a {format} file.")
-    elif format in ("npz", "npy"):
+    check_choice("format", format, (None, *FORMATS))
+    text = TextOptions(separator, decimal, header, skip_rows)
+    request = Request(existing_file(path), link_options(directed, values), text, columns, encoding, sheet)
+    format = format or request.format_by_suffix()
+    if format in ("npz", "npy", "mat"):
+        array = read_matlab(request.path, sheet) if format == "mat" else read_numpy(request.path)
         count = None if ids is None else len(unique_ids(ids, "ids"))
-        links = to_links(matrix_files.read_numpy(file), directed, None, count)
-    elif format in ("gwt", "kwt"):
-        links = gis_files.read_gwt(read_utf8(file, encoding), file, decimal, directed)
+        links = to_links(array, request.options, columns, count)
     else:
-        if format == "gal":
-            links = gis_files.read_gal(without_comments(read_utf8(file, encoding)), file)
-        elif format == "mtx":
-            links = matrix_files.read_matrix_market(read_utf8(file, encoding), file)
-        else:
-            links = gis_files.read_with_libpysal(file, str(format))
-        links = links if directed else undirected(links)
+        links = request.links(format, by_number=first_id is not None)
     if first_id is not None:
         links = _renumbered(links, first_id)
-    return Weights(links, ids, normalize, directed=directed, self_links=self_links, flow=flow)
-
-
-def _from_table(
-    file: Path,
-    format: str | None,
-    options: TextOptions,
-    encoding: str | None,
-    sheet: str | int | None,
-    directed: bool,
-    columns: Sequence[str | int] | None,
-) -> Links:
-    container = table_format(file)
-    if container == "gis" and columns is None:
-        raise SarscoreError(
-            f"{file} is a map, not a list of links. Build weights from it with Weights.contiguity, "
-            "Weights.knn or Weights.distance_band."
-        )
-    if container not in ("text", "excel"):
-        return to_links(read_typed(file, container, encoding), directed, columns, None)
-    text = open_delimited(file, container, options, encoding, sheet, links=True)
-    if format == "matrix" or (format is None and columns is None and matrix_files.is_square_text(text)):
-        links = matrix_files.read_square_text(text)
-        return links if directed else undirected(links)
-    links = from_edge_frame(text.frame(), directed, columns)
-    links.ids = text.as_written(links.ids)
-    return links
+    return Weights(links, ids, normalize, directed=directed, self_links=self_links, flow=flow, values=values)
 
 
 def _renumbered(links: Links, first_id: int) -> Links:
     if isinstance(first_id, bool) or not isinstance(first_id, int):
         raise SarscoreError(f"first_id must be a whole number, usually 0 or 1, not {first_id!r}.")
     n = links.matrix.shape[0]
-    if links.ids is not None:
+    if links.ids is not None and counting_prefix(links.ids) is None:
         keys = number_keys(links.ids)
         if keys.dtype != np.int64 or keys.min() not in (0, 1) or keys.max() - keys.min() != n - 1:
             raise SarscoreError(

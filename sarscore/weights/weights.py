@@ -11,15 +11,17 @@ import scipy.sparse as sp
 from torch import Tensor
 
 from sarscore.errors import SarscoreError, check_choice, warn
+from sarscore.io.direction import note_one_way
 from sarscore.io.ids import unique_ids
+from sarscore.io.link_values import Values, apply_values
 from sarscore.io.links import (
     Links,
     apply_rules,
-    lists_a_pair_both_ways,
     normalise_rows,
     submatrix,
     with_ids,
 )
+from sarscore.io.listed import link_options
 from sarscore.io.progress import stage
 from sarscore.io.tables import TableSource
 from sarscore.linalg.learnt import LinkValues, with_link_values
@@ -67,6 +69,9 @@ class Weights(Lag):
             source names its neighbour, so the link is W[source, target]. With "source_to_target" it is
             W[target, source], as in PyTorch Geometric. The default is the second for a `Data` object, and
             the first for all else, a bare edge_index included.
+        values: What to make of the number on a link: "weight" uses it, "binary" counts all links alike, and
+            "inverse" takes 1/value, for distances. The default is "weight", with a warning where the
+            numbers look like distances or times.
     """
 
     def __init__(
@@ -80,16 +85,20 @@ class Weights(Lag):
         self_links: SelfLinks = "drop",
         n: int | None = None,
         flow: Flow | None = None,
+        values: Values | None = None,
     ) -> None:
         check_choice("normalize", normalize, get_args(Normalization))
         check_choice("self_links", self_links, get_args(SelfLinks))
         check_choice("flow", flow, (None, *get_args(Flow)))
-        if directed not in (True, False):
-            raise SarscoreError(f"directed must be True or False, not {directed!r}.")
+        options = link_options(directed, values)
         if isinstance(source, Weights):
             source = Links(source.to_scipy(), source.ids, complete=origin_of(source).complete)
+            source.direction_is_known = source.values_are_judged = True
         ids = None if ids is None else unique_ids(ids, "ids")
-        links = to_links(source, directed, columns, len(ids) if n is None and ids is not None else n)
+        links = to_links(source, options, columns, len(ids) if n is None and ids is not None else n)
+        if flow is None and directed:
+            note_one_way(links)
+        apply_values(links, values)
         if flow == "source_to_target" or (flow is None and is_pyg_data(source)):
             links.matrix = links.matrix.T.tocsr()
         if ids is not None:
@@ -103,15 +112,6 @@ class Weights(Lag):
                 'To keep their relative sizes across rows, pass normalize="spectral" or "none".'
             )
         operator = _operator_for(links.matrix, normalize)
-        if (
-            links.is_listed
-            and links.matrix.nnz
-            and not lists_a_pair_both_ways(links.matrix, operator.sparse.to_scipy(transposed=True))
-        ):
-            links.warnings.append(
-                "The edge list was read as directed but never lists a pair both ways, so it is probably "
-                "undirected. If so, pass directed=False."
-            )
         self._adopt(operator, links.ids, normalize, Origin(links.complete, tuple(links.warnings)))
         for message in links.warnings:
             warn(message)
