@@ -32,10 +32,10 @@ _SUFFIXES = {"mm": "mtx", "net": "pajek", "paj": "pajek", "cyjs": "json", "multi
 _UNREAD_SUFFIXES = ("dot", "gv", "gdf", "dl", "sif", "lgl", "gw", "g6", "s6", "gpickle", "gephi", "gt", "vna")
 _BEGINNINGS = {
     "mtx": rb"%%MatrixMarket",
-    "pajek": rb"(?i)(?:%.*\s+)*\*(?:vertices|network)\b",
+    "pajek": rb"(?i)(?:%.*+\s++)*+\*(?:vertices|network)\b",
     "graphml": rb"(?s)<.*?(?<=<)graphml\b",
     "gexf": rb"(?s)<.*?(?<=<)gexf\b",
-    "gml": rb"(?:(?:Creator|Version|#).*\s+)*graph\s*\[",
+    "gml": rb"(?:(?:Creator|Version|#).*+\s++)*+graph\s*\[",
     "json": rb'\{\s*"|\[\s*[\[{]',
     "adjlist": rb"#.*\n# GMT .*\n#",  # the heading that networkx gives one
     "gwt": rb"0 \d+ [^\d\s]\S* \S+ *\n\S+ +\S+ +\S+ *\n",

@@ -26,6 +26,9 @@ _ADJLIST_ADVICE = 'If each line gives a unit and then its neighbours, pass forma
 def read_link_text(
     text: Delimited, format: str | None, options: LinkOptions, columns: Sequence[str | int] | None
 ) -> Links:
+    could_be_lists = format is None and columns is None and _could_be_lists(text.sample)
+    if could_be_lists and len({len(row.cells) for row in text.sample if all(map(is_number, row.cells))}) > 3:
+        raise SarscoreError(f"The lines of {text.path} differ in length. {_ADJLIST_ADVICE}")
     try:
         if format == "matrix" or (format is None and columns is None and is_square_text(text)):
             links = read_square_text(text)
@@ -33,7 +36,7 @@ def read_link_text(
         frame = text.frame()
         links = from_edge_frame(frame, options, columns)
     except SarscoreError as error:
-        if format is None and columns is None and _could_be_lists(text.sample):
+        if could_be_lists:
             raise SarscoreError(f"{error} {_ADJLIST_ADVICE}") from error
         raise
     if text.options.header is None and isinstance(frame.columns[0], int) and len(frame) > 1:
@@ -92,7 +95,7 @@ def read_adjacency_lists(text: Delimited, options: LinkOptions) -> Links:
     lines = [row.cells for row in sniff.rows_of(text.data, text.separator)]
     lines = [[cells[0].removesuffix(":"), *cells[1:]] for cells in lines]
     # Numbers may be set off in any way, as in "1: [2, 3]".
-    if re.fullmatch(rb"""\s*.*\n[\d\s,;:|\[\]()"']*""", text.data) and all(cells[0] for cells in lines):
+    if re.fullmatch(rb"""\s*+.*+[\d\s,;:|\[\]()"']*+""", text.data) and all(cells[0] for cells in lines):
         lines = [_LISTED_ID.findall(" ".join(cells)) for cells in lines]
     lines = [cells for cells in lines if cells]
     has_header = text.options.header
@@ -125,6 +128,8 @@ def _one_line_each(lines: list[list[str]]) -> _Lists:
     """Shorter lists may be padded with empty cells or NA, which is also Namibia if it has a line."""
     units = [cells[0] for cells in lines]
     known = set(units)
+    if len(lines) > 4 and all(cells[1:2] == [str(sum(map(bool, cells)) - 2)] for cells in lines):
+        lines = [cells[1:] for cells in lines]  # the second cell counts the neighbours
 
     def named(cell: str) -> list[str]:
         if cell in known:

@@ -43,7 +43,7 @@ def read_matrix_market(data: bytes, path: Path, options: LinkOptions) -> Links:
 
 def _plain_market(data: bytes, path: Path) -> bytes:
     """SciPy reads a number up to the first character that it does not expect: 1.5D-1 as 1.5, 0,5 as 0."""
-    top = re.match(rb"(?:[ \t]*(?:%.*)?\n)*.*\n", data)
+    top = re.match(rb"(?:[ \t]*+(?:%.*+)?\n)*.*\n", data)
     assert top is not None
     head, body = top[0], data[top.end() :]
     banner = head[: head.index(b"\n")].lower().split()

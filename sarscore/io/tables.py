@@ -185,10 +185,8 @@ def _gis(path: Path, format: str, encoding: str | None, layer: str | None) -> pd
         source = seekable(path)
     elif inside := _zipped_layers(path):
         name = _chosen_layer(list(inside), layer, path) if len(inside) > 1 else next(iter(inside))
-        source, layer = (
-            f"/vsizip/{path.resolve().as_posix()}/{inside[name]}",
-            None if len(inside) > 1 else layer,
-        )
+        source = f"/vsizip/{path.resolve().as_posix()}/{inside[name]}"
+        layer = None if len(inside) > 1 else layer
     if path.suffix.lower() == ".shp" and not any(
         path.with_suffix(part).exists() for part in (".shx", ".SHX")
     ):
@@ -198,7 +196,7 @@ def _gis(path: Path, format: str, encoding: str | None, layer: str | None) -> pd
 
 
 def _zipped_layers(path: Path) -> dict[str, str]:
-    """The shapefiles anywhere in an archive, or else its other maps or DBF files, by name; by path if names repeat."""
+    """An archive's shapefiles, or else its other maps or DBF files, by name; by path if names repeat."""
     with zipfile.ZipFile(path) as archive:
         archives.check_archive(archive, path)
         names = archives.members(archive)

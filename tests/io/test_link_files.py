@@ -108,6 +108,7 @@ SAME = {
     + lines("Ward {0}, OH|{0}|Ward {1}, OH|{1}"),
     "lists.adjlist": lists("{} {}"),
     "commas.adjlist": "id,neighbours\n" + lists("{},{}", ","),
+    "counted.adjlist": lists("{} {count} {}"),
     "colons.adjlist": lists("{}: [{}]", ", "),
     "quoted.adjlist": lists('{},"{}"', " "),
     "padded.adjlist": "".join(
