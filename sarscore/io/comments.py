@@ -60,7 +60,7 @@ def links_only(data: bytes, path: Path, separator: str | None, ragged: bool = Fa
         cells = next(sniff.rows_of(line[0], separator)).cells
         return cells if len(cells) == width > 1 or (ragged and len(cells) > 1) else []
 
-    lines = []
+    lines: list[list[str]] = []
     for line in _MARKED_LINE.finditer(marked, 0, end):
         lines += filter(None, [cells_of(line)])
         if len(lines) == _LINES_TRIED:

@@ -123,7 +123,7 @@ def _node_link(graph: Record, path: Path, options: LinkOptions, columns: Columns
         rows = zip(nodes, graph["adjacency"], strict=True)
         edges = [{**edge, "source": node["id"], "target": edge["id"]} for node, row in rows for edge in row]
     else:
-        edges = flat(graph.get("links", graph.get("edges", [])))
+        edges = flat(graph.get("links") or graph.get("edges") or [])
     two_way = graph.get("directed") is False or graph.get("options", {}).get("type") == "undirected"
     if columns is not None or not nodes:
         return from_edge_frame(

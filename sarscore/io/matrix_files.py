@@ -76,8 +76,8 @@ def _plain_market(data: bytes, path: Path) -> bytes:
 def read_matlab(path: Path, variable: str | int | None) -> Any:
     """The one square matrix of a .mat file, dense or sparse, or else its one table of links."""
     with reading(path, "a MATLAB file"):
-        source = seekable(path)
-        source = str(source) if isinstance(source, Path) else source
+        opened = seekable(path)
+        source = str(opened) if isinstance(opened, Path) else opened
         if scipy.io.matlab.matfile_version(source)[0] == 2:
             raise SarscoreError(f"{path} is in MATLAB's HDF5 format. Save it with save(..., '-v7').")
         shapes = [shape for _, shape, kind in scipy.io.whosmat(source) if kind not in ("sparse", "logical")]

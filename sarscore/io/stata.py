@@ -4,7 +4,6 @@ import json
 from pathlib import Path
 from typing import BinaryIO
 
-import numpy as np
 import pandas as pd
 
 from sarscore.io.ids import locate, tidy_ids
@@ -49,6 +48,6 @@ def as_weights_spell(table: pd.DataFrame, column: pd.Series, known: pd.Index | N
         return column
 
     def matches(ids: pd.Series) -> int:
-        return np.count_nonzero(locate(tidy_ids(ids, "The ids").unique(), known) >= 0)
+        return int((locate(tidy_ids(ids, "The ids").unique(), known) >= 0).sum())
 
     return numbers if matches(numbers) > matches(column) else column
