@@ -29,6 +29,7 @@ plugins:
             members_order: source
             merge_init_into_class: true
             separate_signature: true
+            line_length: 100
             show_bases: false
             show_if_no_docstring: true
             show_root_heading: true
@@ -51,9 +52,11 @@ nav:
       - Input: input.md
       - Formulas and matching: formulas.md
       - Models: models.md
+      - Missing values and absorbed effects: incomplete.md
       - Estimators: estimators.md
       - Inference: inference.md
       - Impacts and intervals: impacts.md
+      - Prediction: prediction.md
       - Reporting: reporting.md
       - Command line: cli.md
       - Performance: performance.md
@@ -67,4 +70,5 @@ nav:
       - Data and weights: api/data.md
       - Results: api/results.md
       - Modules: api/models.md
+      - The training loop: api/training.md
       - Simulation and forms: api/simulation.md

@@ -11,8 +11,16 @@ from importlib import import_module
 import griffe
 
 
-class SpeltOutOptions(griffe.Extension):
+class Reference(griffe.Extension):
+    def on_class_members(self, *, cls, **_):
+        """Leave out the attributes that nothing describes, unless they are what a dataclass is for."""
+        if not any("dataclass" in decorator.callable_path for decorator in cls.decorators):
+            for name, member in list(cls.members.items()):
+                if member.is_attribute and "property" not in member.labels and not member.docstring:
+                    cls.del_member(name)
+
     def on_function_instance(self, *, func, **_):
+        """Spell out the options of `fit` and `fit_arrays`."""
         if not any(decorator.callable_path.endswith(".spelt_out") for decorator in func.decorators):
             return
         live = getattr(import_module(func.module.path), func.name)
