@@ -17,10 +17,11 @@ from sarscore.estimators.combinations import check_combination
 from sarscore.estimators.optimum import describe
 from sarscore.estimators.solution import Solution, solve
 from sarscore.inference.point import Point
-from sarscore.linalg.blocks import DENSE_LIMIT
 from sarscore.models.base import ModelInputs, SpatialModel
+from sarscore.models.bounds import constrain, unconstrain_all
 from sarscore.models.copies import linear_copy
 from sarscore.models.registry import model_name
+from sarscore.models.start import Profile
 from sarscore.problem.assembly import regressors, resolved
 from sarscore.problem.build import checked, problem_of
 from sarscore.problem.problem import Problem
@@ -30,9 +31,8 @@ from sarscore.results.recording import record_of
 from sarscore.results.result import Result
 from sarscore.storage.record import Record
 
-# How far, in standard errors, a module may be from its estimator's answer. Probes and a mean module's
-# early stopping each leave a gap that more training would not close.
-_NEAR, _NEAR_ROUGHLY, _FAR = 0.2, 0.7, 2.0
+# How far, in standard errors, a module may be from the minimum. A mean module is stopped short of it.
+_NEAR, _NEAR_WITH_MEAN, _FAR = 0.2, 0.7, 2.0
 
 
 def trained_result(trained: SpatialModel, dataset: Dataset, choice: Choice, warnings: list[str]) -> Result:
@@ -139,15 +139,32 @@ def _solution_at(
         settings = replace(settings, cov="robust")
     check_combination(name, problem, settings)
     own.methods = reference.estimate.methods
-    own.converged = _is_estimate(own, reference, problem, has_mean=trained.mean is not None)
+    best = _held_out_minimum(reference, problem) or reference.estimate
+    own.converged = _is_estimate(own, best, name, problem, has_mean=trained.mean is not None)
     if known := _other_parameters(trained):
         warn(f"The standard errors treat {', '.join(known)} as known, although they were trained.")
     errors = standard_errors(name, problem, own, settings.cov, settings)
     return replace(reference, settings=settings, estimate=own, errors=errors)
 
 
-def _is_estimate(own: Estimate, reference: Solution, problem: Problem, has_mean: bool) -> bool:
-    best, where = reference.estimate, describe(problem, own.spatial.cpu().numpy())
+def _held_out_minimum(reference: Solution, problem: Problem) -> Estimate | None:
+    """With NaN in y, a fit has other probes than a module's loss, and its "qmle" adjusts the score."""
+    dataset, bounds, estimate = problem.dataset, problem.model.bounds, reference.estimate
+    if dataset is None or dataset.unobserved is None or reference.name not in ("qsm", "qmle"):
+        return None
+    if dataset.incomplete is not None or dataset.absorbed or dataset.stack or not estimate.converged:
+        return None
+    y = torch.where(dataset.unobserved[:, None], torch.nan, problem.y)
+    profile = Profile(problem.system, bounds, y, problem.X, likelihood=reference.name == "qmle")
+    found = profile.search(unconstrain_all(estimate.spatial, bounds), everywhere=False)
+    if found is None:
+        return None
+    local = profile.local(found)
+    return Estimate(constrain(found, bounds), local.beta, local.sigma2)
+
+
+def _is_estimate(own: Estimate, best: Estimate, name: str, problem: Problem, has_mean: bool) -> bool:
+    where = describe(problem, own.spatial.cpu().numpy())
     if not problem.is_interior(own.spatial):
         warn(
             f"The module has ended at its bound ({where}). This is not an estimate and has no standard "
@@ -158,8 +175,7 @@ def _is_estimate(own: Estimate, reference: Solution, problem: Problem, has_mean:
         warn(f"The module ({where}) is not at a minimum: there is none inside the bounds.")
         return False
     gap = _distance(own, best, problem, has_mean)
-    is_rough = has_mean or (problem.dof < problem.n and problem.n > DENSE_LIMIT)
-    if gap <= (_NEAR_ROUGHLY if is_rough else _NEAR):
+    if gap <= (_NEAR_WITH_MEAN if has_mean else _NEAR):
         own.statistics = {} if has_mean else best.statistics
         return True
     target = describe(problem, best.spatial.cpu().numpy()) or f"sigma2 = {best.sigma2:.3g}"
@@ -172,8 +188,8 @@ def _is_estimate(own: Estimate, reference: Solution, problem: Problem, has_mean:
         return True
     warn(
         f"The module is not at a minimum: it is about {gap:.2g} standard errors from the answer of "
-        f'estimator="{reference.name}" ({target}). Train longer, after model.initialize(y, X, weights). '
-        'If it was trained on the likelihood, pass estimator="qmle".'
+        f'estimator="{name}" ({target}). Train longer, after model.initialize(y, X, weights).'
+        + ("" if name == "qmle" else ' If it was trained on the likelihood, pass estimator="qmle".')
     )
     return gap <= _FAR
 

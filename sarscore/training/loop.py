@@ -21,6 +21,7 @@ from sarscore.io.progress import advance, stage
 from sarscore.models.base import SpatialModel, Values, checked_data, evaluating
 from sarscore.models.bounds import at_edge
 from sarscore.models.linear import LinearModel
+from sarscore.storage.values import plain
 from sarscore.training import checkpoint, steps
 from sarscore.training.checkpoint import Checkpoint
 from sarscore.training.settings import LossName, OptimizerSource, Settings
@@ -183,7 +184,10 @@ class _Run:
 
     def _resume(self, path: Path) -> None:
         stored = checkpoint.read(path)
-        if changed := [name for name, value in self._identity.items() if stored.identity.get(name) != value]:
+        # An option that a later torch has added is no difference.
+        if changed := [
+            name for name, value in self._identity.items() if stored.identity.get(name, value) != value
+        ]:
             raise SarscoreError(
                 f"{path} is from a run that differs in its {' and '.join(changed)}. Use a new folder, "
                 "or remove the file to start again."
@@ -227,7 +231,7 @@ def _identity(
         "parameters": [list(parameter.shape) for parameter in model.parameters()],
         "layers": [[type(layer).__name__, getattr(layer, "p", None)] for layer in layers],
         "optimizer": type(optimizer).__name__,
-        **{name: float(optimizer.defaults.get(name, 0)) for name in ("lr", "weight_decay")},
+        **{name: plain(value) for name, value in optimizer.defaults.items()},
         "loss": settings.loss,
         "batch_size": settings.batch_size and int(settings.batch_size),
         "validation": float(settings.validation),

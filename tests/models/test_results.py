@@ -82,6 +82,14 @@ def test_a_module_with_its_own_constructor_and_one_with_held_out_units():
     np.testing.assert_allclose(result.predict(kind="best"), model.predict(X, W, HIDDEN)[HIDDEN.isnan()])
 
 
+def test_a_module_at_the_held_out_likelihood_s_maximum_is_not_warned_of(columbus):
+    table = columbus.table
+    y, X = table["CRIME"].where(table["id"] % 10 > 0), table.assign(one=1.0)[["one", "INC"]]
+    model = train(SAR(2), y, X, columbus.weights, loss="likelihood", epochs=0).model
+    result = sarscore.fit_arrays(y, X, columbus.weights, model=model, estimator="qmle", missing="marginalize")
+    assert result.converged and not result.warnings
+
+
 def test_a_module_that_is_not_at_a_minimum_is_warned_of():
     model = SAR(3).initialize(y, X, W)
     model.raw_beta.data[1] += 1 / 200**0.5

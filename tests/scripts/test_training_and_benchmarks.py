@@ -7,6 +7,8 @@ import pytest
 import reference
 import torch
 
+import sarscore
+
 SCRIPTS = Path(__file__).resolve().parents[2] / "scripts"
 
 
@@ -43,8 +45,14 @@ def test_lightning_trains_on_a_directed_pytorch_geometric_graph(tmp_path, monkey
     pytest.importorskip("torch_geometric")
     pytest.importorskip("lightning")
     monkeypatch.chdir(tmp_path)
-    result = script("training/with_lightning.py")["main"](n=500, epochs=80)
-    assert abs(result.params["lambda"] - 0.55) < 2 * result.std_errors["lambda"] < 0.15
+    example = script("training/with_lightning.py")
+    result, graph = example["main"](n=500, epochs=80), example["simulated_graph"](500)
+    true_terms = torch.column_stack([torch.ones(500), torch.sin(2 * graph.x[:, 0]), graph.x[:, 1]])
+    weights = sarscore.Weights(graph.edge_index.flip(0), n=500)
+    y = example["training_labels"](graph)
+    oracle = sarscore.fit_arrays(y, true_terms, weights, estimator="qsm", missing="marginalize")
+    assert result.params["lambda"] == pytest.approx(oracle.params["lambda"], abs=0.03)
+    assert result.std_errors["lambda"] == pytest.approx(oracle.std_errors["lambda"], rel=0.15)
 
 
 @pytest.mark.filterwarnings("ignore::sarscore.SarscoreWarning")

@@ -133,6 +133,10 @@ def test_a_checkpoint_of_another_run_or_a_damaged_one_is_refused(tmp_path):
     text = path.read_text()
     with pytest.raises(SarscoreError, match="differs in its data and lr"):
         train(SAR(2), 2 * y, X, W, lr=0.5, folder=tmp_path)
+    with pytest.raises(SarscoreError, match="differs in its betas"):
+        train(
+            SAR(2), y, X, W, optimizer=partial(torch.optim.Adam, lr=0.01, betas=(0.5, 0.9)), folder=tmp_path
+        )
     with pytest.raises(SarscoreError, match="holds another model"):
         restore(neural(), tmp_path)
     assert path.read_text() == text
