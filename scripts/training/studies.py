@@ -90,7 +90,7 @@ def held_out(draws: int = 200) -> Iterator[Row]:
         yield {"method": method, "mean": values.mean(), "its error": values.std(ddof=1) / math.sqrt(draws)}
 
 
-def neural(draws: int = 500, **options: Any) -> Iterator[Row]:
+def neural(draws: int = 300, **options: Any) -> Iterator[Row]:
     """λ = 0.5 on 500 units, with the mean 2 sin(2x₁) + x₂² and one hidden layer of 16."""
     for network, regressors in (("bernoulli", "independent"), ("lattice", "network")):
         rows = []
@@ -115,7 +115,7 @@ def neural(draws: int = 500, **options: Any) -> Iterator[Row]:
         }
 
 
-def early_stopping(draws: int = 100) -> Iterator[Row]:
+def early_stopping(draws: int = 50) -> Iterator[Row]:
     """As `neural`, with a fifth of the labels for validation."""
     return neural(draws, validation=0.2)
 
