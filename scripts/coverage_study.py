@@ -28,6 +28,12 @@ from sarscore.results.result import fitted_of
 from sarscore.simulation import Sample, draw_errors, draw_network, draw_sample
 
 ESTIMATORS = ["improved", "qsm", "qmle", "2sls", "best_2sls", "gmm", "lse", "one_step", "robust", "ols"]
+REAL_FITS = [
+    ("sar", "improved", "sandwich", False),
+    *(("sar", estimator, "robust", False) for estimator in ("improved", "qmle")),
+    *((model, "robust", "robust", False) for model in ("sar", "sdm", "sem", "sac")),
+    *((model, "robust", "robust", True) for model in ("sar", "sdm")),
+]
 SHARED = Path(__file__).resolve().parents[2] / "shared" / "data"
 Row = dict[str, Any]
 
@@ -208,28 +214,22 @@ def real_residuals(name: str) -> Callable[[int], Iterator[Row]]:
     def study(draws: int) -> Iterator[Row]:
         """Coverage (%) on a real W and X, with the fit of `robust` as the truth."""
         formula, data, weights, id = _real_data(name)
-        fits = [("sar", "improved", "sandwich"), ("sar", "improved", "robust"), ("sar", "qmle", "robust")]
-        for model, estimator, cov in [
-            *fits,
-            *((model, "robust", "robust") for model in ("sar", "sdm", "sem", "sac")),
-        ]:
+        for model, estimator, cov, leverage in REAL_FITS:
+            options = {"model": model, "estimator": estimator, "cov": cov, "leverage": leverage}
             truth = sarscore.fit(formula, data, weights, id=id, model=model, estimator="robust", cov=None)
             dataset, point = fitted_of(truth).dataset, fitted_of(truth).point()
             residuals, results, warned = point.errors * point.sigma2**0.5, [], 0
             for seed in seeds(draws, f"{model}, {estimator}"):
                 flips = torch.from_numpy(np.random.default_rng(seed).integers(0, 2, (point.n, 1)))
                 y = dataset.y - point.filter.solve(2 * flips * residuals)[:, 0]
-                options = {"model": model, "estimator": estimator, "cov": cov, "seed": seed}
-                result = sarscore.fit_arrays(y, dataset.X, dataset.weights[0], **options)
+                result = sarscore.fit_arrays(y, dataset.X, dataset.weights[0], seed=seed, **options)
                 results.append(table(result).set_axis(truth.params.index))
                 warned += any("bias this estimator" in text for text in result.warnings)
             shares, first = pd.Series(coverage(results, truth.params)), truth.params.index[0]
             estimates = pd.Series([frame.estimate[first] for frame in results])
             yield {
                 "data": name,
-                "model": model,
-                "estimator": estimator,
-                "cov": cov,
+                **options,
                 **shares.iloc[: point.d],
                 "worst beta": shares.iloc[point.d : point.d + point.p].min(),
                 "bias / sd": (estimates.mean() - truth.params[first]) / estimates.std(),

@@ -1,7 +1,7 @@
 """What follows an estimate: its covariance, the checks that come free with it, and the full diagnostics."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -23,7 +23,14 @@ from sarscore.inference.covariance import (
 )
 from sarscore.inference.ols_tests import dependence_tests
 from sarscore.inference.point import Point
-from sarscore.inference.specification import Test, estimator_gap, residual_moran, spreads, unequal_variances
+from sarscore.inference.specification import (
+    Test,
+    estimator_gap,
+    residual_moran,
+    serial_correlation,
+    spreads,
+    unequal_variances,
+)
 from sarscore.linalg.solve import SolveError
 from sarscore.linear_quadratic.form import quadratics_of
 from sarscore.linear_quadratic.probes import FormMoments
@@ -55,7 +62,8 @@ def standard_errors(
         equations = equations_under(name, point, cov, settings.traces)
         if estimate.rescale:
             equations = estimate.rescale(point, equations)
-        if equations.linear is not None and (cov in CORRELATED or (cov == "robust" and panel_of(problem))):
+        by_unit = cov == "robust" and not settings.leverage and panel_of(problem) is not None
+        if equations.linear is not None and (cov in CORRELATED or by_unit):
             found = correlated_errors(point, equations.linear, cov, settings.correlation)
             detail = found.detail if cov in CORRELATED else f"clustered {found.detail}"
             errors = StandardErrors(
@@ -63,6 +71,7 @@ def standard_errors(
             )
             return errors if _is_usable(found.matrix.cpu().numpy()) else StandardErrors()
         assert cov not in CORRELATED
+        equations = replace(equations, white=equations.white and not settings.leverage)
         return _for_independent_units(point, equations, cov, settings)
     except SolveError as error:
         caution(f"There are no standard errors. {error}")
@@ -103,6 +112,8 @@ def _for_independent_units(
         )
     if cov == "robust" and point.problem.effects is not None:
         errors.methods["cov_detail"] = "any correlation within a unit"
+    elif cov == "robust" and settings.leverage:
+        errors.methods["cov_detail"] = "adjusted for leverage"
     if found.bias is not None and point.d and quadratics_of(equations.form).diagonals is None:
         errors.statistics |= _bias_statistics(point, found)
     if equations.has_both_scores and point.problem.dof == point.n:
@@ -193,6 +204,7 @@ def diagnostics(name: str, point: Point, cov: str, traces: str, seed: int) -> di
             "sandwich" if cov == "robust" and estimator_for(name, problem).allows_unequal_variances else cov
         )
         tests["specification"] = estimator_gap(point, moments_under(point, form, kind, traces, seed))
-    if problem.effects is None:
-        tests["heteroskedasticity"] = unequal_variances(point)
+    tests["heteroskedasticity"] = unequal_variances(point)
+    if problem.effects is not None and problem.effects.copies > 1:
+        tests["serial_correlation"] = serial_correlation(point)
     return tests

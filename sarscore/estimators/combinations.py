@@ -23,12 +23,17 @@ def check_combination(name: str, problem: Problem, settings: Settings) -> None:
     if reason := estimator.obstacle(problem):
         raise SarscoreError(f'estimator="{name}" cannot be used here: {reason}.{_instead(problem, settings)}')
     if problem.instruments is not None and not estimator.takes_instruments:
-        calls = _calls(problem, settings, _in_order(problem)) or _linear_model(problem, settings)
-        need = " or ".join(calls[:2]) or "another model"
+        # Least squares is given a problem without the model's lags, which says nothing of other estimators.
+        calls = _calls(problem, settings, _in_order(problem), keep_cov=True) if estimator.is_spatial else []
+        need = " or ".join(calls[:2] or _linear_model(problem, settings)) or "another model"
         raise SarscoreError(f'endog= and instruments= need {need}; "{name}" would ignore them.')
     if settings.solver != "concentrated" and not estimator.takes_solver:
         raise SarscoreError(
             f'solver="{settings.solver}" serves qsm, improved and qmle. Leave it out for "{name}".'
+        )
+    if settings.leverage and settings.cov not in (None, "robust") and not estimator.always_robust:
+        raise SarscoreError(
+            f'leverage=True belongs to cov="robust", and cov is {settings.cov}. Change or drop one.'
         )
     if settings.cov is None or settings.cov in covariances_of(name, problem):
         return

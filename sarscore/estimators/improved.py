@@ -43,7 +43,7 @@ def equations(point: Point, exact: bool) -> Equations:
         return influence(expected_hessian(replicates, d), replicates.gaussian[:, size:, size:])
 
     observed = cache(
-        lambda: influence(score_matching_hessian(point)[None], least_squares_hessian(point)[None])
+        lambda: influence(score_matching_hessian(point, exact)[None], least_squares_hessian(point)[None])
     )
     return Equations(
         qsm.both_scores(point, exact), expected, has_both_scores=True, observed=lambda replicates: observed()

@@ -16,6 +16,7 @@ from sarscore.estimators.registry import estimator_for
 from sarscore.estimators.settings import Settings
 from sarscore.estimators.solution import attempt
 from sarscore.inference.point import Point
+from sarscore.inference.specification import serial_correlation
 from sarscore.io.progress import stage
 from sarscore.problem.problem import Problem
 
@@ -40,10 +41,14 @@ def _unequal_variances(point: Point, name: str, settings: Settings, covariance: 
     problem = point.problem
     if settings.cov not in ("sandwich", "gaussian") or "robust" not in covariances_of(name, problem):
         return None
-    test = variance_test(name, point, settings)
-    if not test.pvalue < NOTE_LEVEL:
+    variances, serial = variance_test(name, point, settings), serial_correlation(point)
+    findings = {
+        "The error variances look unequal": variances,
+        "A unit's errors look correlated over time": serial,
+    }
+    sentences = [f"{text} ({shown(test)})." for text, test in findings.items() if test.pvalue < NOTE_LEVEL]
+    if not sentences:
         return None
-    sentences = [f"The error variances look unequal ({shown(test)})."]
     robust, estimator = replace(settings, cov="robust"), estimator_for(name, problem)
     estimate = Estimate(point.spatial, point.beta, point.sigma2)
     if estimator.robust_equations is not None:
@@ -56,7 +61,7 @@ def _unequal_variances(point: Point, name: str, settings: Settings, covariance: 
                 f'With cov="robust" the standard errors are up to {ratios.max():.2f} times those shown '
                 f"(for {worst})."
             )
-    if point.d and not estimator.allows_unequal_variances:
+    if point.d and variances.pvalue < NOTE_LEVEL and not estimator.allows_unequal_variances:
         sentences += _robust_estimate(problem, settings)
     return " ".join(sentences)
 
@@ -73,7 +78,8 @@ def _robust_estimate(problem: Problem, settings: Settings) -> list[str]:
         f"{name} = {float(estimate.spatial[j]):.3f} (standard error {covariance[j, j] ** 0.5:.2g})"
         for j, name in enumerate(problem.model.spatial_names)
     ]
-    return [f"They can also bias this estimator; {call}, which they do not, gives {' and '.join(values)}."]
+    given = " and ".join(values)
+    return [f"Unequal variances can also bias this fit. They do not bias {call}, which gives {given}."]
 
 
 def _refit(problem: Problem, name: str, settings: Settings) -> Estimate | None:

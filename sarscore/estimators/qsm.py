@@ -84,7 +84,7 @@ def equations(point: Point, exact: bool) -> Equations:
     def influence(hessian: Tensor) -> Tensor:
         return torch.cat([invert(hessian), torch.zeros_like(hessian)], 2)
 
-    observed = cache(lambda: influence(score_matching_hessian(point)[None]))
+    observed = cache(lambda: influence(score_matching_hessian(point, exact)[None]))
     return Equations(
         both_scores(point, exact),
         lambda replicates: influence(expected_hessian(replicates, point.d)),

@@ -29,6 +29,8 @@ class MethodOptions(TypedDict, total=False):
         exact up to n = 600.
     steps: the number of Newton steps of "one_step", or of rounds of "gs2sls".
     seed: the seed of all random probes.
+    leverage: with cov="robust", divide each residual by one less its leverage (HC3) even for the
+        estimators that by default do not: "ols", the 2SLS ones, and "robust" with one lag of y.
     bandwidth: for cov="hac" with coordinates, the distance at which correlation ends; in
         kilometres for longitude and latitude.
     nearest: in place of `bandwidth`, the number of neighbours that each unit's bandwidth reaches.
@@ -45,6 +47,7 @@ class MethodOptions(TypedDict, total=False):
     traces: TraceMethod
     steps: int
     seed: int
+    leverage: bool
     bandwidth: float | None
     nearest: int | None
     hops: int | None
@@ -61,6 +64,7 @@ class Settings:
     traces: TraceMethod = "auto"
     steps: int = 1
     seed: int = 0
+    leverage: bool = False
     bandwidth: float | None = None
     nearest: int | None = None
     hops: int | None = None
@@ -76,6 +80,8 @@ class Settings:
         for name, value, least in (("steps", self.steps, 1), ("seed", self.seed, 0)):
             if not isinstance(value, Integral) or value < least:
                 raise SarscoreError(f"{name}={value!r} must be a whole number, at least {least}.")
+        if self.leverage not in (True, False):
+            raise SarscoreError(f"leverage={self.leverage!r} must be True or False.")
         _ = self.correlation  # checks its options
 
     @property
@@ -85,6 +91,7 @@ class Settings:
     def stored(self) -> dict[str, Any]:
         """As a record's settings."""
         unused = set(vars(self.correlation)) - set(self.correlation.given)
+        unused |= set() if self.leverage else {"leverage"}
         values = {name: value for name, value in vars(self).items() if name not in unused}
         return {
             name: value.item() if isinstance(value, np.generic) else value for name, value in values.items()

@@ -80,9 +80,7 @@ def check_request(problem: Problem, cov: str | None, correlation: Correlation) -
     given = given_options(problem, correlation)
     for option in given:
         if cov not in (None, wanted := "cluster" if option == "cluster" else "hac"):
-            raise SarscoreError(
-                f'{option}= belongs to cov="{wanted}", and cov is "{cov}". Change or drop one.'
-            )
+            raise SarscoreError(f'{option}= belongs to cov="{wanted}", and cov is {cov}. Change or drop one.')
     if cov == "cluster":
         clusters.check(problem)
     if cov != "hac":

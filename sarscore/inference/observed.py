@@ -21,25 +21,28 @@ from sarscore.linear_quadratic.probes import Replicates
 _STEP = 1e-3  # moves the errors by this share of σ; central differences are exact for products of shifts
 
 
-def score_matching_hessian(point: Point) -> Tensor:
+def score_matching_hessian(point: Point, exact: bool) -> Tensor:
     """The Hessian of D_n, with σ² at score matching's own value, whichever estimator gave the point."""
     A, d, problem = point.filter, point.d, point.problem
-    score, by_derivatives = A.expand(point.errors, d, transposed=True)
-    slopes = join_columns([A.apply(point.jacobian, True)])
-    slopes[:, :d] += join_columns(by_derivatives)
+    # A product costs little more for a few columns than for one, and less in single precision.
+    columns = join_columns([point.errors, point.jacobian], torch.float64 if exact else A.probe_dtype)
+    filtered, by_derivatives = A.expand(columns, d, transposed=True)
+    filtered = join_columns([filtered], torch.float64)
+    score, slopes = filtered[:, :1], filtered[:, 1:]
+    mixed = torch.cat([cross(score, block.double()[:, 1:]) for block in by_derivatives])
+    slopes[:, :d] += join_columns([block[:, 0] for block in by_derivatives])
 
     def trace(theta: Tensor) -> Tensor:
         return problem.model.trace_AtA(theta, problem.weights)
 
     total = float(trace(point.spatial))
     variance = inner(score, score) / total
-    image, derivatives = A.expand(score, d)
-    hessian = cross(slopes, slopes) + _curvature(point, image)
-    mixed = cross(join_columns(derivatives), point.jacobian)
+    hessian = cross(slopes, slopes)
     hessian[:d] += mixed
     hessian[:, :d] += mixed.T
     hessian[:d, :d] -= variance * torch.autograd.functional.hessian(trace, point.spatial)
     if not _is_linear(point):
+        hessian += _curvature(point, A.apply(score))
         hessian[:d, :d] += _filter_curvature(point, score)
     rising = torch.zeros_like(hessian[0])
     rising[:d] = torch.autograd.functional.jacobian(trace, point.spatial)

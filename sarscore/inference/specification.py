@@ -11,7 +11,7 @@ from sarscore.inference.covariance import Equations, invert, moments_under
 from sarscore.inference.point import Point
 from sarscore.inference.scores import expected_hessian
 from sarscore.linalg.blocks import join_columns
-from sarscore.linalg.rows import column_means, cross
+from sarscore.linalg.rows import column_means, column_sums, cross, inner
 from sarscore.linear_quadratic.form import form_of, stacked
 from sarscore.linear_quadratic.probes import FormMoments, Quadratics, Replicates
 from sarscore.weights.operator import Operator
@@ -92,6 +92,25 @@ def unequal_variances(point: Point) -> Test:
     kept = values > 1e-10
     explained = ((correlation[-1, :-1] @ vectors[:, kept]).square() / values[kept]).sum()
     return Test(len(block) * float(explained), int(kept.sum()))
+
+
+def serial_correlation(point: Point) -> Test:
+    """Whether a panel's errors follow their own last period, judged by the spread over units.
+
+    Removing a unit's mean makes neighbouring residuals negatively correlated, which is allowed for.
+    """
+    effects = point.problem.effects
+    if effects is None or effects.copies < 2:
+        return Test(math.nan, 0)
+    errors = effects.restore(point.errors).view(-1, effects.periods)
+    squares = errors.square().sum(1)
+    products = (errors[:, 1:] * errors[:, :-1]).sum(1) + squares * effects.of_units / effects.periods
+    total = float(column_sums(products))
+    return Test(
+        total / math.sqrt(inner(products[:, None], products[:, None])),
+        math.nan,
+        total / float(column_sums(squares)),
+    )
 
 
 def network_position(lag: Operator) -> tuple[Tensor, Tensor]:

@@ -15,8 +15,8 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from sarscore.linalg.blocks import empty_block, identity_blocks, join_columns, random_signs
-from sarscore.linalg.rows import column_dots, column_means, cross, inner
+from sarscore.linalg.blocks import empty_block, identity_blocks, join_columns, random_signs, stored_by_columns
+from sarscore.linalg.rows import column_dots, column_means, column_sums, cross, inner
 from sarscore.linear_quadratic.probes import ErrorMoments, FormMoments, Quadratics
 
 _PAIRED_NOISE = 1.5  # two linked units share part of a probe's error, which their own spreads leave out
@@ -98,7 +98,8 @@ class UnequalMoments(FormMoments):
         m, like = len(self._scales), self._variances
         self._weighted_grams: list[Tensor] = []
         self._unit_diagonals = empty_block(len(like), m, like.dtype, like.device).zero_()
-        self._own_by_variance, self._own_by_excess = like.new_zeros(m, m), like.new_zeros(m, m)
+        self._own = like.new_zeros(2, m, m)  # each probe's diagonals with themselves, weighted by v² and w²
+        self._assembled: tuple[Tensor, Tensor, Tensor] | None = None
 
     def use_all_units(self) -> None:
         super().use_all_units()
@@ -137,54 +138,54 @@ class UnequalMoments(FormMoments):
             for sample, shares in zip(samples, (overlaps @ torch.linalg.pinv(gram)).tolist(), strict=True):
                 for noise, share in zip(noises, shares, strict=True):
                     sample.sub_(noise, alpha=share)
+        mass, weights = self._mass.to(dtype), [part.to(dtype) for part in (self._variances, self._excess)]
         for probe in range(count):
-            diagonals = join_columns([sample[:, probe] for sample in samples], self._mass.dtype)
-            self._unit_diagonals += diagonals.div_(self._mass)
-            self._own_by_variance += _weighted_gram(diagonals, self._variances)
-            self._own_by_excess += _weighted_gram(diagonals, self._excess)
+            diagonals = join_columns([sample[:, probe] for sample in samples]).div_(mass)
+            self._unit_diagonals += diagonals
+            self._own += torch.stack([_weighted_gram(diagonals, weight) for weight in weights])
+        self._assembled = None
 
     def _block_width(self) -> int:
         return super()._block_width() // 2
 
-    def _mean_diagonals(self) -> Tensor:
-        known = self._quadratics.diagonals
-        if known is not None:
-            kept = len(self._linear) / (len(self._variances) * self._residuals.dimensions)
-            return torch.full_like(self._variances, kept) * self._variances.new_tensor(known)
-        return self._unit_diagonals / max(self.probes, 1)
-
-    def _squared(self, diagonals: Tensor, weights: Tensor, own: Tensor) -> Tensor:
-        """Σ_i weight_i² M_ii M_ii' for each pair of matrices, from distinct probes so that it is unbiased."""
-        products = _weighted_gram(diagonals, weights)
-        if self.exact or self._quadratics.diagonals is not None:
-            return products
-        return (self.probes**2 * products - own) / (self.probes * (self.probes - 1))
-
     def covariances(self) -> Tensor:
-        rows, diagonals = self._rows(), self._mean_diagonals()
-        mixed = torch.zeros_like(self._linear_gram)
-        mixed[rows] = cross(diagonals * self._excess, self._linear_terms) * self._scales[:, None]
-        traces = self._leave_out(torch.cat(self._weighted_grams))
-        quadratic = 2 * (traces - self._squared(diagonals, self._variances, self._own_by_variance))
-        quadratic += self._squared(diagonals, self._excess, self._own_by_excess)
-        total = (cross(self._linear_terms, self._linear_terms) + mixed + mixed.T).repeat(len(traces), 1, 1)
-        total[:, rows[:, None], rows] += torch.outer(self._scales, self._scales) * quadratic
-        return total
+        return self._moments()[0]
 
     def bias(self) -> tuple[Tensor, Tensor]:
         """The form's mean less that under equal variances, and the covariance of its Monte Carlo error."""
-        rows, diagonals = self._rows(), self._mean_diagonals()
-        bias, noise = torch.zeros_like(self._linear_gram[0]), torch.zeros_like(self._linear_gram)
-        bias[rows] = cross(self._excess, diagonals)[0] * self._scales
-        excess = _weighted_gram(diagonals, self._excess)
-        excess -= self._squared(diagonals, self._excess, self._own_by_excess)
-        noise[rows[:, None], rows] = _PAIRED_NOISE * torch.outer(self._scales, self._scales) * excess
-        return bias, noise
+        return self._moments()[1:]
+
+    def _moments(self) -> tuple[Tensor, Tensor, Tensor]:
+        if self._assembled is not None:
+            return self._assembled
+        rows, diagonals, count = self._rows(), self._mean_diagonals(), self.probes
+        scales, by_excess = torch.outer(self._scales, self._scales), diagonals * self._excess
+        squares = raw = torch.stack([_weighted_gram(diagonals, self._variances), cross(by_excess, by_excess)])
+        if not self.exact and self._quadratics.diagonals is None:
+            # A probe paired with itself would bias the product of two diagonals; keep distinct pairs.
+            squares = (count**2 * raw - self._own) / (count * (count - 1))
+        mixed, noise = torch.zeros_like(self._linear_gram), torch.zeros_like(self._linear_gram)
+        mixed[rows] = cross(by_excess, self._linear_terms) * self._scales[:, None]
+        traces = self._leave_out(torch.cat(self._weighted_grams))
+        total = (cross(self._linear_terms, self._linear_terms) + mixed + mixed.T).repeat(len(traces), 1, 1)
+        total[:, rows[:, None], rows] += scales * (2 * (traces - squares[0]) + squares[1])
+        noise[rows[:, None], rows] = _PAIRED_NOISE * scales * (raw[1] - squares[1])
+        bias = torch.zeros_like(noise[0])
+        bias[rows] = column_sums(by_excess) * self._scales
+        self._assembled = total, bias, noise
+        return self._assembled
+
+    def _mean_diagonals(self) -> Tensor:
+        known = self._quadratics.diagonals
+        if known is None:
+            return self._unit_diagonals / max(self.probes, 1)
+        kept = len(self._linear) / (len(self._variances) * self._residuals.dimensions)
+        return torch.full_like(self._variances, kept) * self._variances.new_tensor(known)
 
 
 def _by_columns(block: Tensor) -> Tensor:
     """Elementwise work on a few columns of a block is slow unless each is contiguous."""
-    return join_columns([block])
+    return block if stored_by_columns(block) else join_columns([block])
 
 
 def _weighted_gram(block: Tensor, weights: Tensor) -> Tensor:

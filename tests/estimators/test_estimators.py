@@ -90,6 +90,8 @@ def test_ordinary_least_squares():
     dense.assert_same_covariance(result.cov.iloc[:-1, :-1], s * np.linalg.inv(X.T @ X), 1e-9)
     white = sandwich(X.T @ X, (X.T * errors**2) @ X)
     dense.assert_same_covariance(fit("ols", cov="robust").cov.iloc[:-1, :-1], white, 1e-9)
+    hc3 = sandwich(X.T @ X, (X.T * dense.left_out(X, errors) ** 2) @ X)
+    dense.assert_same_covariance(fit("ols", cov="robust", leverage=True).cov.iloc[:-1, :-1], hc3, 1e-9)
 
 
 def test_gmm():
@@ -220,6 +222,7 @@ def test_an_intercept_alone():
         ({"model": "no.such.Model"}, "could not be imported"),
         ({"bounds": (0.5, 0.1)}, "lower, upper"),
         ({"bounds": (-np.inf, np.inf)}, "finite"),
+        ({"leverage": True}, 'belongs to cov="robust"'),
         ({"seed": -1}, "whole number"),
     ],
 )

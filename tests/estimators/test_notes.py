@@ -2,6 +2,7 @@
 
 import ast
 import re
+import warnings
 from pathlib import Path
 
 import dense
@@ -36,6 +37,19 @@ def test_a_panel_gets_the_note_too():
     weights = sarscore.Weights(lag, ids=range(150))
     result = sarscore.fit("y ~ x", table, weights, id="unit", time="period", estimator="qmle")
     assert re.search('look unequal.*cov="robust".*estimator="robust"', result.notes[0])
+    assert "correlated over time" in result.notes[0]
+
+
+@pytest.mark.parametrize("effects", ["unit", "twoway"])
+def test_independent_errors_in_a_short_panel_pass_its_tests(effects):
+    rng, lag = np.random.default_rng(0), dense.lattice(30)
+    x = rng.normal(size=(900, 3))
+    y = dense.solve(lag, 0.4, x + rng.normal(size=(900, 1)) + rng.exponential(size=(900, 3)))
+    unit, period = np.divmod(np.arange(2700), 3)
+    table = pd.DataFrame({"unit": unit, "period": period, "y": y.ravel(), "x": x.ravel()})
+    weights = sarscore.Weights(lag, ids=range(900))
+    tests = sarscore.fit("y ~ x", table, weights, id="unit", time="period", effects=effects).diagnostics()
+    assert (tests.pvalue[["heteroskedasticity", "serial_correlation"]] > 0.01).all()
 
 
 def test_a_sound_fit_has_no_note():
@@ -54,7 +68,8 @@ def test_dense_weights_make_score_matching_weak():
         np.random.default_rng(0).random((200, 2)), 2, power=1, lonlat=False
     )
     sample = draw_sample(200, network=weights, seed=1)
-    result = sarscore.fit_arrays(sample.y, sample.X, weights, estimator="improved")
+    with warnings.catch_warnings(action="ignore"):
+        result = sarscore.fit_arrays(sample.y, sample.X, weights, estimator="improved")
     assert re.search('is weak.*estimator="qmle"', " ".join(result.notes))
 
 

@@ -71,7 +71,10 @@ def test_one_way_and_two_way_clusters():
     factor = (N - 1) / (N - 4)
     check(fit(cov="cluster", cluster="state"), same(TABLE.state) * factor / (1 - 1 / TABLE.state.nunique()))
     either = same(TABLE.state) | same(TABLE.trade)
-    check(fit(cov="cluster", cluster=["state", "trade"]), either * factor * 31 / 30)
+    check(
+        fit(cov="cluster", cluster=["state", "trade"]),
+        either * factor / (1 - 1 / TABLE[["state", "trade"]].nunique().min()),
+    )
 
 
 @pytest.mark.filterwarnings("ignore")
