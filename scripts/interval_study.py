@@ -1,12 +1,14 @@
 """Check by simulation that the intervals of impacts by variable, and of predictions, cover.
 
-    python scripts/interval_study.py impacts predictions probes
+    python scripts/interval_study.py impacts predictions probes costs
 
 The data is simulated. Each design keeps its network and regressors, and draws new errors. The truth comes
 from dense or sparse algebra written here, not from the package.
 """
 
 import argparse
+import resource
+import time
 import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -18,7 +20,7 @@ import scipy.sparse as sp
 import torch
 
 import sarscore
-from sarscore.simulation import draw_network
+from sarscore.simulation import draw_network, draw_sample
 
 Row = dict[str, Any]
 EFFECTS = ["direct", "indirect", "total"]
@@ -148,7 +150,28 @@ def probes(draws: int) -> Iterator[Row]:
         yield {"of": name, "typical": np.sqrt((errors**2).mean()), "largest": errors.abs().max()}
 
 
-STUDIES = {study.__name__: study for study in (impacts, predictions, probes)}
+def costs(draws: int) -> Iterator[Row]:
+    """One run of each at n = 1,000,000 and λ = 0.5 on one thread, and the process's peak memory so far."""
+    sample = draw_sample(1_000_000, lam=0.5, seed=0)
+    table = pd.DataFrame({"y": sample.y.numpy(), "x": sample.X[:, 1].numpy()})
+    gaps = table.assign(y=table["y"].where(table.index % 5 > 0))
+    result = sarscore.fit("y ~ x + I(x**2)", table, sample.weights)
+    steps = {
+        "fit": lambda: sarscore.fit("y ~ x + I(x**2)", table, sample.weights),
+        "impacts": result.impacts,
+        "by variable, with hops": lambda: result.impacts(by="variable", hops=3),
+        "each unit's": lambda: result.unit_impacts("x"),
+        "reduced interval": lambda: result.predict(interval=0.95),
+        "best interval, a fifth unknown": lambda: result.predict(gaps, kind="best", interval=0.95),
+    }
+    for name, step in steps.items():
+        start = time.perf_counter()
+        step()
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+        yield {"step": name, "seconds": time.perf_counter() - start, "GB": peak}
+
+
+STUDIES = {study.__name__: study for study in (impacts, predictions, probes, costs)}
 
 
 def main() -> None:

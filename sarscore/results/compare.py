@@ -25,16 +25,17 @@ def compare(
 ) -> Comparison:
     """A table of fits side by side, as text, Markdown, HTML, LaTeX or CSV.
 
-    results: a list of fits, or a dict from each column's heading to its fit.
-    names: the headings of a list of fits; by default the model and estimator.
-    terms: the regressors to show, in order, each with its lags; a dict also relabels them. A set of
-        effects that is left out, absorbed or too large to show gets a row that says "yes".
-    layout: "wide" gives each fit an "estimate (standard error)" and a p-value column; "stacked" gives it
-        one column, with stars and the standard error below; "auto" is wide for up to three fits.
-    digits: decimals. Tiny and huge values keep their significant digits.
-    notes: whether the fits' warnings and notes follow the table.
-    impacts: adds direct, indirect and total impacts: True or "term" by term, "variable" by variable,
-        or a list with what `impacts()` gave for each fit (None for a fit without).
+    Args:
+        results: a list of fits, or a dict from each column's heading to its fit.
+        names: the headings of a list of fits; by default the model and estimator.
+        terms: the regressors to show, in order, each with its lags; a dict also relabels them. A set of
+            effects that is left out, absorbed or too large to show gets a row that says "yes".
+        layout: "wide" gives each fit an "estimate (standard error)" and a p-value column; "stacked" gives
+            it one column, with stars and the standard error below; "auto" is wide for up to three fits.
+        digits: decimals. Tiny and huge values keep their significant digits.
+        notes: whether the fits' warnings and notes follow the table.
+        impacts: adds direct, indirect and total impacts: True or "term" by term, "variable" by variable,
+            or a list with what `impacts()` gave for each fit (None for a fit without).
     """
     check_choice("layout", layout, get_args(Layout))
     if isinstance(digits, bool) or not isinstance(digits, int) or not 1 <= digits <= 15:
