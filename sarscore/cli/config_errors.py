@@ -3,6 +3,7 @@
 import difflib
 import re
 from collections.abc import Iterator, Mapping
+from pathlib import Path
 from typing import Any
 
 from hydra.errors import MissingConfigException, OverrideParseException
@@ -19,6 +20,10 @@ def explain_config_error(error: BaseException) -> str:
         group, _, choice = error.missing_cfg_file.rpartition("/")
         hint = _suggestion(choice, list(error.options))
         return f"{group}={choice} is not one of {', '.join(error.options)}.{hint}"
+    if isinstance(error, MissingConfigException) and text.startswith("Cannot find primary config"):
+        name = Path(str(error.missing_cfg_file))
+        folder = "FOLDER" if name.parent == Path() else name.parent
+        return f"Cannot find the config {name}. Name it as --config-dir {folder} --config-name {name.stem}."
     if isinstance(error, OverrideParseException):
         return (
             f"Cannot read the argument {error.override!r}. Options are written KEY=VALUE with no space "

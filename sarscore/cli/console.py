@@ -38,6 +38,8 @@ def explain(error: BaseException) -> str | None:
         return f"Out of memory. {error}".strip()
     if isinstance(error, OSError) and error.filename is not None:
         return f"Cannot use {error.filename}: {error.strerror}."
+    if type(error) is ValueError and str(error).startswith("Unable to configure"):  # logging's own words
+        return f"{error}: {error.__cause__}. Check hydra.job_logging, or choose hydra/job_logging=disabled."
     if type(error).__module__.partition(".")[0] in ("hydra", "omegaconf", "yaml"):
         from sarscore.cli.config_errors import explain_config_error
 

@@ -81,6 +81,14 @@ def test_a_simulations_groups_are_chosen_in_a_file(run, config):
     assert {"lattice", "skewed", "2sls"} <= set(map(str, json.loads(batch.read_text())["settings"].values()))
 
 
+def test_a_launcher_and_logging_are_chosen_in_a_file(run, config):
+    pytest.importorskip("hydra_plugins.hydra_joblib_launcher")
+    defaults = "defaults: [fit, {override hydra/job_logging: disabled}, _self_]"
+    config(f"{defaults}\ndata: columbus\nformat: json\nlauncher: joblib\nhydra.launcher.n_jobs: 1")
+    ran = run(f"fit {OWN} model=sar,sem")
+    assert [each["model"] for each in ran.json()] == ["sar", "sem"] and "Joblib" in ran.err
+
+
 def test_a_runs_saved_config_runs_again_without_the_keys_added_since(run, config):
     line = "data=columbus weights=knn weights.k=4 weights.coordinates=X,Y model=sdm format=json"
     first = run(f"fit {line} hydra.run.dir=out").json()

@@ -253,6 +253,8 @@ def test_output_never_replaces_an_input(run, files):
         ("fit data=columbus seed=${nope}", "'nope' not found"),
         ("fit data=columbus hydra.run.dir=nodes.csv/out", "Cannot use"),
         ("fit data=nodes.csv weights=edges.csv formula=CRIME~INC", "Pass data.id="),
+        ("fit data=columbus hydra.job_logging.root.level=LOUD", "Unknown level: 'LOUD'"),
+        ("fit --config-name conf/paper.yaml", "--config-dir conf --config-name paper"),
         ("fit --data columbus", "unrecognized arguments"),
         ("fit --experimental-rerun config.pickle", "not supported"),
         ("report", "give the folder"),

@@ -8,6 +8,8 @@ root:
 loggers:
   sarscore:
     level: INFO
+  __main__:  # a script of your own on these configs
+    level: INFO
 handlers:
   file:
     encoding: utf-8
