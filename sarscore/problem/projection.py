@@ -11,7 +11,6 @@ With A = RS, they are the columns of Z = R Z₀, and Z₀ holds
 Z₀ is sparse, may be rank deficient, and is used through products only.
 """
 
-import warnings
 from collections.abc import Sequence
 from functools import cached_property
 
@@ -22,6 +21,7 @@ from torch import Tensor
 
 from sarscore.linalg.blocks import DENSE_LIMIT, random_signs
 from sarscore.linalg.least_squares import LeastSquares
+from sarscore.linalg.sparse import csr_tensor
 from sarscore.models.filters import ShiftFilter
 from sarscore.models.system import Shifts
 from sarscore.problem.unknowns import Unknowns
@@ -54,7 +54,7 @@ class Directions:
         places = self.first_filled + np.arange(len(self.filled))
         placing = sp.csr_array((np.ones(len(places)), (places, self.filled)), (self.count, n))
         moving = [placing @ lag @ others for lag in lags] if len(self.filled) else []
-        self._transposed_terms = [fixed, *moving]
+        self._transposed_terms = [_narrowed(term) for term in (fixed, *moving)]
         self._terms = [term.T.tocsr() for term in self._transposed_terms]
         self.is_fixed = not moving and not shifts.of_errors
         self.is_factored = n <= DENSE_LIMIT or (self.count <= _FACTORED_COLUMNS and n <= _FACTORED_ROWS)
@@ -86,7 +86,9 @@ class Projector:
     ) -> None:
         self._directions, self._matrix, self._rho = directions, matrix, rho
         like, self._outer = directions.like, ShiftFilter(directions.shifts.of_errors, rho)
-        self._forward, backward = _as_tensor(matrix, like), _as_tensor(transpose, like)
+        self._forward, backward = (
+            csr_tensor(each, torch.from_numpy(each.data).to(like)) for each in (matrix, transpose)
+        )
         squares = np.bincount(matrix.indices, np.square(matrix.data), matrix.shape[1])
         self._scales = like.new_tensor(np.divide(1, np.sqrt(squares), where=squares > 0, out=0 * squares))
         self._solver = LeastSquares(
@@ -163,14 +165,12 @@ def _combined(terms: Sequence[sp.csr_array], coefficients: Sequence[float]) -> s
     return total
 
 
-def _as_tensor(matrix: sp.csr_array, like: Tensor) -> Tensor:
+def _narrowed(matrix: sp.csr_array) -> sp.csr_array:
+    """With 32-bit indices where they fit, which multiply twice as fast."""
     index = np.int32 if max(matrix.nnz, *matrix.shape) < 2**31 else np.int64
-    starts, columns = (torch.from_numpy(part.astype(index)) for part in (matrix.indptr, matrix.indices))
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
-        return torch.sparse_csr_tensor(
-            starts, columns, torch.from_numpy(matrix.data), matrix.shape, check_invariants=False
-        ).to(like.device)
+    return sp.csr_array(
+        (matrix.data, matrix.indices.astype(index), matrix.indptr.astype(index)), matrix.shape
+    )
 
 
 def _times(matrix: Tensor, block: Tensor) -> Tensor:

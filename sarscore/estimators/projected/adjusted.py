@@ -9,12 +9,11 @@ With only y missing that is the score of the observed outcomes' restricted likel
 
 from functools import cached_property
 
-import numpy as np
-import scipy.sparse as sp
 import torch
 from torch import Tensor
 
 from sarscore.estimators.projected.criterion import Criterion, Profile
+from sarscore.estimators.projected.within import Within
 from sarscore.linalg.rows import cross, inner
 from sarscore.problem.projected import ProjectedProblem
 from sarscore.weights.operator import Operator
@@ -60,26 +59,15 @@ class AdjustedScore(Criterion):
 
 
 class _Controls:
-    """Forms that resemble z'QGQz and whose means are exact: z'Q₀WQ₀z and z'Q₀W²Q₀z.
-
-    Q₀ blanks the incomplete rows, and takes off the means of the factor with the most levels.
-    """
+    """Forms that resemble z'QGQz and whose means are exact: z'Q₀WQ₀z and z'Q₀W²Q₀z."""
 
     def __init__(self, problem: ProjectedProblem) -> None:
-        self._complete = complete = problem.unknowns.complete
-        factors = problem.unknowns.factors.values()
-        largest = max(factors, key=lambda factor: len(factor.levels), default=None)
-        self._dummies = sp.csr_array((1, problem.n))
-        if largest is not None:
-            self._dummies = largest.dummies() @ sp.diags_array(complete.astype(float))
-        self._shares = 1 / np.maximum(self._dummies.sum(axis=1), 1)
+        self._within = Within(problem.unknowns)
         self._means: dict[Operator, list[float]] = {}
 
     def sums(self, terms: Tensor, probes: Tensor, lag: Operator) -> Tensor:
         """The sum of each probe's terms, less the part of its error that the controls predict."""
-        signs = probes.cpu().numpy()
-        means = self._dummies.T @ (self._shares[:, None] * (self._dummies @ signs))
-        within = torch.from_numpy(signs * self._complete[:, None] - means).to(probes)
+        within = self._within(probes)
         once = lag.product(within)
         controls = [within * once, within * lag.product(once)]
         gram = terms.new_tensor([[inner(first, second) for second in controls] for first in controls])
@@ -89,10 +77,11 @@ class _Controls:
 
     def _means_for(self, lag: Operator) -> list[float]:
         if lag not in self._means:
-            forward, backward = (self._dummies @ lag.sparse.to_scipy(side) for side in (False, True))
+            within = self._within
+            forward, backward = (within.dummies @ lag.sparse.to_scipy(side) for side in (False, True))
             diagonals = lag.diagonal().cpu().numpy(), lag.mutual_weights().cpu().numpy()
             self._means[lag] = [
-                diagonal[self._complete].sum() - self._shares @ forward.multiply(other).sum(axis=1)
-                for diagonal, other in zip(diagonals, (self._dummies, backward), strict=True)
+                diagonal[within.complete].sum() - (1 / within.sizes) @ forward.multiply(other).sum(axis=1)
+                for diagonal, other in zip(diagonals, (within.dummies, backward), strict=True)
             ]
         return self._means[lag]

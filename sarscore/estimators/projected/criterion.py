@@ -21,7 +21,7 @@ from sarscore.linalg.factor import Factor, factor
 from sarscore.linalg.rows import cross, inner
 from sarscore.problem.projected import Completion, ProjectedProblem
 
-_PILOT_ELEMENTS = 48_000  # probes times rows: enough for a slope to about 0.3%
+_PILOT_ELEMENTS = 24_000  # probes times rows: enough for a slope to about 0.5%
 _BLOCK_ELEMENTS = 1 << 22
 
 

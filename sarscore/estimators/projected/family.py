@@ -5,10 +5,12 @@ from functools import partial
 
 from sarscore.estimators import ols, two_sls
 from sarscore.estimators.base import Estimate, Estimator
-from sarscore.estimators.projected import instrumented, linearisation, solver
+from sarscore.estimators.projected import instrumented, linearisation, robust, solver
 from sarscore.estimators.projected.adjusted import AdjustedScore
 from sarscore.estimators.projected.criterion import Criterion
 from sarscore.estimators.projected.marginal import MarginalScoreMatching
+from sarscore.estimators.projected.residual_tests import residual_tests, unequal_variances
+from sarscore.estimators.robust import ROBUST
 from sarscore.estimators.settings import Settings
 from sarscore.inference.covariance import Equations, uses_exact_traces
 from sarscore.inference.point import Point
@@ -41,12 +43,17 @@ def _by_criterion(title: str, kind: type[Criterion], own_metric: bool) -> Estima
     return estimator if kind is AdjustedScore else replace(estimator, obstacle=_needs_only_y_missing)
 
 
-PROJECTED: dict[str, Estimator] = {
+_ESTIMATORS: dict[str, Estimator] = {
     "improved": _by_criterion("improved marginal score matching", MarginalScoreMatching, own_metric=False),
     "qsm": _by_criterion("marginal score matching", MarginalScoreMatching, own_metric=True),
     "qmle": _by_criterion("quasi-maximum likelihood, by the adjusted score", AdjustedScore, own_metric=True),
     "2sls": replace(
         two_sls.TWO_SLS, estimate=instrumented.two_stage, equations=instrumented.two_stage_equations
     ),
-    "ols": replace(ols.OLS, estimate=instrumented.ordinary),
+    "ols": replace(ols.OLS, estimate=instrumented.ordinary, equations=instrumented.ordinary_equations),
+    "robust": replace(ROBUST, estimate=robust.estimate, equations=robust.equations, obstacle=robust.obstacle),
+}
+PROJECTED = {
+    name: replace(estimator, tests=residual_tests, variance_test=unequal_variances)
+    for name, estimator in _ESTIMATORS.items()
 }

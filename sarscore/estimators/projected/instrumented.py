@@ -4,15 +4,15 @@ The instruments are X, WX and W²X; absorbed dummies are not lagged. Where y is 
 projection and the filled-in Wy depend on λ, so 2SLS is repeated until it settles.
 """
 
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from sarscore.errors import warn
 from sarscore.estimators import two_sls
 from sarscore.estimators.base import Estimate
+from sarscore.estimators.cautions import caution
 from sarscore.estimators.optimum import warn_if_unstable
 from sarscore.estimators.settings import Settings
 from sarscore.inference.covariance import Equations, instrumented
@@ -69,9 +69,10 @@ def solve(problem: ProjectedProblem) -> Estimate:
 def two_stage(problem: Problem, settings: Settings) -> Estimate:
     found = solve(as_projected(problem))
     if not found.converged:
-        warn(
+        caution(
             "The fit did not converge: 2SLS and the values that it fills in for y do not settle. The "
-            "instruments may be weak."
+            "instruments may be weak.",
+            "qmle",
         )
     warn_if_unstable(problem, found.spatial)
     return found
@@ -79,7 +80,16 @@ def two_stage(problem: Problem, settings: Settings) -> Estimate:
 
 def two_stage_equations(point: Point, exact: bool) -> Equations:
     basis = instrument_basis(point.problem, point.spatial, two_sls.instrument_basis(point.problem))
-    return instrumented(point, mix_columns(basis, cross(basis, point.jacobian)))
+    return _with_leverage(instrumented(point, mix_columns(basis, cross(basis, point.jacobian))))
+
+
+def ordinary_equations(point: Point, exact: bool) -> Equations:
+    return _with_leverage(instrumented(point, point.jacobian))
+
+
+def _with_leverage(equations: Equations) -> Equations:
+    """White's plain squared residuals would be too small, by 1/size in a group of that size."""
+    return replace(equations, white=False)
 
 
 def ordinary(problem: Problem, settings: Settings) -> Estimate:

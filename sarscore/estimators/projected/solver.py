@@ -7,15 +7,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sarscore.errors import warn
 from sarscore.estimators.base import Estimate
+from sarscore.estimators.cautions import caution
 from sarscore.estimators.optimum import as_spatial, choose_minimum
 from sarscore.estimators.projected.criterion import Criterion
 from sarscore.linalg.roots import Root, climb, rise
 from sarscore.linalg.search import Minimum
 
 # The probes' error in an estimate, in standard errors. It does not shrink with n, so time sets a limit.
-_TARGET_ERROR = 0.03
+_TARGET_ERROR = 0.04
 _TOLERABLE_ERROR = 0.25
 _MOST_PROBE_ELEMENTS = 8_000_000
 _FEWEST_PROBES, _MOST_PROBES = 8, 512
@@ -104,7 +104,7 @@ def _correction(criterion: Criterion, root: Root) -> tuple[Tensor, np.ndarray]:
         if share > 1.2 * _TARGET_ERROR:
             wanted = min(most, math.ceil(len(samples) * (share / _TARGET_ERROR) ** 2))
     if share > _TOLERABLE_ERROR:
-        warn(
+        caution(
             f"The probed traces leave a Monte Carlo error of about {share:.2f} standard errors in the "
             "spatial parameters, which the intervals do not include. Other values of seed= show its size."
         )
