@@ -20,7 +20,18 @@ from typing import Any
 import formulaic
 import numpy as np
 import pandas as pd
-from benchmark_report import BARE_GM, DEFAULT, GM, POINT, PRODUCT, QMLE, draw_scaling, render
+from benchmark_report import (
+    ABSORBED,
+    BARE_GM,
+    DEFAULT,
+    GM,
+    MISSING,
+    POINT,
+    PRODUCT,
+    QMLE,
+    draw_scaling,
+    render,
+)
 
 import sarscore
 from sarscore.simulation import draw_sample
@@ -77,6 +88,8 @@ def tasks(case: str) -> dict[str, Task]:
         chosen["sarscore impacts"] = ("sarscore", {"impacts": True})
         chosen |= {f"sarscore {name}": ("sarscore", {"estimator": name}) for name in OTHER_ESTIMATORS}
         chosen |= {f"sarscore model {name}": ("sarscore", {"model": name}) for name in ("sem", "sac")}
+        chosen[MISSING] = ("sarscore", {"blank": 0.2, "missing": "marginalize"})
+        chosen[ABSORBED] = ("sarscore", {"absorb": [50_000, 100]})
     return chosen
 
 
@@ -126,6 +139,7 @@ def main() -> None:
     )
     parser.add_argument("--cases", nargs="+", choices=[*SIMULATED, *REAL], default=[*SIMULATED, *REAL])
     parser.add_argument("--skip", nargs="*", default=[], help="leave out rows whose name holds one of these")
+    parser.add_argument("--only", nargs="+", default=[""], help="keep rows whose name holds one of these")
     parser.add_argument(
         "--data", type=Path, default=HERE.parents[1] / "shared" / "data", help="the real data sets"
     )
@@ -139,7 +153,8 @@ def main() -> None:
             if not store_case(case, arguments.data, Path(folder)):
                 continue
             for name, task in tasks(case).items():
-                if not any(word in name for word in arguments.skip):
+                wanted = any(word in name for word in arguments.only)
+                if wanted and not any(word in name for word in arguments.skip):
                     found = results.setdefault(case, {})[name] = run(task, Path(folder), arguments.limit)
                     shown = found.get("failure") or f"{found.get('seconds', math.nan):.4g} s"
                     print(f"{case}: {name}: {shown}", file=sys.stderr)

@@ -7,6 +7,7 @@ from typing import Any
 
 POINT, DEFAULT, QMLE = "sarscore, point estimates", "sarscore, default", "sarscore qmle"
 BARE_GM, GM, PRODUCT = "spreg GM_Lag, bare", "spreg GM_Lag, default", "SciPy product"
+MISSING, ABSORBED = "sarscore, 20% of y missing", "sarscore, 50,000 and 100 absorbed levels"
 Results = dict[str, dict[str, dict[str, Any]]]
 
 

@@ -33,6 +33,12 @@ def sarscore_task(
     from sarscore.results.result import fitted_of
     from sarscore.weights.lag import operator_of
 
+    rng = np.random.default_rng(0)
+    if share := options.pop("blank", 0):
+        y = np.where(rng.random(len(y)) < share, np.nan, y)
+    if "absorb" in options:
+        options["absorb"] = [rng.integers(0, levels, len(y)) for levels in options["absorb"]]
+
     def fit(weights: sarscore.Weights) -> sarscore.Result:
         # Forget what an earlier fit left with the weights, so that it does not flatter this one.
         operator_of(weights).grams.clear()
