@@ -51,6 +51,7 @@ class Result(MaketablesPlugin):
 
     @property
     def params(self) -> pd.Series:
+        """The estimates, by name."""
         return self._record.params
 
     @property
@@ -65,6 +66,7 @@ class Result(MaketablesPlugin):
 
     @property
     def cov(self) -> pd.DataFrame:
+        """The estimates' covariance matrix."""
         names = self._record.names
         return pd.DataFrame(self._record.covariance_or_nan, index=names, columns=names, copy=True)
 
@@ -74,10 +76,12 @@ class Result(MaketablesPlugin):
 
     @property
     def nobs(self) -> int:
+        """The number of outcomes that the fit explains."""
         return self._record.nobs
 
     @property
     def converged(self) -> bool:
+        """If not, the estimates mean little, and `warnings` says why."""
         return self._record.converged
 
     @property
@@ -102,10 +106,12 @@ class Result(MaketablesPlugin):
 
     @property
     def aic(self) -> float | None:
+        """Akaike's criterion, where there is a `loglik`."""
         return self._record.statistics.get("aic")
 
     @property
     def bic(self) -> float | None:
+        """Schwarz's criterion, where there is a `loglik`."""
         return self._record.statistics.get("bic")
 
     @property
@@ -163,7 +169,7 @@ class Result(MaketablesPlugin):
         return unit_values(self._fitted)
 
     def diagnostics(self) -> pd.DataFrame:
-        """The specification tests that apply to this fit, one a row; see docs/inference.md."""
+        """The specification tests that apply to this fit, one in each row."""
         tests = self._fitted.diagnostics() | stated_tests(self._fitted)
         rows = {name: (t.statistic, t.df, t.pvalue, t.estimate) for name, t in tests.items()}
         return pd.DataFrame.from_dict(rows, orient="index", columns=["statistic", "df", "pvalue", "estimate"])
