@@ -1,43 +1,90 @@
 """Sums over all n rows.
 
 These and the lag (`weights.operator.Operator`) are how the numerics read across units. The rest works
-row by row, or on small matrices, so rows that are spread over processes need only these replaced.
+row by row, or on small matrices, so it runs unchanged on rows that are spread over processes
+(`linalg.shards`). There `len(block)` counts one process's rows, and `row_count` all of them. A branch that
+leads to any of these calls must depend only on their answers, which all processes share.
 """
 
 import torch
 from torch import Tensor
 
 from sarscore.linalg.blocks import stored_by_columns
+from sarscore.linalg.shards import current_shards, place_of
+
+
+def row_count(rows: int) -> int:
+    """The n of a block that has so many rows here."""
+    return place_of(rows)[1]
+
+
+def summed(share: Tensor) -> Tensor:
+    """A sum over all rows, from that over the rows that are here."""
+    shards = current_shards()
+    return share if shards is None else shards.processes.summed(share)
 
 
 def cross(left: Tensor, right: Tensor) -> Tensor:
     """left' @ right."""
-    return left.t() @ right
+    return summed(left.t() @ right)
 
 
 def inner(left: Tensor, right: Tensor) -> float:
     """The sum of all elementwise products of two blocks."""
     if stored_by_columns(left):
         left, right = left.T, right.T
-    return float(left.reshape(-1) @ right.reshape(-1))
+    return float(summed(left.reshape(-1) @ right.reshape(-1)))
 
 
 def column_dots(left: Tensor, right: Tensor) -> Tensor:
     """The inner product of each column of one block with the same column of another."""
     if len(left) > 50_000 and left.shape[1] and stored_by_columns(left) and stored_by_columns(right):
-        return torch.stack([a @ b for a, b in zip(left.T, right.T, strict=True)])
-    return left.new_ones(len(left)) @ (left * right)
-
-
-def varying_columns(block: Tensor) -> list[int]:
-    """The columns that are not constant."""
-    return (block != block[:1]).any(0).nonzero()[:, 0].tolist()
+        return summed(torch.stack([a @ b for a, b in zip(left.T, right.T, strict=True)]))
+    return summed(left.new_ones(len(left)) @ (left * right))
 
 
 def column_sums(block: Tensor) -> Tensor:
     """One sum for each column of a block; one number for a vector."""
-    return block.sum(0)
+    return summed(block.sum(0))
 
 
 def column_means(block: Tensor) -> Tensor:
-    return block.mean(0)
+    """A single row that holds for every unit is its own mean."""
+    if current_shards() is None:
+        return block.mean(0)
+    return column_sums(block) / int(summed(torch.tensor(len(block))))
+
+
+def in_every_row(marks: Tensor) -> Tensor:
+    """Whether each column of truth values holds throughout; one answer for a vector."""
+    return _from_each(marks.all(0)).all(0)
+
+
+def extremes(vector: Tensor) -> tuple[Tensor, Tensor]:
+    """The least value and the greatest."""
+    low, high = torch.aminmax(vector)
+    return _from_each(low).min(), _from_each(high).max()
+
+
+def varying_columns(block: Tensor) -> list[int]:
+    """The columns that are not constant."""
+    return _from_each((block != _from_each(block[:1])[0]).any(0)).any(0).nonzero()[:, 0].tolist()
+
+
+def is_constant(vector: Tensor) -> bool:
+    if current_shards() is None and vector[0] != vector[-1]:
+        return False
+    return not varying_columns(vector[:, None])
+
+
+def merged_triangle(upper: Tensor) -> Tensor:
+    """The R of a block's QR factorisation, from that of the rows that are here."""
+    if current_shards() is None:
+        return upper
+    square = torch.nn.functional.pad(upper, (0, 0, 0, upper.shape[1] - len(upper)))
+    return torch.linalg.qr(_from_each(square).flatten(0, 1), mode="r").R
+
+
+def _from_each(share: Tensor) -> Tensor:
+    shards = current_shards()
+    return share[None] if shards is None else shards.processes.stacked(share)
