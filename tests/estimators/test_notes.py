@@ -44,7 +44,7 @@ def test_a_panel_gets_the_note_too():
 def test_independent_errors_in_a_short_panel_pass_its_tests(effects):
     rng, lag = np.random.default_rng(0), dense.lattice(30)
     x = rng.normal(size=(900, 3))
-    y = dense.solve(lag, 0.4, x + rng.normal(size=(900, 1)) + rng.exponential(size=(900, 3)))
+    y = dense.solve(lag, 0.4, x + rng.normal(size=(900, 1)) + rng.normal(size=(900, 3)))
     unit, period = np.divmod(np.arange(2700), 3)
     table = pd.DataFrame({"unit": unit, "period": period, "y": y.ravel(), "x": x.ravel()})
     weights = sarscore.Weights(lag, ids=range(900))
