@@ -18,6 +18,7 @@ from sarscore.estimators.solution import attempt
 from sarscore.inference.point import Point
 from sarscore.inference.specification import serial_correlation
 from sarscore.io.progress import stage
+from sarscore.linalg.rows import extremes, in_every_row
 from sarscore.problem.problem import Problem
 
 
@@ -95,8 +96,8 @@ def _binary_outcome(point: Point, name: str, settings: Settings) -> str | None:
     if dataset is None:
         return None
     y = dataset.y if dataset.unobserved is None else dataset.y[~dataset.unobserved]
-    low, high = torch.aminmax(y)
-    if not ((y == low) | (y == high)).all():
+    low, high = extremes(y)
+    if not in_every_row((y == low) | (y == high)):
         return None
     note = (
         f"{dataset.response} takes only two values, so this is a linear probability model: its predictions "

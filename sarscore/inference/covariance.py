@@ -11,7 +11,7 @@ from torch import Tensor
 
 from sarscore.inference.point import Point
 from sarscore.linalg.blocks import DENSE_LIMIT, join_columns
-from sarscore.linalg.rows import cross
+from sarscore.linalg.rows import cross, row_count
 from sarscore.linalg.series import affordable_probes
 from sarscore.linear_quadratic.form import LinearQuadraticForm, form_of, moments_of, quadratics_of
 from sarscore.linear_quadratic.probes import ErrorMoments, FormMoments, Quadratics, Replicates
@@ -67,11 +67,12 @@ class Covariance:
 
 
 def uses_exact_traces(n: int, traces: str) -> bool:
-    return traces == "exact" or (traces == "auto" and n <= DENSE_LIMIT)
+    return traces == "exact" or (traces == "auto" and row_count(n) <= DENSE_LIMIT)
 
 
 def first_probes(n: int) -> int:
     """Error falls as 1/√(n · probes). Four still tell how large it is, and two do when it is tiny."""
+    n = row_count(n)
     if n > 4_000_000:
         return 2
     return 4 if 4 * n >= _FIRST_PROBE_ELEMENTS else min(8 * math.ceil(_FIRST_PROBE_ELEMENTS / n / 8), 256)
@@ -97,7 +98,7 @@ def moments_under(
         moments.use_all_units()
     else:
         # Each probe is a pair. A few large residuals can dominate a smaller sample, which needs more.
-        moments.add_probes(2 if form.n >= _HALVED_PROBES_FROM else max(first_probes(form.n), 8))
+        moments.add_probes(2 if row_count(form.n) >= _HALVED_PROBES_FROM else max(first_probes(form.n), 8))
     return moments
 
 

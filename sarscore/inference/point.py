@@ -14,7 +14,7 @@ from torch import Tensor
 
 from sarscore.linalg.blocks import empty_block, join_columns, row_dots
 from sarscore.linalg.factor import factor
-from sarscore.linalg.rows import column_means, column_sums, cross, inner
+from sarscore.linalg.rows import column_means, column_sums, cross, inner, row_count
 from sarscore.linear_quadratic.probes import ErrorMoments
 from sarscore.linear_quadratic.unequal import Residuals
 from sarscore.models.filters import Filter
@@ -52,7 +52,7 @@ class Point:
         problem, n, d, p, sigma = self.problem, self.n, self.d, self.p, math.sqrt(self.sigma2)
         derivatives = problem.error_derivatives(self.spatial, self.beta)
         regressors = factor(problem.regressors(self.spatial))
-        jacobian = empty_block(n, d + p, problem.y.dtype, problem.y.device)
+        jacobian = empty_block(len(self.errors), d + p, problem.y.dtype, problem.y.device)
         torch.mm(regressors.to_orthonormal.T * -math.sqrt(n), regressors.basis.T, out=jacobian[:, d:].T)
         transform = torch.eye(d + p + 1, dtype=jacobian.dtype, device=jacobian.device)
         transform[d:-1, d:-1] = regressors.inverse * (sigma * math.sqrt(n))
@@ -119,11 +119,13 @@ class Point:
         errors = errors if effects is not None and effects.of_units else errors - column_means(errors)
         squares = errors.square()
         variance = float(column_means(squares))
-        kurtosis = float(cross(squares, squares)) / len(errors) / variance**2 - 3
+        kurtosis = float(cross(squares, squares)) / row_count(len(errors)) / variance**2 - 3
         if effects is not None and effects.of_units:
             # Linear terms sum to zero over a unit's periods and diagonals are constant: skewness cancels.
             return ErrorMoments(1.0, 0.0, effects.effective_kurtosis(kurtosis))
-        return ErrorMoments(1.0, float(cross(squares, errors)) / len(errors) / variance**1.5, kurtosis)
+        return ErrorMoments(
+            1.0, float(cross(squares, errors)) / row_count(len(errors)) / variance**1.5, kurtosis
+        )
 
     def residuals(self) -> Residuals:
         """η as it would be had each unit been left out of the fit of β: divided by one less its leverage."""

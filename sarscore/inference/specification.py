@@ -11,7 +11,7 @@ from sarscore.inference.covariance import Equations, invert, moments_under
 from sarscore.inference.point import Point
 from sarscore.inference.scores import expected_hessian
 from sarscore.linalg.blocks import join_columns
-from sarscore.linalg.rows import column_means, column_sums, cross, inner
+from sarscore.linalg.rows import column_means, column_sums, cross, inner, row_count
 from sarscore.linear_quadratic.form import form_of, stacked
 from sarscore.linear_quadratic.probes import FormMoments, Quadratics, Replicates
 from sarscore.weights.operator import Operator
@@ -81,17 +81,17 @@ def unequal_variances(point: Point) -> Test:
             for part in (regressors, point.errors)
         )
     block = join_columns([regressors, *(part.to(squares) for part in network_position(lag)), squares])
-    means = column_means(block)
+    means, count = column_means(block), row_count(len(block))
     gram = cross(block.sub_(means), block)
     spread = gram.diagonal().sqrt()
-    varying = spread > 1e-9 * math.sqrt(len(block)) * means.abs()
+    varying = spread > 1e-9 * math.sqrt(count) * means.abs()
     correlation = (gram / torch.outer(spread, spread))[varying][:, varying]
     if not varying[-1] or len(correlation) == 1:
         return Test(math.nan, 0)
     values, vectors = torch.linalg.eigh(correlation[:-1, :-1])
     kept = values > 1e-10
     explained = ((correlation[-1, :-1] @ vectors[:, kept]).square() / values[kept]).sum()
-    return Test(len(block) * float(explained), int(kept.sum()))
+    return Test(count * float(explained), int(kept.sum()))
 
 
 def serial_correlation(point: Point) -> Test:

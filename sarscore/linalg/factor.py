@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from sarscore.linalg.blocks import mix_columns
-from sarscore.linalg.rows import cross
+from sarscore.linalg.rows import cross, merged_triangle
 
 _GRAM_CONDITION_LIMIT = 1e5  # a Gram matrix this well conditioned keeps ten digits
 _DEPENDENCE_TOLERANCE = 1e-10
@@ -87,7 +87,7 @@ def _householder(block: Tensor) -> Tensor:
     """R alone, from cache-sized groups of rows."""
     rows = max(_QR_ELEMENTS // block.shape[1], 8 * block.shape[1])
     pieces = [torch.linalg.qr(piece, mode="r").R for piece in block.split(rows)]
-    return torch.linalg.qr(torch.cat(pieces), mode="r").R
+    return merged_triangle(torch.linalg.qr(torch.cat(pieces), mode="r").R)
 
 
 def _check_rank(upper: Tensor) -> None:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from sarscore.io.progress import advance
 from sarscore.linalg.blocks import identity_blocks, join_columns, random_signs, row_dots
-from sarscore.linalg.rows import column_dots, column_sums, cross
+from sarscore.linalg.rows import column_dots, column_sums, cross, row_count, summed
 
 _PROBE_BLOCK_ELEMENTS = 1 << 21
 _JACKKNIFE_GROUPS = 16
@@ -100,7 +100,8 @@ class FormMoments:
         self.probes, self._replicates = self.probes + count, None
 
     def _block_width(self) -> int:
-        return max(4, min(64, _PROBE_BLOCK_ELEMENTS // len(self._linear)))  # four cost about as much as one
+        n = row_count(len(self._linear))
+        return max(4, min(64, _PROBE_BLOCK_ELEMENTS // n))  # four cost about as much as one
 
     def _add_random(self, count: int) -> None:
         dtype, device = self._quadratics.probe_dtype, self._linear.device
@@ -130,7 +131,7 @@ class FormMoments:
         kurtosis = self._errors.kurtosis
         if isinstance(kurtosis, Tensor) and not self.exact:
             stacked = torch.stack(images[:m]).to(kurtosis.dtype)
-            self._own_products += (stacked * kurtosis[:, None]).flatten(1) @ stacked.flatten(1).T
+            self._own_products += summed((stacked * kurtosis[:, None]).flatten(1) @ stacked.flatten(1).T)
 
     def _diagonals(self) -> Tensor:
         """diag(M_j) as columns, before scaling."""
