@@ -1,6 +1,6 @@
 """Check by simulation that 95% intervals cover, and that the tests have their size.
 
-    python scripts/coverage_study.py estimators models groups specification impacts extremes weak
+    python scripts/coverage_study.py estimators models groups specification impacts extremes weak panels
     python scripts/coverage_study.py boston elect80 --draws 300
 
 Every draw has a new network, regressor and errors, except in the studies named for a data set, which
@@ -202,6 +202,27 @@ def _inverse_distances(n: int, seed: int) -> sarscore.Weights:
     return sarscore.Weights.distance_band(points, 2, power=1, lonlat=False)
 
 
+def panels(draws: int) -> Iterator[Row]:
+    """Coverage (%) on a lattice of 196 units in 5 periods, where x and the errors are random walks."""
+    units, periods = 196, 5
+    weights = sarscore.Weights(draw_network("lattice", units).to_scipy(), ids=range(units))
+    inverse = np.linalg.inv(np.eye(units) - 0.4 * weights.to_scipy().toarray())
+    unit, period = np.divmod(np.arange(units * periods), periods)
+    fits = [("sar", "improved", "sandwich"), ("sar", "improved", "robust"), ("sar", "robust", "robust")]
+    for model, estimator, cov in [*fits, ("sem", "robust", "robust")]:
+        results, options = [], {"model": model, "estimator": estimator, "cov": cov}
+        for seed in seeds(draws, estimator):
+            rng = np.random.default_rng(seed)
+            x, shocks = rng.normal(size=(2, units, periods)).cumsum(2) * rng.uniform(0.3, 1.5, (units, 1))
+            y = inverse @ (x + shocks) if model == "sar" else x + inverse @ shocks
+            data = pd.DataFrame({"unit": unit, "period": period, "y": y.ravel(), "x": x.ravel()})
+            result = sarscore.fit(
+                "y ~ x", data, weights, id="unit", time="period", effects="twoway", **options
+            )
+            results.append(table(result).drop("sigma2"))
+        yield options | coverage(results, pd.Series({"lambda": 0.4, "rho": 0.4, "x": 1.0}))
+
+
 def _real_data(name: str) -> tuple[str, pd.DataFrame, sarscore.Weights, str]:
     if name in ("boston", "elect80"):
         example = sarscore.load_example(name)
@@ -241,7 +262,8 @@ def real_residuals(name: str) -> Callable[[int], Iterator[Row]]:
 
 
 STUDIES: dict[str, Callable[[int], Iterator[Row]]] = {
-    study.__name__: study for study in (estimators, models, groups, specification, impacts, extremes, weak)
+    study.__name__: study
+    for study in (estimators, models, groups, specification, impacts, extremes, weak, panels)
 } | {name: real_residuals(name) for name in ("boston", "elect80", "house", "twitch_ENGB")}
 
 
