@@ -18,6 +18,7 @@ from sarscore.cli.quoting import quoted
 
 # The default folders, which are named for the time and so are never asked for again.
 _DATED = re.compile(r"(outputs|multirun)/\$\{now:%Y-%m-%d\}/\$\{now:%H-%M-%S-%f\}")
+_MARKER = ".unfinished-"
 
 
 def separate_jobs(loader: ConfigLoader, config: DictConfig) -> list[str]:
@@ -64,7 +65,7 @@ def resumed_folder(config: DictConfig, mode: str, command: Sequence[str]) -> Ite
     if dated is None:
         yield []
         return
-    name = f".unfinished-{hashlib.sha256(json.dumps(sorted(command)).encode()).hexdigest()[:16]}"
+    name = f"{_MARKER}{hashlib.sha256(json.dumps(sorted(command)).encode()).hexdigest()[:16]}"
     earlier = sorted(Path(dated[1]).glob(f"*/*/{name}"), reverse=True)
     for marker in [*earlier, Path(config.hydra[mode].dir, name)]:
         marker.parent.mkdir(parents=True, exist_ok=True)
@@ -84,3 +85,8 @@ def resumed_folder(config: DictConfig, mode: str, command: Sequence[str]) -> Ite
     finally:
         lock.release()
         Path(lock.lock_file).unlink(missing_ok=True)
+
+
+def is_chosen_for_the_user(folder: Path) -> bool:
+    """Whether a running job's folder is one that `resumed_folder` picked, and not one that was named."""
+    return any(marker for place in (folder, folder.parent) for marker in place.glob(f"{_MARKER}*"))

@@ -7,10 +7,13 @@ from pathlib import Path
 
 from omegaconf import DictConfig
 
+from sarscore.cli.finished import fingerprint
 from sarscore.cli.fit import job, run_fits
 from sarscore.cli.fit_folder import TRAINING
+from sarscore.cli.folders import is_chosen_for_the_user
 from sarscore.cli.runner import in_sweep
 from sarscore.cli.settings import Settings, schema_of
+from sarscore.io.atomic import write_atomically
 
 _log = logging.getLogger("sarscore")
 
@@ -33,6 +36,7 @@ def _train(settings: Settings, folder: Path) -> str:
     from sarscore.cli.fit_request import Request
     from sarscore.cli.training_setup import built, set_up
     from sarscore.training import train
+    from sarscore.training.checkpoint import FILE_NAME
 
     request = Request.of(settings)
     options = fit_input.fit_options(settings, lenient=in_sweep())
@@ -40,6 +44,8 @@ def _train(settings: Settings, folder: Path) -> str:
     setup = set_up(settings, formula, table, weights, options)
     keys = inspect.signature(train).parameters.keys() & schema_of("train").keys.keys()
     how = {key: settings[key] for key in keys}
+    if is_chosen_for_the_user(folder):
+        _set_aside_another_run(folder / FILE_NAME, fingerprint(settings))
     run = train(*setup, optimizer=built("optimizer", settings["optimizer"]), folder=folder, **how)
     # The module has these already.
     options = {name: value for name, value in options.items() if name not in ("durbin", "bounds")}
@@ -55,3 +61,12 @@ def _train(settings: Settings, folder: Path) -> str:
     if not in_sweep():
         _log.info("The metrics and the checkpoint are in %s", folder)
     return output
+
+
+def _set_aside_another_run(checkpoint: Path, mark: str | None) -> None:
+    """Someone who interrupts a run, mends its data and repeats the command wants a fresh start."""
+    started = checkpoint.with_name(".started")
+    if checkpoint.exists() and started.exists() and started.read_text() != str(mark):
+        earlier = checkpoint.replace(checkpoint.with_stem("earlier_checkpoint"))
+        _log.info("The config or the inputs have changed, so training starts afresh. See %s", earlier)
+    write_atomically(started, str(mark))

@@ -89,7 +89,7 @@ class UserConfigs(ConfigRepository):
                         name: item for name, item in value.items() if name not in ("name", "kind")
                     }
                 elif stands_alone and key == group and self.config_exists(f"{group}/{named}"):
-                    choices[group] = named  # so that it is not merged into another choice's keys
+                    choices[group] = str(named)  # so that it is not merged into another choice's keys
             elif value is None or key in self._chosen:
                 del content[key]
             elif group == "weights" and isinstance(value, list):

@@ -2,6 +2,7 @@ import inspect
 import runpy
 import sys
 from pathlib import Path
+from unittest.mock import Mock
 
 import numpy as np
 import pandas as pd
@@ -60,6 +61,20 @@ def test_it_is_the_librarys_loop_and_resumes_after_an_interruption(run, monkeypa
     assert shown["training"]["run"]["validation_rmse"] == pytest.approx(expected.validation_rmse)
     [metrics] = Path("outputs").rglob("metrics.csv")
     pd.testing.assert_frame_equal(pd.read_csv(metrics, index_col="epoch"), expected.history)
+
+
+def test_a_checkpoint_of_other_data_is_never_resumed_or_lost(run, files, monkeypatch):
+    line = "train data=nodes.csv data.id=id weights=edges.csv formula=CRIME~INC epochs=1"
+    with monkeypatch.context() as patch:
+        patch.setattr(steps, "run_epoch", Mock(side_effect=KeyboardInterrupt))
+        assert run(line).status == run(f"{line} hydra.run.dir=named").status == 130
+    kept = Path("named/checkpoint.json").read_bytes()
+    files.assign(CRIME=files["CRIME"] + 1).to_csv("nodes.csv", index=False)
+    assert (
+        run(line).status == 0 and next(Path("outputs").rglob("earlier_checkpoint.json")).read_bytes() == kept
+    )
+    assert "differs in its data" in run(f"{line} hydra.run.dir=named").err
+    assert Path("named/checkpoint.json").read_bytes() == kept
 
 
 def test_units_with_no_label_are_held_out_and_predicted(run, files):
