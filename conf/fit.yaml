@@ -25,6 +25,7 @@ vary: null  # what differs between regimes: some of [coefficients,lambda,rho,sig
 case_weights: null  # a column; an error's variance is sigma2 divided by it
 solver: concentrated  # concentrated, lbfgs
 cov: sandwich  # sandwich, gaussian, robust, cluster, hac, null
+leverage: false  # cov=robust: adjust the residuals for leverage (HC3) in ols, 2sls and robust too
 cluster: null  # one or two columns, for cov=cluster
 coordinates: null  # two columns, or geometry, for cov=hac
 lonlat: null  # whether they are degrees; by default their names tell
