@@ -115,7 +115,7 @@ class Response:
         for block in self._blocks(probes, max(1, min(64, _BLOCK_ELEMENTS // n))):
             controls, rests = [] if known is None else self._controls(block), []
             for m, trend in enumerate(self._trends(block)):
-                image, slopes = self.moved(trend, 1e-12 if self._exact else 1e-5)
+                image, slopes = self.moved(trend, 1e-12 if self._exact else 1e-4)
                 for j, rest in enumerate([image, *slopes]):
                     if known is not None:
                         shares, rest = _regression(rest, controls)

@@ -6,6 +6,7 @@ squares of M's rows. They are exact from the identity's columns, or estimated fr
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import torch
@@ -15,6 +16,7 @@ from sarscore.inference.covariance import uses_exact_traces
 from sarscore.io.progress import advance
 from sarscore.linalg.blocks import identity_blocks, random_signs, row_dots
 from sarscore.linalg.solve import solve_positive, solve_shifted
+from sarscore.models.filters import Filter
 from sarscore.models.system import System
 from sarscore.weights.operator import Operator
 
@@ -40,7 +42,11 @@ class Shocks:
 
     @property
     def accuracy(self) -> float:
-        return 1e-10 if self.exact else 1e-4
+        return 1e-10 if self.exact else 1e-3
+
+    def through(self, A: Filter, solve: LinearMap) -> LinearMap:
+        """A map of A's, in single precision where probes make that ample."""
+        return solve if self.exact else lambda block: solve(block.to(A.probe_dtype)).to(block.dtype)
 
     @property
     def probes(self) -> int:
@@ -84,7 +90,7 @@ class Shocks:
 def of_outcomes(system: System, theta: Tensor, shocks: Shocks) -> Tensor:
     """Var y / σ²: the diagonal of (A'A)⁻¹."""
     A = system.filter(theta)
-    return shocks.variances(lambda block: A.solve(block, accuracy=shocks.accuracy), system.lags[0])
+    return shocks.variances(shocks.through(A, partial(A.solve, accuracy=shocks.accuracy)), system.lags[0])
 
 
 def of_disturbances(system: System, theta: Tensor, shocks: Shocks) -> Tensor:
@@ -106,7 +112,9 @@ def of_unseen(system: System, theta: Tensor, unseen: Tensor, shocks: Shocks) -> 
         )
 
     if not shocks.exact and len(rows) > shocks.probes:
-        return shocks.variances(lambda block: solved(A.apply(block, True), 1e-5), system.lags[0], True)
+        tolerance = shocks.accuracy * min(2 * A.margin, 1)  # a residual understates the error near the edge
+        errors = shocks.through(A, lambda block: solved(A.apply(block, True), tolerance))
+        return shocks.variances(errors, system.lags[0], True)
     variances = torch.zeros_like(shocks.like)
     for part in rows.split(max(1, _BLOCK_ELEMENTS // len(unseen))):
         block, columns = variances.new_zeros(len(unseen), len(part)), torch.arange(len(part))
