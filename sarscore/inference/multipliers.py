@@ -16,7 +16,7 @@ from torch import Tensor
 
 from sarscore.io.progress import advance
 from sarscore.linalg.blocks import identity_blocks, random_signs, row_dots
-from sarscore.linalg.rows import column_means, inner
+from sarscore.linalg.rows import column_means, inner, row_count
 from sarscore.models.filters import partial_derivative
 from sarscore.models.system import System
 from sarscore.weights.traces import product_gram
@@ -61,6 +61,7 @@ class Response:
         self._filter = system.filter(self._theta)
         self._lags = system.lags
         self._n = self._lags[0].n
+        self._units = row_count(self._n)
         self._channels, self._exact, self._seed = channels, exact, seed
 
     def total(self) -> Multiplier:
@@ -68,7 +69,7 @@ class Response:
         ones = self._theta.new_ones(self._n, 1)
         images, gradient = self._through(ones, 1e-7)
         values = np.array([float(column_means(image)) for image in images])
-        return Multiplier(values, gradient / self._n, np.zeros((self._channels,) * 2))
+        return Multiplier(values, gradient / self._units, np.zeros((self._channels,) * 2))
 
     def direct(self) -> Multiplier:
         """The mean diagonal."""
@@ -84,12 +85,12 @@ class Response:
             values += known + [inner(block, rest) for rest in rests]
             noise += [[2 * inner(first, second) for second in rests] for first in rests]
             probes += block.shape[1]
-        count = self._n * max(probes, 1)
+        count = self._units * max(probes, 1)
         return Multiplier(values / count, gradient / count, noise / count**2)
 
     @property
     def probes_for_a_mean(self) -> int:
-        return math.ceil(min(_PROBE_ELEMENTS / self._n / max(self._filter.margin, 0.1), 1024))
+        return math.ceil(min(_PROBE_ELEMENTS / self._units / max(self._filter.margin, 0.1), 1024))
 
     def column_sums(self) -> Profile:
         """What a change at each unit does to the sum of E y."""
@@ -173,7 +174,7 @@ class Response:
     def _without_known_traces(self, block: Tensor, images: list[Tensor]) -> tuple[np.ndarray, list[Tensor]]:
         """Take off each image its multiples of z and of Wz, whose traces need no probing."""
         known, rests = np.zeros(len(images)), list(images)
-        controls = [(block, float(self._n))]
+        controls = [(block, float(self._units))]
         controls += [(lag.product(block), float(product_gram([lag], [], lag)[0, 1])) for lag in self._lags]
         for control, trace in [*controls[1:], controls[0]]:
             # z has a large share in the images and a chance overlap with Wz, so it is set aside first.

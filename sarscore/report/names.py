@@ -34,7 +34,8 @@ def parsed(name: str, record: Record | None = None) -> Name:
     if record is None:
         return Name("", name, *_without_levels(name))
     prefix, _, rest = name.partition("_")
-    is_lag = re.fullmatch(r"W\d*", prefix) and rest in (record.settings.get("durbin") or ())
+    lagged = record.settings.get("durbin") or ()
+    is_lag = re.fullmatch(r"W\d*", prefix) and (rest in lagged or _REGIME.sub("", rest) in lagged)
     lag, column = (prefix, rest) if is_lag else ("", name)
     term, is_dummy = (column, False) if record.formula is None else _without_levels(column)
     return Name(lag, column, term, is_dummy)

@@ -1,6 +1,7 @@
 """A fit's impacts, as tables: by term or by variable, on average or for each unit."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from typing import Literal, get_args
 
@@ -20,7 +21,7 @@ from sarscore.results.changes import Move, Moves
 from sarscore.results.fitted import Fitted
 from sarscore.results.plain import plain
 from sarscore.results.regime_moves import RegimeMoves
-from sarscore.storage.record import critical_value, two_sided_pvalues
+from sarscore.storage.record import Record, critical_value, two_sided_pvalues
 from sarscore.weights.lag import operator_of
 
 Grouping = Literal["term", "variable"]
@@ -36,15 +37,12 @@ def impacts_of(
     check_choice("by", by, get_args(Grouping))
     if hops is not None and (type(hops) is not int or not 1 <= hops <= _MOST_HOPS):
         raise SarscoreError(f"hops must be a whole number from 1 to {_MOST_HOPS}, such as 3, not {hops!r}.")
-    quantile, effects = critical_value(level), _Effects(fit, horizon)
-    labels, averages, arrived = [], [], []
-    for move in effects.moves.of_terms() if by == "term" else effects.moves.of_variables():
-        change = effects.over_all_periods(move)
-        labels.append(move.label)
-        averages.append(effects.impacts.average(change))
-        if hops:
-            arrived.append(effects.impacts.within_hops(change, hops))
-    tables = {kind: np.array([each[kind] for each in averages]).reshape(-1, 2).T for kind in EFFECTS}
+    quantile, kept = critical_value(level), fit.record.tables.get("impacts")
+    if kept is not None and (by, hops, horizon) == ("term", None, "short"):
+        labels, averages, arrived = kept["terms"], kept["averages"], []
+    else:
+        labels, averages, arrived = _averages(fit, by, hops, horizon)
+    tables = {kind: np.array([each[kind] for each in averages], float).reshape(-1, 2).T for kind in EFFECTS}
     columns = {kind: table[0] for kind, table in tables.items()}
     for kind, (value, error) in tables.items():
         reach = quantile * error
@@ -57,6 +55,31 @@ def impacts_of(
     return ImpactsFrame.of(
         pd.DataFrame(columns, index=labels), fit.record, level, horizon if is_dynamic else None
     )
+
+
+@torch.no_grad()
+@stage("impacts")
+def with_impacts(fit: Fitted) -> Record:
+    """The record with its impacts by term, for a result that will not hold the data."""
+    labels, averages, _ = _averages(fit, "term", None, "short")
+    return replace(
+        fit.record, tables=fit.record.tables | {"impacts": {"terms": labels, "averages": averages}}
+    )
+
+
+def _averages(
+    fit: Fitted, by: str, hops: int | None, horizon: str
+) -> tuple[list[str], list[dict[str, tuple[float, float]]], list[np.ndarray]]:
+    """Each row's label, its effects with their standard errors, and what arrives within each hop."""
+    effects = _Effects(fit, horizon)
+    labels, averages, arrived = [], [], []
+    for move in effects.moves.of_terms() if by == "term" else effects.moves.of_variables():
+        change = effects.over_all_periods(move)
+        labels.append(move.label)
+        averages.append(effects.impacts.average(change))
+        if hops:
+            arrived.append(effects.impacts.within_hops(change, hops))
+    return labels, averages, arrived
 
 
 @torch.no_grad()

@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 from matplotlib.figure import Figure
 
+import sarscore
 from sarscore import SarscoreError, compare
 from sarscore.report.frames import frame_csv, read_impacts
 from sarscore.report.names import effects_label, parsed
@@ -80,6 +81,12 @@ def test_terms_bring_their_lags_and_levels(fits):
     assert rows({"C(side)": "Side"}) == ["Side: 1", "Side: 2", "W × Side: 1", "W × Side: 2"]
 
 
+def test_terms_bring_their_regimes(fit, columbus):
+    result = fit(table=columbus.table.assign(side=["a", "b"] * 24 + ["a"]), model="slx", regimes="side")
+    labels = ["Income: side=a", "Income: side=b", "W × Income: side=a", "W × Income: side=b", "sigma2"]
+    assert list(compare(result, terms={"INC": "Income"}, notes=False).to_frame().index) == labels
+
+
 def test_impacts_stand_in_every_format(fits):
     table, impacts = compare(fits, impacts=True, terms={"INC": "Income"}), fits["lagged"].impacts()
     for format in ("text", "markdown", "html", "latex"):
@@ -138,3 +145,23 @@ def test_a_logarithmic_axis_has_several_labels(values):
     log_values(axes)
     low, high = axes.get_ylim()
     assert 3 <= sum(low <= tick <= high for tick in axes.get_yticks()) <= 11
+
+
+def test_tables_say_what_is_clustered_and_how_large_the_bias_is(fit, columbus):
+    table = columbus.table.assign(ward=columbus.table["id"] // 2)
+    both = [fit(table=table, estimator="2sls", cov="cluster", cluster="ward"), fit(cov="robust")]
+    text = " ".join(str(compare(both)).split())
+    assert "Standard errors (sar 2sls): clustered by ward (25 clusters)." in text
+    assert "Estimated bias (sar improved): lambda" in text and "Estimated bias:" in str(both[1])
+    assert both[0].__maketables_vcov_info__["clustervar"] == "ward"
+
+
+def test_the_horizon_is_named(columbus):
+    rng = np.random.default_rng(0)
+    panel = pd.DataFrame({"id": np.tile(columbus.table["id"], 8), "t": np.repeat(range(8), 49)})
+    panel = panel.assign(x=rng.normal(size=392), y=rng.normal(size=392))
+    result = sarscore.fit("y ~ x", panel, columbus.weights, id="id", time="t", dynamic=True)
+    frames = [result.impacts(horizon=horizon) for horizon in ("short", "long")]
+    assert "Long-run impacts" in repr(frames[1])
+    table = compare([result, result], impacts=frames, terms="x")
+    assert row(table, "Impacts") == ["short-run", "long-run"] and row(table, "y_lag")
