@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from sarscore.errors import SarscoreError, counted, some
-from sarscore.io.cells import MISSING
+from sarscore.io.cells import MISSING, tidy_text
 from sarscore.io.ids import locate, number_keys, sort_order, tidy_ids
 from sarscore.io.link_values import kind_by_name, note_doubt
 from sarscore.io.links import Links
@@ -75,6 +75,12 @@ def _stated_directions(
         if meanings is not None:
             codes, words = pd.factorize(frame.iloc[:, at])
             words = [str(word).strip().lower() for word in words[:10]]
+            if "undirected" in words and not set(words) <= set(meanings):
+                raise SarscoreError(
+                    f"The column {name!r} calls some links undirected, and others "
+                    f"{some(word for word in words if word not in meanings)}. Make each Directed or "
+                    "Undirected."
+                )
             if words and set(words) <= set(meanings):
                 two_way = np.array([*(meanings[word] for word in words), False])[codes]
                 return two_way, frame if wanted else frame.drop(columns=name)
@@ -154,6 +160,7 @@ def _named_and_coded(frame: pd.DataFrame, names: list) -> list | None:
 
 
 def _numbers_in(column: pd.Series, options: LinkOptions) -> np.ndarray:
+    column = tidy_text(column) if column.dtype.kind == "O" and options.values != "binary" else column
     values = pd.to_numeric(column, errors="coerce").to_numpy(np.float64, na_value=np.nan)
     bad = np.flatnonzero(np.isnan(values))
     if len(bad) and options.values != "binary":
@@ -173,6 +180,8 @@ def _numbered(units: pd.Series, neighbours: pd.Series) -> tuple[np.ndarray, np.n
             advice = "Fill it in; if a blank means the unit above, with the frame's ffill()."
             if ends is neighbours or neighbours.iloc[rows].isna().all():
                 advice = "Remove those rows: a unit with no neighbour needs none."
+                if 4 * len(rows) >= len(ends) and ends.dropna().is_unique:
+                    advice += " But if a blank means the unit above, name that column first in columns=."
             raise SarscoreError(
                 f"The edge list lacks an id in {counted(len(rows), 'link')} (links {some(rows + 1)}). "
                 + advice

@@ -16,6 +16,7 @@ _WITH_EXPONENT = re.compile(r"-?[0-9](?:\.[0-9]+)?[eE]\+[01][0-9]")  # R writes 
 
 
 _INVISIBLE = {0xA0: " ", 0x202F: " ", 0x200B: None, 0xFEFF: None}
+_WIDE_NUMBER = re.compile(r"[-+－＋]?[0-9０-９][0-9０-９.,．，]*")  # as East Asian keyboards type digits
 
 
 def clean_text(value: Any) -> str:
@@ -23,6 +24,8 @@ def clean_text(value: Any) -> str:
     text = str(value)
     if not text.isascii():
         text = unicodedata.normalize("NFC", text).translate(_INVISIBLE)
+        if _WIDE_NUMBER.fullmatch(text.strip()):
+            text = unicodedata.normalize("NFKC", text)
     return text.strip()
 
 

@@ -49,7 +49,9 @@ def read_link_text(
 
 def _could_be_lists(rows: list[sniff.Row]) -> bool:
     firsts = [row.cells[0] for row in rows]
-    return len(set(firsts)) == len(firsts) > 2 and any(row.filled > 2 for row in rows)
+    if len(set(firsts)) < len(firsts) or len(firsts) < 3 or not any(row.filled > 2 for row in rows):
+        return False
+    return not any("." in cell and is_number(cell) for row in rows for cell in row.cells)
 
 
 def _note_false_first_link(text: Delimited, frame: pd.DataFrame, links: Links) -> None:

@@ -87,8 +87,10 @@ def _could_be_note(row: Row, width: int) -> bool:
 def _is_plainly_a_note(row: Row, table: list[Row], width: int, links: bool) -> bool:
     """As against a unit that has a name and no figures."""
     text, names = " ".join(filter(None, row.cells)), [other.cells[0] for other in table[1:] or table]
-    if not row.cells[0] or 2 * sum(map(is_number, names)) > len(names):
-        return not links or len(text.split()) > 1 or bool(row.cells[0])
+    if not row.cells[0]:  # in a list of links, one word there is a neighbour of the unit above
+        return not links or (width > 2 and row.filled == 1 and len(text.split()) > 1)
+    if not any(map(str.isalnum, text)) or 2 * sum(map(is_number, names)) > len(names):
+        return True
     if any(sign.match(text) and not any(map(sign.match, names)) for sign in (_NOTE_WORD, _HEADING)):
         return True
     if links and width > 4:  # in a matrix, a row is named as a column is

@@ -97,6 +97,7 @@ SAME = {
     "attributes.edgelist": lines("{} {} {{'kind': 'road, #1', 'weight': np.int64(1), 'lanes': 2}}"),
     "no_weight.edgelist": lines("{} {} {{'lanes': 2}}"),
     "fortran.txt": lines("{} {} 0.10D+01"),
+    "wide_digits.csv": "from,to,weight\n" + lines("{},{},１．０").replace("\n1,", "\n１,"),
     "row_numbers.csv": ",0,1\n" + lines("{at},{},{}"),
     "struck_out.csv": "#source,target\n#1,49\n%2,48\n" + lines("{},{}"),
     "blocks.csv": "unit,neighbour\n" + lists("{},{}", "\n,"),
@@ -260,6 +261,11 @@ def test_a_first_line_that_may_not_be_a_link(read, content):
     assert read(content, header=False).nnz == 231
 
 
+def test_names_in_blocks_are_not_taken_for_notes(read):
+    pairs = "from,to\nNew York,New Jersey\n,Rhode Island\nNew Jersey,New York\n"
+    assert read(pairs + "Rhode Island,New York\n,New Jersey\n").nnz == 5
+
+
 def test_a_true_link_from_0_to_1_gets_no_warning(read):
     assert read(lines("{},{}", PAIRS - 1)).nnz == read(lines("{} {}", ONCE - 1), directed=False).nnz == 230
 
@@ -301,6 +307,9 @@ def test_graph_files_keep_isolates_direction_and_labels(read):
         ("g.dot", "graph { a -- b }", "Save the graph as GraphML"),
         ("w.mat", lambda path: scipy.io.savemat(path, {"A": W, "B": W}), "'A', 'B'. Choose one with sheet="),
         ("w.mat", b"MATLAB 7.3".ljust(124) + b"\0\2IM", "-v7"),
+        ("e.csv", "from,to,Type\n1,2,Undirected\n2,3,Both\n", "others 'both'"),
+        ("e.csv", "to,unit\n2,1\n3,\n1,2\n1,3\n", "name that column first"),
+        ("w.csv", ",a,b,c,d\na,0,1,0,0\nb,1,0,x,0\nc,0,1,0,1\nd,0,0,1,0\n", "Line 3 .* 'x' where a weight"),
         ("e.csv", "from,to\n1,2\n1,3\n,1\n3,1\n", "lacks an id in 1 link .*Fill it in"),
     ],
     ids=lambda value: str(value)[:16] if isinstance(value, str) else "",

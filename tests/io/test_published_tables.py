@@ -52,6 +52,7 @@ def test_a_first_unit_without_figures_is_not_a_row_of_labels(write, first):
         '"Note: figures are rounded,\nand may not add up."\n',
         "(D) Not shown to avoid disclosure,,\n" * 14,
         "* provisional\n",
+        "-----\n",
         "These figures were compiled from the returns of all wards,,\n",
         "\nSimulated\n",
         ",Compiled by the office,\n",
