@@ -47,8 +47,7 @@ def from_edge_frame(
 ) -> Links:
     """Links from a table with one row per link."""
     notes: list[str] = []
-    two_way, frame = _stated_directions(frame, columns or ())
-    chosen = _guess_columns(frame, notes) if columns is None else _named_columns(frame, columns)
+    chosen, two_way = link_columns(frame, columns, notes)
     units, neighbours = _filled_down(frame[chosen[0]]), frame[chosen[1]]
     rows, targets, ids = _numbered(units, neighbours)
     numbers = _numbers_in(frame[chosen[2]], options) if len(chosen) == 3 else None
@@ -62,6 +61,12 @@ def from_edge_frame(
     elif options.values is None or (options.values == "weight" and numbers is None):
         links.warnings += notes
     return links
+
+
+def link_columns(frame: pd.DataFrame, columns: Columns, notes: list[str]) -> tuple[list, np.ndarray | bool]:
+    """The columns of the unit, the neighbour and any number; and the links that the table calls two-way."""
+    two_way, frame = _stated_directions(frame, columns or ())
+    return _guess_columns(frame, notes) if columns is None else _named_columns(frame, columns), two_way
 
 
 def _stated_directions(

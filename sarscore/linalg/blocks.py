@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from sarscore.linalg.memory import empty
+from sarscore.linalg.shards import current_shards, own_bits, place_of
 
 _CACHE_BYTES = 10_000_000
 _PANEL_COLUMNS = 8  # one cache line a unit, in float64
@@ -78,6 +79,9 @@ def random_signs(
     n: int, k: int, generator: np.random.Generator, dtype: torch.dtype, device: torch.device
 ) -> Tensor:
     """A block of ±1 probes, stored in the layout that multiplies fastest."""
+    if (shards := current_shards()) is not None:
+        own = own_bits(shards, n, k, generator, multiplies_by_columns(shards.n, k, dtype))
+        return empty_block(n, k, dtype, device, by_columns=False).copy_(own).mul_(2).sub_(1)
     bits = np.unpackbits(np.frombuffer(generator.bytes(-(-n * k // 8)), np.uint8), count=n * k)
     by_columns = multiplies_by_columns(n, k, dtype)
     signs = empty_block(n, k, dtype, device, by_columns)
@@ -87,8 +91,9 @@ def random_signs(
 
 def identity_blocks(n: int, like: Tensor) -> Iterator[Tensor]:
     """The columns of the identity, a few megabytes at a time."""
-    width = max(1, min(n, (1 << 20) // n))
-    for start in range(0, n, width):
-        block = like.new_zeros(n, min(width, n - start))
-        block[start:].diagonal().fill_(1)
+    first, total = place_of(n)
+    width = max(1, min(total, (1 << 20) // total))
+    for start in range(0, total, width):
+        block = like.new_zeros(n, min(width, total - start))
+        block.diagonal(first - start).fill_(1)
         yield block
