@@ -95,9 +95,12 @@ def of_outcomes(system: System, theta: Tensor, shocks: Shocks) -> Tensor:
 
 def of_disturbances(system: System, theta: Tensor, shocks: Shocks) -> Tensor:
     """Var u / σ², for the u = b⁻¹ε that is added to the trend before any lag of y spreads it."""
+    # Case weights scale b's rows, over a range that would stall the solve.
+    scale = system.b(system.mean_theta(theta), torch.ones_like(shocks.like)[:, None])
+    scale = torch.where(scale > 0, scale, 1)
 
     def disturbances(block: Tensor) -> Tensor:
-        return solve_shifted(lambda v: v - system.b(theta, v), block, shocks.accuracy / 100)
+        return solve_shifted(lambda v: v - system.b(theta, v / scale), block, shocks.accuracy / 100) / scale
 
     return shocks.variances(disturbances, system.lags[-1])
 

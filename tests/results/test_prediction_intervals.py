@@ -80,6 +80,14 @@ def test_probes_agree_with_exact_variances(kind):
     assert 0 < np.std(probed / exact) < 0.015 and np.mean(probed / exact) == pytest.approx(1, abs=0.003)
 
 
+def test_case_weights_narrow_a_heavy_unit_s_interval():
+    weight = np.random.default_rng(0).lognormal(0, 2, N)
+    result = sarscore.fit_arrays(Y, X, W, case_weights=weight, estimator="qmle")
+    variances = result.params["sigma2"] / weight + delta_variances(lambda at: X @ at[1:3], result)
+    expected = stats.t.ppf(0.975, N - 3) * np.sqrt(variances * N / (N - 3))
+    np.testing.assert_allclose(reach(result.predict(kind="trend", interval=0.95)), expected, 1e-6)
+
+
 def test_mistakes(sar, fit):
     for level in (95, True, "0.95"):
         with pytest.raises(SarscoreError, match="between 0 and 1"):
