@@ -3,14 +3,13 @@
     python scripts/coverage_projection.py --towns boston_with_towns.csv
 
 A design's network and groups are fixed. Every draw has a new regressor, effects, normal errors and
-missing units. With 1,000 draws a coverage has a Monte Carlo error of 0.7 points. A fit that gives no
+missing units. A coverage has a Monte Carlo error of 1.1 points at 400 draws. A fit that gives no
 standard errors counts as a miss. Traces are probed even on Boston, where that is not the default.
 The designs on Boston need a table of its tracts' `id` and `TOWN`, from the R package spData.
 """
 
 import argparse
 import warnings
-from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -89,29 +88,35 @@ def draw(design: Design, model: str, seed: int) -> tuple[pd.DataFrame, pd.Series
     return pd.concat(frames, ignore_index=True), pd.Series({**spatial, "x": 1.0})
 
 
-def cell(design: Design, model: str, estimator: str | None, draws: int) -> Iterator[dict[str, object]]:
+def cell(design: Design, model: str, estimator: str | None, draws: int, most: int) -> pd.DataFrame:
+    """After `draws`, it goes on to `most` only if some coverage is outside 93% to 97%."""
     weights = sarscore.Weights(design.weights.to_scipy(), ids=range(design.weights.n))
     absorbed = " + ".join(f"g{k}" for k in range(len(design.factors)))
     formula, time = "y ~ x" + (absorbed and f" | {absorbed}"), "period" if design.periods > 1 else None
+    options = {"model": model, "estimator": estimator, "missing": "marginalize", "traces": "probes"}
     estimates, errors = [], []
-    for seed in tqdm(range(draws), leave=False, disable=None):
-        table, truth = draw(design, model, seed)
-        options = {"model": model, "estimator": estimator, "missing": "marginalize", "seed": seed}
-        result = sarscore.fit(formula, table, weights, id="unit", time=time, traces="probes", **options)
-        estimates.append(result.params[truth.index])
-        errors.append(result.std_errors[truth.index])
-    gaps, errors = pd.DataFrame(estimates).to_numpy() - truth.to_numpy(), pd.DataFrame(errors).to_numpy()
-    for name, gap, error in zip(truth.index, gaps.T, errors.T, strict=True):
-        kept = ~np.isnan(error)
-        yield {
-            "parameter": name,
-            "truth": truth[name],
-            "mean": truth[name] + gap[kept].mean(),
-            "sd": gap[kept].std(),
-            "bias/sd": gap[kept].mean() / gap[kept].std(),
-            "coverage": 100 * (np.abs(gap) <= 1.959964 * error).mean(),
-            "failed": int((~kept).sum()),
-        }
+    for count in (draws, most):
+        for seed in tqdm(range(len(errors), count), leave=False, disable=None):
+            table, truth = draw(design, model, seed)
+            result = sarscore.fit(formula, table, weights, id="unit", time=time, seed=seed, **options)
+            estimates.append(result.params[truth.index].to_numpy())
+            errors.append(result.std_errors[truth.index].to_numpy())
+        found = summarise(np.array(estimates), np.array(errors), truth)
+        if found["coverage"].between(93, 97).all():
+            break
+    return found
+
+
+def summarise(estimates: np.ndarray, errors: np.ndarray, truth: pd.Series) -> pd.DataFrame:
+    gaps, kept = estimates - truth.to_numpy(), ~np.isnan(errors).any(1)
+    columns = {
+        "truth": truth,
+        "mean": estimates[kept].mean(0),
+        "sd": gaps[kept].std(0),
+        "bias/sd": gaps[kept].mean(0) / gaps[kept].std(0),
+        "coverage": 100 * (np.abs(gaps) <= 1.959964 * errors).sum(0) / len(gaps),
+    }
+    return pd.DataFrame(columns).assign(failed=(~kept).sum(), draws=len(gaps))
 
 
 def blank_real_outcomes(repeats: int = 10) -> None:
@@ -134,7 +139,8 @@ def main() -> None:
     parser.add_argument(
         "--models", nargs="+", default=["own", "sdm", "sac"], help="own: sar, or sem on Boston"
     )
-    parser.add_argument("--draws", type=int, default=1000)
+    parser.add_argument("--draws", type=int, default=400)
+    parser.add_argument("--most", type=int, default=1000, help="the draws of a cell that misses at first")
     parser.add_argument("--towns")
     parser.add_argument("--real", action="store_true", help="blank outcomes of elect80 instead")
     arguments = parser.parse_args()
@@ -151,11 +157,8 @@ def main() -> None:
             for estimator in (
                 [None, "qmle"] if kind == "own" and design.no_y and not design.factors else [None]
             ):
-                for row in cell(design, model, estimator, arguments.draws):
-                    shown = [
-                        f"{key}={x:.3f}" if isinstance(x, float) else f"{key}={x}" for key, x in row.items()
-                    ]
-                    print(name, model, estimator or "default", *shown, flush=True)
+                found = cell(design, model, estimator, arguments.draws, arguments.most)
+                print(f"{name}, {model}, {estimator or 'default'}\n{found.round(3).to_string()}", flush=True)
 
 
 if __name__ == "__main__":
