@@ -120,7 +120,8 @@ def plain_ids(ids: pd.Index) -> pd.Index:
     keys = number_keys(ids)
     if keys is ids or keys.dtype != np.int64 or not keys.is_unique:
         return ids
-    return keys if list(map(str, keys.tolist())) == list(map(without_exponent, ids.tolist())) else ids
+    digits, texts = list(map(str, keys.tolist())), ids.tolist()
+    return keys if digits == texts or digits == list(map(without_exponent, texts)) else ids
 
 
 def counting_prefix(ids: pd.Index) -> str | None:

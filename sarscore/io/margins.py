@@ -19,6 +19,8 @@ _HEADING = re.compile(r"[^\W\d][\w .]*:( |$)")
 
 def without_label_rows(body: list[Row], path: Path) -> list[Row]:
     """Skip rows of descriptions or units under the header, as the US Census and Qualtrics write them."""
+    if any(map(is_number, body[0].cells)):
+        return body
     numeric, count = sniff.numeric_columns(body), 0
     while count < min(_LABEL_ROWS, len(body) - 1) and _is_labels(body[count], body[count + 1 :], numeric):
         count += 1

@@ -24,7 +24,8 @@ from sarscore.io.text import reading, seekable
 
 
 def read_matrix_market(data: bytes, path: Path, options: LinkOptions) -> Links:
-    data = data.strip() + b"\n"
+    if data[:1].isspace() or not data.endswith(b"\n") or data[-2:].isspace():
+        data = data.strip() + b"\n"
     with reading(path, "a Matrix Market file"):
         rows, columns, entries, layout, _, _ = scipy.io.mminfo(io.BytesIO(data))
         check_size(max(rows, columns), 0, f"The header of {path}")
@@ -45,8 +46,17 @@ def _plain_market(data: bytes, path: Path) -> bytes:
     """SciPy reads a number up to the first character that it does not expect: 1.5D-1 as 1.5, 0,5 as 0."""
     top = re.match(rb"(?:[ \t]*+(?:%.*+)?\n)*.*\n", data)
     assert top is not None
-    head, body = top[0], data[top.end() :]
-    banner = head[: head.index(b"\n")].lower().split()
+    head, banner = top[0], top[0].partition(b"\n")[0].lower().split()
+    cells = len(data[top.end() : top.end() + 1000].lstrip().partition(b"\n")[0].partition(b"%")[0].split())
+    expected = 2 * (banner[2] == b"coordinate") + {b"pattern": 0, b"complex": 2}.get(banner[3], 1)
+    if cells > expected:
+        raise SarscoreError(
+            f"The first line of {path} says {b' '.join(banner[2:4]).decode()!r}, so an entry has "
+            f"{expected} numbers, not {cells}. Correct that line: weighted links are 'coordinate real'."
+        )
+    if _is_plain(np.frombuffer(data, np.uint8, offset=top.end() - 1), whole=banner[3] == b"integer"):
+        return data
+    body = data[top.end() :]
     body = re.sub(rb"%.*", b"", body) if b"%" in body else body
     others = body.translate(None, b"0123456789 \t\n")
     if b"," in others:
@@ -63,14 +73,21 @@ def _plain_market(data: bytes, path: Path) -> bytes:
     body = re.sub(rb"([-+])(?<=[\d.][-+])", rb"e\1", body) if b"-" in others or b"+" in others else body
     if others.strip(b"-") and banner[3] == b"integer":
         head = re.sub(rb"(?i)integer", b"real", head, count=1)
-    cells = len(body[:1000].lstrip().partition(b"\n")[0].split())
-    expected = 2 * (banner[2] == b"coordinate") + {b"pattern": 0, b"complex": 2}.get(banner[3], 1)
-    if cells > expected:
-        raise SarscoreError(
-            f"The first line of {path} says {b' '.join(banner[2:4]).decode()!r}, so an entry has "
-            f"{expected} numbers, not {cells}. Correct that line: weighted links are 'coordinate real'."
-        )
     return head + body
+
+
+def _is_plain(text: np.ndarray, whole: bool) -> bool:
+    """Whether text holds only numbers as C writes them. Blocks that fit the cache make this quick."""
+    step = 1 << 17
+    for start in range(0, len(text) - 1, step):
+        before, block = text[start : start + step + 1][:-1], text[start + 1 : start + step + 1]
+        plain = (block - ord("0") < 10) | (block <= ord(" "))
+        if not whole:
+            plain |= (block == ord(".")) | (block | 32 == ord("e"))
+        signs = (block == ord("-")) | (block == ord("+"))
+        if not (plain | (signs & ((before <= ord(" ")) | (before | 32 == ord("e"))))).all():
+            return False
+    return True
 
 
 def read_matlab(path: Path, variable: str | int | None) -> Any:

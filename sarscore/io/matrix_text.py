@@ -37,15 +37,22 @@ def _grid(text: Delimited) -> tuple[Iterator[Row], int]:
     body = [row for row in text.sample if len(row.cells) >= width - 1]
     while width > 1 and not any(len(row.cells) >= width and row.cells[width - 1] for row in body):
         width -= 1
-    wide = [row.cells[:width] for row in body if sum(map(bool, row.cells)) > 1]
-    left = min((next(at for at, cell in enumerate(cells) if cell) for cells in wide if any(cells)), default=0)
-    if not any(all(cells[left + 1 :]) and len(cells) > left + 2 for cells in wide):
-        left = 0  # empty cells stand for zeros, so an empty column may be a unit's
+    left = _empty_columns(body, width)
     first = next((row.line for row in body if sum(map(bool, row.cells)) >= max(width - left - 1, 2)), 0)
     rows = (row for row in sniff.rows_of(text.data, text.separator) if row.line >= first)
     return (
         Row(row.line, row.cells[left : None if any(row.cells[width:]) else width]) for row in rows
     ), width - left
+
+
+def _empty_columns(body: list[Row], width: int) -> int:
+    """How far from the left a matrix starts."""
+    if any(row.cells[0] and any(row.cells[1:]) for row in body):
+        return 0
+    wide = [row.cells[:width] for row in body if sum(map(bool, row.cells[:width])) > 1]
+    left = min((next(at for at, cell in enumerate(cells) if cell) for cells in wide), default=0)
+    # With no full row, empty cells stand for zeros, and an empty column may be a unit's.
+    return left if any(all(cells[left + 1 :]) and len(cells) > left + 2 for cells in wide) else 0
 
 
 def is_square_text(text: Delimited) -> bool:

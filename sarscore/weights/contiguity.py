@@ -112,11 +112,11 @@ def _merged(vertices: np.ndarray, tolerance: float) -> np.ndarray:
     # Two such vertices nearly agree in x or in y. Few do on most maps, and only those need a search.
     doubtful = np.zeros(len(vertices), bool)
     for axis in (vertices.real, vertices.imag):
-        codes, values = pd.factorize(axis)
-        order = np.argsort(values)
-        close, flagged = np.diff(values[order]) <= tolerance, np.zeros(len(values), bool)
-        flagged[order[1:][close]] = flagged[order[:-1][close]] = True
-        doubtful |= flagged[codes]
+        values = np.sort(axis)
+        steps = np.diff(values)
+        close = (steps > 0) & (steps <= tolerance)
+        if close.any():
+            doubtful |= pd.Index(axis).isin(np.append(values[1:][close], values[:-1][close]))
     chosen = np.flatnonzero(doubtful)
     if not len(chosen):
         return np.arange(len(vertices))
@@ -128,12 +128,17 @@ def _merged(vertices: np.ndarray, tolerance: float) -> np.ndarray:
 
 def _unlinked_within(shapely: Any, shapes: np.ndarray, linked: sp.csr_array, gap: float) -> np.ndarray:
     """The pairs of polygons, as two rows, that are at most `gap` apart and are not linked."""
-    boxes, tree = shapely.box(*(shapely.bounds(shapes) + [-gap, -gap, gap, gap]).T), shapely.STRtree(shapes)
+    corners, tree = shapely.bounds(shapes) + [-gap, -gap, gap, gap], shapely.STRtree(shapes)
+    boxes = shapely.linestrings(corners.reshape(-1, 2, 2))  # a diagonal has a box's bounds, and is cheaper
     sample = boxes[:: max(len(boxes) // 100, 1)]
     check_size(0, tree.query(sample).shape[1] * len(boxes) / len(sample), f"The map, with gaps of {gap:g},")
     pairs = tree.query(boxes)
     pairs = pairs[:, pairs[0] < pairs[1]]
     pairs = pairs[:, linked[pairs[0], pairs[1]] == 0] if pairs.size else pairs
+    # Most such pairs only have boxes that overlap, and a polygon is quickly seen to miss the overlap.
+    for side in (0, 1):
+        low, high = np.maximum(*corners[pairs, :2]), np.minimum(*corners[pairs, 2:])
+        pairs = pairs[:, shapely.intersects(shapely.box(*low.T, *high.T), shapes[pairs[side]])]
     left, right = shapes[pairs]
     fresh = left[~shapely.is_prepared(left)]
     shapely.prepare(fresh)
