@@ -48,6 +48,7 @@ FAMILIES: dict[str, dict[str, Estimator]] = {
     "structured": STRUCTURED,
     "random_effects": RANDOM_EFFECTS,
     "dynamic": DYNAMIC,
+    "sharded": {name: ESTIMATORS[name] for name in ("improved", "qsm", "2sls", "robust")},
 }
 """The estimators of each `Problem.family`."""
 

@@ -11,7 +11,7 @@ from sarscore.data.dataset import Dataset, Groups
 from sarscore.errors import SarscoreError, counted, some, warn
 from sarscore.linalg.blocks import join_columns
 from sarscore.linalg.factor import DependentColumn, factor, span
-from sarscore.linalg.rows import column_dots, column_means, inner
+from sarscore.linalg.rows import column_dots, column_means, in_every_row, inner
 from sarscore.problem.problem import Problem
 from sarscore.problem.projected import ProjectedProblem
 from sarscore.problem.specification import Specification
@@ -167,7 +167,7 @@ def warn_of_dummies(problem: Problem) -> None:
 
 def _binary_columns(block: Tensor) -> list[int]:
     def is_binary(values: Tensor) -> Tensor:
-        return torch.logical_or(values == 0, values == 1).all(0)
+        return in_every_row(torch.logical_or(values == 0, values == 1))
 
     return [
         column for column in is_binary(block[:50]).nonzero()[:, 0].tolist() if is_binary(block[:, column])

@@ -12,6 +12,7 @@ from sarscore.data.dataset import Dataset
 from sarscore.errors import SarscoreError
 from sarscore.linalg.blocks import empty_block
 from sarscore.linalg.factor import DependentColumn, Factor, factor
+from sarscore.linalg.rows import row_count
 from sarscore.linear_quadratic.probes import ErrorMoments
 from sarscore.models.base import SpatialModel, system_of
 from sarscore.models.system import System
@@ -52,12 +53,12 @@ class Problem:
 
     @property
     def n(self) -> int:
-        return len(self.y)
+        return row_count(len(self.y))
 
     @property
     def nobs(self) -> int:
         """The number of outcomes that the fit explains."""
-        return self.n if self.dataset is None else len(self.dataset.y)
+        return self.n if self.dataset is None else row_count(len(self.dataset.y))
 
     @property
     def log_jacobian(self) -> float:
@@ -92,7 +93,7 @@ class Problem:
     def columns(self) -> Tensor:
         """[X, the lags of y, y]."""
         lags, p = self.lags_of_y, self.X.shape[1]
-        columns = empty_block(self.n, p + len(lags) + 1, self.y.dtype, self.y.device)
+        columns = empty_block(len(self.y), p + len(lags) + 1, self.y.dtype, self.y.device)
         columns[:, :p], columns[:, -1:] = self.X, self.y
         for k, lag in enumerate(lags, p):
             lag.product(self.y, out=columns[:, k : k + 1])
