@@ -39,7 +39,7 @@ def with_unknowns(problem: Problem, dataset: Dataset, specification: Specificati
     absorbed = absorbed_groups(dataset, specification)
     if not absorbed and dataset.unobserved is None and dataset.incomplete is None:
         return problem
-    if problem.system.shifts is None or type(problem) is not Problem or problem.effects is not None:
+    if not _can_project(problem) or problem.effects is not None:
         raise SarscoreError(
             'missing="marginalize", effects after "|" and panels with gaps serve the models sar, sdm, sem, '
             "sdem, sac and slx, with no case weights, dynamics or variances by regime. Use one of those, or "
@@ -48,6 +48,11 @@ def with_unknowns(problem: Problem, dataset: Dataset, specification: Specificati
     lags_of_X = problem.system.lags[: problem.model.n_matrices] if problem.model.durbin else []
     parts = {each.name: getattr(problem, each.name) for each in fields(problem)}
     return ProjectedProblem(**parts, unknowns=Unknowns.of(dataset, absorbed, lags_of_X))
+
+
+def _can_project(problem: Problem) -> bool:
+    """Problems of other kinds have transformed their rows, or have estimators of their own."""
+    return problem.system.shifts is not None and type(problem) in (Problem, ProjectedProblem)
 
 
 def check_unknowns(problem: ProjectedProblem) -> None:
@@ -152,16 +157,18 @@ def warn_of_dummies(problem: Problem) -> None:
     deviation = math.sqrt(2 * lag.copies * lag.section_moments[1])
     if abs(inner(basis, lag.product(basis))) < deviation / 2 and len(columns) < problem.n / 20:
         return
-    if dataset.design is None:
-        advice = "pass the groups as absorb="
+    if not _can_project(problem):
+        advice = "This model cannot absorb them, so use as few as you can"
+    elif dataset.design is None:
+        advice = "To absorb them without that bias, pass the groups as absorb="
     else:
         term = max(
             dataset.terms, key=lambda name: sum(dataset.names[k] in binary for k in dataset.terms[name])
         )
-        advice = f'move {term} behind a bar, as in "y ~ x | group"'
+        advice = f'To absorb them without that bias, move {term} behind a bar, as in "y ~ x | group"'
     warn(
         f"The {len(columns):,} dummies are many enough to bias the spatial parameters or their standard "
-        f"errors. To absorb them without that bias, {advice}."
+        f"errors. {advice}."
     )
 
 
