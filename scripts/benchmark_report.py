@@ -32,8 +32,8 @@ def grid(results: Results, names: list[str], show: Callable[[dict[str, Any]], st
     ]
 
 
-def ratios(results: Results) -> Iterator[tuple[str, str, float]]:
-    """What is compared, the aim, and the measured ratio."""
+def ratios(results: Results) -> Iterator[tuple[str, float]]:
+    """What is compared, and the measured ratio."""
 
     def seconds(case: str, name: str) -> float:
         return results.get(case, {}).get(name, {}).get("seconds", math.nan)
@@ -42,22 +42,24 @@ def ratios(results: Results) -> Iterator[tuple[str, str, float]]:
         times = [seconds(case, name) for name in results.get(case, {}) if name.startswith("spatialreg")]
         return min((time for time in times if not math.isnan(time)), default=math.nan)
 
-    for ours, theirs, aim, cases in [
-        (POINT, BARE_GM, "≥ 8", ["1e4", "1e5", "1e6"]),
-        (POINT, "sarscore dense qmle", "≥ 26,000", ["1e4"]),
-        (DEFAULT, "spatialreg MC", "≥ 25", ["1e4", "1e5"]),
-        (DEFAULT, GM, "> 1", ["1e4", "1e5", "1e6"]),
-        (DEFAULT, BARE_GM, "> 1", ["1e4", "1e5", "1e6"]),
-        (QMLE, "spreg ML_Lag, LU", "≥ 50", ["elect80"]),
-        ("sarscore impacts", DEFAULT, "≥ 1", ["1e6"]),
+    for ours, theirs, cases in [
+        (POINT, BARE_GM, ["1e4", "1e5", "1e6"]),
+        (POINT, "sarscore dense qmle", ["1e4"]),
+        (DEFAULT, "spatialreg MC", ["1e4", "1e5"]),
+        (DEFAULT, GM, ["1e4", "1e5", "1e6"]),
+        (DEFAULT, BARE_GM, ["1e4", "1e5", "1e6"]),
+        (QMLE, "spreg ML_Lag, LU", ["elect80"]),
+        ("sarscore impacts", DEFAULT, ["1e6"]),
     ]:
         for case in cases:
-            yield f"{theirs} ÷ {ours} ({case})", aim, seconds(case, theirs) / seconds(case, ours)
-    for case, aim in (("house", "≥ 3"), ("1e5", "≥ 10")):
-        yield f"spatialreg's quickest ÷ {QMLE} ({case})", aim, quickest_in_r(case) / seconds(case, QMLE)
-    yield f"{POINT} ÷ {PRODUCT} (1e6)", "≤ 4", seconds("1e6", POINT) / seconds("1e6", PRODUCT)
-    yield f"{DEFAULT}, 1e7 ÷ 1e6", "≤ 15", seconds("1e7", DEFAULT) / seconds("1e6", DEFAULT)
-    yield f"{PRODUCT}, 1e7 ÷ 1e6", "", seconds("1e7", PRODUCT) / seconds("1e6", PRODUCT)
+            yield f"{theirs} ÷ {ours} ({case})", seconds(case, theirs) / seconds(case, ours)
+    for case in ("house", "1e5", "lattice"):
+        yield f"spatialreg's quickest ÷ {QMLE} ({case})", quickest_in_r(case) / seconds(case, QMLE)
+    yield f"{POINT} ÷ {PRODUCT} (1e6)", seconds("1e6", POINT) / seconds("1e6", PRODUCT)
+    for name in (MISSING, ABSORBED):
+        yield f"{name} ÷ {DEFAULT} (1e6)", seconds("1e6", name) / seconds("1e6", DEFAULT)
+    yield f"{DEFAULT}, 1e7 ÷ 1e6", seconds("1e7", DEFAULT) / seconds("1e6", DEFAULT)
+    yield f"{PRODUCT}, 1e7 ÷ 1e6", seconds("1e7", PRODUCT) / seconds("1e6", PRODUCT)
 
 
 def render(results: Results) -> str:
@@ -77,12 +79,8 @@ def render(results: Results) -> str:
     )
     sections = {
         "Ratios of times": markdown(
-            ["", "aim", "measured"],
-            [
-                [what, aim, f"{x:,.{1 if x < 100 else 0}f}"]
-                for what, aim, x in ratios(results)
-                if not math.isnan(x)
-            ],
+            ["", "ratio"],
+            [[what, f"{x:,.{1 if x < 100 else 0}f}"] for what, x in ratios(results) if not math.isnan(x)],
         ),
         "Time": markdown(
             header,
