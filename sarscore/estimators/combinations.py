@@ -75,6 +75,8 @@ def call_of(name: str, problem: Problem, settings: Settings, keep_cov: bool = Fa
             return None
         changes.append(f'cov="{"robust" if "robust" in kinds else kinds[0]}"')
         changes += [f"no {option}=" for option in given_options(problem, settings.correlation)]
+    elif settings.leverage and settings.cov not in (None, "robust") and not estimator.always_robust:
+        changes.append('cov="robust"')
     return f'estimator="{name}"' + (f" with {' and '.join(changes)}" if changes else "")
 
 
@@ -120,7 +122,7 @@ def _linear_model(problem: Problem, settings: Settings) -> list[str]:
         return []
     changes = ['estimator="2sls"']
     changes += ['solver="concentrated"'] * (settings.solver != "concentrated")
-    changes += ["no covariates="] * problem.model.takes_covariates
+    changes += ["no covariates="] * (problem.dataset is not None and "covariates" in problem.dataset.extras)
     return [f'model="{"sdm" if problem.n_durbin else "sar"}" with {" and ".join(changes)}']
 
 

@@ -119,7 +119,7 @@ def estimate(problem: Problem, settings: Settings) -> Estimate:
         form = _form(point, matrices, basis)[0]
         errors = point.moments("robust") if unequal else _uncentred_moments(point.errors)
         covariance = form_moments(form, errors, settings.traces, settings.seed).replicates().actual[0]
-        minima = _minima(problem, found, matrices, invert(covariance[k + point.p : -1, k + point.p : -1]))
+        minima = _minima(problem, found, matrices, _weighting(covariance[k + point.p : -1, k + point.p : -1]))
         if minima and np.abs(minima[0].point - theta.cpu().numpy()).max() < _SETTLED:
             break
     minimum = choose_minimum(minima, problem, "GMM criterion")
@@ -128,6 +128,14 @@ def estimate(problem: Problem, settings: Settings) -> Estimate:
     if found.converged:
         warn_if_unstable(problem, found.spatial)
     return found
+
+
+def _weighting(covariance: Tensor) -> Tensor:
+    """Its inverse, without empty or repeated moments: in groups of one size, M'M adds nothing to M."""
+    variances = covariance.diagonal(dim1=-2, dim2=-1)
+    scales = torch.where(variances > 1e-20 * variances.amax(-1, keepdim=True), variances.rsqrt(), 0)
+    scales = scales[..., None] * scales[..., None, :]
+    return torch.linalg.pinv(covariance * scales, rtol=1e-8, hermitian=True) * scales
 
 
 def _uncentred_moments(errors: Tensor) -> ErrorMoments:
@@ -187,7 +195,7 @@ def equations(point: Point, exact: bool, unequal: bool = False) -> Equations:
     by_errors = cross(point.errors, point.jacobian)[0]
 
     def influence(replicates: Replicates) -> Tensor:
-        weighted = jacobian.T @ invert(replicates.actual[:, k + p : -1, k + p : -1])
+        weighted = jacobian.T @ _weighting(replicates.actual[:, k + p : -1, k + p : -1])
         xi = weighted.new_zeros(len(weighted), d + p + 1, form.d)
         xi[:, [*range(k), *range(d, d + p)], list(range(k + p))] = 1
         xi[:, k:d, k + p : -1] = -invert(weighted @ jacobian) @ weighted

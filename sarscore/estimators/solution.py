@@ -36,15 +36,14 @@ def solve(problem: Problem, name: str | None, settings: Settings) -> Solution:
     if falls_back and (found := _likelihood_instead(problem, settings, estimate)):
         name, (estimate, cautions) = "qmle", found
     estimator = estimator_for(name, problem)
-    if estimator.always_robust and settings.cov:
-        settings = replace(settings, cov="robust")
+    used = replace(settings, cov="robust") if estimator.always_robust and settings.cov else settings
     with stage("standard errors"), held_cautions() as later:
-        errors = standard_errors(name, problem, estimate, settings.cov, settings)
+        errors = standard_errors(name, problem, estimate, used.cov, used)
     estimate.methods |= errors.methods
     for caution in cautions + later:
         others = [candidate for candidate in caution.candidates if candidate != name]
         warn(caution.text + advice(problem, settings, others))
-    return Solution(name, estimator, settings, estimate, errors)
+    return Solution(name, estimator, used, estimate, errors)
 
 
 def attempt(problem: Problem, name: str, settings: Settings) -> tuple[Estimate, list[Caution]]:

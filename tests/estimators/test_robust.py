@@ -111,6 +111,18 @@ def test_an_error_lag_among_groups_of_unequal_variance():
     assert abs(likelihood.params["rho"] - 0.4) > 3 * likelihood.std_errors["rho"]
 
 
+@pytest.mark.parametrize("columns", [0, 1, 2])
+@pytest.mark.parametrize("size", [2, 5])
+@pytest.mark.parametrize(
+    ("estimator", "cov"), [("robust", "robust"), ("gs2sls", "robust"), ("gs2sls", "sandwich")]
+)
+def test_groups_of_one_size_and_few_regressors(estimator, cov, size, columns):
+    groups, regressors = np.kron(np.eye(N // size), (1 - np.eye(size)) / (size - 1)), X[:, :columns]
+    y = regressors.sum(1) + dense.solve(groups, 0.3, ERRORS)
+    result = sarscore.fit_arrays(y, regressors, groups, model="sem", estimator=estimator, cov=cov)
+    assert abs(result.params["rho"] - 0.3) < 3 * result.std_errors["rho"] < 0.3
+
+
 @pytest.mark.parametrize("estimator", ["robust", "gs2sls"])
 def test_units_of_measurement_do_not_matter(estimator):
     y = dense.solve(W, 0.4, X @ [2, 2] + dense.solve(W, 0.3, ERRORS))

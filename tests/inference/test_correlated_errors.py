@@ -86,6 +86,12 @@ def test_against_pyfixest():
             peer = pyfixest.feols(formula, TABLE.assign(**lags), vcov={"CRV1": cluster}).se()
             ours = fit(estimator=estimator, cov="cluster", cluster=cluster.split(" + ")).std_errors
             np.testing.assert_allclose(ours.rename({"lambda": "Wy"})[peer.index], peer, 1e-8)
+    for cluster in ("state", "trade"):
+        peer = pyfixest.feols("y ~ a + b | trade", TABLE, vcov={"CRV1": cluster}).se()
+        ours = sarscore.fit(
+            "y ~ a + b | trade", TABLE, WEIGHTS, estimator="ols", cov="cluster", cluster=cluster
+        )
+        np.testing.assert_allclose(ours.std_errors[peer.index], peer, 1e-6)
     table, lag, *_ = dense.correlated_panel("unit", periods=6)
     options = {"id": "unit", "time": "period", "estimator": "ols"}
     weights, table = sarscore.Weights(lag, ids=range(len(lag))), table.assign(region=table.unit // 2)

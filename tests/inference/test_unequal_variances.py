@@ -171,3 +171,18 @@ def test_a_panel_allows_any_correlation_within_a_unit(effects):
     dense.assert_same_covariance(result.cov, inverse @ covariance @ inverse.T, 1e-6)
     probed = sarscore.fit("y ~ x", table, weights, traces="probes", **options)
     pd.testing.assert_series_equal(probed.std_errors, result.std_errors, rtol=0.03)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"estimator": "gmm"}, *({"estimator": e, "model": "sac"} for e in ("robust", "gs2sls"))],
+    ids=str,
+)
+def test_diagnostics_need_no_exact_traces(options):
+    y, X = sample(FAMILIES["sar"])
+    exact, probed = (
+        sarscore.fit_arrays(y, X, W, cov="robust", traces=traces, **options).diagnostics().statistic
+        for traces in ("exact", "probes")
+    )
+    assert exact.notna().all()
+    np.testing.assert_allclose(probed, exact, rtol=0.15, atol=0.15)
