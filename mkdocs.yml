@@ -47,11 +47,13 @@ nav:
       - Tutorial: tutorial.md
       - Recipes: recipes.md
       - The method: method.md
-      - From spreg and spatialreg: migrating.md
+      - From other packages: migrating.md
   - Manual:
       - Input: input.md
       - Formulas and matching: formulas.md
       - Models: models.md
+      - Panels: panels.md
+      - Regimes and case weights: regimes.md
       - Missing values and absorbed effects: incomplete.md
       - Estimators: estimators.md
       - Inference: inference.md
