@@ -20,10 +20,11 @@ from sarscore.estimators.structured import EQUAL_VARIANCES
 from sarscore.inference.covariance import covariance, uses_exact_traces
 from sarscore.inference.point import Point
 from sarscore.problem.determinant import Determinant
-from sarscore.problem.dynamic import DynamicProblem, largest_root
+from sarscore.problem.dynamic import DynamicProblem
 from sarscore.problem.problem import Problem
 
 _TOLERABLE_BIAS = 0.4  # in standard errors; a 95% interval then still covers 93%
+_ENOUGH_SPANS = 5  # of 1/(1 − τ) periods; with fewer, intervals fall short even if little bias is left
 
 
 def estimate(problem: Problem, settings: Settings) -> Estimate:
@@ -42,7 +43,7 @@ def estimate(problem: Problem, settings: Settings) -> Estimate:
 
 
 def _root(problem: DynamicProblem, found: Estimate) -> float:
-    return largest_root(problem.first_lag, float(found.spatial[0]), *found.beta[:2].tolist())
+    return problem.largest_root(float(found.spatial[0]), *found.beta[:2].tolist())
 
 
 def _warn_if_explosive(problem: DynamicProblem, root: float, consequence: str = "") -> None:
@@ -71,14 +72,15 @@ def _corrected(problem: DynamicProblem, found: Estimate, settings: Settings) -> 
         warn("The bias correction would take lambda out of its interval, and was not made.")
         return found
     left = _remaining_bias(problem, float(found.beta[0]), float(inverse[1, 1]))
-    if left > _TOLERABLE_BIAS:
-        size = f"about {left:.1f} standard errors" if math.isfinite(left) else "many standard errors"
+    if left > _TOLERABLE_BIAS or T * (1 - abs(float(corrected.beta[0]))) < _ENOUGH_SPANS:
+        size = f"about {left:.1f}" if math.isfinite(left) else "many"
+        fault = f"It leaves y_lag off by {size} standard errors"
+        fault = fault if left > _TOLERABLE_BIAS else "The standard errors leave out the correction's own"
         warn(
             f"{T} periods after the first are too few for the bias correction, with "
-            f"{problem.first_lag.sparse.n:,} units and this persistence. It leaves y_lag off by {size}, so "
-            "its interval, and those of long-run impacts, cover less than they claim. Use more periods."
+            f"{problem.first_lag.sparse.n:,} units and this persistence. {fault}, so the intervals of y_lag "
+            "and of long-run impacts cover less than they claim. Use more periods."
         )
-    corrected.statistics["remaining_bias"] = left
     return corrected
 
 
@@ -113,6 +115,7 @@ DYNAMIC = {
         "quasi-maximum likelihood of a dynamic panel",
         estimate,
         qmle.equations,
+        takes_solver=True,
         covariances=EQUAL_VARIANCES,
         tests=lambda *_: {},  # the shared ones take every regressor to be strictly exogenous
     )

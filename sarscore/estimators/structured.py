@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sarscore.errors import warn
+from sarscore.errors import SarscoreError, warn
 from sarscore.estimators import improved, qmle, qsm
 from sarscore.estimators.base import Estimate, Estimator
 from sarscore.estimators.local_likelihood import Likelihood, Peak
@@ -28,8 +28,10 @@ _MOST_STARTS = 3
 _TOLERABLE_ERROR = 0.05  # of a probed determinant, in standard errors
 
 
-def _structured(problem: Problem) -> StructuredProblem:
+def _structured(problem: Problem, settings: Settings | None = None) -> StructuredProblem:
     assert isinstance(problem, StructuredProblem)
+    if settings is not None and settings.solver != "concentrated":
+        raise SarscoreError(f'solver="{settings.solver}" does not fit {problem.description}. Leave it out.')
     return problem
 
 
@@ -66,7 +68,7 @@ def _methods(problem: StructuredProblem) -> dict[str, str]:
 
 
 def _score_matching(improve: bool, given: Problem, settings: Settings) -> Estimate:
-    problem = _structured(given)
+    problem = _structured(given, settings)
     profile = ScoreProfile(problem)
     minimum, theta = _choose(problem, find_minima(profile.loss, problem.search_bounds), "score-matching loss")
     if improve:
@@ -80,7 +82,7 @@ def _score_matching(improve: bool, given: Problem, settings: Settings) -> Estima
 
 
 def _likelihood(given: Problem, settings: Settings) -> Estimate:
-    problem = _structured(given)
+    problem = _structured(given, settings)
     likelihood = Likelihood(problem, settings)
     rough = _distinct(problem, find_minima(likelihood.sketch, likelihood.bounds))
     starts = [minimum for minimum in rough if minimum.interior][:_MOST_STARTS] or rough[:1]
@@ -95,6 +97,8 @@ def _likelihood(given: Problem, settings: Settings) -> Estimate:
         # At φ = 0 the likelihood is not level in φ, and its curvature says nothing.
         if theta[-1] and problem.structure.uses_observed_information:
             observed = _observed_covariance(likelihood, peak, problem)
+    else:
+        _suggest_wider_bounds(problem, theta)
     beta, squares = likelihood.profile.coefficients(peak.grams(theta[None])[0][0], theta)
     name = likelihood.determinant.name
     return Estimate(
@@ -106,6 +110,17 @@ def _likelihood(given: Problem, settings: Settings) -> Estimate:
         _methods(problem) | ({"logdet": name} if name else {}),
         rescale=None if observed is None else partial(_with_observed_information, observed),
     )
+
+
+def _suggest_wider_bounds(problem: StructuredProblem, theta: np.ndarray) -> None:
+    """A determinant of I + ρW has its upper pole at W's lowest eigenvalue, which is seldom as far as −r."""
+    lower, upper = problem.search_bounds[0]
+    if problem.structure.determinant[1] > 0 or theta[0] < upper - 0.01 * (upper - lower):
+        return
+    lag = problem.first_lag
+    limit = -0.99 / min(lag.lowest_eigenvalue, -lag.spectral_radius / 10)
+    if limit > 1.02 * upper:
+        warn(f"These weights allow values beyond that edge: pass bounds=({0.99 * lower:.3g}, {limit:.3g}).")
 
 
 def _inverse_curvature(likelihood: Likelihood, peak: Peak) -> np.ndarray:
@@ -167,7 +182,7 @@ def _serving(estimator: Estimator, estimate: Callable[[Problem, Settings], Estim
             shared, form=_structured(point.problem).in_independent_errors(shared.form, point.spatial)
         )
 
-    return Estimator(estimator.title, estimate, equations, covariances=EQUAL_VARIANCES)
+    return Estimator(estimator.title, estimate, equations, takes_solver=True, covariances=EQUAL_VARIANCES)
 
 
 _QMLE = _serving(qmle.QMLE, _likelihood)

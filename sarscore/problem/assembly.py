@@ -44,12 +44,11 @@ def resolved(
     return replace(specification, durbin=durbin_columns(dataset, model_class, specification.durbin))
 
 
-def regressors(dataset: Dataset, specification: Specification | None = None) -> Columns:
+def regressors(dataset: Dataset, specification: Specification) -> Columns:
     """X with any endogenous regressors that the formula lacks, less an intercept that effects absorb.
 
     Regimes split the lagged columns too, so with regimes those are here, and the model adds none.
     """
-    specification = specification or Specification()
     X, names = dataset.X, dataset.names
     if (endog := dataset.extras.get("endog")) is not None:
         extra = [column for column, name in enumerate(endog.names) if name not in names]

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
@@ -13,11 +14,11 @@ from sarscore.data.dataset import Dataset
 from sarscore.data.periods import evenly_spaced
 from sarscore.errors import SarscoreError, some
 from sarscore.linalg.blocks import DENSE_LIMIT, join_columns
+from sarscore.linalg.factor import DependentColumn
 from sarscore.models.base import SpatialModel
 from sarscore.models.linear import LinearModel
 from sarscore.problem.problem import Problem
 from sarscore.problem.specification import Specification
-from sarscore.weights.operator import Operator
 
 TIME_LAGS = ["y_lag", "W_y_lag"]
 _FEWEST_PERIODS = 4
@@ -44,6 +45,55 @@ class DynamicProblem(Problem):
     @property
     def nobs(self) -> int:
         return self.first_lag.sparse.n * self.periods
+
+    def largest_root(self, lam: float, tau: float, eta: float) -> float:
+        """The spectral radius of (I − λW)⁻¹(τI + ηW), without the direction that period effects remove.
+
+        Shocks die away if it is below 1. Each eigenvalue w of W gives the root (τ + ηw)/(1 − λw). Beyond
+        600 units it is an upper bound, unless that is 1 or more.
+        """
+
+        def largest(eigenvalues: np.ndarray) -> float:
+            return float(np.abs((tau + eta * eigenvalues) / (1 - lam * eigenvalues)).max())
+
+        # Over the disc that holds the eigenvalues, the root is largest at one of its two real ends.
+        bound = largest(np.array([-1, 1]) * self.first_lag.spectral_radius)
+        return bound if bound < 1 and self.first_lag.sparse.n > DENSE_LIMIT else largest(self._eigenvalues)
+
+    @cached_property
+    def _eigenvalues(self) -> np.ndarray:
+        """All of W's, or for a large matrix the leftmost and the rightmost."""
+        lag = self.first_lag
+        n, matrix = lag.sparse.n, lag.sparse.to_scipy()
+        if n <= DENSE_LIMIT:
+            dense = matrix.toarray()
+            return np.linalg.eigvals(dense - lag.centred * dense.mean(0))
+
+        def product(v: np.ndarray) -> np.ndarray:
+            image = matrix @ v
+            return image - lag.centred * image.mean()
+
+        operator, start = (
+            LinearOperator((n, n), product, dtype=float),
+            np.random.default_rng(0).normal(size=n),
+        )
+        try:
+            ends = [eigs(operator, 1, which=end, v0=start, tol=1e-3, maxiter=50)[0] for end in ("SR", "LR")]
+        except ArpackError:
+            return np.array([-1, 1]) * lag.spectral_radius
+        return np.concatenate(ends)
+
+    def explain(self, dependent: DependentColumn, context: str) -> str:
+        text = super().explain(dependent, context)
+        periods = None if self.dataset is None else self.dataset.periods
+        if periods is None or not any(
+            f"({periods.name})[" in name for name in self.names[dependent.column :][:1]
+        ):
+            return text
+        return (
+            f"{text} A dynamic panel loses its first period, so period dummies are one too many: use "
+            'effects="twoway", or make them from a column in which the first two periods share a label.'
+        )
 
     def residuals(self, theta: Tensor, beta: Tensor) -> Tensor:
         return self._with_first_period(super().residuals(theta, beta))
@@ -99,34 +149,3 @@ def with_time_lags(dataset: Dataset) -> Dataset:
         periods=dataset.periods[1:],
         design=dataset.design,
     )
-
-
-def largest_root(lag: Operator, lam: float, tau: float, eta: float) -> float:
-    """The spectral radius of (I − λW)⁻¹(τI + ηW), without the direction that period effects remove.
-
-    Shocks die away if it is below 1. Each eigenvalue w of W gives the root (τ + ηw)/(1 − λw).
-    """
-
-    def largest(eigenvalues: np.ndarray) -> float:
-        return float(np.abs((tau + eta * eigenvalues) / (1 - lam * eigenvalues)).max())
-
-    n, radius, matrix = lag.sparse.n, lag.spectral_radius, lag.sparse.to_scipy()
-    if n <= DENSE_LIMIT:
-        dense = matrix.toarray()
-        return largest(np.linalg.eigvals(dense - lag.centred * dense.mean(0)))
-    # Over the disc that holds the eigenvalues, the root is largest at one of its two real ends.
-    ends = np.array([-radius, radius])
-    if largest(ends) < 1:
-        return largest(ends)
-
-    def product(v: np.ndarray) -> np.ndarray:
-        image = matrix @ v
-        return image - lag.centred * image.mean()
-
-    start = np.random.default_rng(0).normal(size=n)
-    try:
-        operator = LinearOperator((n, n), product, dtype=float)
-        found = [eigs(operator, 1, which=end, v0=start, tol=1e-3, maxiter=50)[0][0] for end in ("SR", "LR")]
-    except ArpackError:
-        return largest(ends)
-    return largest(np.array(found))

@@ -55,11 +55,15 @@ def check_supported(specification: Specification, dataset: Dataset, model_class:
         weights: (*unknowns, periods),
         model: (*unknowns, endog),
     }
+    fixes = {
+        absorbed: "Use dummies such as C(group) instead",
+        periods: "Use dummies such as C(year) instead",
+        gaps: "Keep the units that have every period, with one set of weights and any groups as dummies",
+    }
     for option, others in clashes.items():
         for other in others:
             if asked[option] and asked[other]:
-                instead = {absorbed: "C(group)", periods: "C(year)"}.get(other)
-                fix = f"Use dummies such as {instead} instead" if instead else "Leave one of them out"
+                fix = fixes.get(other, "Leave one of them out")
                 raise SarscoreError(f"{option} cannot be combined with {other}. {fix}.")
     if not is_a(model_class, LinearModel):
         for option in (effects, dynamic, variances, by_regime):

@@ -142,3 +142,13 @@ def test_car_refuses_what_has_no_symmetric_precision_and_its_advice_works():
     assert fit(sums, sarscore.Weights(uneven, ids=range(N)), model="car", case_weights="sums").converged
     with pytest.raises(SarscoreError, match='no closed form.*"qmle"'):
         fit(model="sma", estimator="improved")
+
+
+def test_sma_says_how_far_its_bounds_can_go():
+    table, weights, formula, _ = sarscore.load_example("columbus")
+    options = {"id": "id", "model": "sma", "regimes": "side"}
+    table = table.assign(side=table.index < 24)
+    stuck = sarscore.fit(formula, table, weights, **options)
+    assert not stuck.converged and "bounds=(-0.989, 1.52)" in stuck.warnings[-1] + stuck.warnings[0]
+    result = sarscore.fit(formula, table, weights, bounds=(-0.989, 1.52), **options)
+    assert result.converged and result.params["rho"] > 1 and result.std_errors.notna().all()

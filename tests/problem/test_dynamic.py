@@ -6,7 +6,7 @@ import pytest
 import sarscore
 from sarscore import SarscoreError, SarscoreWarning
 from sarscore.problem import dynamic
-from sarscore.weights.lag import operator_of
+from sarscore.results.result import fitted_of
 
 W, WEIGHTS = panels.lattice(5)
 N, T = len(W), 24
@@ -130,11 +130,26 @@ def test_short_and_explosive_panels_warn():
         result.impacts(horizon="long")
 
 
+@pytest.mark.filterwarnings("ignore:.*dummies are many")
+def test_period_dummies_get_advice_that_works():
+    def with_dummies(column):
+        table = TABLE.assign(label=TABLE.year.clip(lower=2001))
+        formula = f"y ~ x + C({column})"
+        return sarscore.fit(formula, table, WEIGHTS, id="unit", time="year", dynamic=True, cov=None)
+
+    with pytest.raises(SarscoreError, match="share a label"):
+        with_dummies("year")
+    assert with_dummies("label").converged
+
+
 def test_the_largest_root_of_a_large_matrix(monkeypatch):
-    cases = [(operator_of(WEIGHTS), 0.2, tau, 0.1) for tau in (0.4, 0.9)]
-    expected = [dynamic.largest_root(*case) for case in cases]
+    def roots():
+        problem = fitted_of(fit(cov=None, correct_bias=False)).problem
+        return [problem.largest_root(0.2, tau, 0.1) for tau in (0.4, 0.9)]
+
+    expected = roots()
     monkeypatch.setattr(dynamic, "DENSE_LIMIT", 0)
-    np.testing.assert_allclose([dynamic.largest_root(*case) for case in cases], expected, 2e-3)
+    np.testing.assert_allclose(roots(), expected, 2e-3)
 
 
 @pytest.mark.parametrize(
