@@ -75,7 +75,7 @@ def _corrected(problem: DynamicProblem, found: Estimate, settings: Settings) -> 
     if left > _TOLERABLE_BIAS or T * (1 - abs(float(corrected.beta[0]))) < _ENOUGH_SPANS:
         size = f"about {left:.1f}" if math.isfinite(left) else "many"
         fault = f"It leaves y_lag off by {size} standard errors"
-        fault = fault if left > _TOLERABLE_BIAS else "The standard errors leave out the correction's own"
+        fault = fault if left > _TOLERABLE_BIAS else "The standard errors ignore the correction's error"
         warn(
             f"{T} periods after the first are too few for the bias correction, with "
             f"{problem.first_lag.sparse.n:,} units and this persistence. {fault}, so the intervals of y_lag "

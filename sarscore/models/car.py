@@ -1,26 +1,20 @@
 """The conditional autoregressive model."""
 
-from typing import Self
-
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from sarscore.errors import SarscoreError
-from sarscore.linalg.blocks import DENSE_LIMIT
 from sarscore.linalg.chebyshev import Symmetric
-from sarscore.models.base import ModelInputs, SpatialModel, Values
-from sarscore.models.bounds import Bounds, checked_bounds
-from sarscore.models.determinant import log_det_of_shift
+from sarscore.models.error_model import ErrorModel
 from sarscore.models.filters import Filter
-from sarscore.models.sem import SEM
-from sarscore.models.structured import PolynomialSystem, StructuredModel, accuracy_for
+from sarscore.models.structured import PolynomialSystem, accuracy_for
 from sarscore.models.system import Stated
-from sarscore.weights.lag import Lags, operators_of
+from sarscore.weights.lag import Lags
 from sarscore.weights.operator import Operator
 from sarscore.weights.traces import product_gram
 
 
-class CAR(StructuredModel):
+class CAR(ErrorModel):
     """y = Xβ + u, with Var u = σ²(I − ρW)⁻¹ for a symmetric W (Besag 1974).
 
     Given all the others, u_i has the mean ρ(Wu)_i and the variance σ². With P = I − ρW, the forward pass
@@ -29,45 +23,13 @@ class CAR(StructuredModel):
 
     title = "conditional autoregressive"
     needs_symmetry = True
-
-    def __init__(
-        self,
-        n_features: int,
-        rho: float = 0.0,
-        beta: Values | None = None,
-        sigma2: float = 1.0,
-        *,
-        bounds: Bounds = (-1.0, 1.0),
-        mean: nn.Module | None = None,
-    ) -> None:
-        super().__init__(n_features, {"rho": rho}, beta, sigma2, bounds=bounds, mean=mean)
-        self._checked: tuple[Operator, Symmetric] | None = None
-
-    @classmethod
-    def from_inputs(cls, inputs: ModelInputs) -> Self:
-        model = cls(inputs.n_features)
-        model.bounds = checked_bounds(inputs.stable_bounds(inputs.weights[:1]), ["rho"])
-        return model
-
-    def plain(self, inputs: ModelInputs) -> SpatialModel:
-        return SEM.from_inputs(inputs)
-
-    @property
-    def rho(self) -> Tensor:
-        return self._reported()[0]
+    _checked: tuple[Operator, Symmetric] | None = None  # the weights last seen
 
     def describe(self) -> dict[str, str]:
         return {"rho": "the weight of the neighbours' errors in an error's conditional mean"}
 
-    def log_det(self, theta: Tensor, weights: Lags) -> Tensor:
-        if operators_of(weights)[0].n <= DENSE_LIMIT:
-            return super().log_det(theta, weights)
-        return log_det_of_shift(theta, operators_of(weights)) / 2
-
     def _system(self, weights: Lags) -> PolynomialSystem:
-        lag, *others = operators_of(weights)
-        if others:
-            raise SarscoreError('CAR takes one weights matrix. For several, use model="sem".')
+        lag = self._only_lag(weights)
         if self._checked is None or self._checked[0] is not lag:
             _check_symmetry(lag)
             self._checked = lag, Symmetric(lag.product, lag.n, -lag.spectral_radius, lag.spectral_radius)

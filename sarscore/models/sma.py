@@ -1,27 +1,21 @@
 """The spatial moving average model."""
 
 import itertools
-from typing import Self
 
 import numpy as np
-from torch import Tensor, nn
+from torch import Tensor
 
-from sarscore.errors import SarscoreError
-from sarscore.linalg.blocks import DENSE_LIMIT
 from sarscore.linalg.rows import cross
-from sarscore.models.base import ModelInputs, SpatialModel, Values
-from sarscore.models.bounds import Bounds, checked_bounds
-from sarscore.models.determinant import log_det_of_shift
+from sarscore.models.error_model import ErrorModel
 from sarscore.models.filters import Filter, ShiftFilter
-from sarscore.models.sem import SEM
-from sarscore.models.structured import Grams, StructuredModel, StructuredSystem, accuracy_for
-from sarscore.weights.lag import Lags, operators_of
+from sarscore.models.structured import Grams, StructuredSystem, accuracy_for
+from sarscore.weights.lag import Lags
 from sarscore.weights.operator import Operator
 
 _SKETCH_POWERS = 4
 
 
-class SMA(StructuredModel):
+class SMA(ErrorModel):
     """y = Xβ + u, with u = (I + ρW)ε (Haining 1978): a shock reaches a unit's neighbours and no further.
 
     A = (I + ρW)⁻¹, so tr(A'A) has no closed form and `fit` uses the QMLE. The forward pass has the trace
@@ -32,42 +26,11 @@ class SMA(StructuredModel):
     default_estimator = "qmle"
     has_exact_loss = False
 
-    def __init__(
-        self,
-        n_features: int,
-        rho: float = 0.0,
-        beta: Values | None = None,
-        sigma2: float = 1.0,
-        *,
-        bounds: Bounds = (-1.0, 1.0),
-        mean: nn.Module | None = None,
-    ) -> None:
-        super().__init__(n_features, {"rho": rho}, beta, sigma2, bounds=bounds, mean=mean)
-
-    @classmethod
-    def from_inputs(cls, inputs: ModelInputs) -> Self:
-        model = cls(inputs.n_features)
-        model.bounds = checked_bounds(inputs.stable_bounds(inputs.weights[:1]), ["rho"])
-        return model
-
-    def plain(self, inputs: ModelInputs) -> SpatialModel:
-        return SEM.from_inputs(inputs)
-
-    @property
-    def rho(self) -> Tensor:
-        return self._reported()[0]
-
     def describe(self) -> dict[str, str]:
         return {"rho": "the weight of the neighbours' shocks in the errors"}
 
-    def log_det(self, theta: Tensor, weights: Lags) -> Tensor:
-        if operators_of(weights)[0].n <= DENSE_LIMIT:
-            return super().log_det(theta, weights)
-        return -log_det_of_shift(-theta, operators_of(weights))
-
     def _system(self, weights: Lags) -> StructuredSystem:
-        if len(operators_of(weights)) != 1:
-            raise SarscoreError('SMA takes one weights matrix. For several, use model="sem".')
+        self._only_lag(weights)
         return _MovingAverage(self, weights)
 
 

@@ -143,7 +143,7 @@ def test_other_errors(name, options):
         options = {"weights": sarscore.Weights(scale @ links.to_scipy() @ scale, links.ids, "none")}
     result = fit(entry, **options)
     estimates, errors = gaps(result, entry)
-    # On elect80 the peer took ρ's error from the observed information, and on boston from the expected.
+    # On elect80 the peer took ρ's error from the observed information, which is 5.4% from the expected.
     assert estimates.max() < 0.01 and errors.drop(["rho"] * name.startswith("elect80")).max() < 0.05
     assert result.params["sigma2"] == pytest.approx(entry["sigma2"], 1e-4)
     assert result.loglik == pytest.approx(entry["loglik"], abs=1e-3)
