@@ -49,7 +49,8 @@ def estimate(problem: Problem, settings: Settings) -> Estimate:
         surrogate = next(surrogate for found, surrogate in climbs if found is minimum)
         minimum, statistics = _settle(surrogate, minimum, problem)
     beta, squares = reduction.coefficients(minimum.point, score=False)
-    statistics |= information_criteria(problem, -minimum.value)
+    if minimum.interior or not determinant.is_dear:  # otherwise the value may be only the sketch's
+        statistics |= information_criteria(problem, -minimum.value)
     methods = {"logdet": determinant.name} if determinant.name else {}
     return Estimate(
         as_spatial(problem, minimum.point), beta, squares / problem.n, minimum.interior, statistics, methods
@@ -107,6 +108,11 @@ def _climbs(
     minima = find_minima(rough, bounds)
     if not len(bounds):
         return [(minima[0], rough)]
+    if determinant.is_dear and minima and (minima[0].point < bounds[:, 0] / 4).any():
+        determinant.find_lower_poles()
+        minima = find_minima(rough, bounds)
+        if not any(minimum.interior for minimum in minima):
+            return [(minimum, rough) for minimum in minima[:1]]
     starts = [minimum for minimum in minima if minimum.interior][:3] or minima[:1]
     climbs = [_climb(_Surrogate(reduction, determinant), start.point, bounds) for start in starts]
     distinct: list[tuple[Minimum, _Surrogate]] = []

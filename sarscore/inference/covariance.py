@@ -83,17 +83,25 @@ def form_moments(form: LinearQuadraticForm, errors: ErrorMoments, traces: str, s
 
 
 def moments_under(
-    point: Point, form: LinearQuadraticForm, cov: str, traces: str, seed: int, white: bool = False
+    point: Point,
+    form: LinearQuadraticForm,
+    cov: str,
+    traces: str,
+    seed: int,
+    equations: Equations | None = None,
 ) -> FormMoments:
-    """A form's moments under what a kind of covariance assumes, from a first round of probes."""
-    problem = point.problem
+    """A form's moments under what a kind of covariance assumes, from a first round of probes.
+
+    `equations` are those whose influence will be taken from them.
+    """
+    problem, white = point.problem, equations is not None and equations.white
     if cov != "robust" or (white and problem.effects is None):
         return form_moments(form, point.moments(cov), traces, seed)
     lags = {id(lag): lag for lag in problem.system.lags if problem.effects is None}.values()
     controls = [partial(_both_ways, lag) for lag in lags if lag.section_moments[0] == 0]
-    moments = UnequalMoments(
-        quadratics_of(form), form.linear, point.moments("sandwich"), seed, point.residuals(), controls
-    )
+    # Skewness and kurtosis would only serve a GMM weighting, which the two scores do not have.
+    errors = point.moments("gaussian" if equations is None or equations.has_both_scores else "sandwich")
+    moments = UnequalMoments(quadratics_of(form), form.linear, errors, seed, point.residuals(), controls)
     if uses_exact_traces(form.n, traces):
         moments.use_all_units()
     else:
@@ -108,7 +116,7 @@ def _both_ways(lag: Operator, block: Tensor) -> Tensor:
 
 def covariance(point: Point, equations: Equations, cov: str, traces: str, seed: int) -> Covariance:
     """The covariance of (θ, β, σ²). Probes are added until a jackknife finds the errors settled."""
-    moments = moments_under(point, equations.form, cov, traces, seed, equations.white)
+    moments = moments_under(point, equations.form, cov, traces, seed, equations)
     unequal = isinstance(moments, UnequalMoments)
     to_influence = (equations.observed if unequal else None) or equations.influence
     links = max(lag.copies * lag.sparse.nnz for lag in point.problem.system.lags)

@@ -135,7 +135,7 @@ def residual_moran(point: Point, equations: Equations, cov: str, traces: str, se
     lagged = symmetric(errors)
     extra = Quadratics(lambda block: [symmetric(block)], [0], [1.0], torch.float32, [0.0])
     form = stacked(equations.form, form_of(extra, torch.zeros_like(errors)))
-    moments = moments_under(point, form, cov, traces, seed, equations.white)
+    moments = moments_under(point, form, cov, traces, seed, equations)
     joint, covariance = moments.replicates(), moments.covariances()[0]
     own = Replicates(
         joint.gaussian[:1, :-1, :-1],

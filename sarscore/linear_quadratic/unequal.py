@@ -160,7 +160,8 @@ class UnequalMoments(FormMoments):
             return self._assembled
         rows, diagonals, count = self._rows(), self._mean_diagonals(), self.probes
         scales, by_excess = torch.outer(self._scales, self._scales), diagonals * self._excess
-        squares = raw = torch.stack([_weighted_gram(diagonals, self._variances), cross(by_excess, by_excess)])
+        by_variance = diagonals.mul_(self._variances)
+        squares = raw = torch.stack([cross(by_variance, by_variance), cross(by_excess, by_excess)])
         if not self.exact and self._quadratics.diagonals is None:
             # A probe paired with itself would bias the product of two diagonals; keep distinct pairs.
             squares = (count**2 * raw - self._own) / (count * (count - 1))

@@ -24,12 +24,14 @@ LogdetMethod = Literal["auto", "exact", "eigen", "lu", "series", "dense"]
 _AUTO_LU_UNITS = 60_000
 _AUTO_LU_SEPARATOR = 300
 _POLE_MARGIN = 1e-3
+_DEAR_LINKS = 200  # of the average unit
 
 
 class Determinant:
     """The log-determinant of a problem's A, for any θ.
 
-    `regular_bounds` are the search bounds, less what lies below a λ at which A is singular.
+    `regular_bounds` are the search bounds, less what lies below a λ at which A is singular. `is_dear` marks a
+    series on weights so dense that the thousands of powers it needs near an edge would take minutes.
     """
 
     def __init__(self, problem: Problem, method: str, seed: int) -> None:
@@ -46,6 +48,8 @@ class Determinant:
         self._copies, self._centred = problem.first_lag.copies, problem.first_lag.centred
         self.name = "+".join(dict.fromkeys(term.name for *_, term in self._parts))
         self._lags = [*of_y, *of_errors]
+        is_dense = any(lag.sparse.nnz > _DEAR_LINKS * lag.sparse.n for lag in self._lags)
+        self.is_dear = is_dense and "series" in self.name
         self._links_both_ways = np.array([_mutual_weight(lag) for lag in self._lags])
         self._radii = np.array([lag.spectral_radius for lag in self._lags])
         self._lowest = -self._radii

@@ -11,7 +11,8 @@ import pandas as pd
 import pytest
 
 import sarscore
-from sarscore import SarscoreError
+from sarscore import SarscoreError, api
+from sarscore.data.prepare import prepare
 from sarscore.estimators import solution
 from sarscore.estimators.registry import ESTIMATORS
 from sarscore.models.registry import MODELS
@@ -54,6 +55,15 @@ COMMON = [("sandwich", "2sls"), ("robust", "improved")]
 
 class Accepted(Exception):
     """A call passed every check that comes before estimation."""
+
+
+@cache
+def prepared(formula, panel, weights, items):
+    return prepare(formula, PANEL if panel else SECTION, list(weights), **dict(items))
+
+
+def prepare_once(formula, table, weights, **options):
+    return prepared(formula, table is PANEL, tuple(weights), frozen(options))
 
 
 def stop(*_):
@@ -100,6 +110,7 @@ def calls(situation):
 
 @pytest.mark.parametrize("situation", SITUATIONS)
 def test_all_advice_works(situation, monkeypatch):
+    monkeypatch.setattr(api, "prepare", prepare_once)
     if situation not in ("plain", "intercept alone"):
         monkeypatch.setattr(solution, "attempt", stop)
     followed, failures = 0, []

@@ -123,3 +123,12 @@ def test_probes_are_bounded_by_links_and_the_fit_says_what_that_costs(monkeypatc
     y, X = dense.sar_data(W.toarray(), 0.3)
     with pytest.warns(SarscoreWarning, match="Monte Carlo error.*after 128 probes"):
         sarscore.fit_arrays(y, X, W, estimator="qmle", logdet="eigen")
+
+
+def test_a_series_on_dense_weights_does_not_walk_to_the_edge():
+    group, rng = np.arange(620) // 310, np.random.default_rng(0)
+    table = pd.DataFrame({"group": group, "x": rng.normal(size=620), "y": rng.normal(size=620)})
+    table["y"] -= 0.95 * table.groupby("group").y.transform("mean")
+    weights = sarscore.Weights.from_groups(table, "group")
+    with pytest.warns(SarscoreWarning, match="did not converge.*bounds="):
+        assert sarscore.fit("y ~ x", table, weights, estimator="qmle", logdet="series").loglik is None
