@@ -6,11 +6,16 @@ row by row, or on small matrices, so it runs unchanged on rows that are spread o
 leads to any of these calls must depend only on their answers, which all processes share.
 """
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
 from sarscore.linalg.blocks import stored_by_columns
 from sarscore.linalg.shards import current_shards, place_of
+
+_LONGEST_SINGLE_SUM = 1 << 18
+_PIECE_ROWS = 1 << 16
 
 
 def row_count(rows: int) -> int:
@@ -26,21 +31,33 @@ def summed(share: Tensor) -> Tensor:
 
 def cross(left: Tensor, right: Tensor) -> Tensor:
     """left' @ right."""
-    return summed(left.t() @ right)
+    return _added_up(lambda a, b: a.t() @ b, left, right)
 
 
 def inner(left: Tensor, right: Tensor) -> float:
     """The sum of all elementwise products of two blocks."""
     if stored_by_columns(left):
         left, right = left.T, right.T
-    return float(summed(left.reshape(-1) @ right.reshape(-1)))
+    return float(_added_up(torch.matmul, left.reshape(-1), right.reshape(-1)))
 
 
 def column_dots(left: Tensor, right: Tensor) -> Tensor:
     """The inner product of each column of one block with the same column of another."""
+    return _added_up(_own_dots, left, right)
+
+
+def _own_dots(left: Tensor, right: Tensor) -> Tensor:
     if len(left) > 50_000 and left.shape[1] and stored_by_columns(left) and stored_by_columns(right):
-        return summed(torch.stack([a @ b for a, b in zip(left.T, right.T, strict=True)]))
-    return summed(left.new_ones(len(left)) @ (left * right))
+        return torch.stack([a @ b for a, b in zip(left.T, right.T, strict=True)])
+    return left.new_ones(len(left)) @ (left * right)
+
+
+def _added_up(products: Callable[[Tensor, Tensor], Tensor], left: Tensor, right: Tensor) -> Tensor:
+    """BLAS keeps one running total, which in single precision loses 1.6% over ten million rows."""
+    if len(left) <= _LONGEST_SINGLE_SUM or left.dtype != torch.float32:
+        return summed(products(left, right))
+    pieces = map(products, left.split(_PIECE_ROWS), right.split(_PIECE_ROWS))
+    return summed(torch.stack(list(pieces)).sum(0))
 
 
 def column_sums(block: Tensor) -> Tensor:
