@@ -79,14 +79,20 @@ class InwardOutward(SpatialModel):
 
 
 class _StableSystem(System):
-    """Nothing in the parameters bounds a and b, so stability is checked."""
+    """No parameter is bounded, so the edges are checked: instability, and no dependence at all."""
 
     def __init__(self, model: SpatialModel, weights: Lags, like: Tensor) -> None:
         super().__init__(model, weights)
-        self._like = like
+        self._unit_values, self._like = model.unit_values, like
 
     def admissible(self, thetas: np.ndarray) -> np.ndarray:
-        return np.array([self._is_stable(self._like.new_tensor(theta)) for theta in thetas])
+        points = self._like.new_tensor(thetas)
+        return np.array([self._has_dependence(theta) and self._is_stable(theta) for theta in points])
+
+    def _has_dependence(self, theta: Tensor) -> bool:
+        """Negative dependence drives the intercept towards −∞, where the loss is flat."""
+        typical = self._unit_values(theta, self._weights)["receptivity"].median()
+        return float(typical) * self.lags[0].spectral_radius > 1e-3
 
     @torch.no_grad()
     def _is_stable(self, theta: Tensor) -> bool:

@@ -1,7 +1,7 @@
 """The figures of docs/training.md and docs/extending.md. All but `optimisers` use simulated data.
 
 python scripts/training/studies.py optimisers [FOLDER]    # FOLDER holds house/ and twitch_ENGB/
-python scripts/training/studies.py held_out|neural|early_stopping|inward_outward [DRAWS]
+python scripts/training/studies.py held_out|neural|neural_lattice|inward_outward [DRAWS]
 """
 
 import json
@@ -78,7 +78,7 @@ def optimisers(folder: str = ".") -> Iterator[Row]:
             yield row
 
 
-def held_out(draws: int = 200) -> Iterator[Row]:
+def held_out(draws: int = 100) -> Iterator[Row]:
     """λ = 0.6 on 1,200 units with 30% held out, by the forward pass and by dropping them."""
     estimates = []
     for seed in range(draws):
@@ -90,34 +90,31 @@ def held_out(draws: int = 200) -> Iterator[Row]:
         yield {"method": method, "mean": values.mean(), "its error": values.std(ddof=1) / math.sqrt(draws)}
 
 
-def neural(draws: int = 300, **options: Any) -> Iterator[Row]:
+def neural(draws: int = 300, network: str = "bernoulli", regressors: str = "independent") -> Iterator[Row]:
     """λ = 0.5 on 500 units, with the mean 2 sin(2x₁) + x₂² and one hidden layer of 16."""
-    for network, regressors in (("bernoulli", "independent"), ("lattice", "network")):
-        rows = []
-        for seed in range(draws):
-            _, X, weights, _ = draw_sample(
-                500, network=network, regressors=regressors, beta=(0, 0, 0), seed=seed
-            )
-            mean = 2 * torch.sin(2 * X[:, 1]) + X[:, 2] ** 2
-            y = SAR(1, 0.5, [1]).simulate(mean, weights, draw_errors("normal", 500, seed=seed))
-            model = SAR(3, mean=MLP(3, [16], seed=seed))
-            train(model, y, X, weights, epochs=150, lr=0.05, seed=seed, **options)
-            result = sarscore.fit_arrays(y, X, weights, model=model)
-            rows.append((result.params["lambda"] - 0.5, result.std_errors["lambda"], bool(result.warnings)))
-        misses, errors, warned = np.transpose(rows)
-        yield {
-            "network": network,
-            "bias": misses.mean(),
-            "sd": misses.std(ddof=1),
-            "mean se": np.nanmean(errors),
-            "coverage": 100 * (np.abs(misses) < 1.96 * errors).mean(),
-            "warned": 100 * warned.mean(),
-        }
+    rows = []
+    for seed in range(draws):
+        _, X, weights, _ = draw_sample(500, network=network, regressors=regressors, beta=(0, 0, 0), seed=seed)
+        mean = 2 * torch.sin(2 * X[:, 1]) + X[:, 2] ** 2
+        y = SAR(1, 0.5, [1]).simulate(mean, weights, draw_errors("normal", 500, seed=seed))
+        model = SAR(3, mean=MLP(3, [16], seed=seed))
+        train(model, y, X, weights, epochs=150, lr=0.05, seed=seed)
+        result = sarscore.fit_arrays(y, X, weights, model=model)
+        rows.append((result.params["lambda"] - 0.5, result.std_errors["lambda"], bool(result.warnings)))
+    misses, errors, warned = np.transpose(rows)
+    yield {
+        "network": network,
+        "bias": misses.mean(),
+        "sd": misses.std(ddof=1),
+        "mean se": np.nanmean(errors),
+        "coverage": 100 * (np.abs(misses) < 1.96 * errors).mean(),
+        "warned": 100 * warned.mean(),
+    }
 
 
-def early_stopping(draws: int = 50) -> Iterator[Row]:
-    """As `neural`, with a fifth of the labels for validation."""
-    return neural(draws, validation=0.2)
+def neural_lattice(draws: int = 100) -> Iterator[Row]:
+    """As `neural`, with regressors that resemble their neighbours', so the mean can imitate the lag."""
+    return neural(draws, "lattice", "network")
 
 
 def inward_outward(draws: int = 1000) -> Iterator[Row]:
@@ -130,7 +127,7 @@ def inward_outward(draws: int = 1000) -> Iterator[Row]:
 
 
 if __name__ == "__main__":
-    studies = {each.__name__: each for each in (optimisers, held_out, neural, early_stopping, inward_outward)}
+    studies = {each.__name__: each for each in (optimisers, held_out, neural, neural_lattice, inward_outward)}
     if len(sys.argv) not in (2, 3) or sys.argv[1] not in studies:
         sys.exit(__doc__)
     warnings.simplefilter("ignore", sarscore.SarscoreWarning)

@@ -57,6 +57,8 @@ def test_a_stated_trace_is_checked(n):
     Stated(2).initialize(*data)
     with pytest.raises(SarscoreError, match=r"Wrong.trace_AtA gives .* Correct the method"):
         Wrong(2).initialize(*data)
+    with pytest.raises(SarscoreError, match="Wrong.trace_AtA gives"):
+        sarscore.fit_arrays(*data, model=Wrong)
 
 
 def test_lam_reaches_a_user_s_model_or_is_said_not_to():
@@ -104,6 +106,12 @@ def test_inward_outward_against_its_dense_definition():
         np.testing.assert_allclose(values[f"{name}_se"], np.sqrt(variances), 1e-5)
         wald = params[slopes] @ np.linalg.solve(covariance[slopes, slopes], params[slopes])
         assert tests.loc[f"constant_{name}", ["statistic", "df"]].tolist() == pytest.approx([wald, 2])
+
+
+def test_inward_outward_says_when_dependence_is_not_positive():
+    y, X, weights, _ = draw_sample(300, lam=-0.5)
+    with pytest.warns(SarscoreWarning, match="edge"):
+        assert not sarscore.fit_arrays(y, X, weights, model="inward_outward", covariates=X[:, 1]).converged
 
 
 def test_inward_outward_does_not_depend_on_its_covariates_origin_or_unit(fit, tmp_path):
