@@ -8,6 +8,8 @@ import torch
 from torch import Tensor
 
 from sarscore.linalg.blocks import DENSE_LIMIT
+from sarscore.linalg.rows import row_count
+from sarscore.linalg.shards import current_shards
 from sarscore.linalg.solve import solve_shifted
 from sarscore.linalg.sparse import is_differentiated
 from sarscore.weights.operator import Operator
@@ -36,8 +38,10 @@ class Filter(ABC):
 
     def solve(self, block: Tensor, transposed: bool = False, accuracy: float = 1e-10) -> Tensor:
         """A⁻¹ @ block, or its transpose's, to a relative error of about `accuracy`."""
-        if len(block) > DENSE_LIMIT:
+        if row_count(len(block)) > DENSE_LIMIT:
             return self._iterate(block, transposed, max(accuracy * self.margin, 1e-13))
+        if current_shards() is not None:  # no process can factor A, so iterate to the same precision
+            return self._iterate(block.double(), transposed, 1e-12).to(block.dtype)
         if self._lu is None:
             dense = self.apply(torch.eye(len(block), dtype=torch.float64, device=block.device))
             self._lu = torch.linalg.lu_factor_ex(dense)[:2]
