@@ -1,0 +1,94 @@
+"""From each process's units to its rows of y and X, under one formula that all processes agree on."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from sarscore.data.columns import Evaluator, owned_block
+from sarscore.data.dataset import Dataset
+from sarscore.data.layout import Layout
+from sarscore.data.rows import RowNames
+from sarscore.distributed.ids import decoded
+from sarscore.distributed.matrix import ShardedWeights
+from sarscore.distributed.processes import Processes
+from sarscore.distributed.sample import Sample
+from sarscore.distributed.table import MOST_LEVELS, Variable
+from sarscore.distributed.transforms import learn_transforms
+from sarscore.errors import SarscoreError, some
+from sarscore.formula.design import Design
+from sarscore.formula.expressions import Usage
+from sarscore.formula.terms import Evaluated, Terms
+from sarscore.formula.variables import complete_rows, variables
+from sarscore.io.progress import stage
+
+
+@dataclass
+class _OwnRows(RowNames):
+    """A process knows only its own rows, so a message gives examples and no count."""
+
+    keys: np.ndarray
+
+    def __call__(self, flagged: np.ndarray) -> str:
+        return f"some rows (ids such as {some(decoded(self.keys[flagged][:5]))})"
+
+
+@stage("preparing the data")
+def dataset_of(processes: Processes, sample: Sample, design: Design) -> Dataset:
+    usage = design.usage(design.response, design.regressors)
+    response, regressors = (
+        _evaluated(processes, sample, side, usage) for side in (design.response, design.regressors)
+    )
+    if design.response.levels or len(response.names) != 1:
+        raise SarscoreError(f"The response {next(iter(response.terms))} must be one column of numbers.")
+    y, X = (owned_block(side.values, processes.device) for side in (response, regressors))
+    return Dataset(
+        y[:, 0],
+        X,
+        (ShardedWeights(sample.links),),
+        regressors.names,
+        response.names[0],
+        regressors.terms,
+        dropped=sample.dropped,
+        design=design,
+    )
+
+
+def _evaluated(processes: Processes, sample: Sample, terms: Terms, usage: Usage) -> Evaluated:
+    """The terms learn from a few rows that show every level, and then treat each process's rows as new."""
+    rows = np.arange(len(sample.keys))
+    frame = _frame(sample.variables, usage)
+    evaluator = Evaluator(frame, usage, _OwnRows(frame, Layout(None, rows[:, None]), rows, sample.keys))
+    everyone = np.ones(len(rows), bool)
+
+    def check(expression: str) -> object:
+        return evaluator.columns(Terms([[[expression, "python"]]], terms.state), everyone)
+
+    learn_transforms(processes, terms, frame, check)
+    with processes.together():
+        chosen = _witnesses(terms, frame)
+    pooled = {
+        name: Variable(
+            values := processes.joined(each.values[chosen]), np.zeros(len(values), bool), each.levels
+        )
+        for name, each in sample.variables.items()
+    }
+    with processes.together():
+        witnesses = _frame(pooled, usage)
+        terms.evaluate(witnesses.iloc[_witnesses(terms, witnesses)])
+        return evaluator.columns(terms, everyone)
+
+
+def _frame(columns: dict[str, Variable], usage: Usage) -> pd.DataFrame:
+    table = pd.DataFrame({name: each.column() for name, each in columns.items()}, copy=False)
+    return complete_rows(variables(table, usage), np.arange(len(table)), usage)
+
+
+def _witnesses(terms: Terms, frame: pd.DataFrame) -> np.ndarray:
+    """The first row, and the first with each level of each category."""
+    chosen = [np.zeros(1, int)]
+    for text, values in terms.categories(frame).items():
+        chosen.append(np.flatnonzero(~values.duplicated().to_numpy()))
+        if len(chosen[-1]) > MOST_LEVELS:
+            raise SarscoreError(f"{text} has more than {MOST_LEVELS:,} levels. Merge them into fewer groups.")
+    return np.unique(np.concatenate(chosen))

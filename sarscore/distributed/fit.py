@@ -1,0 +1,156 @@
+"""`fit_distributed`: the flow of `api.fit`, on each process's share of the rows."""
+
+import os
+import warnings
+from collections.abc import Mapping
+from contextlib import suppress
+from contextvars import Context
+from dataclasses import dataclass, fields, replace
+from typing import Any, TypeAlias
+
+import torch
+
+from sarscore.data.dataset import Dataset
+from sarscore.data.selection import Rules
+from sarscore.distributed import supported
+from sarscore.distributed.dataset import dataset_of
+from sarscore.distributed.edges import EdgeList
+from sarscore.distributed.parts import Parts
+from sarscore.distributed.processes import Processes, Runs
+from sarscore.distributed.sample import read_sample
+from sarscore.distributed.table import TableReader
+from sarscore.errors import SarscoreError, recorded_warnings, warn
+from sarscore.estimators.choice import Choice
+from sarscore.estimators.notes import further_notes
+from sarscore.estimators.solution import solve
+from sarscore.formula.design import Design
+from sarscore.inference.point import Point
+from sarscore.io.tables import column_of
+from sarscore.linalg.shards import Shards, spread_over
+from sarscore.models.registry import model_name
+from sarscore.problem.assembly import resolved
+from sarscore.problem.build import checked, problem_of
+from sarscore.problem.problem import Problem
+from sarscore.results.fitted import Fitted
+from sarscore.results.impacts import with_impacts
+from sarscore.results.recording import record_of
+from sarscore.results.result import Result
+from sarscore.storage.record import Record
+
+_Source: TypeAlias = tuple[str | os.PathLike[str], Mapping[str, Any]]
+"""A folder, and the options for reading it."""
+
+
+@dataclass
+class _ShardedProblem(Problem):
+    """Its family keeps advice, and the default's fallback, to the estimators that run on shards."""
+
+    family = "sharded"
+    description = "across processes"
+
+
+def fit_distributed(
+    formula: str,
+    table: str | os.PathLike[str],
+    weights: str | os.PathLike[str],
+    *,
+    id: str,
+    table_options: Mapping[str, Any] | None = None,
+    weights_options: Mapping[str, Any] | None = None,
+    impacts: bool = True,
+    group: "torch.distributed.ProcessGroup | None" = None,
+    **options: Any,
+) -> Result:
+    """Fit one model to data that is too large for one machine. Every process of a group makes this call.
+
+    Each gets the same result, which holds no data, or raises the same error. Rank 0 gives the warnings.
+
+    Args:
+        formula: as in `fit`.
+        table: a folder of Parquet or CSV parts with one row per unit, which all processes can read.
+        weights: such a folder with one row per link.
+        id: the table's column that the links' ids refer to.
+        table_options: options of `read_table`, such as {"na_values": [-999]}.
+        weights_options: options of `read_weights`, such as {"directed": False}.
+        impacts: whether to compute what `result.impacts()` shows. They need the data, so it is now or never.
+        group: a torch.distributed process group; by default all processes. With NCCL the fit runs on the
+            current CUDA device.
+        **options: those of `fit`. The models are "sar", "sdm" and "sem", the estimators "improved", "qsm",
+            "2sls" and "robust", and `cov` may be "sandwich", "gaussian", "robust" or None. What is not
+            supported is refused by name.
+    """
+    processes, options = Processes(group), {**options, "id": id}
+    of_table, of_weights = dict(table_options or {}), dict(weights_options or {})
+    call = [formula, impacts, *(sorted(each.items()) for each in (options, of_table, of_weights))]
+    if len(set(processes.shared(repr(call)))) > 1:
+        raise SarscoreError(
+            "The processes were given different formulas or options. All must make the same call."
+        )
+    supported.check_fit_options(options)
+    supported.check_reading_options(of_table, of_weights)
+    choice, messages = Choice.of(options), list[str]()
+    chosen = {name: options[name] for name in ("unmatched", "isolates") if name in options}
+    rules = Rules(id.strip(), None, options.get("missing", "drop"), **chosen)
+    _check_formula(formula)
+    try:
+        # Warnings wait for the end: a filter that made one an error in one process would strand the rest.
+        with recorded_warnings() as messages, warnings.catch_warnings(action="ignore"), torch.no_grad():
+            dataset = _read(processes, formula, (table, of_table), (weights, of_weights), rules)
+            record = _record(processes, dataset, choice, impacts, messages)
+    finally:
+        for message in messages if processes.rank == 0 else ():
+            warn(message)
+    return Result(record, None, dataset.design, choice.model)
+
+
+def _check_formula(formula: str) -> None:
+    """Before any file is opened, unless the formula cannot be parsed without the table's columns."""
+    design = None
+    with suppress(SarscoreError), warnings.catch_warnings(action="ignore"):
+        design = Context().run(Design.parse, formula, [], None, None, {})
+    if design is not None:
+        supported.check_design(design)
+
+
+def _read(processes: Processes, formula: str, table: _Source, weights: _Source, rules: Rules) -> Dataset:
+    nodes = Parts(processes, *table, links=False)
+    design = Design.parse(formula, list(nodes.head.columns), rules.id, None, {})
+    supported.check_design(design)
+    usage = design.usage(design.response, design.regressors)
+    column_of(nodes.head, rules.id, "id")
+    for name in usage.columns:
+        column_of(nodes.head, name, "the formula")
+    edges = EdgeList(Parts(processes, *weights, links=True), weights[1])
+    reader = TableReader(processes, nodes, usage, table[1].get("na_values"))
+    return dataset_of(processes, read_sample(processes, reader, edges, rules), design)
+
+
+def _record(
+    processes: Processes, dataset: Dataset, choice: Choice, impacts: bool, messages: list[str]
+) -> Record:
+    runs, read = Runs(processes, len(dataset.y)), processes.total(processes.sent)
+    with spread_over(Shards(processes, runs.first, runs.n)):
+        record = _estimated(dataset, choice, messages)
+        if impacts and record.converged:
+            record = with_impacts(Fitted(record, dataset, dataset.design, choice.model))
+    # This last exchange also shows that no process was lost on the way.
+    sent = {"bytes_sent_reading": read, "bytes_sent_fitting": processes.total(processes.sent) - read}
+    return replace(
+        record,
+        weights=[replace(record.weights[0], units=runs.n)],
+        statistics=record.statistics | {"processes": processes.count, **sent},
+    )
+
+
+def _estimated(dataset: Dataset, choice: Choice, messages: list[str]) -> Record:
+    """With the notes that one machine makes on request, since they need every process."""
+    specification = resolved(choice.specification, dataset, choice.model)
+    plain = problem_of(dataset, choice.model, specification)
+    problem = checked(_ShardedProblem(**{each.name: getattr(plain, each.name) for each in fields(plain)}))
+    solution = solve(problem, choice.estimator, choice.settings)
+    record = record_of(dataset, model_name(choice.model), specification, problem, solution, messages)
+    if record.covariance is None:
+        return record
+    point = Point(problem, solution.estimate.spatial, solution.estimate.beta, solution.estimate.sigma2)
+    notes = further_notes(point, record.estimator, record.settings, record.covariance)
+    return replace(record, notes=record.notes + notes)

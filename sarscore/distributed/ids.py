@@ -1,0 +1,163 @@
+"""Ids as vectors that can be sorted and sent, and the directory that says which unit has which.
+
+A vector of keys is int64, or else UTF-8 text of one width. Each process holds one range of the sorted keys.
+So units are numbered as on one machine, and neighbours with close ids need no exchange.
+"""
+
+from contextlib import suppress
+
+import numpy as np
+import pandas as pd
+
+from sarscore.distributed.parts import Cells, arrow
+from sarscore.distributed.processes import Processes, Route, Runs
+from sarscore.errors import SarscoreError, counted, some
+from sarscore.io.cells import MISSING
+from sarscore.io.ids import number_keys, tidy_ids
+
+NO_KEYS = np.empty(0, np.int64)
+
+_SAMPLED_KEYS = 512  # for each process
+_LONGEST_ID = 256  # bytes; every key takes the room of the longest
+_SHOWN = 6
+
+
+def keys_of(cells: Cells, owner: str, as_written: bool) -> np.ndarray:
+    """Unless `as_written`, 7, "07" and "7.0" have one key. `owner` starts a message."""
+    pa, compute = arrow(), arrow("compute")
+    if pa.types.is_dictionary(cells.type):
+        cells = cells.dictionary_decode()
+    if cells.null_count:
+        raise SarscoreError(f"{owner} lacks {counted(cells.null_count, 'id')}. Fill in or remove those rows.")
+    is_text = pa.types.is_string(cells.type) or pa.types.is_large_string(cells.type)
+    is_digits = is_text and compute.all(compute.ascii_is_decimal(cells)).as_py()
+    if is_digits and as_written:
+        is_digits = not compute.any(compute.match_substring_regex(cells, "^0.")).as_py()
+    if is_digits or pa.types.is_integer(cells.type):
+        with suppress(pa.ArrowInvalid):  # too large
+            return cells.cast(pa.int64()).to_numpy()
+    codes, values = pd.factorize(cells.to_pandas(), use_na_sentinel=False)
+    ids = tidy_ids(values, owner)
+    # NA can be a code, as it is of Namibia. Where it is not, it will match no id on the other side.
+    if ids.dtype != np.int64 and (gaps := sorted(MISSING.intersection(ids) - {"NA"})):
+        raise SarscoreError(f"{owner} has {some(gaps)} in place of an id. Fill in or remove those rows.")
+    keys = _encoded(ids if as_written else number_keys(ids))
+    if keys.itemsize > _LONGEST_ID:
+        raise SarscoreError(f"{owner} has an id of {keys.itemsize:,} bytes, and the limit is {_LONGEST_ID}.")
+    return keys[codes]
+
+
+def by_number(keys: np.ndarray) -> np.ndarray:
+    """Keys as written, with one spelling for each whole number."""
+    return keys if keys.dtype == np.int64 else _encoded(number_keys(pd.Index(decoded(keys), dtype=object)))
+
+
+def _encoded(ids: pd.Index) -> np.ndarray:
+    return ids.to_numpy() if ids.dtype == np.int64 else np.array([text.encode() for text in ids], "S")
+
+
+def decoded(keys: np.ndarray) -> list[int] | list[str]:
+    return keys.tolist() if keys.dtype == np.int64 else [key.decode() for key in keys.tolist()]
+
+
+def are_numbers(keys: np.ndarray) -> np.ndarray:
+    if keys.dtype == np.int64 or not len(keys):
+        return np.ones(len(keys), bool)
+    digits = np.strings.lstrip(keys, b"-")
+    signs = np.strings.str_len(keys) - np.strings.str_len(digits)
+    return np.strings.isdigit(digits) & (np.strings.str_len(digits) < 19) & (signs < 2)
+
+
+def joined_keys(vectors: list[np.ndarray]) -> np.ndarray:
+    """Several vectors as one, which is text if any is."""
+    width = max(map(_width, vectors), default=0) if any(map(_is_text, vectors)) else 0
+    return np.concatenate([_as_width(keys, width) for keys in vectors or [NO_KEYS]])
+
+
+def _is_text(keys: np.ndarray) -> bool:
+    return keys.dtype != np.int64
+
+
+def _width(keys: np.ndarray) -> int:
+    if _is_text(keys):
+        return keys.itemsize
+    return max(len(str(keys.min(initial=0))), len(str(keys.max(initial=0))))
+
+
+def _as_width(keys: np.ndarray, width: int) -> np.ndarray:
+    return keys.astype(f"S{width}", copy=False) if width else keys
+
+
+class Directory:
+    """The distinct keys of all processes, numbered in sorted order. `keys` are this process's own units'.
+
+    It remembers the keys that it was asked for in vain.
+    """
+
+    def __init__(self, processes: Processes, keys: np.ndarray) -> None:
+        self._processes, self._is_text = processes, bool(processes.total(_is_text(keys)))
+        keys = distinct(self._alike(keys))
+        step = max(processes.total(len(keys)) // (_SAMPLED_KEYS * processes.count), 1)
+        sample = np.sort(processes.joined(keys[step // 2 :: step]))
+        self._splitters = sample[np.arange(1, processes.count) * len(sample) // processes.count]
+        self.keys = distinct(self._route(keys).send(keys))
+        self.runs = Runs(processes, len(self.keys))
+        self._strangers: list[np.ndarray] = []
+        self._index: pd.Index | None = None
+
+    def locate(self, keys: np.ndarray) -> np.ndarray:
+        """The number of each key's unit, or −1."""
+        if _is_text(keys) and not self._is_text:
+            units, fits = np.full(len(keys), -1, self.runs.dtype), are_numbers(keys)
+            self._strangers.append(distinct(keys[~fits]))
+            units[fits] = self.locate(keys[fits].astype(np.int64))
+            return units
+        keys = self._alike(keys)
+        route = self._route(keys)
+        asked = route.send(keys)
+        found = self._own_positions(asked)
+        if (absent := found < 0).any():
+            self._strangers.append(distinct(asked[absent]))
+        return route.reply(np.where(absent, -1, found + self.runs.first).astype(self.runs.dtype))
+
+    def strangers(self) -> np.ndarray:
+        return distinct(joined_keys([keys for keys in self._strangers if len(keys)]))
+
+    def listed(self, marked: np.ndarray) -> tuple[int, str]:
+        """How many units are marked in all, and the first few of their ids, for a message."""
+        positions = np.flatnonzero(marked)
+        firsts = self._processes.shared(decoded(self.keys[positions[:_SHOWN]]))
+        return self._processes.total(len(positions)), some(id for ids in firsts for id in ids)
+
+    def ids_of(self, units: list[int]) -> str:
+        """The ids of a few units, which all processes must name alike."""
+        own = [unit for unit in units if 0 <= unit - self.runs.first < self.runs.size]
+        pairs = zip(own, decoded(self.keys[np.array(own, int) - self.runs.first]), strict=True)
+        ids = {unit: id for share in self._processes.shared(list(pairs)) for unit, id in share}
+        return some(ids[unit] for unit in units)
+
+    def _alike(self, keys: np.ndarray) -> np.ndarray:
+        """The keys in the dtype that all processes will send."""
+        return _as_width(keys, int(self._processes.each(_width(keys)).max()) if self._is_text else 0)
+
+    def _route(self, keys: np.ndarray) -> Route:
+        return Route(self._processes, np.searchsorted(self._splitters, keys, side="right"))
+
+    def _own_positions(self, asked: np.ndarray) -> np.ndarray:
+        keys = self.keys
+        if not len(keys):
+            return np.full(len(asked), -1)
+        if self._is_text:
+            found = np.searchsorted(keys, asked).clip(max=len(keys) - 1)
+            return np.where(keys[found] == asked, found, -1)
+        if int(keys[-1]) - int(keys[0]) == len(keys) - 1:  # consecutive numbers need no look-up
+            return np.where((keys[0] <= asked) & (asked <= keys[-1]), asked - keys[0], -1)
+        if self._index is None:
+            self._index = pd.Index(keys)
+        return self._index.get_indexer(asked)
+
+
+def distinct(keys: np.ndarray) -> np.ndarray:
+    """Sorting is several times quicker than `np.unique`, which hashes."""
+    keys = np.sort(keys)
+    return keys[np.append(True, keys[1:] != keys[:-1])] if len(keys) else keys

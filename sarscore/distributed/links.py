@@ -1,0 +1,161 @@
+"""Each process's rows of a sparse matrix, and the entries of a vector that those rows need from others."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+import torch
+from torch import Tensor
+
+from sarscore.distributed.ids import distinct
+from sarscore.distributed.processes import Route, Runs
+from sarscore.errors import SarscoreError
+from sarscore.linalg.memory import empty
+
+_BATCH_LINKS = 1 << 21
+
+
+@dataclass
+class LinkRows:
+    """CSR rows whose columns are units' numbers, sorted within a row. Without `values`, every link has 1."""
+
+    runs: Runs
+    starts: np.ndarray
+    columns: np.ndarray
+    values: np.ndarray | None
+
+    @property
+    def counts(self) -> np.ndarray:
+        return np.diff(self.starts)
+
+    def rows(self) -> np.ndarray:
+        """The row of each link, counted from this process's first."""
+        return np.repeat(np.arange(self.runs.size, dtype=self.runs.dtype), self.counts)
+
+    def only(self, kept: np.ndarray) -> "LinkRows":
+        if kept.all():
+            return self
+        starts = self.starts - np.searchsorted(np.flatnonzero(~kept), self.starts)
+        return LinkRows(
+            self.runs, starts, self.columns[kept], None if self.values is None else self.values[kept]
+        )
+
+    def row_sizes(self) -> np.ndarray:
+        """Each row's sum of absolute values."""
+        if self.values is None:
+            return self.counts.astype(np.float64)
+        sums, filled = np.zeros(self.runs.size), np.flatnonzero(self.counts)
+        sums[filled] = np.add.reduceat(np.abs(self.values), self.starts[filled])
+        return sums
+
+    def has(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """Whether there is a link in each of some cells, which may be in any process's rows."""
+        route = Route(self.runs.processes, self.runs.owners(rows))
+        asked = route.send(rows) - self.runs.first, route.send(columns)
+        parts = np.ones(len(self.columns), bool), self.columns, self.starts
+        marks = sp.csr_array(parts, shape=(self.runs.size, self.runs.n))
+        return route.reply(marks[asked] if len(asked[0]) else np.empty(0, bool))
+
+    def named(self) -> np.ndarray:
+        """Marks this process's units that are anyone's neighbour."""
+        ascending = distinct(self.columns)
+        marks = np.zeros(self.runs.size, bool)
+        marks[self.runs.processes.delivered(ascending, self.runs.counts(ascending)) - self.runs.first] = True
+        return marks
+
+    def transposed(self) -> "LinkRows":
+        return self.moved(self.runs, self.columns, self.rows() + self.runs.first)
+
+    def moved(self, runs: Runs, rows: np.ndarray, columns: np.ndarray) -> "LinkRows":
+        """The same links in other rows and columns, at the processes that own those rows."""
+        collector = Collector(runs, self.values is not None)
+        for at in self._batches():
+            collector.add(rows[at], columns[at], None if self.values is None else self.values[at])
+        return collector.links()
+
+    def _batches(self) -> Iterator[slice]:
+        """As many in every process."""
+        most = int(self.runs.processes.each(len(self.columns)).max())
+        return (slice(start, start + _BATCH_LINKS) for start in range(0, most, _BATCH_LINKS))
+
+
+class Collector:
+    """Takes links from any process to the one that owns their row. A link travels as one number."""
+
+    def __init__(self, runs: Runs, has_values: bool) -> None:
+        self._runs, self._bits = runs, runs.n.bit_length()
+        if self._bits + int(np.diff(runs.starts).max()).bit_length() > 62:
+            raise SarscoreError(f"{runs.n:,} units need more than {runs.processes.count} processes.")
+        self._cells = [np.empty(0, np.int64)]
+        self._values = [np.empty(0)] if has_values else None
+        self.repeats = 0
+        self.clash: tuple[int, int, float, float] | None = None  # a link that is given two weights
+
+    def add(self, rows: np.ndarray, columns: np.ndarray, values: np.ndarray | None) -> None:
+        owners = self._runs.owners(rows)
+        route = Route(self._runs.processes, owners)
+        self._cells.append(route.send((rows - self._runs.starts[owners]) << self._bits | columns))
+        if self._values is not None:
+            self._values.append(route.send(np.empty(0) if values is None else values))
+
+    def links(self) -> LinkRows:
+        """What has arrived, with a repeated link counted once, at its largest value."""
+        cells, values, runs = np.concatenate(self._cells), None, self._runs
+        self._cells.clear()
+        if self._values is None:
+            cells.sort()
+        else:
+            order = np.argsort(cells)
+            cells, values = cells[order], np.concatenate(self._values)[order]
+            self._values.clear()
+        repeated = np.flatnonzero(cells[1:] == cells[:-1])
+        self.repeats = len(repeated)
+        if values is not None and self.repeats:
+            agree = np.isclose(values[repeated + 1], values[repeated], rtol=1e-9, atol=0, equal_nan=True)
+            for at in repeated[~agree][:1]:
+                row, column = divmod(int(cells[at]), 1 << self._bits)
+                self.clash = row + runs.first, column, float(values[at]), float(values[at + 1])
+            np.maximum.at(values, np.searchsorted(cells, cells[repeated]), values[repeated + 1])
+            values = np.delete(values, repeated + 1)
+        cells = np.delete(cells, repeated + 1) if self.repeats else cells
+        starts = np.searchsorted(cells, np.arange(runs.size + 1) << self._bits)
+        cells &= (1 << self._bits) - 1
+        return LinkRows(runs, starts, cells.astype(runs.dtype), values)
+
+
+class Halo:
+    """Fetches a vector's entries for the `needed` units: those that some links name, each once.
+
+    `columns` holds each link's position among them.
+    """
+
+    def __init__(self, links: LinkRows) -> None:
+        runs = links.runs
+        self._processes = runs.processes
+        if runs.n < 8 * len(links.columns):  # then a mark for each unit is smaller than the links, and quick
+            named = np.zeros(runs.n, bool)
+            named[links.columns] = True
+            self.needed = np.flatnonzero(named).astype(runs.dtype)
+            self.columns = np.cumsum(named, dtype=runs.dtype)[links.columns] - 1
+        else:
+            self.needed, columns = np.unique(links.columns, return_inverse=True)
+            self.columns = columns.astype(runs.dtype)
+        self._receiving = runs.counts(self.needed)
+        self._sending = self._processes.expected(self._receiving)
+        wanted = self._processes.delivered(self.needed, self._receiving, self._sending)
+        self._wanted = torch.from_numpy(wanted - runs.first).to(self._processes.device)
+
+    def of_block(self, block: Tensor) -> Tensor:
+        """From each process's rows of a vector, or of a block stored by rows, the needed rows."""
+        leaving, arriving = (
+            empty((len(rows), *block.shape[1:]), block.dtype, block.device)
+            for rows in (self._wanted, self.needed)
+        )
+        torch.index_select(block, 0, self._wanted, out=leaving)
+        return self._processes.exchange(leaving, self._sending, self._receiving, arriving)
+
+    def of_links(self, values: np.ndarray) -> np.ndarray:
+        """From a value for each unit, that of each link's neighbour."""
+        leaving = values[self._wanted.cpu().numpy()]
+        return self._processes.delivered(leaving, self._sending, self._receiving)[self.columns]

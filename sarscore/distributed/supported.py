@@ -1,0 +1,78 @@
+"""What a fit across processes can do. Everything else is refused by name."""
+
+import inspect
+from collections.abc import Callable, Collection, Mapping
+from typing import Any, NoReturn, get_args
+
+from sarscore.api import fit
+from sarscore.distributed.parts import TEXT_OPTIONS
+from sarscore.distributed.transforms import LEARNERS, stateful_calls
+from sarscore.errors import SarscoreError, check_choice
+from sarscore.estimators.registry import FAMILIES
+from sarscore.formula.design import Design
+from sarscore.io.listed import link_options
+from sarscore.io.tables import read_table
+from sarscore.weights.read import read_weights
+from sarscore.weights.weights import Flow, SelfLinks
+
+_FIT_OPTIONS = ("id", "durbin", "bounds", "traces", "seed", "unmatched", "isolates", "leverage")
+_FIT_CHOICES: dict[str, tuple[str | None, ...]] = {
+    "model": ("sar", "sdm", "sem"),
+    "estimator": (*FAMILIES["sharded"], None),
+    "cov": ("sandwich", "gaussian", "robust", None),
+    "missing": ("drop", "raise"),
+}
+_LINK_OPTIONS = ("directed", "columns", "values", "self_links", "flow")
+
+
+def refuse(what: str, instead: str = "Leave it out") -> NoReturn:
+    raise SarscoreError(f"A fit across processes does not support {what}. {instead}, or fit on one machine.")
+
+
+def check_fit_options(options: Mapping[str, Any]) -> None:
+    _only(fit, options, [*_FIT_OPTIONS, *_FIT_CHOICES])
+    for name, choices in _FIT_CHOICES.items():
+        if name in options and options[name] not in choices:
+            refuse(f"{name}={options[name]!r}", f"Use one of {', '.join(map(repr, filter(None, choices)))}")
+    if options.get("model") == "sem" and options.get("estimator") == "2sls":
+        raise SarscoreError(
+            'estimator="2sls" fits lags of y only (sar, sdm). Use estimator="robust" for sem.'
+        )
+    if not isinstance(options.get("id"), str):
+        raise SarscoreError(
+            "Parts have no order, so a fit across processes needs id= to name the column of ids."
+        )
+
+
+def check_reading_options(of_table: Mapping[str, Any], of_weights: Mapping[str, Any]) -> None:
+    _only(read_table, of_table, [*TEXT_OPTIONS, "na_values"])
+    _only(read_weights, of_weights, [*TEXT_OPTIONS, *_LINK_OPTIONS])
+    link_options(of_weights.get("directed", True), of_weights.get("values"))
+    check_choice("self_links", of_weights.get("self_links", "drop"), get_args(SelfLinks))
+    check_choice("flow", of_weights.get("flow"), (None, *get_args(Flow)))
+
+
+def check_design(design: Design) -> None:
+    if design.absorbed:
+        refuse('effects after "|"', "Write a few groups as C(group)")
+    for expression in design.usage(design.response, design.regressors).summarising:
+        refuse(f"the summary of a column in {expression}", "Use center(), scale() or the number itself")
+    for side in (design.response, design.regressors):
+        for *_, name in stateful_calls(side):
+            if name not in LEARNERS:
+                refuse(f"the spline {name}()", "Use bs() or poly()")
+
+
+def _only(function: Callable[..., object], given: Mapping[str, Any], supported: Collection[str]) -> None:
+    """Any other option of the function must keep its default."""
+    parameters = inspect.signature(function).parameters
+    defaults = {name: each.default for name, each in parameters.items() if each.kind is each.KEYWORD_ONLY}
+    for name, value in given.items():
+        if name not in defaults and name in _LINK_OPTIONS:
+            raise SarscoreError(
+                f"{name}= describes the edge list: pass weights_options={{{name!r}: {value!r}}}."
+            )
+        check_choice("option", name, defaults)
+        is_plain = value is None or isinstance(value, str | int | float)
+        if name not in supported and not (is_plain and value == defaults[name]):
+            refuse(f"{name}={value!r}" if is_plain else f"{name}=")
