@@ -265,3 +265,10 @@ def test_what_is_not_supported_is_refused_before_any_file_is_opened(across):
 def test_a_process_group_is_needed():
     with pytest.raises(sarscore.SarscoreError, match="init_process_group"):
         sarscore.fit_distributed("y ~ x", "nodes", "edges", id="id")
+
+
+def test_a_subgroup_fits_without_the_other_processes(small, as_parts, launch, alone, assert_same):
+    call = {"formula": "y ~ x", "table": as_parts(small[0]), "weights": as_parts(small[1]), "id": "id"}
+    folder, _ = launch(3, fits=[call | {"cov": None, "impacts": False}], group=[0, 2])
+    assert_same(sarscore.load(folder / "0-2.json"), alone("y ~ x", *small, cov=None))
+    assert "not in group=" in (folder / "0-1.txt").read_text()
