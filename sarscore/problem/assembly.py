@@ -11,7 +11,7 @@ from sarscore.data.dataset import Columns, Dataset
 from sarscore.errors import SarscoreError
 from sarscore.linalg.blocks import join_columns
 from sarscore.linalg.factor import DependentColumn, factor
-from sarscore.linalg.rows import varying_columns
+from sarscore.linalg.rows import is_constant, row_count
 from sarscore.models import SLX, ModelInputs, SpatialModel
 from sarscore.models.base import system_of
 from sarscore.models.linear import LinearModel
@@ -196,7 +196,7 @@ def build_problem(
     model, weights = _model(dataset, model_class, inputs, specification)
     lagged = lag_names([columns.names[column] for column in model.durbin], model.n_matrices)
     names = columns.names + lagged
-    _check_parameters(dataset, [*model.spatial_names, *names, "sigma2"], len(y))
+    _check_parameters(dataset, [*model.spatial_names, *names, "sigma2"], row_count(len(y)))
     X = system_of(model, weights).design(X)
     endogenous = _endogenous(dataset, names, specification)
     parts: tuple[Any, ...] = (y, X, weights, names, len(lagged), endogenous, instruments, panel)
@@ -275,7 +275,7 @@ def _check_parameters(dataset: Dataset, names: list[str], rows: int) -> None:
         raise SarscoreError(
             f"There are too few rows: {rows} for {len(names)} parameters. Use more data or fewer terms."
         )
-    if dataset.y[0] == dataset.y[-1] and not varying_columns(dataset.y[:, None]):
+    if is_constant(dataset.y):
         raise SarscoreError(
             f"The response {dataset.response} is constant, so there is nothing to explain. Check it."
         )
