@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from sarscore.api import fit, fit_arrays
     from sarscore.cli.training_setup import from_config
     from sarscore.data.examples import load_example
+    from sarscore.distributed.fit import fit_distributed
     from sarscore.io.progress import show_progress
     from sarscore.io.tables import read_table
     from sarscore.results import Result
@@ -28,6 +29,7 @@ __all__ = [
     "compare",
     "fit",
     "fit_arrays",
+    "fit_distributed",
     "from_config",
     "linear_quadratic",
     "load",
@@ -48,6 +50,7 @@ _HOMES = {
     "compare": "results.compare",
     "fit": "api",
     "fit_arrays": "api",
+    "fit_distributed": "distributed.fit",
     "from_config": "cli.training_setup",
     "load": "results.load",
     "load_example": "data.examples",

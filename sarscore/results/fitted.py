@@ -58,8 +58,9 @@ class Fitted:
     def dataset(self) -> Dataset:
         if self.stored is None:
             raise SarscoreError(
-                "This result was saved with data=False, and this needs the data. Save it with its data, or "
-                "pass a table and weights to predict."
+                "This needs the data, and the result was saved with data=False or fitted across processes. "
+                "Save it with its data, or pass a table and weights to predict. Across processes, ask the "
+                "fit for impacts by term with impacts=True."
             )
         return self.stored
 

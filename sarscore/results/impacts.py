@@ -39,7 +39,7 @@ def impacts_of(
         raise SarscoreError(f"hops must be a whole number from 1 to {_MOST_HOPS}, such as 3, not {hops!r}.")
     quantile, kept = critical_value(level), fit.record.tables.get("impacts")
     if kept is not None and (by, hops, horizon) == ("term", None, "short"):
-        labels, averages, arrived = kept["terms"], kept["averages"], []
+        labels, averages, arrived = kept["terms"], kept["averages"], list[np.ndarray]()
     else:
         labels, averages, arrived = _averages(fit, by, hops, horizon)
     tables = {kind: np.array([each[kind] for each in averages], float).reshape(-1, 2).T for kind in EFFECTS}
