@@ -61,6 +61,7 @@ nav:
       - Prediction: prediction.md
       - Reporting: reporting.md
       - Command line: cli.md
+      - Across machines: distributed.md
       - Performance: performance.md
   - Research:
       - Training: training.md

@@ -43,6 +43,8 @@ seed: 0
 format: text  # of stdout: text, json, markdown, html, latex, csv
 threads: null  # of each job; by default every core, or 1 under a launcher
 progress: true  # on a terminal, show which step a long fit has reached
+distributed: false  # true under torchrun: one fit across its processes, from folders of parts; or cuda
+distributed_timeout: 300  # the seconds after which a process that does not answer counts as lost
 
 # What else to compute and write to the run's folder.
 impacts: false  # true, or variable for one row per variable through all its terms
@@ -125,5 +127,8 @@ hydra:
           map_variable=x   map_unit=ID   map_coordinates=[x,y]   map_data=FILE
         hydra.run.dir=FOLDER            where files go (hydra.sweep.dir with -m)
         launcher=joblib|submitit|slurm|ray   threads=N   progress=false
+
+      across processes, with data.path and weights.path as folders of Parquet or CSV parts:
+        torchrun --nproc-per-node 4 -m sarscore fit distributed=true ...   [distributed_timeout=300]
 
       `sarscore fit ... --cfg job` prints every key with its value. --hydra-help lists Hydra's flags.

@@ -9,6 +9,7 @@ from omegaconf import DictConfig
 
 from sarscore.cli.arguments import spelt_out, text_keys
 from sarscore.cli.finished import fingerprint, unless_finished
+from sarscore.cli.fit_distributed import fit_across_processes, follower_overrides
 from sarscore.cli.fit_folder import forget_fit, protect_inputs, recorded_failure
 from sarscore.cli.launching import torch_threads
 from sarscore.cli.runner import Job, Task, in_sweep, progress_shown, run_folder, run_task
@@ -19,11 +20,12 @@ _log = logging.getLogger("sarscore")
 
 def main(argv: Sequence[str]) -> int:
     """Run `sarscore fit` with these arguments."""
-    return run_fits(task, "fit", argv, resumes=["sweep"])
+    with follower_overrides(argv) as overrides:
+        return run_fits(task, "fit", [*argv, *overrides], resumes=["sweep"])
 
 
 def task(config: DictConfig) -> str:
-    return job(config, "fit", _fit)
+    return job(config, "fit", fit_across_processes if config.get("distributed") else _fit)
 
 
 def run_fits(task: Task, command: str, argv: Sequence[str], resumes: list[str]) -> int:

@@ -86,8 +86,12 @@ def fit_options(settings: dict[str, Any], lenient: bool = False) -> dict[str, An
 
 def read_data(path: Any, data: dict[str, Any]) -> pd.DataFrame:
     """A table, read with the options under `data`."""
-    options = _given(data, besides=("example", "path", "id", "time"))
-    return _call("data", read_table, _path("data.path", path), options)
+    return _call("data", read_table, _path("data.path", path), table_options(data))
+
+
+def table_options(data: dict[str, Any]) -> dict[str, Any]:
+    """The options of `read_table` under `data`."""
+    return _given(data, besides=("example", "path", "id", "time"))
 
 
 def read_plain_table(key: str, path: Any) -> pd.DataFrame:
@@ -100,13 +104,19 @@ def column_list(value: Any) -> Any:
     return split_commas(str(value)) if isinstance(value, str | int | float) else value
 
 
-def read_matrices(key: str, paths: Any, config: dict[str, Any]) -> list[Matrix]:
-    """One matrix per path or {period: path}, read with the options in the weights' config under `key`."""
-    options = _given(config, besides=("kind", "path"))
+def link_file_options(config: dict[str, Any]) -> dict[str, Any]:
+    """The options of `read_weights` in a weights' config."""
     if config["kind"] != "file":
-        options = {"normalize": config.get("normalize", "row")}
+        return {"normalize": config.get("normalize", "row")}
+    options = _given(config, besides=("kind", "path"))
     if isinstance(options.get("columns"), list):  # an edge list's columns may be given by position
         options["columns"] = [int(name) if str(name).isdecimal() else name for name in options["columns"]]
+    return options
+
+
+def read_matrices(key: str, paths: Any, config: dict[str, Any]) -> list[Matrix]:
+    """One matrix per path or {period: path}, read with the options in the weights' config under `key`."""
+    options = link_file_options(config)
 
     def one(path: Any) -> Weights:
         return _call(key, read_weights, _path(f"{key}.path", path), options)
