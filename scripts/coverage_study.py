@@ -32,7 +32,7 @@ REAL_FITS = [
     ("sar", "improved", "sandwich", False),
     *(("sar", estimator, "robust", False) for estimator in ("improved", "qmle")),
     *((model, "robust", "robust", False) for model in ("sar", "sdm", "sem", "sac")),
-    *((model, "robust", "robust", True) for model in ("sar", "sdm")),
+    ("sdm", "robust", "robust", True),
 ]
 SHARED = Path(__file__).resolve().parents[2] / "shared" / "data"
 Row = dict[str, Any]
