@@ -36,6 +36,8 @@ plugins:
             show_source: false
 
 validation:
+  nav:
+    omitted_files: warn
   links:
     anchors: warn
     absolute_links: warn
