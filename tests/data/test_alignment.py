@@ -148,7 +148,7 @@ def test_dropping_isolates_leaves_none():
     dataset = prepare("y ~ 1", table, [graph], id="id", isolates="drop")
     assert (dataset.y.tolist(), dataset.dropped) == ([0, 1, 4], {"isolated": 2})
     assert dense(dataset.weights[0]).sum(1).tolist() == [1, 1, 1]
-    with pytest.raises(SarscoreError, match="No unit is left"):
+    with pytest.raises(SarscoreError, match="No unit is left"), pytest.warns(match="probably undirected"):
         prepare("y ~ 1", table, [nx.path_graph(5, nx.DiGraph)], id="id", isolates="drop")
 
 

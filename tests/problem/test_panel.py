@@ -73,7 +73,9 @@ def test_equals_the_kronecker_transformation(model, estimator, effects):
     np.testing.assert_allclose(result.params, expected.params, atol=1e-6)
     np.testing.assert_allclose(result.std_errors, expected.std_errors, 1e-5)
     np.testing.assert_allclose(result.resids, F @ expected.resids.to_numpy(), atol=1e-5)
-    shared = result.diagnostics().statistic
+    # These are tests on the panel's own rows, which the rotated data does not have.
+    own = ["heteroskedasticity", "serial_correlation", "lm_random_effects", "lm_joint"]
+    shared = result.diagnostics().statistic.drop(own, errors="ignore")
     if (
         effects in ("time", "twoway") and estimator != "ols"
     ):  # W less its diagonal is not the same in every basis

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy.linalg import expm
+from scipy.linalg import expm, sqrtm
 from scipy.special import expit
 
 import sarscore
@@ -24,13 +24,20 @@ def errors_of(model, y, X, W):
         "slx": y - trend - lagged,
         "mess": expm(-0.5 * W) @ y - trend,
         "influence": y - W @ (expit(0.8 * X[:, 1]) * y) - trend,
+        "inward_outward": y - 0.2 * np.exp(0.3 * X[:, 1]) * (W @ (np.exp(-0.2 * X[:, 1]) * y)) - trend,
+        "car": sqrtm(R) @ (y - trend),
+        "sma": np.linalg.solve(identity - 0.2 * W, y - trend),
     }[model]
 
 
 @pytest.mark.parametrize("model", MODELS)
 def test_a_sample_obeys_its_model_and_names_its_truth_as_a_fit_does(model):
-    spatial = {"gamma_x1": 0.8} if model == "influence" else None
+    spatial = {"influence": {"gamma_x1": 0.8}, "inward_outward": {"inward_x1": 0.3, "outward_x1": -0.2}}.get(
+        model
+    )
     values = {"lam": 0.4, "rho": -0.2, "alpha": -0.5, "lagged_beta": 0.7, "spatial": spatial}
+    if model == "car":
+        values["network"] = draw_network("lattice", N, normalize="spectral")
     y, X, weights, truth = draw_sample(N, model=model, errors="skewed", sigma2=4.0, seed=3, **values)
     recovered = errors_of(model, y.numpy(), X.numpy(), weights.to_scipy().toarray())
     np.testing.assert_allclose(recovered, 2 * draw_errors("skewed", N, seed=3), atol=1e-8)
