@@ -18,7 +18,7 @@ from sarscore.models.registry import model_name
 from sarscore.problem.assembly import fitted_class, resolved
 from sarscore.problem.build import checked, problem_of
 from sarscore.results.recording import record_of
-from sarscore.results.result import Result, fresh_result
+from sarscore.results.result import Result, with_notes_pending
 from sarscore.results.trained import trained_result
 from sarscore.weights.read import as_list
 from sarscore.weights.weights import WeightsSource
@@ -72,4 +72,4 @@ def _fit(dataset: Dataset, choice: Choice, warnings: list[str]) -> Result:
         problem = checked(problem_of(dataset, fitted_class(choice.model, choice.is_spatial), specification))
     solution = solve(problem, choice.estimator, choice.settings)
     record = record_of(dataset, model_name(choice.model), specification, problem, solution, warnings)
-    return fresh_result(record, dataset, choice.model)
+    return with_notes_pending(Result(record, dataset, dataset.design, choice.model))

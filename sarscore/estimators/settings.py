@@ -101,4 +101,6 @@ class Settings:
     def from_stored(cls, stored: Mapping[str, Any]) -> "Settings":
         """A record names the determinant that was used, which may be no choice of `logdet`."""
         values = {name: stored[name] for name in vars(cls()) if name in stored}
-        return cls(**values | ({} if values.get("logdet") in get_args(LogdetMethod) else {"logdet": "auto"}))
+        if values.get("logdet") not in get_args(LogdetMethod):
+            values["logdet"] = "auto"
+        return cls(**values)

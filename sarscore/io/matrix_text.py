@@ -63,8 +63,8 @@ def is_square_text(text: Delimited) -> bool:
         {a, b} <= {cell.lower() for cell in head[0].cells} for a, b in END_NAMES if len(a) > 1
     ):
         return False
-    side, top = {row.cells[0] for row in head[1:width]}, set(head[0].cells[1:])
-    if side == top and len(top) == width - 1 > 3 and not is_number(head[0].cells[0]):
+    side, labels = {row.cells[0] for row in head[1:width]}, set(head[0].cells[1:])
+    if side == labels and len(labels) == width - 1 > 3 and not is_number(head[0].cells[0]):
         return True  # labelled alike on both sides, so a bad cell is reported as a matrix's
     if width > 10 or len(head) > width + 1:
         return width > 10 and all(not cell or is_number(cell) for cell in head[-1].cells[1:])

@@ -30,7 +30,8 @@ def fixed_effects(fit: Fitted) -> dict[str, pd.Series]:
     panel = fit.problem.effects
     if dataset.periods is None or panel is None or not (panel.of_units or panel.of_periods):
         raise SarscoreError(
-            'This fit has no fixed effects. Absorb some as in "y ~ x | group", or pass time=.'
+            'This fit has no fixed effects. Absorb some as in "y ~ x | group", or fit a panel with '
+            'effects="unit", "time" or "twoway".'
         )
     table = _of_balanced_panel(fit, theta, beta, None).cpu().numpy().reshape(-1, panel.periods)
     unit, period = ("unit", "period") if fit.design is None else (str(fit.design.id), str(fit.design.time))

@@ -266,9 +266,8 @@ class Result(MaketablesPlugin):
         return self.summary().to_html()
 
 
-def fresh_result(record: Record, dataset: Dataset, model_class: type[SpatialModel]) -> Result:
-    """The result of a fit that has just been made."""
-    result = Result(record, dataset, dataset.design, model_class)
+def with_notes_pending(result: Result) -> Result:
+    """Mark a fit that has just been made, whose dearer notes wait until they are asked for."""
     fitted_of(result).notes_are_pending = True
     return result
 

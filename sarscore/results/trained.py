@@ -28,7 +28,7 @@ from sarscore.problem.problem import Problem
 from sarscore.problem.specification import Specification
 from sarscore.results.network import NetworkResult, linearised
 from sarscore.results.recording import record_of
-from sarscore.results.result import Result
+from sarscore.results.result import Result, with_notes_pending
 from sarscore.storage.record import Record
 
 # How far, in standard errors, a module may be from the minimum. A mean module is stopped short of it.
@@ -52,7 +52,7 @@ def trained_result(trained: SpatialModel, dataset: Dataset, choice: Choice, warn
         named = resolved(specification, dataset, blueprint)
     record = record_of(dataset, model_name(type(trained)), named, problem, solution, warnings)
     if trained.mean is None:
-        return _LinearResult(record, dataset, blueprint, trained)
+        return with_notes_pending(_LinearResult(record, dataset, blueprint, trained))
     return NetworkResult(record, dataset, problem, trained)
 
 

@@ -131,6 +131,7 @@ def _record(stored: dict[str, Any]) -> Record:
     ]
     require(weights and isinstance(stored["converged"], bool), "the description of the fit is incomplete")
     require(set(_SETTINGS) <= set(stored["settings"]), "some of the fit's settings are missing")
+    further: dict[str, Any] = {field: str(stored[field]) for field in _TEXT_FIELDS}
     return Record(
         names=names,
         estimates=estimates,
@@ -147,7 +148,8 @@ def _record(stored: dict[str, Any]) -> Record:
         converged=stored["converged"],
         warnings=_texts(stored["warnings"]),
         notes=_texts(stored["notes"]),
-        **(_optional(stored) | {field: str(stored[field]) for field in _TEXT_FIELDS}),
+        **further,
+        **_optional(stored),
     )
 
 
