@@ -69,11 +69,12 @@ def surface():
         for path in sorted(conf.rglob("*.yaml"))
     }
     states = {name: list(getattr(sarscore.models, name)(2).state_dict()) for name in PLAIN_MODELS}
-    states["NetworkInfluence"] = list(sarscore.models.NetworkInfluence(2, torch.ones(3, 1)).state_dict())
+    for name in ("NetworkInfluence", "InwardOutward"):
+        states[name] = list(getattr(sarscore.models, name)(2, torch.ones(3, 1)).state_dict())
     return {"calls": calls, "homes": homes, "configs": configs, "state_dicts": states}
 
 
-PLAIN_MODELS = ("SAR", "SDM", "SEM", "SDEM", "SAC", "SLX", "MESS")
+PLAIN_MODELS = ("SAR", "SDM", "SEM", "SDEM", "SAC", "SLX", "MESS", "CAR", "SMA")
 
 if __name__ == "__main__":
     sections = [
