@@ -102,7 +102,7 @@ def test_diagnose_works_without_matplotlib(command, edges, monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib", None)
     captured = command("diagnose weights.path=W.csv errors=no_fourth_moment replications=100")
     assert "no fourth moment" in captured.out
-    assert "[plot]" in captured.err
+    assert "pip install matplotlib" in captured.err
 
 
 def test_an_experiment_is_a_sweep_whose_values_can_be_overridden(command):

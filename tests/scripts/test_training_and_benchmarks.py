@@ -56,8 +56,9 @@ def test_lightning_trains_on_a_directed_pytorch_geometric_graph(tmp_path, monkey
 
 
 @pytest.mark.filterwarnings("ignore::sarscore.SarscoreWarning")
-def test_intervals_cover_in_a_small_study():
+def test_intervals_cover_in_a_small_study(monkeypatch):
     """With 40 draws, a true 95% falls below 82.5% once in a thousand cells."""
+    monkeypatch.syspath_prepend(SCRIPTS)
     for row in script("coverage_study.py")["estimators"](40):
         assert min(row[name] for name in ("lambda", "x0", "x1") if name in row) >= 82.5, row
 
