@@ -23,7 +23,7 @@ _PROBES_OF_A_FIXED_FORM = 4096
 class Draw(NamedTuple):
     """One replication: a form, its errors, and their E ε², E ε³ and E ε⁴ given the form.
 
-    Each moment is a number or has one entry a unit; a `fourth` of None means 3 · variance².
+    Each moment is a number or has one entry per unit; a `fourth` of None means 3 · variance².
     """
 
     form: LinearQuadraticForm

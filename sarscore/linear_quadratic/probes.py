@@ -36,7 +36,7 @@ class Quadratics:
 
 @dataclass(frozen=True)
 class ErrorMoments:
-    """Each error's variance, skewness and excess kurtosis: a number, or one value a unit."""
+    """Each error's variance, skewness and excess kurtosis: a number, or one value per unit."""
 
     variance: float | Tensor = 1.0
     skewness: float | Tensor = 0.0

@@ -56,7 +56,7 @@ class SpatialModel(Parameters):
         spatial: each spatial parameter's name and starting value.
         beta, sigma2: starting values; β is zero by default.
         bounds: an open interval for all spatial parameters, or one each. (-inf, inf) leaves one free.
-        mean: a module that maps X to one value a row, in place of Xβ.
+        mean: a module that maps X to one value per row, in place of Xβ.
         durbin: the columns of X whose spatial lags join it.
         n_matrices: how many weights matrices the forward pass is given.
     """
@@ -206,7 +206,7 @@ class SpatialModel(Parameters):
         values = self.mean((design if frame is None else frame.inputs(design)).to(own)).to(design.dtype)
         if values.numel() != len(design):
             raise SarscoreError(
-                f"The mean module must give one value a row, not shape {tuple(values.shape)}."
+                f"The mean module must give one value per row, not shape {tuple(values.shape)}."
             )
         if frame is not None:
             values = frame.coefficients(self.spatial, self.raw_beta) + frame.output_spread * values

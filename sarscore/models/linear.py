@@ -116,7 +116,7 @@ class LinearModel(SpatialModel):
     def batch_loss(self, units: Tensor, y: Tensor, X: Tensor | None, weights: Lags) -> Tensor:
         """An unbiased estimate of D_n from a uniform sample of units, given by position.
 
-        D_n is a sum of one term a unit. Only the rows of y and X that the batch's terms need are
+        D_n is a sum of one term per unit. Only the rows of y and X that the batch's terms need are
         read: two hops for a lag of y, and three or four with a lag of the errors. None of them may be NaN.
         """
         shifts = self._shifts(weights)

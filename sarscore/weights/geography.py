@@ -124,7 +124,7 @@ def places_of(source: Any, coordinates: Sequence[str] | None, id: str | None, lo
         array = np.asarray(source.detach().cpu() if hasattr(source, "detach") else source)
         if array.ndim != 2:
             raise SarscoreError(
-                f"Coordinates need a row a unit and a column an axis, not shape {array.shape}."
+                f"Coordinates need one row per unit and one column per axis, not shape {array.shape}."
             )
         coordinates = [str(axis) for axis in range(array.shape[1])]
         source = pd.DataFrame(array, columns=coordinates)
