@@ -166,7 +166,7 @@ def crowd():
         (lambda t: Weights.knn(t.assign(x=0, y=0), 2, coordinates=XY, power=1), "at the same place"),
         (lambda t: Weights.knn(t.assign(id=1), 2, coordinates=XY, id="id"), "1 id repeated"),
         (lambda t: Weights.knn(t[:1], 1, coordinates=XY), "at least two"),
-        (lambda t: Weights.knn([1, 2, 3], 1), "a column an axis"),
+        (lambda t: Weights.knn([1, 2, 3], 1), "one column per axis"),
         (lambda t: Weights.distance_band(t, -1, coordinates=XY), "threshold must be a number"),
         (lambda t: Weights.distance_band(t, 1e-6, coordinates=XY), "gives every unit a neighbour"),
         (lambda t: Weights.contiguity(t), "no geometry"),
