@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence, Sized
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -23,8 +24,15 @@ from sarscore.formula.design import GROUP_ROLES, NUMBER_ROLES
 class ArrayArguments:
     blocks: dict[str, Columns]  # y, X, and the roles that are terms in a formula
     further: RoleColumns
-    lacking: dict[str, np.ndarray]  # each block's rows with NaN
-    table: pd.DataFrame  # any id and time, under the arguments' own index if they have one
+    lacking: dict[str, np.ndarray]  # the rows with NaN, for each block that has any
+    keys: dict[str, Any]  # any id and time
+    index: pd.Index | None
+    size: int
+
+    @cached_property
+    def table(self) -> pd.DataFrame:
+        """The keys, under the arguments' own index if they have one."""
+        return pd.DataFrame(self.keys, index=pd.RangeIndex(self.size) if self.index is None else self.index)
 
     @classmethod
     def read(
@@ -70,8 +78,10 @@ class ArrayArguments:
         return cls(
             blocks,
             RoleColumns(groups.pop("absorb", {}), groups, numbers),
-            {role: lacking[role] for role in blocks},
-            pd.DataFrame(keys, index=pd.RangeIndex(size) if index is None else index),
+            {role: rows for role, rows in lacking.items() if role in blocks and rows is not None},
+            keys,
+            index,
+            size,
         )
 
 
@@ -94,10 +104,10 @@ def _device_of(given: Mapping[str, Any]) -> torch.device:
     return devices.pop() if devices else torch.device("cpu")
 
 
-def _lacking(block: Tensor, role: str, missing: Missing) -> np.ndarray:
-    """The rows with NaN, where `missing` allows any."""
+def _lacking(block: Tensor, role: str, missing: Missing) -> np.ndarray | None:
+    """The rows with NaN, where `missing` allows any; None if all values are finite."""
     if math.isfinite(block.sum()):
-        return np.zeros(len(block), bool)
+        return None
     bad = (~block.isfinite() if missing == "raise" else block.isinf()).cpu().numpy()
     if bad.any():  # the sum of finite values can overflow
         rows = np.flatnonzero(bad.any(axis=1))

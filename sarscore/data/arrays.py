@@ -69,15 +69,16 @@ def _size(weights: Weights, index: pd.Index | None, rules: Rules) -> tuple[int, 
 def _in_the_weights_order(
     arguments: ArrayArguments, weights: tuple[Weights, ...], index: pd.Index | None, rules: Rules
 ) -> Dataset:
+    covers = arguments.size == weights[0].n
+    rows = rows_by_index(index, weights[0]) if covers and index is not None else None
+    if covers and rows is None and not arguments.lacking and not arguments.further.lacking():
+        return _dataset(arguments.blocks, weights, index)
     table, ids = arguments.table, weights[0].ids
-    rows = None if index is None or len(table) != weights[0].n else rows_by_index(index, weights[0])
-    if len(table) != weights[0].n or not _gaps(arguments).empty:
+    if not covers or not _gaps(arguments).empty:
         if ids is not None:
             ids = table.index if len(table) != len(ids) else ids if rows is None else ids[np.argsort(rows)]
             table, rules = table.assign(id=ids.array), replace(rules, id="id")
         return _assembled(arguments, _chosen(arguments, table, weights, rules), rules)
-    if rows is None and not arguments.further.lacking():
-        return _dataset(arguments.blocks, weights, index)
     layout = Layout(None, np.arange(len(table))[:, None])
     names = RowNames(table, layout, layout.rows[:, 0] if rows is None else rows)
     return _assembled(arguments, Sample(names, weights, {}), rules)
@@ -107,6 +108,7 @@ def _assembled(arguments: ArrayArguments, sample: Sample, rules: Rules) -> Datas
             filled(block.values)
     if further.absorbed or sample.stack is not None:
         blocks["X"] = _without_constant(blocks["X"])
+    of_response = [item for item in arguments.lacking.items() if item[0] == "y"]
     others = [item for item in arguments.lacking.items() if item[0] != "y"] + arguments.further.lacking()
     labels, order = table_order(arguments.table, rows)
     return replace(
@@ -115,7 +117,7 @@ def _assembled(arguments: ArrayArguments, sample: Sample, rules: Rules) -> Datas
         table_order=order,
         dropped=sample.dropped,
         absorbed=further.absorbed,
-        unobserved=as_mark(unknown_rows([("y", arguments.lacking["y"])], rows)),
+        unobserved=as_mark(unknown_rows(of_response, rows)),
         incomplete=as_mark(unknown_rows(others, rows)),
         stack=sample.stack,
         groups=further.groups,
@@ -155,6 +157,8 @@ def _without_constant(X: Columns) -> Columns:
 def _on_device(dataset: Dataset) -> Dataset:
     """The dataset with all that it holds by row on the device of y."""
     device = dataset.y.device
+    if device.type == "cpu":
+        return dataset
     stacked = () if dataset.stack is None else (dataset.stack.units, dataset.stack.periods)
     named = [groups for each in (dataset.absorbed, *dataset.groups.values()) for groups in each.values()]
     for groups in (*stacked, *named):

@@ -184,7 +184,7 @@ class SparseMatrix:
 
     def forget_casts(self) -> None:
         """Free the copies in other dtypes and on other devices."""
-        self._casts.clear()
+        self._casts = {key: csr for key, csr in self._casts.items() if key[1:] == (torch.float64, _CPU)}
 
     def _cast(self, transposed: bool, dtype: torch.dtype, device: torch.device) -> Tensor:
         key, side = (transposed, dtype, device), self._sides[transposed]

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -56,20 +57,29 @@ class Record:
 
     @property
     def params(self) -> pd.Series:
-        return pd.Series(self.estimates, index=self.names, name="estimate", copy=True)
+        return self._labelled(self.estimates.copy(), "estimate")
 
     @property
     def std_errors(self) -> pd.Series:
-        return pd.Series(np.sqrt(self.covariance_or_nan.diagonal()), index=self.names, name="std_error")
+        return self._labelled(np.sqrt(self.covariance_or_nan.diagonal()), "std_error")
 
     @property
     def pvalues(self) -> pd.Series:
         values = two_sided_pvalues(self.estimates, np.sqrt(self.covariance_or_nan.diagonal()))
-        return pd.Series(values, index=self.names, name="pvalue")
+        return self._labelled(values, "pvalue")
 
     def conf_int(self, level: float = 0.95) -> pd.DataFrame:
         reach = critical_value(level) * self.std_errors
         return pd.DataFrame({"lower": self.params - reach, "upper": self.params + reach})
+
+    def _labelled(self, values: np.ndarray, name: str) -> pd.Series:
+        return pd.Series(values, index=_index_of(tuple(self.names)).view(), name=name, copy=False)
+
+
+@lru_cache(maxsize=16)
+def _index_of(names: tuple[str, ...]) -> pd.Index:
+    """Making an index of text takes a tenth of a small fit, and a study asks for the same one each time."""
+    return pd.Index(names)
 
 
 def critical_value(level: float) -> float:
