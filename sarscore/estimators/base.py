@@ -2,11 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import TypeAlias
 
 from torch import Tensor
 
 from sarscore.estimators.settings import Settings
-from sarscore.inference.covariance import Equations
+from sarscore.inference.covariance import Covariance, Equations
 from sarscore.inference.point import Point
 from sarscore.inference.specification import Test
 from sarscore.problem.problem import Problem
@@ -15,6 +16,8 @@ INDEPENDENT = ("sandwich", "gaussian", "robust")
 """The kinds of standard error that take units to be independent."""
 CORRELATED = ("cluster", "hac")
 """Those that do not, and so need `Equations.linear`."""
+Shortcut: TypeAlias = Callable[[Point, str, str, int], Covariance]
+"""A covariance from a point, cov, traces and seed."""
 
 
 @dataclass
@@ -53,6 +56,8 @@ class Estimator:
     needs_instruments: bool = False  # for a lag of y, so that some regressor must vary
     covariances: tuple[str, ...] = INDEPENDENT
     robust_equations: Callable[[Point, bool], Equations] | None = None  # if cov="robust" changes the estimate
+    shortcut: Shortcut | None = None
+    """A quicker way to what `equations` give, for equal variances and a product of shifts."""
     tests: Callable[[Point, Equations, Settings], dict[str, Test]] | None = None
     """Replaces the standard tests."""
     variance_test: Callable[[Point, Settings], Test] | None = None

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from sarscore.estimators import qsm
-from sarscore.estimators.base import CORRELATED, Estimate
+from sarscore.estimators.base import CORRELATED, Estimate, Shortcut
 from sarscore.estimators.cautions import caution
 from sarscore.estimators.combinations import advice
 from sarscore.estimators.registry import equations_at, estimator_for
@@ -59,6 +59,8 @@ def standard_errors(
         return StandardErrors()
     point = Point(problem, estimate.spatial, estimate.beta, estimate.sigma2)
     try:
+        if (shortcut := shortcut_for(name, problem, cov)) is not None:
+            return _judged(point, shortcut(point, cov, settings.traces, settings.seed))
         equations = equations_under(name, point, cov, settings.traces)
         if estimate.rescale:
             equations = estimate.rescale(point, equations)
@@ -78,6 +80,16 @@ def standard_errors(
         return StandardErrors()
 
 
+def shortcut_for(name: str, problem: Problem, cov: str | None) -> Shortcut | None:
+    if (
+        cov not in ("sandwich", "gaussian")
+        or problem.system.shifts is None
+        or not problem.model.spatial_names
+    ):
+        return None
+    return estimator_for(name, problem).shortcut
+
+
 def equations_under(name: str, point: Point, cov: str, traces: str) -> Equations:
     """The equations that an estimator solved, given the `cov` that it was fitted with."""
     own = estimator_for(name, point.problem).robust_equations
@@ -95,29 +107,36 @@ def _is_usable(matrix: np.ndarray) -> bool:
     return usable
 
 
-def _for_independent_units(
-    point: Point, equations: Equations, cov: str, settings: Settings
-) -> StandardErrors:
-    found = covariance(point, equations, cov, settings.traces, settings.seed)
+def _judged(point: Point, found: Covariance) -> StandardErrors:
     errors = StandardErrors(found.matrix.cpu().numpy())
     if not _is_usable(found.matrix.cpu().numpy()):
         return StandardErrors()
     if point.d > 0 and found.mc_error > 1e-9:
-        errors.statistics = {"se_mc_error": found.mc_error, "probes": float(found.moments.probes)}
+        errors.statistics = {"se_mc_error": found.mc_error, "probes": float(found.probes)}
     if found.mc_error > _TOLERABLE_ERROR:
         caution(
             f"The standard errors carry a Monte Carlo error of about {found.mc_error:.1%} after "
-            f"{found.moments.probes} probes, as λ is near its bound or a few units or groups dominate. "
+            f"{found.probes} probes, as λ is near its bound or a few units or groups dominate. "
             'traces="exact" removes it, slowly.'
         )
+    return errors
+
+
+def _for_independent_units(
+    point: Point, equations: Equations, cov: str, settings: Settings
+) -> StandardErrors:
+    found = covariance(point, equations, cov, settings.traces, settings.seed)
+    errors = _judged(point, found)
+    if errors.covariance is None:
+        return errors
     if cov == "robust" and point.problem.effects is not None:
         errors.methods["cov_detail"] = "any correlation within a unit"
     elif cov == "robust" and settings.leverage:
         errors.methods["cov_detail"] = "adjusted for leverage"
     if found.bias is not None and point.d and quadratics_of(equations.form).diagonals is None:
         errors.statistics |= _bias_statistics(point, found)
-    if equations.has_both_scores and point.problem.dof == point.n:
-        errors.notes = _score_matching_notes(point, found, settings)
+    if equations.has_both_scores and found.moments is not None and point.problem.dof == point.n:
+        errors.notes = score_matching_notes(point, found.moments, settings)
     return errors
 
 
@@ -137,16 +156,16 @@ def _bias_statistics(point: Point, found: Covariance) -> dict[str, float]:
     return biases | {"largest_bias": float(shares[worst])}
 
 
-def _score_matching_notes(point: Point, found: Covariance, settings: Settings) -> list[str]:
+def score_matching_notes(point: Point, moments: FormMoments, settings: Settings) -> list[str]:
     problem, notes = point.problem, []
-    gap = estimator_gap(point, found.moments)
+    gap = estimator_gap(point, moments)
     if gap.pvalue < NOTE_LEVEL:
         name = problem.model.spatial_names[0] if point.d == 1 else "the spatial parameters"
         notes.append(
             f"Score matching and the QMLE disagree on {name} ({shown(gap)})."
             + advice(problem, settings, ["qmle"], "Compare this fit with")
         )
-    if weakness := _weakness(point, found.moments):
+    if weakness := _weakness(point, moments):
         notes.append(
             f"Score matching is weak here: {weakness}. That happens in small samples, with dense weights and "
             "near the edge, and its intervals then cover too rarely."

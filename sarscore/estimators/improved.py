@@ -9,6 +9,7 @@ from sarscore.estimators import lbfgs, qsm
 from sarscore.estimators.base import Estimate, Estimator
 from sarscore.estimators.optimum import as_spatial
 from sarscore.estimators.settings import Settings
+from sarscore.inference.concentrated import improved_covariance
 from sarscore.inference.covariance import Equations, invert
 from sarscore.inference.observed import least_squares_hessian, score_matching_hessian
 from sarscore.inference.point import Point
@@ -50,4 +51,11 @@ def equations(point: Point, exact: bool) -> Equations:
     )
 
 
-IMPROVED = Estimator("improved quasi-score matching", estimate, equations, qsm.obstacle, takes_solver=True)
+IMPROVED = Estimator(
+    "improved quasi-score matching",
+    estimate,
+    equations,
+    qsm.obstacle,
+    takes_solver=True,
+    shortcut=improved_covariance,
+)

@@ -10,15 +10,24 @@ import torch
 from sarscore.errors import SarscoreError
 from sarscore.estimators.base import Estimate
 from sarscore.estimators.cautions import held_cautions
-from sarscore.estimators.checks import NOTE_LEVEL, shown, standard_errors, variance_test
+from sarscore.estimators.checks import (
+    NOTE_LEVEL,
+    score_matching_notes,
+    shortcut_for,
+    shown,
+    standard_errors,
+    variance_test,
+)
 from sarscore.estimators.combinations import call_of, covariances_of
-from sarscore.estimators.registry import estimator_for
+from sarscore.estimators.registry import equations_at, estimator_for
 from sarscore.estimators.settings import Settings
 from sarscore.estimators.solution import attempt
+from sarscore.inference.covariance import moments_under
 from sarscore.inference.point import Point
 from sarscore.inference.specification import serial_correlation
 from sarscore.io.progress import stage
 from sarscore.linalg.rows import extremes, in_every_row
+from sarscore.linalg.solve import SolveError
 from sarscore.problem.problem import Problem
 
 
@@ -32,10 +41,23 @@ def further_notes(
     settings = Settings.from_stored(stored)
     with stage("checks"), held_cautions():
         notes = [
+            *_after_a_shortcut(point, name, settings),
             _unequal_variances(point, name, settings, covariance),
             _binary_outcome(point, name, settings),
         ]
     return [note for note in notes if note]
+
+
+def _after_a_shortcut(point: Point, name: str, settings: Settings) -> list[str]:
+    """The checks of score matching need the likelihood's whole score, which its standard errors did not."""
+    if settings.cov is None or shortcut_for(name, point.problem, settings.cov) is None:
+        return []
+    try:
+        form = equations_at(name, point, settings.traces).form
+        moments = moments_under(point, form, settings.cov, settings.traces, settings.seed)
+    except SolveError:
+        return []
+    return score_matching_notes(point, moments, settings)
 
 
 def _unequal_variances(point: Point, name: str, settings: Settings, covariance: np.ndarray) -> str | None:

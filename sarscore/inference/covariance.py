@@ -15,6 +15,7 @@ from sarscore.linalg.rows import cross, row_count
 from sarscore.linalg.series import affordable_probes
 from sarscore.linear_quadratic.form import LinearQuadraticForm, form_of, moments_of, quadratics_of
 from sarscore.linear_quadratic.probes import ErrorMoments, FormMoments, Quadratics, Replicates
+from sarscore.linear_quadratic.sampling import ProbeSums
 from sarscore.linear_quadratic.unequal import UnequalMoments
 from sarscore.weights.operator import Operator
 
@@ -24,10 +25,11 @@ Product: TypeAlias = Callable[[Tensor], Tensor]
 BIAS_LIMIT = 0.5
 """The bias, in standard errors, above which a 95% interval covers less than 92% of the time."""
 
-_TARGET_ERROR = 0.003  # in a standard error, relative
+TARGET_ERROR = 0.003  # in a standard error, relative
 _ROBUST_TARGET_ERROR = 0.006  # squared residuals make these errors far less certain than that
 _BIAS_ERROR = 0.1  # in standard errors
 _FIRST_PROBE_ELEMENTS = 80_000
+_A_PAIR_FROM = 80_000
 _HALVED_PROBES_FROM = 500_000
 
 
@@ -61,8 +63,9 @@ class Equations:
 @dataclass(frozen=True)
 class Covariance:
     matrix: Tensor
-    moments: FormMoments
     mc_error: float  # the probes' largest relative error in a standard error
+    probes: int
+    moments: FormMoments | None = None  # of the equations' form, unless a shortcut did without them
     bias: Tensor | None = None  # of each parameter, from unequal variances
 
 
@@ -76,6 +79,17 @@ def first_probes(n: int) -> int:
     if n > 4_000_000:
         return 2
     return 4 if 4 * n >= _FIRST_PROBE_ELEMENTS else min(8 * math.ceil(_FIRST_PROBE_ELEMENTS / n / 8), 256)
+
+
+def fewest_probes(n: int, errors: ErrorMoments) -> int:
+    """For a first round whose error will be judged.
+
+    The jackknife does not see the error of the kurtosis term, which for two probes is near |κ| / (4√n).
+    """
+    rows, kurtosis = row_count(n), errors.kurtosis
+    if rows < _A_PAIR_FROM or isinstance(kurtosis, Tensor):
+        return first_probes(n)
+    return 2 if abs(kurtosis) / (4 * math.sqrt(rows)) < TARGET_ERROR / 2 else first_probes(n)
 
 
 def form_moments(form: LinearQuadraticForm, errors: ErrorMoments, traces: str, seed: int) -> FormMoments:
@@ -96,7 +110,9 @@ def moments_under(
     """
     problem, white = point.problem, equations is not None and equations.white
     if cov != "robust" or (white and problem.effects is None):
-        return form_moments(form, point.moments(cov), traces, seed)
+        errors = point.moments(cov)
+        count = None if uses_exact_traces(form.n, traces) else fewest_probes(form.n, errors)
+        return moments_of(form, errors, count, seed)
     lags = {id(lag): lag for lag in problem.system.lags if problem.effects is None}.values()
     controls = [partial(_both_ways, lag) for lag in lags if lag.section_moments[0] == 0]
     # Skewness and kurtosis would only serve a GMM weighting, which the two scores do not have.
@@ -119,26 +135,34 @@ def covariance(point: Point, equations: Equations, cov: str, traces: str, seed: 
     moments = moments_under(point, equations.form, cov, traces, seed, equations)
     unequal = isinstance(moments, UnequalMoments)
     to_influence = (equations.observed if unequal else None) or equations.influence
-    links = max(lag.copies * lag.sparse.nnz for lag in point.problem.system.lags)
-    limit = max(16, affordable_probes(point.n, links) // 16 * 16)
     while True:
         influence = point.to_parameters @ to_influence(moments.replicates())
         matrices = influence @ moments.covariances() @ influence.mT
         variances = matrices.diagonal(dim1=1, dim2=2)
-        error, bias = _jackknife_error(variances), None
-        excess = error / (_ROBUST_TARGET_ERROR if unequal else _TARGET_ERROR)
+        error, bias = moments.relative_error(variances.cpu().numpy()) / 2, None
+        excess = error / (_ROBUST_TARGET_ERROR if unequal else TARGET_ERROR)
         if isinstance(moments, UnequalMoments):
             bias, doubt = _bias(moments, influence.reshape(-1, *influence.shape[-2:])[0], variances[0])
             excess = max(excess, doubt)
-        if not excess > 1 or moments.probes >= limit:
-            break
-        wanted, multiple = moments.probes * min(1.3 * excess**2, 8), 8 if moments.probes > 2 else 2
-        count = min(limit, multiple * math.ceil(wanted / multiple))
-        if 2 * count > point.n and traces == "auto":
-            moments.use_all_units()
-        else:
-            moments.add_probes(count - moments.probes)
-    return Covariance((matrices[0] + matrices[0].T) / 2, moments, error, bias)
+        if not probe_further(point, moments, excess, traces):
+            return Covariance((matrices[0] + matrices[0].T) / 2, error, moments.probes, moments, bias)
+
+
+def probe_further(point: Point, sums: ProbeSums, excess: float, traces: str) -> bool:
+    """Cut an error that is `excess` times its target. False if there is no need, or no budget."""
+    if not excess > 1:
+        return False
+    links = max(lag.copies * lag.sparse.nnz for lag in point.problem.system.lags)
+    limit = max(16, affordable_probes(point.n, links) // 16 * 16)
+    if sums.probes >= limit:
+        return False
+    wanted, multiple = sums.probes * min(1.3 * excess**2, 8), 8 if sums.probes > 2 else 2
+    count = min(limit, multiple * math.ceil(wanted / multiple))
+    if 2 * count > point.n and traces == "auto":
+        sums.use_all_units()
+    else:
+        sums.add_probes(count - sums.probes)
+    return True
 
 
 def _bias(moments: UnequalMoments, influence: Tensor, variances: Tensor) -> tuple[Tensor, float]:
@@ -150,14 +174,6 @@ def _bias(moments: UnequalMoments, influence: Tensor, variances: Tensor) -> tupl
     if not len(shares):
         return bias, 0.0
     return bias, float((errors / ((shares - BIAS_LIMIT).abs() / 3).clamp_min(_BIAS_ERROR)).max())
-
-
-def _jackknife_error(variances: Tensor) -> float:
-    groups = len(variances) - 1
-    if groups < 2:
-        return 0.0
-    spread = variances[1:].std(0, correction=0) * math.sqrt(groups - 1)
-    return float((spread / variances[0].abs() / 2).max())
 
 
 def invert(matrices: Tensor) -> Tensor:

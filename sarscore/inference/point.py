@@ -12,8 +12,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from sarscore.linalg.blocks import empty_block, join_columns, row_dots
-from sarscore.linalg.factor import factor
+from sarscore.linalg.blocks import converted, empty_block, empty_like, row_dots
 from sarscore.linalg.rows import column_means, column_sums, cross, inner, row_count
 from sarscore.linear_quadratic.probes import ErrorMoments
 from sarscore.linear_quadratic.unequal import Residuals
@@ -31,7 +30,7 @@ class Point:
         self.n, self.d, self.p = problem.n, len(spatial), len(beta)
         residuals = problem.errors(spatial, beta)
         self.sigma2 = inner(residuals, residuals) / problem.dof if sigma2 is None else sigma2
-        self.errors = residuals / math.sqrt(self.sigma2)
+        self.errors = torch.mul(residuals, 1 / math.sqrt(self.sigma2), out=empty_like(residuals))
 
     @cached_property
     def filter(self) -> Filter:
@@ -51,7 +50,7 @@ class Point:
     def _coordinates(self) -> tuple[Tensor, Tensor]:
         problem, n, d, p, sigma = self.problem, self.n, self.d, self.p, math.sqrt(self.sigma2)
         derivatives = problem.error_derivatives(self.spatial, self.beta)
-        regressors = factor(problem.regressors(self.spatial))
+        regressors = problem.regressor_factor(self.spatial)
         jacobian = empty_block(len(self.errors), d + p, problem.y.dtype, problem.y.device)
         torch.mm(regressors.to_orthonormal.T * -math.sqrt(n), regressors.basis.T, out=jacobian[:, d:].T)
         transform = torch.eye(d + p + 1, dtype=jacobian.dtype, device=jacobian.device)
@@ -70,21 +69,19 @@ class Point:
             transform[d:-1, j] = regressors.inverse @ overlap * -math.sqrt(n)
         return jacobian, transform
 
-    def expected_jacobian(self, accuracy: float = 1e-4) -> Tensor:
+    def expected_jacobian(self, accuracy: float = 1e-4, out: Tensor | None = None) -> Tensor:
         """The columns c_j = G_j b − b_j = E ∂ε/∂θ_j, in these coordinates.
 
         They are found as ∂η/∂φ_j − G_j η. That solve is for the residuals, so its error stays small
         beside σ however large Xβ is.
         """
-        if self.d == 0:
+        if self.d == 0 and out is None:
             return self.jacobian
-        errors = self.errors.to(self.filter.probe_dtype) if accuracy >= 1e-3 else self.errors
-        solved = self.filter.solve(errors, accuracy=accuracy)
-        lagged = [
-            self.problem.project(self.spatial, self.filter.derivative(j, solved)) for j in range(self.d)
-        ]
-        spatial = [self.jacobian[:, j : j + 1] - image for j, image in enumerate(lagged)]
-        return join_columns([*spatial, self.jacobian[:, self.d :]])
+        errors = converted(self.errors, self.filter.probe_dtype) if accuracy >= 1e-3 else self.errors
+        expected = (empty_like(self.jacobian) if out is None else out).copy_(self.jacobian)
+        for j, image in enumerate(self.filter.ratios(errors, self.d, accuracy)):
+            expected[:, j : j + 1].sub_(converted(self.problem.project(self.spatial, image), expected.dtype))
+        return expected
 
     def moved(self, step: Tensor) -> tuple[Tensor, Tensor]:
         """θ and β after a step in the first d + p coordinates."""

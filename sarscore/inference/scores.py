@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from sarscore.errors import check_choice
-from sarscore.linalg.blocks import empty_block, join_columns, panels
+from sarscore.linalg.blocks import added, converted, empty_block, join_columns, panels
 from sarscore.linear_quadratic.form import LinearQuadraticForm, form_of
 from sarscore.linear_quadratic.probes import Quadratics, Replicates
 from sarscore.models.base import SpatialModel, design_of, system_of
@@ -34,19 +34,28 @@ def scores(
     `expected` holds c_j for the d spatial parameters and for β. Each score ends with that of σ².
     """
     n, size = len(expected), expected.shape[1] + 1
-    dtype, accuracy = (torch.float64, 1e-10) if exact else (A.probe_dtype, PROBE_ACCURACY)
+    quadratics = _quadratics(A, d, size, kinds, variance, exact)
     linear = empty_block(n, size * len(kinds), expected.dtype, expected.device)
+    for kind, own in zip(kinds, linear.split(size, 1), strict=True):
+        own[:, -1] = 0
+        if kind == SCORE_MATCHING:
+            for panel, target in panels(converted(expected, quadratics.probe_dtype), own[:, :-1]):
+                target.copy_(A.apply(A.apply(panel, True))).mul_(-1 / variance**2)
+        else:
+            torch.mul(expected, -1 / variance, out=own[:, :-1])
+    return form_of(quadratics, linear)
+
+
+def _quadratics(
+    A: Filter, d: int, size: int, kinds: Sequence[str], variance: float, exact: bool
+) -> Quadratics:
+    dtype, accuracy = (torch.float64, 1e-10) if exact else (A.probe_dtype, PROBE_ACCURACY)
     rows, scales = [], []
     for position, kind in enumerate(kinds):
-        first, last = position * size, (position + 1) * size - 1
-        rows += [*range(first, first + d), last]
-        linear[:, last] = 0
+        rows += [position * size + row for row in (*range(d), size - 1)]
         if kind == SCORE_MATCHING:
-            for panel, target in panels(expected.to(dtype), linear[:, first:last]):
-                target.copy_(A.apply(A.apply(panel, True))).mul_(-1 / variance**2)
             scales += [-0.5 / variance**2] * d + [1 / variance**3]
         else:
-            torch.mul(expected, -1 / variance, out=linear[:, first:last])
             scales += [-0.5 / variance] * d + [0.5 / variance**2]
 
     def apply(block: Tensor) -> list[Tensor]:
@@ -54,24 +63,24 @@ def scores(
 
         They are H_j and A' for score matching, and G_j for the likelihood alone.
         """
-        solved = A.solve(block, accuracy=accuracy) if d else block
-        by_G = [A.derivative(j, solved) for j in range(d)]
+        by_G = A.ratios(block, d, accuracy)
         by_At, by_derivatives = A.expand(block, d, transposed=True)
-        images, by_H = [], []
-        for kind in kinds:
-            if kind == LIKELIHOOD:
-                images += [by_G[j] + A.solve(by_derivatives[j], True, accuracy) for j in range(d)] + [block]
-                continue
-            by_AAt, by_derivative_At = A.expand(by_At, d)
-            for j in range(d):
-                by_H.append(by_derivatives[j] + A.apply(by_G[j], True))
-                backward = A.solve(A.derivative(j, by_AAt, True), True, accuracy)
-                images.append((A.apply(by_H[j]) + backward).add_(by_derivative_At[j]))
-            images.append(by_AAt)
-            by_H.append(by_At)
-        return images + (by_H or by_G)
+        images = {}
+        if LIKELIHOOD in kinds:
+            images[LIKELIHOOD] = [
+                added(by_G[j], A.transposed_ratio(j, block, accuracy, by_derivatives[j])) for j in range(d)
+            ] + [block]
+        if SCORE_MATCHING not in kinds:
+            return images[LIKELIHOOD] + by_G
+        by_H = [added(by_derivatives.pop(0), A.apply(by_G.pop(0), True)) for _ in range(d)]
+        by_AAt, by_derivative_At = A.expand(by_At, d)
+        images[SCORE_MATCHING] = [
+            added(by_derivative_At.pop(0), A.apply(by_H[j])).add_(A.transposed_ratio(j, by_AAt, accuracy))
+            for j in range(d)
+        ] + [by_AAt]
+        return [image for kind in kinds for image in images[kind]] + [*by_H, by_At]
 
-    return form_of(Quadratics(apply, rows, scales, dtype), linear)
+    return Quadratics(apply, rows, scales, dtype)
 
 
 def expected_hessian(replicates: Replicates, d: int) -> Tensor:

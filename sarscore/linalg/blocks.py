@@ -10,10 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from sarscore.linalg.autograd import is_differentiated
 from sarscore.linalg.memory import empty
 from sarscore.linalg.shards import current_shards, own_bits, place_of
 
-_CACHE_BYTES = 10_000_000
+_CACHED_VECTOR_BYTES = (2_000_000, 10_000_000)
 _PANEL_COLUMNS = 8  # one cache line a unit, in float64
 
 DENSE_LIMIT = 600
@@ -31,7 +32,8 @@ def stored_by_columns(block: Tensor) -> bool:
 
 def multiplies_by_columns(n: int, k: int, dtype: torch.dtype) -> bool:
     """A few vectors that each just fit in the cache are better lagged one at a time."""
-    return k < 2 or (k < 8 and _CACHE_BYTES / 2 < n * dtype.itemsize <= _CACHE_BYTES)
+    least, most = _CACHED_VECTOR_BYTES
+    return k < 2 or (k < 6 and least < n * dtype.itemsize <= most)
 
 
 def panels(block: Tensor, target: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
@@ -47,6 +49,18 @@ def panels(block: Tensor, target: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
 def empty_like(block: Tensor, dtype: torch.dtype | None = None) -> Tensor:
     n, k = block.shape
     return empty_block(n, k, dtype or block.dtype, block.device, stored_by_columns(block))
+
+
+def converted(block: Tensor, dtype: torch.dtype) -> Tensor:
+    """The block itself if it has that dtype already."""
+    return block if block.dtype == dtype else empty_like(block, dtype).copy_(block)
+
+
+def added(first: Tensor, second: Tensor, scale: float = 1.0) -> Tensor:
+    """first + scale · second, in reused memory where autograd allows it."""
+    if is_differentiated(first) or is_differentiated(second):
+        return torch.add(first, second, alpha=scale)
+    return torch.add(first, second, alpha=scale, out=empty_like(second))
 
 
 def join_columns(parts: Sequence[Tensor], dtype: torch.dtype | None = None) -> Tensor:
@@ -66,13 +80,24 @@ def join_columns(parts: Sequence[Tensor], dtype: torch.dtype | None = None) -> T
 def mix_columns(block: Tensor, mixing: Tensor) -> Tensor:
     """block @ mixing, stored by columns."""
     mixed = empty_block(len(block), mixing.shape[1], block.dtype, block.device)
-    torch.mm(mixing.T, block.T, out=mixed.T)
+    if mixing.shape[1] == 1 and block.shape[1]:
+        torch.mv(block, mixing[:, 0], out=mixed[:, 0])
+    else:
+        torch.mm(mixing.T, block.T, out=mixed.T)
     return mixed
 
 
 def row_dots(left: Tensor, right: Tensor) -> Tensor:
     product = left * right
     return product[:, 0] if product.shape[1] == 1 else product @ product.new_ones(product.shape[1])
+
+
+def add_row_sums(total: Tensor, block: Tensor) -> None:
+    if block.shape[1] > 2:
+        total.addmv_(block, block.new_ones(block.shape[1]))
+        return
+    for column in block.unbind(1):
+        total.add_(column)
 
 
 def random_signs(

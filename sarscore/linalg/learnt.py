@@ -9,7 +9,8 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from sarscore.linalg.sparse import SparseMatrix, is_differentiated, traced_product
+from sarscore.linalg.autograd import is_differentiated
+from sarscore.linalg.sparse import SparseMatrix, traced_product
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,6 +6,7 @@ Writing to fresh memory costs a page fault every 4 KiB, which is a third of a fi
 import math
 import weakref
 from collections import deque
+from contextlib import suppress
 
 import numpy as np
 import torch
@@ -13,21 +14,28 @@ from torch import Tensor
 
 _NUMPY_DTYPES = {torch.float32: np.float32, torch.float64: np.float64}
 _SMALLEST_BYTES = 1 << 17  # below this the allocator reuses memory by itself
-_HUGE_PAGE_BYTES = 1 << 22  # from this size NumPy asks for huge pages, which torch never does
-_spare: deque[np.ndarray] = deque(maxlen=16)  # under 64 MiB; its operations are atomic
+_SPARE_BYTES = 1 << 26
+_spare: deque[np.ndarray] = deque(maxlen=32)  # its operations are atomic
 
 
 def empty(shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
     size = math.prod(shape) * dtype.itemsize
-    if device.type != "cpu" or size < _SMALLEST_BYTES or dtype not in _NUMPY_DTYPES:
+    if size < _SMALLEST_BYTES or device.type != "cpu" or dtype not in _NUMPY_DTYPES:
         return torch.empty(shape, dtype=dtype, device=device)
-    if size >= _HUGE_PAGE_BYTES:
+    if size > _SPARE_BYTES // 4:  # NumPy asks for huge pages, which torch never does
         return torch.from_numpy(np.empty(shape, _NUMPY_DTYPES[dtype]))
     buffer = _take(size)
     array = np.ndarray(shape, _NUMPY_DTYPES[dtype], buffer)
     # The tensor's storage, which all its views share, keeps `array` alive.
-    weakref.finalize(array, _spare.append, buffer)
+    weakref.finalize(array, _keep, buffer)
     return torch.from_numpy(array)
+
+
+def _keep(buffer: np.ndarray) -> None:
+    _spare.append(buffer)
+    with suppress(IndexError):  # another thread took the last
+        while sum(map(len, _spare.copy())) > _SPARE_BYTES:
+            _spare.popleft()
 
 
 def _take(size: int) -> np.ndarray:

@@ -16,6 +16,8 @@ from sarscore.linalg.shards import current_shards, place_of
 
 _LONGEST_SINGLE_SUM = 1 << 18
 _PIECE_ROWS = 1 << 16
+_BATCHED_ROWS = 2048
+_RUN_ROWS = 64
 
 
 def row_count(rows: int) -> int:
@@ -31,7 +33,19 @@ def summed(share: Tensor) -> Tensor:
 
 def cross(left: Tensor, right: Tensor) -> Tensor:
     """left' @ right."""
+    if left.dim() == 2 == right.dim() and left.stride(0) == 1 == right.stride(0):
+        rows = max(_BATCHED_ROWS, left.shape[1] * right.shape[1])
+        if left.shape[0] >= (4 if left.dtype == torch.float32 else 16) * rows and left.shape[1]:
+            return summed(_batched_cross(left.T, right.T, rows))
     return _added_up(lambda a, b: a.t() @ b, left, right)
+
+
+def _batched_cross(left: Tensor, right: Tensor, rows: int) -> Tensor:
+    """BLAS shares a batch of short products between its threads, but not one long product."""
+    count = left.shape[1] // rows
+    cut = count * rows
+    first, second = (side[:, :cut].unflatten(1, (count, rows)).transpose(0, 1) for side in (left, right))
+    return torch.addmm(torch.bmm(first, second.mT).sum(0), left[:, cut:], right[:, cut:].T)
 
 
 def inner(left: Tensor, right: Tensor) -> float:
@@ -63,6 +77,25 @@ def _added_up(products: Callable[[Tensor, Tensor], Tensor], left: Tensor, right:
 def column_sums(block: Tensor) -> Tensor:
     """One sum for each column of a block; one number for a vector."""
     return summed(block.sum(0))
+
+
+def sums_by_group(block: Tensor, groups: int) -> Tensor:
+    """Each column's sum within groups of rows, as (columns, groups).
+
+    Short runs of rows are dealt out in turn, so that every group is drawn from all over the network. The few
+    rows that are left over are shared equally.
+    """
+    (n, k), deal = block.shape, groups * _RUN_ROWS
+    if groups == 1:
+        return summed(block.new_ones(n) @ block)[:, None]
+    dealt = block[: n // deal * deal]
+    if stored_by_columns(block):
+        sums = dealt.T.reshape(k, n // deal, deal).sum(1)
+    else:
+        sums = dealt.reshape(n // deal, deal * k).sum(0).view(deal, k).T
+    return summed(
+        sums.unflatten(1, (groups, _RUN_ROWS)).sum(2) + block[len(dealt) :].sum(0)[:, None] / groups
+    )
 
 
 def column_means(block: Tensor) -> Tensor:

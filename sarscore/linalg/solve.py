@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from sarscore.errors import SarscoreError
-from sarscore.linalg.blocks import empty_like
+from sarscore.linalg.blocks import added, empty_like
 from sarscore.linalg.rows import inner
 
 Operator = Callable[[Tensor], Tensor]
@@ -36,19 +36,20 @@ def solve_shifted(
         return solve_shifted(apply, rhs[:, None], tolerance, apply_transposed)[:, 0]
     size = math.sqrt(inner(rhs, rhs))
     target = tolerance * size
-    solution, term, steps = empty_like(rhs).copy_(rhs), rhs, 0
-    while size > 0:
+    if not size > 0:
+        return empty_like(rhs).copy_(rhs)
+    solution, term, steps = rhs, rhs, 0
+    while True:
         term = apply(term)
         previous, size, steps = size, math.sqrt(inner(term, term)), steps + 1
         rate = size / previous
         if size > target and not rate <= (_SLOW_SERIES_RATE if steps > 1 else 1):
             transposed = None if apply_transposed is None else (lambda v: v - apply_transposed(v))
             # The term not yet added is the residual of the sum so far.
-            return solution.add_(solve(lambda v: v - apply(v), term, target / size, transposed))
-        solution.add_(term)
-        if size * min(rate, 1) <= target and steps > 1:
-            break
-    return solution
+            return added(solution, solve(lambda v: added(v, apply(v), -1), term, target / size, transposed))
+        solution = solution.add_(term) if steps > 1 else added(rhs, term)
+        if not size > 0 or (size * min(rate, 1) <= target and steps > 1):
+            return solution
 
 
 def solve(apply: Operator, rhs: Tensor, tolerance: float, apply_transposed: Operator | None = None) -> Tensor:

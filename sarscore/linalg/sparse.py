@@ -12,14 +12,15 @@ import numpy as np
 import scipy.sparse as sp
 import torch
 from torch import Tensor
-from torch._C import _are_functorch_transforms_active  # torch has no public way to ask
-from torch.autograd.forward_ad import unpack_dual
 
+from sarscore.linalg.autograd import is_differentiated
 from sarscore.linalg.blocks import empty_like, multiplies_by_columns, panels, stored_by_columns
+from sarscore.linalg.memory import empty
 from sarscore.linalg.spectrum import lowest_real_eigenvalue, refilled, spectral_radius
 
 _INT32_LIMIT = 2**31 - 1
 _CPU = torch.device("cpu")
+_HAS_MKL = torch.backends.mkl.is_available()
 
 
 def csr_tensor(pattern: sp.csr_array, values: Tensor) -> Tensor:
@@ -35,15 +36,6 @@ def _compact(matrix: sp.csr_array) -> sp.csr_array:
     index = np.int32 if max(matrix.nnz, matrix.shape[0]) < _INT32_LIMIT else np.int64
     parts = zip((matrix.data, matrix.indices, matrix.indptr), (np.float64, index, index), strict=True)
     return sp.csr_array(tuple(np.ascontiguousarray(*part) for part in parts), shape=matrix.shape)
-
-
-def is_differentiated(tensor: Tensor) -> bool:
-    """Whether autograd, in either direction, or a `torch.func` transform may be following a tensor."""
-    return (
-        (tensor.requires_grad and torch.is_grad_enabled())
-        or _are_functorch_transforms_active()
-        or unpack_dual(tensor).tangent is not None
-    )
 
 
 class SparseMatrix:
@@ -190,7 +182,10 @@ class SparseMatrix:
         key, side = (transposed, dtype, device), self._sides[transposed]
         if key not in self._casts:
             with torch.inference_mode(False):
-                self._casts[key] = csr_tensor(side, torch.from_numpy(side.data).to(device, dtype))
+                values = torch.from_numpy(side.data)
+                if key[1:] != (values.dtype, _CPU):
+                    values = empty(side.data.shape, dtype, device).copy_(values)
+                self._casts[key] = csr_tensor(side, values)
         return self._casts[key]
 
 
@@ -202,7 +197,7 @@ def _multiply(csr: Tensor, block: Tensor, scale: float, add: Tensor | None, out:
             target.copy_(_multiply(csr, panel, scale, None, None))
         return out if add is None else out.add_(add)
     # Builds of torch without MKL multiply the start by beta = 0, which would keep a fresh buffer's NaNs.
-    beta, start = (0, out.zero_()) if add is None else (1, add)
+    beta, start = (0, out if _HAS_MKL and out.is_cpu else out.zero_()) if add is None else (1, add)
     if by_rows:
         return torch.addmm(start, csr, block, beta=beta, alpha=scale, out=out)
     for column, initial, target in zip(block.unbind(1), start.unbind(1), out.unbind(1), strict=True):

@@ -123,7 +123,7 @@ class UnequalMoments(FormMoments):
         images = [_by_columns(image) for image in self._apply(block)]
         controls = [_by_columns(control(block)) for control in self._controls]
         block, signs = _by_columns(block), _by_columns(signs)
-        self._gather(block[:, :count], [image[:, :count] for image in images])
+        self._gather_images(block[:, :count], [image[:, :count] for image in images], 1)
         weighted = [residuals.times(image[:, count:]) for image in images[:m]]
         self._weighted_grams.append(_grams(weighted))
 
@@ -158,7 +158,7 @@ class UnequalMoments(FormMoments):
     def _moments(self) -> tuple[Tensor, Tensor, Tensor]:
         if self._assembled is not None:
             return self._assembled
-        rows, diagonals, count = self._rows(), self._mean_diagonals(), self.probes
+        rows, diagonals, count = self._elements(), self._mean_diagonals(), self.probes
         scales, by_excess = torch.outer(self._scales, self._scales), diagonals * self._excess
         by_variance = diagonals.mul_(self._variances)
         squares = raw = torch.stack([cross(by_variance, by_variance), cross(by_excess, by_excess)])

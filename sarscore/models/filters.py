@@ -7,11 +7,11 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from sarscore.linalg.blocks import DENSE_LIMIT
+from sarscore.linalg.autograd import is_differentiated
+from sarscore.linalg.blocks import DENSE_LIMIT, added
 from sarscore.linalg.rows import row_count
 from sarscore.linalg.shards import current_shards
 from sarscore.linalg.solve import solve_shifted
-from sarscore.linalg.sparse import is_differentiated
 from sarscore.weights.operator import Operator
 
 
@@ -35,6 +35,24 @@ class Filter(ABC):
     def expand(self, block: Tensor, count: int, transposed: bool = False) -> tuple[Tensor, list[Tensor]]:
         """The products with A and with all `count` derivatives, which may share work."""
         return self.apply(block, transposed), [self.derivative(j, block, transposed) for j in range(count)]
+
+    def transposed_sum(self, j: int, first: Tensor, second: Tensor) -> Tensor:
+        """A_j' @ first + A' @ second."""
+        return added(self.derivative(j, first, True), self.apply(second, True))
+
+    def ratios(
+        self, block: Tensor, count: int, accuracy: float, by_derivatives: list[Tensor] | None = None
+    ) -> list[Tensor]:
+        """G_j @ block for each parameter, where G_j = A_j A⁻¹. `by_derivatives` is `expand`'s, if at hand."""
+        solved = self.solve(block, accuracy=accuracy) if count else block
+        return [self.derivative(j, solved) for j in range(count)]
+
+    def transposed_ratio(
+        self, j: int, block: Tensor, accuracy: float, by_derivative: Tensor | None = None
+    ) -> Tensor:
+        """G_j' @ block. `by_derivative` is A_j' @ block, where that is at hand."""
+        by_derivative = self.derivative(j, block, True) if by_derivative is None else by_derivative
+        return self.solve(by_derivative, True, accuracy)
 
     def solve(self, block: Tensor, transposed: bool = False, accuracy: float = 1e-10) -> Tensor:
         """A⁻¹ @ block, or its transpose's, to a relative error of about `accuracy`."""
@@ -84,8 +102,20 @@ class ShiftFilter(Filter):
     def expand(self, block: Tensor, count: int, transposed: bool = False) -> tuple[Tensor, list[Tensor]]:
         derivatives, image = [self.derivative(j, block, transposed) for j in range(count)], block
         for derivative, value in zip(derivatives, self._coefficients, strict=True):
-            image = torch.add(image, derivative, alpha=value)
+            image = added(image, derivative, value)
         return image, derivatives
+
+    def transposed_sum(self, j: int, first: Tensor, second: Tensor) -> Tensor:
+        if len(self._lags) > 1:
+            return super().transposed_sum(j, first, second)
+        return self._lags[0].product(added(first, second, self._coefficients[0]), True, -1.0, add=second)
+
+    def ratios(
+        self, block: Tensor, count: int, accuracy: float, by_derivatives: list[Tensor] | None = None
+    ) -> list[Tensor]:
+        if by_derivatives is None or len(self._lags) != 1:
+            return super().ratios(block, count, accuracy)
+        return [self.solve(by_derivatives[0], accuracy=accuracy)]  # W commutes with A
 
     def solve(self, block: Tensor, transposed: bool = False, accuracy: float = 1e-10) -> Tensor:
         return super().solve(block, transposed, accuracy) if self._terms else block
@@ -98,10 +128,13 @@ class ShiftFilter(Filter):
 
 
 class ProductFilter(Filter):
-    """A = outer · inner, where the first `split` parameters belong to the inner factor."""
+    """A = outer · inner, where the first `split` parameters belong to the inner factor.
 
-    def __init__(self, outer: Filter, inner: Filter, split: int) -> None:
-        self._outer, self._inner, self._split = outer, inner, split
+    Factors that `commute` are functions of one matrix.
+    """
+
+    def __init__(self, outer: Filter, inner: Filter, split: int, commute: bool = False) -> None:
+        self._outer, self._inner, self._split, self._commute = outer, inner, split, commute
         self.margin = outer.margin * inner.margin
         self.probe_dtype = torch.promote_types(outer.probe_dtype, inner.probe_dtype)
 
@@ -112,6 +145,31 @@ class ProductFilter(Filter):
         if j < self._split:
             return _chain(partial(self._inner.derivative, j), self._outer.apply, block, transposed)
         return _chain(self._inner.apply, partial(self._outer.derivative, j - self._split), block, transposed)
+
+    def expand(self, block: Tensor, count: int, transposed: bool = False) -> tuple[Tensor, list[Tensor]]:
+        factors = [(self._inner, self._split), (self._outer, count - self._split)]
+        (first, of_first), (second, of_second) = factors[::-1] if transposed else factors
+        halfway, early = first.expand(block, of_first, transposed)
+        image, late = second.expand(halfway, of_second, transposed)
+        early = [second.apply(derivative, transposed) for derivative in early]
+        return image, late + early if transposed else early + late
+
+    def ratios(
+        self, block: Tensor, count: int, accuracy: float, by_derivatives: list[Tensor] | None = None
+    ) -> list[Tensor]:
+        if not self._commute:
+            return super().ratios(block, count, accuracy)
+        of_inner = self._inner.ratios(block, self._split, accuracy)
+        return of_inner + self._outer.ratios(block, count - self._split, accuracy)
+
+    def transposed_ratio(
+        self, j: int, block: Tensor, accuracy: float, by_derivative: Tensor | None = None
+    ) -> Tensor:
+        if j >= self._split:  # the inner factor cancels
+            return self._outer.transposed_ratio(j - self._split, block, accuracy)
+        if self._commute:
+            return self._inner.transposed_ratio(j, block, accuracy)
+        return super().transposed_ratio(j, block, accuracy, by_derivative)
 
     def solve(self, block: Tensor, transposed: bool = False, accuracy: float = 1e-10) -> Tensor:
         outer, inner = (partial(factor.solve, accuracy=accuracy / 2) for factor in (self._outer, self._inner))

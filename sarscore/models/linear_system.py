@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from torch import Tensor
 
-from sarscore.linalg.sparse import is_differentiated
+from sarscore.linalg.autograd import is_differentiated
 from sarscore.models.filters import Filter, ProductFilter, ShiftFilter
 from sarscore.models.system import Shifts, Stated, System
 from sarscore.weights.lag import Lags
@@ -31,7 +31,7 @@ class LinearSystem(System):
         of_y, of_errors, values = self.shifts.of_y, self.shifts.of_errors, theta.tolist()
         inner, outer = ShiftFilter(of_y, values[: self._split]), ShiftFilter(of_errors, values[self._split :])
         if of_y and of_errors:
-            return ProductFilter(outer, inner, self._split)
+            return ProductFilter(outer, inner, self._split, len({*map(id, (*of_y, *of_errors))}) == 1)
         return inner if of_y else outer
 
     def column_sizes(self, theta: Tensor) -> Tensor:

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from sarscore.linalg.autograd import is_differentiated
 from sarscore.linalg.blocks import join_columns
-from sarscore.linalg.sparse import is_differentiated
 from sarscore.models.filters import AutogradFilter, Filter, partial_derivative
 from sarscore.weights.lag import Lags, operators_of
 from sarscore.weights.operator import Operator
@@ -44,6 +44,14 @@ class Shifts:
     def gram(self) -> Tensor:
         """The traces of the products of A's terms, from which tr(A'A) follows."""
         return product_gram(self.of_y, self.of_errors, self.any_lag)
+
+    def log_trace_slopes(self, theta: list[float]) -> list[float]:
+        """∂ log tr(A'A) / ∂θ."""
+        k, negated = len(self.of_y), [-value for value in theta]
+        of_y, of_errors = np.array([1, *negated[:k]]), np.array([1, *negated[k:]])
+        image = (self.gram().cpu().numpy() @ np.outer(of_y, of_errors).ravel()).reshape(k + 1, -1)
+        by_y, by_errors = image @ of_errors, of_y @ image
+        return (np.concatenate([by_y[1:], by_errors[1:]]) * (-2 / (of_y @ by_y))).tolist()
 
 
 class System:

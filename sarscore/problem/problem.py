@@ -10,7 +10,7 @@ from torch import Tensor
 
 from sarscore.data.dataset import Dataset
 from sarscore.errors import SarscoreError
-from sarscore.linalg.blocks import empty_block
+from sarscore.linalg.blocks import empty_block, mix_columns
 from sarscore.linalg.factor import DependentColumn, Factor, factor
 from sarscore.linalg.rows import row_count
 from sarscore.linear_quadratic.probes import ErrorMoments
@@ -129,10 +129,16 @@ class Problem:
         """−∂ε/∂β."""
         return self.project(theta, self.system.b(theta, self.X))
 
+    def regressor_factor(self, theta: Tensor) -> Factor:
+        """The QR factorisation of `regressors`."""
+        if self._lags_only_y and self.dof == self.n:
+            return self.regression.leading(self.X.shape[1])
+        return factor(self.regressors(theta))
+
     def errors(self, theta: Tensor, beta: Tensor) -> Tensor:
         """ε as an (n, 1) block."""
         if self._lags_only_y:
-            return (self.columns @ torch.cat([-beta, -theta, beta.new_ones(1)]))[:, None]
+            return mix_columns(self.columns, torch.cat([-beta, -theta, beta.new_ones(1)])[:, None])
         return self.system.errors(theta, self.y, (self.X @ beta)[:, None])
 
     def error_derivatives(self, theta: Tensor, beta: Tensor) -> list[Tensor]:

@@ -8,7 +8,8 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from sarscore.linalg.sparse import SparseMatrix, is_differentiated
+from sarscore.linalg.autograd import is_differentiated
+from sarscore.linalg.sparse import SparseMatrix
 from sarscore.weights.operator import Operator
 
 _CHUNK_ENTRIES = 4_000_000

@@ -1,0 +1,15 @@
+"""Whether a tensor's history is being recorded, which rules out writing results into reused memory."""
+
+import torch
+from torch import Tensor
+from torch._C import _are_functorch_transforms_active  # torch has no public way to ask
+from torch.autograd.forward_ad import unpack_dual
+
+
+def is_differentiated(tensor: Tensor) -> bool:
+    """Whether autograd, in either direction, or a `torch.func` transform may be following a tensor."""
+    return (
+        (tensor.requires_grad and torch.is_grad_enabled())
+        or _are_functorch_transforms_active()
+        or unpack_dual(tensor).tangent is not None
+    )
