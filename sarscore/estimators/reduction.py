@@ -6,14 +6,18 @@ the orthonormal basis of V, so that raw, badly scaled data loses no precision.
 """
 
 import itertools
+import math
+from contextlib import suppress
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from sarscore.linalg.blocks import for_products
 from sarscore.linalg.rows import cross
 from sarscore.problem.problem import Problem
 
+_FEW_COLUMNS = 16  # NumPy starts quicker than torch, but on more its threads would compete with torch's
 _RIDGE = 1e-14  # keeps the Cholesky factor alive where A nearly annihilates the intercept
 
 
@@ -27,19 +31,20 @@ class Reduction:
         self._factor = factor = problem.regression
         of_y, of_errors = shifts.of_y, shifts.of_errors
         stages = [(of_errors, False), *([(of_errors, True), (of_y, True)] if with_score else [])]
-        blocks = [factor.basis]
+        blocks = [for_products(factor.basis) if of_errors or with_score else factor.basis]
         for lags, transposed in stages:
             blocks += [lag.product(block, transposed) for lag in lags for block in blocks]
-        count, q = len(blocks), len(factor.upper)
-        gram = factor.upper.new_zeros(count, count, q, q)
+        count, q = len(blocks), blocks[0].shape[1]
+        gram = np.zeros((count, count, q, q))
         for a, b in list(itertools.combinations_with_replacement(range(count), 2))[1:]:
-            gram[a, b] = cross(blocks[a], blocks[b])
+            gram[a, b] = cross(blocks[a], blocks[b]).cpu().numpy()
             if a != b:
                 gram[b, a] = gram[a, b].T
-        gram = factor.to_orthonormal.T @ gram @ factor.to_orthonormal
-        gram[0, 0].diagonal().fill_(1 + _RIDGE)
-        self._gram = gram.reshape(count, count, q * q)
-        self._tail = factor.upper[self._p :, self._p :].cpu().numpy()
+        mixing = factor.to_orthonormal.cpu().numpy()
+        gram = mixing.T @ gram @ mixing
+        gram[0, 0] = np.eye(q) * (1 + _RIDGE)
+        self._gram, self._q = gram.reshape(count, count, q * q), q
+        self._tail = factor.upper.cpu().numpy()[self._p :, self._p :]
         self._traces = shifts.gram().cpu().numpy() if with_score else np.empty(0)
 
     def score_matching_loss(self, thetas: np.ndarray) -> np.ndarray:
@@ -58,31 +63,38 @@ class Reduction:
 
     def squares(self, thetas: np.ndarray, score: bool) -> np.ndarray:
         """The least ‖A'ε‖², or ‖ε‖², over β."""
-        lower, failed = self._cholesky(thetas, score)
+        lower = self._cholesky(thetas, score)
         residual = self._fixed_part(thetas)[:, None] @ lower[:, self._p :, self._p :]
-        return np.where(failed, np.nan, np.square(residual).sum((1, 2)))
+        return np.square(residual).sum((1, 2))
 
     def coefficients(self, theta: np.ndarray, score: bool) -> tuple[Tensor, float]:
         """The β that attains `squares`, and that least value."""
-        lower, p = self._cholesky(theta[None], score)[0][0], self._p
-        fixed = self._fixed_part(theta[None])[0]
-        free = np.linalg.solve(lower[:p, :p].T, -fixed @ lower[p:, :p])
-        inverse = self._factor.inverse
-        beta = inverse[:p] @ torch.from_numpy(-np.concatenate([free, fixed])).to(inverse.device)
-        return beta, float(np.square(fixed @ lower[p:, p:]).sum())
+        p, fixed, inverse = self._p, self._fixed_part(theta[None])[0], self._factor.inverse
+        if score or len(theta) > self._k:
+            lower = self._cholesky(theta[None], score)[0]
+            free, left = np.linalg.solve(lower[:p, :p].T, -fixed @ lower[p:, :p]), fixed @ lower[p:, p:]
+        else:  # the basis is orthonormal already
+            free, left = np.zeros(p), fixed
+        beta = inverse.cpu().numpy()[:p] @ -np.concatenate([free, fixed])
+        return torch.from_numpy(beta).to(inverse.device), float(left @ left)
 
     def _fixed_part(self, thetas: np.ndarray) -> np.ndarray:
         """The coordinates of Vv that β cannot change."""
         return self._tail[:, -1] - thetas[:, : self._k] @ self._tail[:, :-1].T
 
-    def _cholesky(self, thetas: np.ndarray, score: bool) -> tuple[np.ndarray, np.ndarray]:
+    def _cholesky(self, thetas: np.ndarray, score: bool) -> np.ndarray:
+        """NaN where there is no factor."""
         rho, lam = thetas[:, self._k :], thetas[:, : self._k]
         terms = _expand([rho, rho, lam] if score else [rho])
-        count, q = terms.shape[1], len(self._factor.upper)
-        pairs = torch.from_numpy((terms[:, :, None] * terms[:, None]).reshape(len(terms), -1))
-        gram = pairs.to(self._gram.device) @ self._gram[:count, :count].reshape(count * count, -1)
-        lower, failed = torch.linalg.cholesky_ex(gram.view(-1, q, q))
-        return lower.cpu().numpy(), failed.cpu().numpy() > 0
+        count, q = terms.shape[1], self._q
+        pairs = (terms[:, :, None] * terms[:, None]).reshape(-1, count * count)
+        parts = self._gram[:count, :count].reshape(count * count, -1)
+        if q <= _FEW_COLUMNS:
+            with suppress(np.linalg.LinAlgError):
+                return np.linalg.cholesky((pairs @ parts).reshape(-1, q, q))
+        grams = torch.from_numpy(pairs) @ torch.from_numpy(parts)
+        lower, failed = torch.linalg.cholesky_ex(grams.view(-1, q, q))
+        return lower.masked_fill_(failed[:, None, None] > 0, torch.nan).numpy()
 
     def _allowed(self, thetas: np.ndarray, values: np.ndarray) -> np.ndarray:
         allowed = self._problem.system.admissible(thetas)
@@ -92,8 +104,11 @@ class Reduction:
 
 def _expand(factors: list[np.ndarray]) -> np.ndarray:
     """The coefficients of a product of factors I − Σθ_k T_k, in the order that blocks are built."""
-    terms = np.ones((len(factors[0]), 1))
+    terms, filled = np.empty((len(factors[0]), math.prod([1 + each.shape[1] for each in factors]))), 1
+    terms[:, 0] = 1
     for factor in factors:
-        if factor.shape[1]:
-            terms = np.concatenate([terms, (-factor[:, :, None] * terms[:, None]).reshape(len(terms), -1)], 1)
+        earlier = terms[:, :filled]
+        for column in range(factor.shape[1]):
+            np.multiply(earlier, -factor[:, column, None], out=terms[:, filled : filled + earlier.shape[1]])
+            filled += earlier.shape[1]
     return terms

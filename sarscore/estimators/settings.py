@@ -90,7 +90,8 @@ class Settings:
 
     def stored(self) -> dict[str, Any]:
         """As a record's settings."""
-        unused = set(vars(self.correlation)) - set(self.correlation.given)
+        correlation = self.correlation
+        unused = set(vars(correlation)) - set(correlation.given)
         unused |= set() if self.leverage else {"leverage"}
         values = {name: value for name, value in vars(self).items() if name not in unused}
         return {

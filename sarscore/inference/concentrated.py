@@ -25,7 +25,15 @@ from sarscore.inference.covariance import (
 )
 from sarscore.inference.point import Point
 from sarscore.inference.scores import PROBE_ACCURACY
-from sarscore.linalg.blocks import add_row_sums, added, converted, empty_block, empty_like, mix_columns
+from sarscore.linalg.blocks import (
+    add_row_sums,
+    added,
+    converted,
+    empty_block,
+    empty_like,
+    for_products,
+    mix_columns,
+)
 from sarscore.linalg.rows import cross, sums_by_group
 from sarscore.linear_quadratic.probes import ErrorMoments
 from sarscore.linear_quadratic.sampling import ProbeSums
@@ -38,7 +46,7 @@ def improved_covariance(point: Point, cov: str, traces: str, seed: int) -> Covar
     if exact:
         sums.use_all_units()
     else:
-        sums.add_probes(fewest_probes(len(point.errors), errors))
+        sums.add_probes(fewest_probes(point, len(point.errors), errors))
     transform = point.to_parameters.cpu().numpy()
     while True:
         with np.errstate(all="ignore"):
@@ -63,10 +71,11 @@ class _Sums(ProbeSums):
         self._columns = empty_block(len(point.errors), 3 * d + 1 + point.p, dtype, point.errors.device)
         self._columns[:, 2 * d] = 1
         expected = point.expected_jacobian(1e-10 if exact else 1e-3, self._columns[:, 2 * d + 1 :])
-        filtered = A.apply(expected, True)
+        filtered = A.apply(for_products(expected), True)
         gram = cross(filtered, filtered).double().cpu().numpy()
-        mixing = np.vstack([np.eye(d), -_inverse(gram[d:, d:]) @ gram[d:, :d]])
+        mixing = np.concatenate([np.eye(d), -_inverse(gram[d:, d:]) @ gram[d:, :d]])
         residuals = mix_columns(filtered, torch.from_numpy(mixing).to(filtered))
+        del filtered
         self._linear_hessian = cross(residuals, residuals).double().cpu().numpy()
         self._columns[:, d : 2 * d] = A.apply(residuals)
         self._pairs = list(itertools.combinations_with_replacement(range(d), 2))
@@ -109,7 +118,7 @@ class _Sums(ProbeSums):
         d, n, count = self._d, self._n, max(self.probes, 1)
         skewness, kurtosis = float(errors.skewness), float(errors.kurtosis)
         traces = self._leave_out(torch.cat(self._products)).cpu().numpy()
-        of_P, of_H, of_N = np.moveaxis(self._symmetric(traces[:, :-d].reshape(len(traces), 3, -1)), 1, 0)
+        of_P, of_H, of_N = self._symmetric(traces[:, :-d].reshape(len(traces), 3, -1).swapaxes(0, 1))
         gram = cross(self._columns[:, : 3 * d + 1], self._columns).double().cpu().numpy()
         diagonal, linear, ones, basis = slice(d), slice(d, 2 * d), 2 * d, slice(3 * d + 1, None)
         squares = gram[diagonal, diagonal]
@@ -126,7 +135,7 @@ class _Sums(ProbeSums):
         scores[:, :d, :d] = of_N + of_P + (gram[linear, linear] + kurtosis * squares + mixed + mixed.T)
         scores[:, d:, d:] += np.diag([1 / n] * self._p + [(2 + kurtosis) / n])
 
-        influence = np.tile(np.eye(scores.shape[1]), (len(traces), 1, 1))
+        influence = np.zeros_like(scores) + np.eye(scores.shape[1])
         influence[:, :d, :d] = spatial = _inverse(self._linear_hessian + of_H)
         influence[:, d:-1, :d] = gram[ones + 1 :, basis].T @ spatial / -n
         influence[:, -1:, :d] = traces[:, None, -d:] @ spatial * (2 / n)

@@ -5,7 +5,7 @@ estimate's error, and the covariance is a weighted sum of the products of pairs 
 """
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from numbers import Integral, Real
 
 import torch
@@ -36,16 +36,15 @@ class Correlation:
 
     def __post_init__(self) -> None:
         check_choice("kernel", self.kernel, KERNELS)
-        for name in self.reaches:
+        reaches = self.reaches
+        for name in reaches:
             value, least = getattr(self, name), _REACHES[name]
             if least is None and not (_is(value, Real) and 0 < value < math.inf):
                 raise SarscoreError(f"{name}={value!r} must be a positive distance.")
             if least is not None and not (_is(value, Integral) and value >= least):
                 raise SarscoreError(f"{name}={value!r} must be a whole number, at least {least}.")
-        if len(self.reaches) > 1:
-            raise SarscoreError(
-                f"{'= and '.join(self.reaches)}= each say how far correlation reaches. Give one."
-            )
+        if len(reaches) > 1:
+            raise SarscoreError(f"{'= and '.join(reaches)}= each say how far correlation reaches. Give one.")
 
     @property
     def reaches(self) -> list[str]:
@@ -54,7 +53,7 @@ class Correlation:
     @property
     def given(self) -> list[str]:
         """The options that differ from their defaults."""
-        return [name for name, default in vars(Correlation()).items() if getattr(self, name) != default]
+        return [each.name for each in fields(self) if getattr(self, each.name) != each.default]
 
 
 def _is(value: object, kind: type) -> bool:

@@ -29,7 +29,7 @@ TARGET_ERROR = 0.003  # in a standard error, relative
 _ROBUST_TARGET_ERROR = 0.006  # squared residuals make these errors far less certain than that
 _BIAS_ERROR = 0.1  # in standard errors
 _FIRST_PROBE_ELEMENTS = 80_000
-_A_PAIR_FROM = 80_000
+_A_PAIR_FROM = 50_000
 _HALVED_PROBES_FROM = 500_000
 
 
@@ -81,13 +81,13 @@ def first_probes(n: int) -> int:
     return 4 if 4 * n >= _FIRST_PROBE_ELEMENTS else min(8 * math.ceil(_FIRST_PROBE_ELEMENTS / n / 8), 256)
 
 
-def fewest_probes(n: int, errors: ErrorMoments) -> int:
-    """For a first round whose error will be judged.
+def fewest_probes(point: Point, n: int, errors: ErrorMoments) -> int:
+    """For a first round whose error will be judged. A pair seldom settles it where A is nearly singular.
 
     The jackknife does not see the error of the kurtosis term, which for two probes is near |κ| / (4√n).
     """
     rows, kurtosis = row_count(n), errors.kurtosis
-    if rows < _A_PAIR_FROM or isinstance(kurtosis, Tensor):
+    if rows < _A_PAIR_FROM or isinstance(kurtosis, Tensor) or rows * point.filter.margin < _A_PAIR_FROM:
         return first_probes(n)
     return 2 if abs(kurtosis) / (4 * math.sqrt(rows)) < TARGET_ERROR / 2 else first_probes(n)
 
@@ -111,7 +111,7 @@ def moments_under(
     problem, white = point.problem, equations is not None and equations.white
     if cov != "robust" or (white and problem.effects is None):
         errors = point.moments(cov)
-        count = None if uses_exact_traces(form.n, traces) else fewest_probes(form.n, errors)
+        count = None if uses_exact_traces(form.n, traces) else fewest_probes(point, form.n, errors)
         return moments_of(form, errors, count, seed)
     lags = {id(lag): lag for lag in problem.system.lags if problem.effects is None}.values()
     controls = [partial(_both_ways, lag) for lag in lags if lag.section_moments[0] == 0]

@@ -9,10 +9,12 @@ order is that of the parameters: spatial, β, σ².
 import math
 from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from sarscore.linalg.blocks import converted, empty_block, empty_like, row_dots
+from sarscore.linalg.blocks import converted, empty_block, empty_like, mix_columns, row_dots
+from sarscore.linalg.factor import factor
 from sarscore.linalg.rows import column_means, column_sums, cross, inner, row_count
 from sarscore.linear_quadratic.probes import ErrorMoments
 from sarscore.linear_quadratic.unequal import Residuals
@@ -36,21 +38,40 @@ class Point:
     def filter(self) -> Filter:
         return self.problem.system.filter(self.spatial)
 
-    @property
+    @cached_property
     def jacobian(self) -> Tensor:
         """∂η/∂φ for the spatial parameters and β: (n, d + p)."""
+        if self.problem.is_plain_regression:
+            return mix_columns(self.problem.regression.basis, self._from_regression[0])
         return self._coordinates[0]
 
     @property
     def to_parameters(self) -> Tensor:
         """The matrix that turns a step in φ into a step in (θ, β, σ²)."""
-        return self._coordinates[1]
+        return (self._from_regression if self.problem.is_plain_regression else self._coordinates)[1]
+
+    @cached_property
+    def _from_regression(self) -> tuple[Tensor, Tensor]:
+        """The Jacobian in the basis of the problem's own factorisation, and `to_parameters`."""
+        regression, d, p, sigma = self.problem.regression, self.d, self.p, math.sqrt(self.sigma2)
+        upper, inverse, to_orthonormal = (
+            part.cpu().numpy() for part in (regression.upper, regression.inverse, regression.to_orthonormal)
+        )
+        of_lags = to_orthonormal[:, p:] @ upper[p:, p:-1] / -sigma
+        mixing = np.concatenate([of_lags, to_orthonormal[:, :p] * -math.sqrt(self.n)], 1)
+        transform = np.eye(d + p + 1)
+        transform[d:-1, :d] = -inverse[:p, :p] @ upper[:p, p:-1]
+        transform[d:-1, d:-1] = inverse[:p, :p] * (sigma * math.sqrt(self.n))
+        transform[-1, -1] = self.sigma2
+        return torch.from_numpy(mixing).to(self.errors.device), torch.from_numpy(transform).to(
+            self.errors.device
+        )
 
     @cached_property
     def _coordinates(self) -> tuple[Tensor, Tensor]:
         problem, n, d, p, sigma = self.problem, self.n, self.d, self.p, math.sqrt(self.sigma2)
         derivatives = problem.error_derivatives(self.spatial, self.beta)
-        regressors = problem.regressor_factor(self.spatial)
+        regressors = factor(problem.regressors(self.spatial))
         jacobian = empty_block(len(self.errors), d + p, problem.y.dtype, problem.y.device)
         torch.mm(regressors.to_orthonormal.T * -math.sqrt(n), regressors.basis.T, out=jacobian[:, d:].T)
         transform = torch.eye(d + p + 1, dtype=jacobian.dtype, device=jacobian.device)
@@ -78,7 +99,10 @@ class Point:
         if self.d == 0 and out is None:
             return self.jacobian
         errors = converted(self.errors, self.filter.probe_dtype) if accuracy >= 1e-3 else self.errors
-        expected = (empty_like(self.jacobian) if out is None else out).copy_(self.jacobian)
+        if out is not None and self.problem.is_plain_regression:
+            expected = mix_columns(self.problem.regression.basis, self._from_regression[0], out)
+        else:
+            expected = (empty_like(self.jacobian) if out is None else out).copy_(self.jacobian)
         for j, image in enumerate(self.filter.ratios(errors, self.d, accuracy)):
             expected[:, j : j + 1].sub_(converted(self.problem.project(self.spatial, image), expected.dtype))
         return expected
@@ -115,14 +139,13 @@ class Point:
         errors = errors if effects is None else effects.restore(errors)
         errors = errors if effects is not None and effects.of_units else errors - column_means(errors)
         squares = errors.square()
-        variance = float(column_means(squares))
-        kurtosis = float(cross(squares, squares)) / row_count(len(errors)) / variance**2 - 3
+        count = row_count(len(errors))
+        variance = inner(errors, errors) / count
+        kurtosis = inner(squares, squares) / count / variance**2 - 3
         if effects is not None and effects.of_units:
             # Linear terms sum to zero over a unit's periods and diagonals are constant: skewness cancels.
             return ErrorMoments(1.0, 0.0, effects.effective_kurtosis(kurtosis))
-        return ErrorMoments(
-            1.0, float(cross(squares, errors)) / row_count(len(errors)) / variance**1.5, kurtosis
-        )
+        return ErrorMoments(1.0, inner(squares, errors) / count / variance**1.5, kurtosis)
 
     def residuals(self) -> Residuals:
         """η as it would be had each unit been left out of the fit of β: divided by one less its leverage."""

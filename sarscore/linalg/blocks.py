@@ -15,6 +15,7 @@ from sarscore.linalg.memory import empty
 from sarscore.linalg.shards import current_shards, own_bits, place_of
 
 _CACHED_VECTOR_BYTES = (2_000_000, 10_000_000)
+_SLAB_ROWS = 1 << 17
 _PANEL_COLUMNS = 8  # one cache line a unit, in float64
 
 DENSE_LIMIT = 600
@@ -23,7 +24,7 @@ DENSE_LIMIT = 600
 
 def empty_block(n: int, k: int, dtype: torch.dtype, device: torch.device, by_columns: bool = True) -> Tensor:
     """An uninitialised (n, k) block."""
-    return empty((k, n), dtype, device).T if by_columns else empty((n, k), dtype, device)
+    return empty((n, k), dtype, device, by_columns)
 
 
 def stored_by_columns(block: Tensor) -> bool:
@@ -42,8 +43,16 @@ def panels(block: Tensor, target: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
         yield block, target
         return
     for part, place in zip(block.split(_PANEL_COLUMNS, 1), target.split(_PANEL_COLUMNS, 1), strict=True):
-        rows = empty_block(len(part), part.shape[1], block.dtype, block.device, by_columns=False)
-        yield torch.stack(part.unbind(1), 1, out=rows), place  # several times quicker than copy_
+        yield for_products(part), place
+
+
+def for_products(block: Tensor) -> Tensor:
+    """A narrow block in the layout that multiplies fastest; a wide one as it is."""
+    n, k = block.shape
+    if k > _PANEL_COLUMNS or not stored_by_columns(block) or multiplies_by_columns(n, k, block.dtype):
+        return block
+    rows = empty_block(n, k, block.dtype, block.device, by_columns=False)
+    return torch.stack(block.unbind(1), 1, out=rows)  # several times quicker than copy_
 
 
 def empty_like(block: Tensor, dtype: torch.dtype | None = None) -> Tensor:
@@ -77,14 +86,18 @@ def join_columns(parts: Sequence[Tensor], dtype: torch.dtype | None = None) -> T
     return joined
 
 
-def mix_columns(block: Tensor, mixing: Tensor) -> Tensor:
-    """block @ mixing, stored by columns."""
-    mixed = empty_block(len(block), mixing.shape[1], block.dtype, block.device)
-    if mixing.shape[1] == 1 and block.shape[1]:
-        torch.mv(block, mixing[:, 0], out=mixed[:, 0])
+def mix_columns(block: Tensor, mixing: Tensor, out: Tensor | None = None) -> Tensor:
+    """block @ mixing, stored by columns. An `out` of another dtype is filled a slab at a time."""
+    n = block.shape[0]
+    out = empty_block(n, mixing.shape[1], block.dtype, block.device) if out is None else out
+    if out.dtype != block.dtype:
+        for start in range(0, n, _SLAB_ROWS):
+            out[start : start + _SLAB_ROWS] = mix_columns(block[start : start + _SLAB_ROWS], mixing)
+    elif mixing.shape[1] == 1 and block.shape[1]:
+        torch.mv(block, mixing[:, 0], out=out[:, 0])
     else:
-        torch.mm(mixing.T, block.T, out=mixed.T)
-    return mixed
+        torch.mm(mixing.T, block.T, out=out.T)
+    return out
 
 
 def row_dots(left: Tensor, right: Tensor) -> Tensor:
@@ -110,8 +123,10 @@ def random_signs(
     bits = np.unpackbits(np.frombuffer(generator.bytes(-(-n * k // 8)), np.uint8), count=n * k)
     by_columns = multiplies_by_columns(n, k, dtype)
     signs = empty_block(n, k, dtype, device, by_columns)
-    source = torch.from_numpy(bits)
-    return signs.copy_(source.view(k, n).T if by_columns else source.view(n, k)).mul_(2).sub_(1)
+    source = bits.view(np.int8)
+    source += source
+    source -= 1
+    return signs.copy_(torch.from_numpy(source.reshape(k, n).T if by_columns else source.reshape(n, k)))
 
 
 def identity_blocks(n: int, like: Tensor) -> Iterator[Tensor]:

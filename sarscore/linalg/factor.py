@@ -36,14 +36,6 @@ class Factor:
     def orthonormal(self) -> Tensor:
         return mix_columns(self.basis, self.to_orthonormal)
 
-    def leading(self, count: int) -> "Factor":
-        """The factorisation of the first columns alone."""
-        first = slice(count)
-        upper, inverse, mixing = (
-            part[first, first] for part in (self.upper, self.inverse, self.to_orthonormal)
-        )
-        return Factor(upper, inverse, self.basis[:, first], mixing)
-
     def coordinates(self, other: Tensor) -> Tensor:
         """Q' @ other."""
         return self.to_orthonormal.T @ cross(self.basis, other)

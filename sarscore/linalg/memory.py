@@ -7,25 +7,32 @@ import math
 import weakref
 from collections import deque
 from contextlib import suppress
+from typing import Literal
 
 import numpy as np
 import torch
 from torch import Tensor
 
 _NUMPY_DTYPES = {torch.float32: np.float32, torch.float64: np.float64}
-_SMALLEST_BYTES = 1 << 17  # below this the allocator reuses memory by itself
+_ORDERS: tuple[Literal["C"], Literal["F"]] = ("C", "F")
+_SMALLEST_BYTES = 1 << 19  # below this the allocator reuses memory by itself
 _SPARE_BYTES = 1 << 26
 _spare: deque[np.ndarray] = deque(maxlen=32)  # its operations are atomic
 
 
-def empty(shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
-    size = math.prod(shape) * dtype.itemsize
+def empty(
+    shape: tuple[int, ...], dtype: torch.dtype, device: torch.device, by_columns: bool = False
+) -> Tensor:
+    """`by_columns` is for a matrix."""
+    size, order = math.prod(shape) * dtype.itemsize, _ORDERS[by_columns]
     if size < _SMALLEST_BYTES or device.type != "cpu" or dtype not in _NUMPY_DTYPES:
+        if by_columns:
+            return torch.empty_strided(shape, (1, max(shape[0], 1)), dtype=dtype, device=device)
         return torch.empty(shape, dtype=dtype, device=device)
     if size > _SPARE_BYTES // 4:  # NumPy asks for huge pages, which torch never does
-        return torch.from_numpy(np.empty(shape, _NUMPY_DTYPES[dtype]))
+        return torch.from_numpy(np.empty(shape, _NUMPY_DTYPES[dtype], order))
     buffer = _take(size)
-    array = np.ndarray(shape, _NUMPY_DTYPES[dtype], buffer)
+    array = np.ndarray(shape, _NUMPY_DTYPES[dtype], buffer, order=order)
     # The tensor's storage, which all its views share, keeps `array` alive.
     weakref.finalize(array, _keep, buffer)
     return torch.from_numpy(array)

@@ -33,26 +33,27 @@ def summed(share: Tensor) -> Tensor:
 
 def cross(left: Tensor, right: Tensor) -> Tensor:
     """left' @ right."""
-    if left.dim() == 2 == right.dim() and left.stride(0) == 1 == right.stride(0):
-        rows = max(_BATCHED_ROWS, left.shape[1] * right.shape[1])
-        if left.shape[0] >= (4 if left.dtype == torch.float32 else 16) * rows and left.shape[1]:
-            return summed(_batched_cross(left.T, right.T, rows))
+    if left.dim() == 2 == right.dim():
+        entries = left.shape[1] * right.shape[1]
+        if entries == 1:
+            return _added_up(torch.dot, left[:, 0], right[:, 0]).view(1, 1)
+        if entries and left.shape[0] >= 16 * (rows := max(_BATCHED_ROWS, entries)):
+            return summed(_batched_cross(left, right, rows))
     return _added_up(lambda a, b: a.t() @ b, left, right)
 
 
 def _batched_cross(left: Tensor, right: Tensor, rows: int) -> Tensor:
     """BLAS shares a batch of short products between its threads, but not one long product."""
-    count = left.shape[1] // rows
-    cut = count * rows
-    first, second = (side[:, :cut].unflatten(1, (count, rows)).transpose(0, 1) for side in (left, right))
-    return torch.addmm(torch.bmm(first, second.mT).sum(0), left[:, cut:], right[:, cut:].T)
+    cut = left.shape[0] // rows * rows
+    first, second = (side[:cut].unflatten(0, (-1, rows)) for side in (left, right))
+    return torch.addmm(torch.bmm(first.mT, second).sum(0), left[cut:].T, right[cut:])
 
 
 def inner(left: Tensor, right: Tensor) -> float:
     """The sum of all elementwise products of two blocks."""
-    if stored_by_columns(left):
+    if not left.is_contiguous() and stored_by_columns(left):
         left, right = left.T, right.T
-    return float(_added_up(torch.matmul, left.reshape(-1), right.reshape(-1)))
+    return float(_added_up(torch.dot, left.reshape(-1), right.reshape(-1)))
 
 
 def column_dots(left: Tensor, right: Tensor) -> Tensor:
@@ -68,7 +69,7 @@ def _own_dots(left: Tensor, right: Tensor) -> Tensor:
 
 def _added_up(products: Callable[[Tensor, Tensor], Tensor], left: Tensor, right: Tensor) -> Tensor:
     """BLAS keeps one running total, which in single precision loses 1.6% over ten million rows."""
-    if len(left) <= _LONGEST_SINGLE_SUM or left.dtype != torch.float32:
+    if left.shape[0] <= _LONGEST_SINGLE_SUM or left.dtype != torch.float32:
         return summed(products(left, right))
     pieces = map(products, left.split(_PIECE_ROWS), right.split(_PIECE_ROWS))
     return summed(torch.stack(list(pieces)).sum(0))
@@ -122,7 +123,7 @@ def varying_columns(block: Tensor) -> list[int]:
 
 
 def is_constant(vector: Tensor) -> bool:
-    if current_shards() is None and vector[0] != vector[-1]:
+    if current_shards() is None and vector[0].item() != vector[-1].item():
         return False
     return not varying_columns(vector[:, None])
 

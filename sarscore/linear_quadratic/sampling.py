@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from functools import cache
 
 import numpy as np
 import torch
@@ -66,16 +67,12 @@ class ProbeSums(ABC):
 
     def _leave_out(self, products: Tensor) -> Tensor:
         """A batch of means: over all the probes, and then without each group of probes or of rows."""
-        total = products.sum(0, keepdim=True)
         if self.exact:
-            return total
-        groups = max(size for size in range(1, _GROUPS + 1) if self.probes % size == 0)
-        groups = groups if groups > 1 else self.probes
-        left_out = products.unflatten(0, (groups, -1)).sum(1)
-        batches = [total / self.probes, (total - left_out) / (self.probes - self.probes // groups)]
-        if self._by_rows is not None:
-            batches.append((batches[0] - self._by_rows) * (_GROUPS / (_GROUPS - 1)))
-        return torch.cat(batches)
+            return products.sum(0, keepdim=True)
+        means = torch.tensordot(products.new_tensor(_shares(self.probes)), products, 1)
+        if self._by_rows is None:
+            return means
+        return torch.cat([means, (means[0] - self._by_rows) * (_GROUPS / (_GROUPS - 1))])
 
     def relative_error(self, values: np.ndarray) -> float:
         """The largest Monte Carlo error in the first row of values that follow from such a batch.
@@ -88,3 +85,12 @@ class ProbeSums(ABC):
         with np.errstate(all="ignore"):
             errors = [(batch / values[0]).std(0).max() * math.sqrt(len(batch) - 1) for batch in batches]
         return float(np.max(errors, initial=0))
+
+
+@cache
+def _shares(probes: int) -> np.ndarray:
+    """Each probe's share in the mean of all, and then in the mean without each group of them."""
+    groups = max(size for size in range(1, _GROUPS + 1) if probes % size == 0)
+    groups = groups if groups > 1 else probes
+    kept = np.vstack([np.ones(groups), 1 - np.eye(groups)]).repeat(probes // groups, 1)
+    return kept / kept.sum(1, keepdims=True)

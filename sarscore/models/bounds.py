@@ -19,7 +19,8 @@ EDGE_MARGIN = 5e-4
 def checked_bounds(bounds: Bounds, names: list[str]) -> Tensor:
     """A (lower, upper) row for each name."""
     try:
-        limits = np.array(np.broadcast_to(np.array(bounds, np.float64).reshape(-1, 2), (len(names), 2)))
+        limits = np.empty((len(names), 2))
+        limits[:] = np.array(bounds, np.float64).reshape(-1, 2)
         valid = all(low < high and math.isfinite(low) == math.isfinite(high) for low, high in limits.tolist())
     except (TypeError, ValueError):
         valid = False

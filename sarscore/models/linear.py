@@ -69,7 +69,8 @@ class LinearModel(SpatialModel):
         zeros = [0.0] * lambdas, [0.0] * rhos
         unit: Bounds = (-1.0, 1.0)
         LinearModel.__init__(model, inputs.n_features, *zeros, None, 1.0, unit, None, inputs.durbin, count)
-        model.bounds = checked_bounds(bounds, model.spatial_names)
+        if inputs.bounds is not None or bounds != [unit] * (lambdas + rhos):
+            model.bounds = checked_bounds(bounds, model.spatial_names)
         return model
 
     @property

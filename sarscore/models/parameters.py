@@ -21,7 +21,9 @@ class Parameters(nn.Module):
     """The state of a `SpatialModel`, which describes the arguments."""
 
     bounds: Tensor
+    raw_spatial: nn.Parameter
     raw_beta: nn.Parameter
+    log_sigma2: nn.Parameter
 
     def __init__(
         self,
@@ -48,10 +50,12 @@ class Parameters(nn.Module):
             for name, limit in zip(spatial, limits.tolist(), strict=True)
         ]
         self.register_buffer("bounds", limits)
-        self.raw_spatial = nn.Parameter(torch.tensor(raw, dtype=torch.float64))
+        self.register_parameter("raw_spatial", nn.Parameter(torch.tensor(raw, dtype=torch.float64)))
         start = _starting_beta(beta, n_features + len(durbin) * n_matrices, mean)
         self.register_parameter("beta", nn.Parameter(start))
-        self.log_sigma2 = nn.Parameter(torch.tensor(math.log(sigma2), dtype=torch.float64))
+        self.register_parameter(
+            "log_sigma2", nn.Parameter(torch.scalar_tensor(math.log(sigma2), dtype=torch.float64))
+        )
         self.mean = mean
 
     @property

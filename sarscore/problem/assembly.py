@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -125,8 +126,10 @@ def _model(
     dataset: Dataset, model_class: type[SpatialModel], inputs: ModelInputs, specification: Specification
 ) -> tuple[SpatialModel, Lags]:
     model, weights = model_class.from_inputs(inputs), _as_taken(inputs.weights)
-    is_searched = system_of(model, weights).shifts is not None or isinstance(model, StructuredModel)
-    if is_searched and not model.bounds.isfinite().all():
+    is_bounded = np.isfinite(model.bounds.cpu().numpy()).all()
+    if not is_bounded and (
+        system_of(model, weights).shifts is not None or isinstance(model, StructuredModel)
+    ):
         raise SarscoreError(
             f"bounds={specification.bounds!r} must be finite: the whole interval is searched."
         )
@@ -197,7 +200,7 @@ def build_problem(
     lagged = lag_names([columns.names[column] for column in model.durbin], model.n_matrices)
     names = columns.names + lagged
     _check_parameters(dataset, [*model.spatial_names, *names, "sigma2"], row_count(len(y)))
-    X = system_of(model, weights).design(X)
+    X = system_of(model, weights).design(X) if lagged else X
     endogenous = _endogenous(dataset, names, specification)
     parts: tuple[Any, ...] = (y, X, weights, names, len(lagged), endogenous, instruments, panel)
     if isinstance(model, StructuredModel):

@@ -1,11 +1,11 @@
 """A model together with the numbers that it is fitted to."""
 
+import math
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from sarscore.data.dataset import Dataset
@@ -53,7 +53,7 @@ class Problem:
 
     @property
     def n(self) -> int:
-        return row_count(len(self.y))
+        return row_count(self.y.shape[0])
 
     @property
     def nobs(self) -> int:
@@ -80,9 +80,11 @@ class Problem:
     @cached_property
     def search_bounds(self) -> np.ndarray:
         """The bounds pulled in a little; an estimate beyond these counts as being at the edge."""
-        bounds = self.model.bounds.cpu().numpy()
-        widths = bounds[:, 1:] - bounds[:, :1]
-        return bounds + np.where(widths < np.inf, widths, 0) * [_EDGE_MARGIN, -_EDGE_MARGIN]
+        pulled = []
+        for lower, upper in self.model.bounds.tolist():
+            margin = (upper - lower) * _EDGE_MARGIN if upper - lower < math.inf else 0
+            pulled.append((lower + margin, upper - margin))
+        return np.array(pulled).reshape(-1, 2)
 
     def is_interior(self, theta: Tensor) -> bool:
         point, (lower, upper) = theta.cpu().numpy(), self.search_bounds.T
@@ -129,16 +131,12 @@ class Problem:
         """−∂ε/∂β."""
         return self.project(theta, self.system.b(theta, self.X))
 
-    def regressor_factor(self, theta: Tensor) -> Factor:
-        """The QR factorisation of `regressors`."""
-        if self._lags_only_y and self.dof == self.n:
-            return self.regression.leading(self.X.shape[1])
-        return factor(self.regressors(theta))
-
     def errors(self, theta: Tensor, beta: Tensor) -> Tensor:
         """ε as an (n, 1) block."""
         if self._lags_only_y:
-            return mix_columns(self.columns, torch.cat([-beta, -theta, beta.new_ones(1)])[:, None])
+            return mix_columns(
+                self.columns, beta.new_tensor([[-x] for x in (*beta.tolist(), *theta.tolist(), -1)])
+            )
         return self.system.errors(theta, self.y, (self.X @ beta)[:, None])
 
     def error_derivatives(self, theta: Tensor, beta: Tensor) -> list[Tensor]:
@@ -159,6 +157,11 @@ class Problem:
     def error_moments(self, theta: Tensor, beta: Tensor, sigma2: float) -> ErrorMoments | None:
         """The skewness and kurtosis for cov="sandwich", if the residuals' own would be wrong."""
         return None
+
+    @property
+    def is_plain_regression(self) -> bool:
+        """Whether the errors and all their derivatives are combinations of `columns`."""
+        return self._lags_only_y and self.dof == self.n
 
     @property
     def _lags_only_y(self) -> bool:

@@ -46,6 +46,8 @@ def check_supported(specification: Specification, dataset: Dataset, model_class:
         endog: "endog" in dataset.extras or "instruments" in dataset.extras,
         periods: dataset.periods is not None and specification.effects in ("time", "twoway"),
     }
+    if not any(asked.values()):
+        return
     unknowns = (marginalized, gaps, absorbed)
     clashes = {
         effects: (*unknowns, endog, dynamic, variances, weights),
