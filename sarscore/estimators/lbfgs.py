@@ -9,6 +9,7 @@ from torch import Tensor
 from sarscore.estimators.base import Estimate
 from sarscore.estimators.cautions import caution
 from sarscore.estimators.optimum import describe, warn_of_edge
+from sarscore.estimators.reduction import Reduction
 from sarscore.inference.point import Point
 from sarscore.io.progress import advance
 from sarscore.linalg.factor import factor
@@ -25,6 +26,9 @@ _STEPS_A_ROUND = 40
 
 def least_squares(problem: Problem, spatial: Tensor) -> Estimate:
     """The likelihood's β and σ² at a given θ."""
+    if problem.is_plain_regression:
+        beta, squares = Reduction(problem, with_score=False).coefficients(spatial.cpu().numpy(), score=False)
+        return Estimate(spatial, beta, squares / problem.n)
     regressors = factor(problem.regressors(spatial))
     beta = regressors.inverse @ regressors.coordinates(problem.system.A(spatial, problem.y))[:, 0]
     return Estimate.with_mean_square(problem, spatial, beta)

@@ -26,6 +26,7 @@ from sarscore.linalg.rows import column_dots, cross, inner
 from sarscore.problem.problem import Problem
 
 _NEWTON_STEPS = 50
+_ACCURACY = 1e-6  # of an instrument, which moves the estimate by about that share of a standard error
 _SOLVED = 1e-10  # the sum of the squared moments, each in units of its standard deviation
 
 
@@ -74,7 +75,7 @@ def _pilot(problem: Problem, matrices: ZeroDiagonals) -> tuple[Estimate, int]:
 def _instruments(point: Point, accuracy: float) -> Tensor:
     """Minus the expected derivatives of the errors, or with outside instruments their first-stage fits."""
     if point.problem.instruments is None:
-        return -point.expected_jacobian(accuracy)
+        return point.expected_jacobian(accuracy).neg_()
     return _first_stage(point)
 
 
@@ -88,11 +89,10 @@ def _first_stage(point: Point) -> Tensor:
 
 def _root_of_quadratic(point: Point, matrices: ZeroDiagonals) -> Estimate:
     """With β at its least-squares value, the one equation left is a quadratic in λ."""
-    regressors = point.jacobian[:, 1:]
-    residuals = point.errors - regressors @ cross(regressors, point.errors) / point.n
-    columns = join_columns([residuals, point.jacobian[:, :1]])
-    (q00, q01), (_, q11) = cross(columns, matrices.at(point.spatial)[0](columns)).tolist()
-    l0, l1 = cross(_instruments(point, 1e-9)[:, :1], columns)[0].tolist()
+    regressors, columns = point.jacobian[:, 1:], join_columns([point.errors, point.jacobian[:, :1]])
+    columns[:, 0].addmv_(regressors, cross(regressors, point.errors)[:, 0], alpha=-1 / point.n)
+    (q00, q01), (_, q11) = matrices.form(point.spatial, columns).tolist()
+    l0, l1 = cross(_instruments(point, _ACCURACY)[:, :1], columns)[0].tolist()
     constant, slope = q00 + l0, 2 * q01 + l1
     discriminant = slope**2 - 4 * q11 * constant
     # Of the two roots, the consistent one is where the moment falls as λ grows.
@@ -103,7 +103,7 @@ def _root_of_quadratic(point: Point, matrices: ZeroDiagonals) -> Estimate:
 
 
 def _root_by_newton(point: Point, matrices: ZeroDiagonals) -> Estimate:
-    return solve_moments(point, _instruments(point, 1e-9), matrices.at(point.spatial))
+    return solve_moments(point, _instruments(point, _ACCURACY), matrices.at(point.spatial))
 
 
 def solve_moments(point: Point, instruments: Tensor, quadratics: Sequence[Product | None]) -> Estimate:
@@ -146,7 +146,7 @@ def solve_moments(point: Point, instruments: Tensor, quadratics: Sequence[Produc
 def equations(point: Point, exact: bool) -> Equations:
     if point.d == 0:
         return two_sls.equations(point, exact)
-    instruments = _instruments(point, 1e-10 if exact else 1e-4)
+    instruments = _instruments(point, 1e-10 if exact else 1e-3)
     found = instrumented(point, instruments, ZeroDiagonals(point.problem).at(point.spatial))
     return replace(found, white=_has_one_lag_of_y(point.problem))
 

@@ -46,7 +46,7 @@ def improved_covariance(point: Point, cov: str, traces: str, seed: int) -> Covar
     if exact:
         sums.use_all_units()
     else:
-        sums.add_probes(fewest_probes(point, len(point.errors), errors))
+        sums.add_probes(fewest_probes(point, len(point.errors), errors.kurtosis))
     transform = point.to_parameters.cpu().numpy()
     while True:
         with np.errstate(all="ignore"):

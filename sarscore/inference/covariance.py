@@ -81,12 +81,13 @@ def first_probes(n: int) -> int:
     return 4 if 4 * n >= _FIRST_PROBE_ELEMENTS else min(8 * math.ceil(_FIRST_PROBE_ELEMENTS / n / 8), 256)
 
 
-def fewest_probes(point: Point, n: int, errors: ErrorMoments) -> int:
+def fewest_probes(point: Point, n: int, kurtosis: float | Tensor) -> int:
     """For a first round whose error will be judged. A pair seldom settles it where A is nearly singular.
 
-    The jackknife does not see the error of the kurtosis term, which for two probes is near |κ| / (4√n).
+    The jackknife does not see the error that `kurtosis` takes from probed diagonals, which for a pair is
+    near |κ| / (4√n).
     """
-    rows, kurtosis = row_count(n), errors.kurtosis
+    rows = row_count(n)
     if rows < _A_PAIR_FROM or isinstance(kurtosis, Tensor) or rows * point.filter.margin < _A_PAIR_FROM:
         return first_probes(n)
     return 2 if abs(kurtosis) / (4 * math.sqrt(rows)) < TARGET_ERROR / 2 else first_probes(n)
@@ -111,7 +112,7 @@ def moments_under(
     problem, white = point.problem, equations is not None and equations.white
     if cov != "robust" or (white and problem.effects is None):
         errors = point.moments(cov)
-        count = None if uses_exact_traces(form.n, traces) else fewest_probes(point, form.n, errors)
+        count = None if uses_exact_traces(form.n, traces) else fewest_probes(point, form.n, errors.kurtosis)
         return moments_of(form, errors, count, seed)
     lags = {id(lag): lag for lag in problem.system.lags if problem.effects is None}.values()
     controls = [partial(_both_ways, lag) for lag in lags if lag.section_moments[0] == 0]
@@ -203,7 +204,7 @@ def instrumented(
     products = [quadratic] if callable(quadratic) else list(quadratic or ())
     slopes, count = join_columns([instruments, errors]), len(products)
     for row, product in enumerate(products):
-        slopes[:, row : row + 1] += 2 * product(errors)
+        slopes[:, row : row + 1].add_(product(errors), alpha=2)
     quadratics = Quadratics(
         lambda block: [*(product(block) for product in products), block],
         [*range(count), size - 1],

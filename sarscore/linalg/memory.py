@@ -15,7 +15,7 @@ from torch import Tensor
 
 _NUMPY_DTYPES = {torch.float32: np.float32, torch.float64: np.float64}
 _ORDERS: tuple[Literal["C"], Literal["F"]] = ("C", "F")
-_SMALLEST_BYTES = 1 << 19  # below this the allocator reuses memory by itself
+_SMALLEST_BYTES = 400_000  # below this the allocator reuses memory by itself
 _SPARE_BYTES = 1 << 26
 _spare: deque[np.ndarray] = deque(maxlen=32)  # its operations are atomic
 

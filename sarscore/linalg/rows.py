@@ -119,7 +119,11 @@ def extremes(vector: Tensor) -> tuple[Tensor, Tensor]:
 
 def varying_columns(block: Tensor) -> list[int]:
     """The columns that are not constant."""
-    return _from_each((block != _from_each(block[:1])[0]).any(0)).any(0).nonzero()[:, 0].tolist()
+    if not block.shape[1]:
+        return []
+    ends = torch.stack([torch.stack(torch.aminmax(column)) for column in block.unbind(1)])
+    lows, highs = _from_each(ends).unbind(2)
+    return (lows.amin(0) != highs.amax(0)).nonzero()[:, 0].tolist()
 
 
 def is_constant(vector: Tensor) -> bool:

@@ -24,12 +24,27 @@ _PROBE_ELEMENTS = 64_000_000
 _PROBE_LINKS = 1_000_000_000
 _BLOCK_ELEMENTS = 1 << 21
 _REGRESSION_PROBES = 32
-_PRODUCT_ENTRIES = 40_000_000
+PRODUCT_ENTRIES = 40_000_000
+DIVERGES = (
+    "The series for the log-determinant does not converge at these spatial parameters. "
+    'Use logdet="lu", or narrower bounds=.'
+)
 
 
 def affordable_probes(rows: int, links: int) -> int:
     """The most probes that one task may use. A probe's work grows with the rows and with the links."""
     return min(_MOST_PROBES, _PROBE_ELEMENTS // rows, _PROBE_LINKS // max(links, 1))
+
+
+def first_and_most_probes(matrices: Sequence[SparseMatrix]) -> tuple[int, int]:
+    n, links = matrices[0].n, max(matrix.nnz for matrix in matrices)
+    first = 32 if n <= 30_000 else 8
+    return first, max(first, affordable_probes(n, links) // 8 * 8)
+
+
+def tail_tolerance(matrices: Sequence[SparseMatrix]) -> float:
+    """A thousandth of the smallest standard deviation that the score can have."""
+    return 1e-3 * min(math.sqrt(matrix.frozen().moments[1]) for matrix in matrices)
 
 
 class SeriesLogDeterminant(LogDeterminant):
@@ -39,12 +54,8 @@ class SeriesLogDeterminant(LogDeterminant):
 
     def __init__(self, matrices: Sequence[SparseMatrix], radii: Sequence[float], seed: int) -> None:
         self._matrices, self._radii, self._seed = matrices, np.array(radii), seed
-        n = matrices[0].n
-        self._probes, self._depth = (32 if n <= 30_000 else 8), 1
-        links = max(matrix.nnz for matrix in matrices)
-        self._most_probes = max(self._probes, affordable_probes(n, links) // 8 * 8)
-        # A thousandth of the smallest standard deviation that the score can have.
-        self._tail_tolerance = 1e-3 * min(float(matrix.matrix.values().norm()) for matrix in matrices)
+        self._probes, self._most_probes = first_and_most_probes(matrices)
+        self._depth, self._tail_tolerance = 1, tail_tolerance(matrices)
         self._powers: _PowerTraces | None = None
 
     def evaluate(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
@@ -61,7 +72,7 @@ class SeriesLogDeterminant(LogDeterminant):
         wanted = min(self._most_probes, 8 * math.ceil(self._probes * min(1.2 * excess**2, 8) / 8))
         # An entry of a sparse product costs about as much as a hundred probe values do.
         probing_cost = (self._probes * excess**2 - self._probes) * n * powers.count / 100
-        if self._depth < 4 and cost <= _PRODUCT_ENTRIES and (cost <= probing_cost or wanted <= self._probes):
+        if self._depth < 4 and cost <= PRODUCT_ENTRIES and (cost <= probing_cost or wanted <= self._probes):
             self._depth *= 2
         elif wanted > self._probes:
             self._probes = wanted
@@ -173,10 +184,7 @@ class _PowerTraces:
         # Lags of mixed sign can decay although their coefficients add up to more than 1.
         ratio = multiple if multiple < 1 else multiple * math.sqrt(sizes[1] / max(sizes[0], 1e-300))
         if count > (_MOST_POWERS if multiple < 1 else 200):
-            raise SarscoreError(
-                "The series for the log-determinant does not converge at these spatial parameters. "
-                'Use logdet="lu", or narrower bounds=.'
-            )
+            raise SarscoreError(DIVERGES)
         return sizes[1] * multiple**count / (1 - ratio) if ratio < 1 else math.inf
 
 

@@ -20,7 +20,6 @@ from sarscore.linalg.spectrum import lowest_real_eigenvalue, refilled, spectral_
 
 _INT32_LIMIT = 2**31 - 1
 _CPU = torch.device("cpu")
-_HAS_MKL = torch.backends.mkl.is_available()
 
 
 def csr_tensor(pattern: sp.csr_array, values: Tensor) -> Tensor:
@@ -57,6 +56,10 @@ class SparseMatrix:
     def from_scipy(cls, matrix: sp.csr_array) -> "SparseMatrix":
         """Wrap, without copying, a matrix with sorted indices and no repeated entry."""
         return cls(_compact(matrix), _compact(matrix.T.tocsr()))
+
+    @classmethod
+    def from_symmetric(cls, matrix: sp.csr_array) -> "SparseMatrix":
+        return cls(*(_compact(matrix),) * 2)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "SparseMatrix":
         return self  # immutable
@@ -108,7 +111,12 @@ class SparseMatrix:
     def moments(self) -> tuple[float, float]:
         """The trace and the sum of squares."""
         matrix = self._sides[0]
-        return float(matrix.diagonal().sum()), float(np.einsum("i,i->", matrix.data, matrix.data))
+        trace = float(matrix.diagonal().sum()) if self.has_self_links else 0.0
+        return trace, float(np.einsum("i,i->", matrix.data, matrix.data))
+
+    @cached_property
+    def has_self_links(self) -> bool:
+        return bool(self.to_scipy().diagonal().any())
 
     @cached_property
     def radius(self) -> float:
@@ -197,7 +205,7 @@ def _multiply(csr: Tensor, block: Tensor, scale: float, add: Tensor | None, out:
             target.copy_(_multiply(csr, panel, scale, None, None))
         return out if add is None else out.add_(add)
     # Builds of torch without MKL multiply the start by beta = 0, which would keep a fresh buffer's NaNs.
-    beta, start = (0, out if _HAS_MKL and out.is_cpu else out.zero_()) if add is None else (1, add)
+    beta, start = (0, out.zero_()) if add is None else (1, add)
     if by_rows:
         return torch.addmm(start, csr, block, beta=beta, alpha=scale, out=out)
     for column, initial, target in zip(block.unbind(1), start.unbind(1), out.unbind(1), strict=True):

@@ -108,26 +108,41 @@ def _first_of_each_component(matrix: sp.csr_array) -> np.ndarray:
 
 
 def _symmetrised(matrix: sp.csr_array) -> sp.csr_array | None:
-    """The symmetric matrix D W D⁻¹ for a diagonal D, if there is one, as for row-normalised contiguity."""
-    transpose = matrix.T.tocsr()
+    found = symmetric_form(matrix, matrix.T.tocsr())
+    return None if found is None else found[0]
+
+
+def symmetric_form(matrix: sp.csr_array, transpose: sp.csr_array) -> tuple[sp.csr_array, np.ndarray] | None:
+    """The symmetric D W D⁻¹ and log D, if some diagonal D gives one, as for row-normalised contiguity."""
     if not (np.array_equal(matrix.indptr, transpose.indptr) and (matrix.indices == transpose.indices).all()):
         return None
-    ratios = matrix.data / transpose.data
+    with np.errstate(all="ignore"):
+        ratios = matrix.data / transpose.data
     if (ratios == 1).all():
-        return matrix
-    if ratios.min() <= 0:
+        return matrix, np.zeros(matrix.shape[0])
+    if not (ratios.min() > 0 and ratios.max() < np.inf):
         return None
-    # Add up the log-ratios along a spanning forest, then see whether the other links agree.
-    rows, steps, roots = _rows(matrix), np.log(ratios), _first_of_each_component(matrix)
+    rows, steps = _rows(matrix), np.log(ratios)
+
+    def fits(height: np.ndarray) -> bool:
+        return bool(np.abs(height[rows] - height[matrix.indices] - steps).max() <= 1e-9)
+
+    height = -np.log(np.maximum(np.diff(matrix.indptr), 1))  # right for normalised rows of 0 and 1
+    if not fits(height) and not fits(height := _along_a_forest(matrix, rows, steps)):
+        return None
+    return refilled(matrix, matrix.data / np.sqrt(ratios)), height / -2
+
+
+def _along_a_forest(matrix: sp.csr_array, rows: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    """The sum of the links' steps from each unit to the root of a spanning tree."""
+    roots = _first_of_each_component(matrix)
     parent = dijkstra(abs(matrix), indices=roots, unweighted=True, min_only=True, return_predecessors=True)[1]
     parent[roots] = roots
     height, upwards = np.zeros(len(parent)), parent[rows] == matrix.indices
     height[rows[upwards]] = steps[upwards]
     while (parent != parent[parent]).any():
         height, parent = height + height[parent], parent[parent]
-    if np.abs(height[rows] - height[matrix.indices] - steps).max() > 1e-9:
-        return None
-    return refilled(matrix, matrix.data / np.sqrt(ratios))
+    return height
 
 
 def _dominant(

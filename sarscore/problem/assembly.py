@@ -126,10 +126,8 @@ def _model(
     dataset: Dataset, model_class: type[SpatialModel], inputs: ModelInputs, specification: Specification
 ) -> tuple[SpatialModel, Lags]:
     model, weights = model_class.from_inputs(inputs), _as_taken(inputs.weights)
-    is_bounded = np.isfinite(model.bounds.cpu().numpy()).all()
-    if not is_bounded and (
-        system_of(model, weights).shifts is not None or isinstance(model, StructuredModel)
-    ):
+    is_searched = system_of(model, weights).shifts is not None or isinstance(model, StructuredModel)
+    if is_searched and not np.isfinite(model.bounds.cpu().numpy()).all():
         raise SarscoreError(
             f"bounds={specification.bounds!r} must be finite: the whole interval is searched."
         )

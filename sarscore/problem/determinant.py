@@ -15,7 +15,7 @@ from sarscore.linalg.logdet import (
     LULogDeterminant,
     separator_size,
 )
-from sarscore.linalg.series import SeriesLogDeterminant
+from sarscore.linalg.symmetric_series import BestSeries
 from sarscore.problem.problem import Problem
 from sarscore.weights.operator import Operator
 
@@ -141,7 +141,7 @@ def _choose(lags: Sequence[Operator], method: str, seed: int, series_converges: 
             f"and the limit is {DENSE_METHOD_LIMIT:,}. {remedy}"
         )
     if method == "series":
-        return SeriesLogDeterminant(matrices, [lag.spectral_radius for lag in lags], seed)
+        return BestSeries(matrices, [lag.spectral_radius for lag in lags], seed)
     if method == "eigen":
         return EigenLogDeterminant(matrices)
     return DenseLogDeterminant(matrices) if method == "dense" else LULogDeterminant(matrices)

@@ -1,10 +1,14 @@
 """The lag as the numerics use it. With `linalg.rows`, it is all that reads across units."""
 
 import numpy as np
+import scipy.sparse as sp
 import torch
 from torch import Tensor
 
 from sarscore.linalg.sparse import SparseMatrix
+from sarscore.linalg.spectrum import refilled
+
+_KEPT_GRAMS = 16
 
 
 class Operator:
@@ -19,7 +23,7 @@ class Operator:
 
     def __init__(self, sparse: SparseMatrix, radius: float | None = None) -> None:
         self.sparse, self._radius = sparse, radius
-        self.grams: dict[tuple[object, ...], np.ndarray] = {}  # kept by `product_gram`
+        self.grams: dict[tuple[object, ...], np.ndarray] = {}  # what took a sparse product to find
 
     @property
     def n(self) -> int:
@@ -85,10 +89,18 @@ class Operator:
         """tr W and ‖W‖²_F of one cross-section: all that score matching needs of one matrix."""
         return self.sparse.frozen().moments
 
-    def mutual_weights(self) -> Tensor:
-        """diag(W²) of one cross-section."""
-        matrix, transpose = self.sparse.to_scipy(), self.sparse.to_scipy(transposed=True)
-        return torch.from_numpy(matrix.multiply(transpose).sum(axis=1))
+    def mutual_weights(self, other: "Operator | None" = None) -> Tensor:
+        """diag(W²) of one cross-section, or diag(WM) for another lag M."""
+        own, others = self.sparse.frozen(), (other or self).sparse.frozen()
+        key = ("mutual", own.token, others.token)
+        if key not in self.grams:
+            self.remember(key, _diagonal_of_product(own.to_scipy(), others.to_scipy(transposed=True)))
+        return torch.from_numpy(self.grams[key]).clone()
+
+    def remember(self, key: tuple[object, ...], value: np.ndarray) -> None:
+        if len(self.grams) >= _KEPT_GRAMS:
+            self.grams.clear()
+        self.grams[key] = value
 
     def diagonal(self) -> Tensor:
         (rows, columns), values = self.sparse.coordinates, self.sparse.values
@@ -103,3 +115,11 @@ class Operator:
     def _column_sums(self, values: Tensor) -> Tensor:
         columns = self.sparse.coordinates[1].to(values.device)
         return values.new_zeros(self.sparse.n).index_add(0, columns, values)
+
+
+def _diagonal_of_product(left: sp.csr_array, transposed_right: sp.csr_array) -> np.ndarray:
+    if np.array_equal(left.indptr, transposed_right.indptr) and np.array_equal(
+        left.indices, transposed_right.indices
+    ):
+        return refilled(left, left.data * transposed_right.data) @ np.ones(left.shape[1])
+    return left.multiply(transposed_right) @ np.ones(left.shape[1])

@@ -13,7 +13,6 @@ from sarscore.linalg.sparse import SparseMatrix
 from sarscore.weights.operator import Operator
 
 _CHUNK_ENTRIES = 4_000_000
-_KEPT_GRAMS = 64
 
 
 def product_gram(inner: Sequence[Operator], outer: Sequence[Operator], any_lag: Operator) -> Tensor:
@@ -24,8 +23,6 @@ def product_gram(inner: Sequence[Operator], outer: Sequence[Operator], any_lag: 
         return _differentiable_gram(matrices[: len(inner)], matrices[len(inner) :], any_lag)
     key = (len(inner), *(matrix.frozen().token for matrix in matrices))
     if key not in any_lag.grams:
-        if len(any_lag.grams) >= _KEPT_GRAMS:
-            any_lag.grams.clear()
         n = any_lag.sparse.n
         if len(lags) == 1:
             trace, squares = lags[0].section_moments
@@ -34,7 +31,7 @@ def product_gram(inner: Sequence[Operator], outer: Sequence[Operator], any_lag: 
             gram = _section_gram(n, matrices[: len(inner)], matrices[len(inner) :])
         if any_lag.centred:
             gram = gram - _constant_gram(n, matrices[: len(inner)], matrices[len(inner) :])
-        any_lag.grams[key] = any_lag.copies * gram
+        any_lag.remember(key, any_lag.copies * gram)
     return torch.from_numpy(any_lag.grams[key])
 
 

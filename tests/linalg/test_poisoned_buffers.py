@@ -20,7 +20,9 @@ def poison(monkeypatch):
         monkeypatch.setattr(torch, "addmm", without_mkl)
         monkeypatch.setattr(torch, "addmv", without_mkl)
         monkeypatch.setattr(
-            blocks, "empty", lambda shape, dtype, device: torch.full(shape, torch.nan, dtype=dtype)
+            blocks,
+            "empty",
+            lambda shape, dtype, device, by_columns=False: torch.full(shape, torch.nan, dtype=dtype),
         )
 
     return apply

@@ -1,0 +1,180 @@
+"""A matrix-free log|I − θW| for a W that is similar to a symmetric matrix, as a map's usually is.
+
+With S that matrix over its radius r, t = θr and a = t / (1 + √(1 − t²)),
+
+    log|I − tS| = −n log(1 + a²) − 2 Σ aᵏ tr T_k(S) / k
+
+for the Chebyshev polynomials T_k. Each product gives two terms, so at t = 0.9 this takes 17 products where
+the power series takes 100. The first traces are exact, and what they explain of the others' error comes off.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.sparse as sp
+import torch
+from numpy.polynomial.chebyshev import cheb2poly
+from torch import Tensor
+
+from sarscore.errors import SarscoreError
+from sarscore.linalg.blocks import random_signs
+from sarscore.linalg.logdet import LogDeterminant
+from sarscore.linalg.rows import cross
+from sarscore.linalg.series import (
+    DIVERGES,
+    PRODUCT_ENTRIES,
+    SeriesLogDeterminant,
+    first_and_most_probes,
+    tail_tolerance,
+)
+from sarscore.linalg.sparse import SparseMatrix
+from sarscore.linalg.spectrum import symmetric_form
+
+_STRONG = 0.6  # of 1/r; below it the power series is short enough
+_MOST_LINKS = 32  # of the typical unit; with more, most eigenvalues are near 0, which suits powers
+_MOST_TERMS = 20_000
+_MOST_EXACT_POWERS = 5
+_BLOCK_PROBES = 8
+
+
+class BestSeries(LogDeterminant):
+    """The series that suits the first θ asked for. It then serves every θ, so that values stay smooth."""
+
+    name = SeriesLogDeterminant.name
+
+    def __init__(self, matrices: Sequence[SparseMatrix], radii: Sequence[float], seed: int) -> None:
+        self._matrices, self._radii, self._seed = matrices, radii, seed
+        self._chosen: LogDeterminant | None = None
+
+    def evaluate(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
+        return self._series(theta).evaluate(theta)
+
+    def errors(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
+        return self._series(theta).errors(theta)
+
+    def refine(self, theta: np.ndarray, excess: float) -> bool:
+        return self._series(theta).refine(theta, excess)
+
+    def _series(self, theta: np.ndarray) -> LogDeterminant:
+        if self._chosen is None:
+            self._chosen = self._symmetric(theta) or SeriesLogDeterminant(
+                self._matrices, self._radii, self._seed
+            )
+        return self._chosen
+
+    def _symmetric(self, theta: np.ndarray) -> LogDeterminant | None:
+        matrix, radius = self._matrices[0], self._radii[0]
+        if len(theta) > 1 or not _STRONG <= theta[0] * radius < 1 or matrix.nnz > _MOST_LINKS * matrix.n:
+            return None
+        found = symmetric_form(matrix.to_scipy(), matrix.to_scipy(transposed=True))
+        if found is None or found[0].data.min() < 0:
+            return None
+        return SymmetricLogDeterminant(found[0] / radius, found[1], radius, self._seed)
+
+
+class SymmetricLogDeterminant(LogDeterminant):
+    """`log_scales` is log D for S = D W D⁻¹. With normalised rows, D holds S's leading eigenvector."""
+
+    name = SeriesLogDeterminant.name
+
+    def __init__(self, symmetric: sp.csr_array, log_scales: np.ndarray, radius: float, seed: int) -> None:
+        self._matrix, self._radius = SparseMatrix.from_symmetric(symmetric), radius
+        self._generator, self._n = np.random.default_rng([seed, 2]), symmetric.shape[0]
+        self._probes, self._most_probes = first_and_most_probes([self._matrix])
+        self._tolerance = tail_tolerance([self._matrix])
+        self._power, self._exact = symmetric, [self._n, *self._matrix.moments]  # Sᵐ, and tr Sᵏ up to 2m
+        # That direction would dominate the error near t = 1, so it is taken exactly and left out of probes.
+        scales = np.exp(log_scales - log_scales.max())
+        self._leading = torch.from_numpy(scales / math.sqrt(np.square(scales).sum()))[:, None].float()
+        self._walks = [_Walk(self._matrix, self._leading.clone())]
+
+    def evaluate(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
+        means = self._samples(theta).mean(1)
+        return float(means[0]), means[1:]
+
+    def errors(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
+        errors = self._samples(theta).std(1, ddof=1) / math.sqrt(self._probes)
+        return float(errors[0]), errors[1:]
+
+    def refine(self, theta: np.ndarray, excess: float) -> bool:
+        base = self._matrix.to_scipy()
+        wanted = min(self._most_probes, 8 * math.ceil(self._probes * min(1.2 * excess**2, 8) / 8))
+        entries = float(np.diff(base.indptr)[self._power.indices].sum())
+        # An entry of a sparse product costs about as much as twenty terms of a probe's value do.
+        probing = (max(self._probes * excess**2, wanted) - self._probes) * self._n * self._count(theta) / 20
+        can_multiply = len(self._exact) <= 2 * _MOST_EXACT_POWERS and entries <= PRODUCT_ENTRIES
+        if can_multiply and (entries <= probing or wanted <= self._probes):
+            lower, self._power = self._power, self._power @ base
+            self._exact += [lower.multiply(self._power).sum(), np.square(self._power.data).sum()]
+        elif wanted > self._probes:
+            self._probes = wanted
+        else:
+            return False
+        return True
+
+    def _ratio(self, theta: np.ndarray) -> tuple[float, float]:
+        """a, and its derivative in t."""
+        t = float(theta[0]) * self._radius
+        if not abs(t) < 1:
+            raise SarscoreError(DIVERGES)
+        root = math.sqrt(1 - t * t)
+        return t / (1 + root), 1 / (root * (1 + root))
+
+    def _count(self, theta: np.ndarray) -> int:
+        """The terms after which the gradient's tail is within the tolerance, as |tr T_k| ≤ n."""
+        a, slope = self._ratio(theta)
+        needed = math.log(self._tolerance * (1 - abs(a)) / (2 * self._n * slope)) / math.log(
+            max(abs(a), 0.01)
+        )
+        if needed > _MOST_TERMS:
+            raise SarscoreError(DIVERGES)
+        return max(math.ceil(needed) + 1, len(self._exact))
+
+    def _samples(self, theta: np.ndarray) -> np.ndarray:
+        """The value and the gradient, from each probe."""
+        (a, slope), traces = self._ratio(theta), self._traces(self._count(theta))
+        orders = np.arange(1, len(traces))
+        value = -self._n * math.log1p(a * a) - 2 * (a**orders / orders) @ traces[1:]
+        by_a = -2 * self._n * a / (1 + a * a) - 2 * a ** (orders - 1) @ traces[1:]
+        return np.stack([value, by_a * slope * self._radius])
+
+    def _traces(self, count: int) -> np.ndarray:
+        """Each probe's tr T_k, less its regression over the spectrum on the errors in the known ones."""
+        while 1 + self._probes > sum(walk.width for walk in self._walks):
+            signs = random_signs(self._n, _BLOCK_PROBES, self._generator, torch.float32, self._leading.device)
+            self._walks.append(
+                _Walk(self._matrix, signs.addmm_(self._leading, self._leading.T @ signs, alpha=-1))
+            )
+        known = len(self._exact)
+        leading, *others = (walk.forms(count + known) for walk in self._walks)
+        forms = np.concatenate(others, 1)
+        means, high, low = forms.mean(1), np.arange(count)[:, None], np.arange(known)
+        overlaps = means[high + low] + means[np.abs(high - low)]  # 2 T_j T_k = T_(j+k) + T_|j−k|
+        shares = overlaps @ np.linalg.pinv(overlaps[:known], 1e-5, hermitian=True)
+        shares[:known] = np.eye(known)
+        exact = [cheb2poly([0] * order + [1]) @ self._exact[: order + 1] for order in range(known)]
+        traces = (forms + leading)[:count]
+        return traces - shares @ (traces[:known] - np.array(exact)[:, None])
+
+
+class _Walk:
+    """One block of probes z, with z'T_k(S)z for each k so far."""
+
+    def __init__(self, matrix: SparseMatrix, block: Tensor) -> None:
+        self._matrix, self.width = matrix, block.shape[1]
+        self._earlier, self._current = block, matrix.product(block)
+        self._forms = [self._dots(block), self._dots(self._current)]
+
+    def forms(self, count: int) -> np.ndarray:
+        while len(self._forms) < count:
+            # T_(k+1) = 2 S T_k − T_(k−1) adds in place if the blocks take the signs + + − − in turn.
+            turn = (-1.0) ** (len(self._forms) // 2)
+            image = self._matrix.product(self._current, scale=2 * turn, add=self._earlier, out=self._earlier)
+            self._earlier, self._current = self._current, image
+            self._forms.append(2 * self._dots(self._earlier) - self._forms[0])
+            self._forms.append(2 * turn * self._dots(image) - self._forms[1])
+        return np.array(self._forms[:count])
+
+    def _dots(self, other: Tensor) -> np.ndarray:
+        return cross(self._earlier, other).diagonal().double().numpy()
