@@ -1,6 +1,6 @@
 """Benchmark sarscore beside spreg and R's spatialreg, in one run.
 
-    python scripts/benchmark.py --plot docs/scaling.png      # everything; about 20 minutes
+    python scripts/benchmark.py --plot docs/scaling.png      # everything; about 35 minutes
     python scripts/benchmark.py --cases 1e4 house            # some cases
 
 Each measurement has a process of its own, so peak memory includes the interpreter and the data.
@@ -9,11 +9,9 @@ Weights objects are built outside the timing and reported on their own rows.
 
 import argparse
 import json
-import math
-import shutil
-import subprocess
 import sys
 import tempfile
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -23,20 +21,33 @@ import pandas as pd
 from benchmark_report import (
     ABSORBED,
     BARE_GM,
+    COMBO,
+    COMMAND,
     DEFAULT,
     GM,
+    GS2SLS,
+    IMPORT,
     MISSING,
     POINT,
     PRODUCT,
     QMLE,
+    R_SCRIPT,
+    ROBUST,
+    ROBUST_ERRORS,
+    SAC,
+    SPARSE_SCRIPT,
+    SPREG_SCRIPT,
+    TABLE,
+    WHITE_GM,
     draw_scaling,
+    duration,
     render,
 )
+from benchmark_runs import HERE, Figures, Task, as_processes, in_r, in_turns
 
 import sarscore
 from sarscore.simulation import draw_sample
 
-HERE = Path(__file__).resolve().parent
 REAL = {
     "elect80": ("log(pc_turnout) ~ log(pc_college) + log(pc_homeownership) + log(pc_income)", "id"),
     "house": (
@@ -45,12 +56,20 @@ REAL = {
     ),
     "twitch_ENGB": ("np.log1p(views) ~ log(days) + mature + partner", "new_id"),
 }
+LARGE_NETWORKS: dict[str, dict[str, Any]] = {
+    "map": {"n": 10**6, "network": "lattice", "lam": 0.5},
+    "shuffled map": {"n": 10**6, "network": "lattice", "lam": 0.5},
+    "power law": {"n": 10**6, "network": "power_law"},
+}
 SIMULATED: dict[str, dict[str, Any]] = {
     **{f"1e{power}": {"n": 10**power} for power in range(3, 8)},
     "lattice": {"n": 100_000, "network": "lattice", "lam": 0.9},
     "50 regressors": {"n": 100_000, "beta": [2.0] + [1.0] * 50},
+    **LARGE_NETWORKS,
 }
-OTHER_ESTIMATORS = ["qsm", "2sls", "best_2sls", "gmm", "lse", "one_step", "robust", "ols"]
+FILES = {"columbus": ("CRIME", "INC+HOVAL"), "1e6 rows": ("y", "x")}
+CASES = [*SIMULATED, *REAL, *FILES]
+OTHER_ESTIMATORS = ["qsm", "2sls", "best_2sls", "gmm", "lse", "one_step", "ols"]
 # Chebyshev and Matrix need symmetric links, LU fills in on a large random network, and "moments" fails here.
 R_METHODS = {
     "1e3": ["MC", "LU"],
@@ -62,35 +81,68 @@ R_METHODS = {
     "house": ["MC", "Chebyshev", "Matrix", "LU"],
     "twitch_ENGB": ["MC", "Chebyshev"],
 }
-Task = tuple[str, Any]
 
 
-def tasks(case: str) -> dict[str, Task]:
-    chosen: dict[str, Task] = {
-        POINT: ("sarscore", {"cov": None}),
-        DEFAULT: ("sarscore", {}),
-        QMLE: ("sarscore", {"estimator": "qmle"}),
-    }
-    if case != "1e7":  # libpysal keeps its links in Python lists, which do not fit the time limit there
-        chosen[BARE_GM] = (
-            "spreg",
-            {"class": "GM_Lag", "w_lags": 2, "spat_diag": False, "spat_impacts": None},
-        )
-        chosen[GM] = ("spreg", {"class": "GM_Lag", "w_lags": 2})
-    if case in ("1e3", "elect80"):
-        chosen["spreg ML_Lag, LU"] = ("spreg", {"class": "ML_Lag", "method": "LU"})
-    chosen |= {f"spatialreg {method}": ("spatialreg", method) for method in R_METHODS.get(case, [])}
-    if case == "1e4":
-        chosen["sarscore dense qmle"] = ("sarscore", {"estimator": "qmle", "logdet": "dense", "cov": None})
+def compared(case: str) -> dict[str, Task]:
+    """The tasks that take turns."""
+    chosen: dict[str, Task] = {POINT: ("sarscore", {"cov": None}), DEFAULT: ("sarscore", {})}
     if case in ("1e6", "1e7"):
         chosen[PRODUCT] = ("scipy", {})
-    if case == "1e6":
-        chosen["sarscore impacts"] = ("sarscore", {"impacts": True})
-        chosen |= {f"sarscore {name}": ("sarscore", {"estimator": name}) for name in OTHER_ESTIMATORS}
-        chosen |= {f"sarscore model {name}": ("sarscore", {"model": name}) for name in ("sem", "sac")}
-        chosen[MISSING] = ("sarscore", {"blank": 0.2, "missing": "marginalize"})
-        chosen[ABSORBED] = ("sarscore", {"absorb": [50_000, 100]})
+    if case == "1e7":  # libpysal keeps its links in Python lists, which do not fit the time limit there
+        return chosen
+    bare = {"class": "GM_Lag", "w_lags": 2, "spat_diag": False, "spat_impacts": None}
+    chosen |= {TABLE: ("sarscore", {"table": True}), QMLE: ("sarscore", {"estimator": "qmle"})}
+    chosen[BARE_GM] = ("spreg", bare)
+    if case not in LARGE_NETWORKS:
+        chosen[GM] = ("spreg", {"class": "GM_Lag", "w_lags": 2})
+    if case in ("1e4", "1e5", "1e6"):
+        chosen[ROBUST] = ("sarscore", {"estimator": "robust"})
+        chosen[WHITE_GM] = ("spreg", bare | {"robust": "white"})
+    if case == "1e5":
+        chosen[SAC] = ("sarscore", {"model": "sac"})
+        chosen[GS2SLS] = ("sarscore", {"model": "sac", "estimator": "gs2sls", "cov": "robust"})
+        chosen[COMBO] = ("spreg", {"class": "GM_Combo_Het", "w_lags": 2})
+    if case in ("1e3", "elect80"):
+        chosen["spreg ML_Lag, LU"] = ("spreg", {"class": "ML_Lag", "method": "LU"})
     return chosen
+
+
+def alone(case: str) -> dict[str, Task]:
+    """The tasks that are too slow or too large to take turns."""
+    chosen = {f"spatialreg {method}": ("spatialreg", method) for method in R_METHODS.get(case, [])}
+    options: dict[str, dict[str, Any]] = {}
+    if case == "1e4":
+        options["sarscore dense qmle"] = {"estimator": "qmle", "logdet": "dense", "cov": None}
+    if case == "1e6":
+        options[ROBUST_ERRORS] = {"cov": "robust"}
+        options[MISSING] = {"blank": 0.2, "missing": "marginalize"}
+        options[ABSORBED] = {"absorb": [50_000, 100]}
+        options["sarscore impacts"] = {"impacts": True}
+        options |= {f"sarscore {name}": {"estimator": name} for name in OTHER_ESTIMATORS}
+        options |= {"sarscore model sem": {"model": "sem"}, SAC: {"model": "sac"}}
+    return {**chosen, **{name: ("sarscore", each) for name, each in options.items()}}
+
+
+def commands(case: str, data: Path, folder: Path) -> dict[str, list[Any]]:
+    """Whole programs that go from two CSV files to a printed table."""
+    response, regressors = FILES[case]
+    if case == "columbus":
+        folder = data.resolve() / case
+    else:
+        y, X, weights, _ = draw_sample(**SIMULATED["1e6"])
+        links = weights.to_scipy().tocoo()
+        pd.DataFrame({"y": y, "x": X[:, 1]}).to_csv(folder / "nodes.csv", index_label="id")
+        pd.DataFrame({"source": links.row, "target": links.col}).to_csv(folder / "edges.csv", index=False)
+    nodes, edges, scripts = folder / "nodes.csv", folder / "edges.csv", HERE / "whole_process"
+    keys = [f"data.path={nodes}", "data.id=id", f"weights.path={edges}", f"formula={response}~{regressors}"]
+    given = [nodes, edges, response, regressors]
+    return {
+        IMPORT: [sys.executable, "-c", "import torch"],
+        COMMAND: [sys.executable, "-m", "sarscore", "fit", *keys],
+        SPREG_SCRIPT: [sys.executable, scripts / "with_spreg.py", *given, "W"],
+        SPARSE_SCRIPT: [sys.executable, scripts / "with_spreg.py", *given, "sparse"],
+        R_SCRIPT: ["Rscript", scripts / "with_spatialreg.R", *given],
+    }
 
 
 def store_case(case: str, data: Path, folder: Path) -> bool:
@@ -106,6 +158,9 @@ def store_case(case: str, data: Path, folder: Path) -> bool:
         print(f"Skipping {case}: {data / case} is missing.", file=sys.stderr)
         return False
     links = weights.to_scipy()
+    if case == "shuffled map":
+        order = np.random.default_rng(0).permutation(weights.n)
+        y, X, links = y[order], X[order], links[order][:, order].sorted_indices()
     np.asarray(y, float).tofile(folder / "y")
     np.asarray(X, float).T.copy().tofile(folder / "X")
     links.indptr.astype(np.int32).tofile(folder / "starts")
@@ -113,51 +168,49 @@ def store_case(case: str, data: Path, folder: Path) -> bool:
     return True
 
 
-def run(task: Task, folder: Path, limit: float) -> dict[str, Any]:
-    tool, options = task
-    if tool != "spatialreg":
-        command = [sys.executable, str(HERE / "benchmark_worker.py"), tool, str(folder), json.dumps(options)]
-    elif shutil.which("Rscript"):
-        command = ["Rscript", str(HERE / "benchmark_spatialreg.R"), str(folder), options]
-    else:
-        return {"failure": "skipped: R is not installed"}
-    try:
-        done = subprocess.run(
-            command, capture_output=True, text=True, timeout=None if tool == "sarscore" else limit
-        )
-    except subprocess.TimeoutExpired:
-        return {"failure": f"stopped after {limit:g} s"}
-    if done.returncode:
-        print(done.stderr[-600:], file=sys.stderr)
-        return {"failure": "skipped: not installed" if "no package called" in done.stderr else "failed"}
-    return json.loads(done.stdout.splitlines()[-1])
+def measured(case: str, folder: Path, arguments: argparse.Namespace) -> Iterator[tuple[str, Figures]]:
+    def wanted(rows: dict[str, Any]) -> dict[str, Any]:
+        kept = [name for name in rows if any(word in name for word in arguments.only)]
+        return {name: rows[name] for name in kept if not any(word in name for word in arguments.skip)}
+
+    if case in FILES:
+        rounds = 9 if case == "columbus" else 3
+        yield from as_processes(
+            wanted(commands(case, arguments.data, folder)), rounds, arguments.limit
+        ).items()
+    elif store_case(case, arguments.data, folder):
+        yield from in_turns(wanted(compared(case)), folder, arguments.limit).items()
+        for name, task in wanted(alone(case)).items():
+            if task[0] == "spatialreg":
+                yield name, in_r(task[1], folder, arguments.limit)
+            else:
+                yield from in_turns({name: task}, folder, arguments.limit).items()
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("--cases", nargs="+", choices=[*SIMULATED, *REAL], default=[*SIMULATED, *REAL])
+    parser.add_argument("--cases", nargs="+", choices=CASES, default=CASES)
     parser.add_argument("--skip", nargs="*", default=[], help="leave out rows whose name holds one of these")
     parser.add_argument("--only", nargs="+", default=[""], help="keep rows whose name holds one of these")
     parser.add_argument(
         "--data", type=Path, default=HERE.parents[1] / "shared" / "data", help="the real data sets"
     )
-    parser.add_argument("--limit", type=float, default=150, help="seconds that a peer gets for all its runs")
+    parser.add_argument(
+        "--limit", type=float, default=150, help="seconds that a peer gets to start, and for each turn"
+    )
     parser.add_argument("--json", type=Path, help="where to keep the measurements")
     parser.add_argument("--plot", type=Path, help="where to draw time against n")
     arguments = parser.parse_args()
-    results: dict[str, dict[str, dict[str, Any]]] = {}
+    results: dict[str, dict[str, Figures]] = {}
     for case in arguments.cases:
         with tempfile.TemporaryDirectory() as folder:
-            if not store_case(case, arguments.data, Path(folder)):
-                continue
-            for name, task in tasks(case).items():
-                wanted = any(word in name for word in arguments.only)
-                if wanted and not any(word in name for word in arguments.skip):
-                    found = results.setdefault(case, {})[name] = run(task, Path(folder), arguments.limit)
-                    shown = found.get("failure") or f"{found.get('seconds', math.nan):.4g} s"
-                    print(f"{case}: {name}: {shown}", file=sys.stderr)
+            for name, found in measured(case, Path(folder), arguments):
+                results.setdefault(case, {})[name] = found
+                print(
+                    f"{case}: {name}: {found.get('failure') or duration(found['seconds'])}", file=sys.stderr
+                )
     if arguments.json:
         arguments.json.write_text(json.dumps(results, indent=1))
     print(render(results))

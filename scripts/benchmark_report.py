@@ -8,6 +8,26 @@ from typing import Any
 POINT, DEFAULT, QMLE = "sarscore, point estimates", "sarscore, default", "sarscore qmle"
 BARE_GM, GM, PRODUCT = "spreg GM_Lag, bare", "spreg GM_Lag, default", "SciPy product"
 MISSING, ABSORBED = "sarscore, 20% of y missing", "sarscore, 50,000 and 100 absorbed levels"
+TABLE, ROBUST_ERRORS = "sarscore, default and its table", "sarscore, default with robust errors"
+ROBUST, WHITE_GM = "sarscore robust", "spreg GM_Lag, bare, White"
+SAC, GS2SLS, COMBO = "sarscore model sac", "sarscore gs2sls", "spreg GM_Combo_Het"
+IMPORT, COMMAND, R_SCRIPT = "importing torch", "sarscore fit", "R script"
+SPREG_SCRIPT, SPARSE_SCRIPT = "spreg script", "spreg script, on a bare sparse matrix"
+PROGRAMS = (IMPORT, COMMAND, SPREG_SCRIPT, SPARSE_SCRIPT, R_SCRIPT)
+COMPARED = [
+    (DEFAULT, BARE_GM),
+    (TABLE, GM),
+    (POINT, BARE_GM),
+    (POINT, "sarscore dense qmle"),
+    (ROBUST, WHITE_GM),
+    (GS2SLS, COMBO),
+    (SAC, COMBO),
+    (QMLE, "spreg ML_Lag, LU"),
+    (PRODUCT, POINT),
+    (PRODUCT, DEFAULT),
+    *((DEFAULT, other) for other in ("spatialreg MC", ROBUST_ERRORS, MISSING, ABSORBED, "sarscore impacts")),
+    *((COMMAND, script) for script in (SPREG_SCRIPT, SPARSE_SCRIPT, R_SCRIPT)),
+]
 Results = dict[str, dict[str, dict[str, Any]]]
 
 
@@ -32,8 +52,8 @@ def grid(results: Results, names: list[str], show: Callable[[dict[str, Any]], st
     ]
 
 
-def ratios(results: Results) -> Iterator[tuple[str, float]]:
-    """What is compared, and the measured ratio."""
+def ratios(results: Results) -> Iterator[tuple[str, dict[str, float]]]:
+    """What is compared, and the measured ratio in each case."""
 
     def seconds(case: str, name: str) -> float:
         return results.get(case, {}).get(name, {}).get("seconds", math.nan)
@@ -42,27 +62,39 @@ def ratios(results: Results) -> Iterator[tuple[str, float]]:
         times = [seconds(case, name) for name in results.get(case, {}) if name.startswith("spatialreg")]
         return min((time for time in times if not math.isnan(time)), default=math.nan)
 
-    for ours, theirs, cases in [
-        (POINT, BARE_GM, ["1e4", "1e5", "1e6"]),
-        (POINT, "sarscore dense qmle", ["1e4"]),
-        (DEFAULT, "spatialreg MC", ["1e4", "1e5"]),
-        (DEFAULT, GM, ["1e4", "1e5", "1e6"]),
-        (DEFAULT, BARE_GM, ["1e4", "1e5", "1e6"]),
-        (QMLE, "spreg ML_Lag, LU", ["elect80"]),
-        ("sarscore impacts", DEFAULT, ["1e6"]),
-    ]:
-        for case in cases:
-            yield f"{theirs} ÷ {ours} ({case})", seconds(case, theirs) / seconds(case, ours)
-    for case in ("house", "1e5", "lattice"):
-        yield f"spatialreg's quickest ÷ {QMLE} ({case})", quickest_in_r(case) / seconds(case, QMLE)
-    yield f"{POINT} ÷ {PRODUCT} (1e6)", seconds("1e6", POINT) / seconds("1e6", PRODUCT)
-    for name in (MISSING, ABSORBED):
-        yield f"{name} ÷ {DEFAULT} (1e6)", seconds("1e6", name) / seconds("1e6", DEFAULT)
-    yield f"{DEFAULT}, 1e7 ÷ 1e6", seconds("1e7", DEFAULT) / seconds("1e6", DEFAULT)
-    yield f"{PRODUCT}, 1e7 ÷ 1e6", seconds("1e7", PRODUCT) / seconds("1e6", PRODUCT)
+    for ours, theirs in COMPARED:
+        yield f"{theirs} ÷ {ours}", {case: seconds(case, theirs) / seconds(case, ours) for case in results}
+    yield (
+        f"spatialreg's quickest ÷ {QMLE}",
+        {case: quickest_in_r(case) / seconds(case, QMLE) for case in results},
+    )
 
 
 def render(results: Results) -> str:
+    files = {case: rows for case, rows in results.items() if set(rows) <= set(PROGRAMS)}
+    fits = {case: rows for case, rows in results.items() if case not in files}
+    sections = {"Ratios of times": ratio_table(fits), **fit_tables(fits)} if fits else {}
+    if files:
+        times = markdown(["", *files], grid(files, list(PROGRAMS), lambda m: duration(m["seconds"])))
+        sections["From two CSV files to a printed table"] = f"{times}\n\n{ratio_table(files)}"
+    return "\n\n".join(f"### {title}\n\n{table}" for title, table in sections.items())
+
+
+def ratio_table(results: Results) -> str:
+    rows = [
+        [
+            what,
+            *(
+                "" if math.isnan(x) else f"{x:,.{2 if x < 10 else 1 if x < 100 else 0}f}"
+                for x in found.values()
+            ),
+        ]
+        for what, found in ratios(results)
+    ]
+    return markdown(["", *results], [row for row in rows if any(row[1:])])
+
+
+def fit_tables(results: Results) -> dict[str, str]:
     names = list(dict.fromkeys(name for case in results.values() for name in case))
     at_scale = [
         name
@@ -78,10 +110,6 @@ def render(results: Results) -> str:
         results, [name for name in builders if name in names], lambda m: duration(m["weights_seconds"])
     )
     sections = {
-        "Ratios of times": markdown(
-            ["", "ratio"],
-            [[what, f"{x:,.{1 if x < 100 else 0}f}"] for what, x in ratios(results) if not math.isnan(x)],
-        ),
         "Time": markdown(
             header,
             grid(results, names, lambda m: duration(m["seconds"]))
@@ -101,7 +129,7 @@ def render(results: Results) -> str:
                 for name, m in cells.items()
             ],
         )
-    return "\n\n".join(f"### {title}\n\n{table}" for title, table in sections.items())
+    return sections
 
 
 def draw_scaling(results: Results, path: Path) -> None:

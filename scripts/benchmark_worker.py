@@ -1,21 +1,21 @@
-"""Time one tool on one stored data set, in a process of its own. benchmark.py runs this."""
+"""Time one tool on one stored data set, in a process of its own, a turn for each line of input."""
 
 import contextlib
-import io
 import json
+import os
 import resource
 import statistics
 import sys
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-SECONDS_TO_REPEAT = 4.0
+SECONDS_A_TURN, SECONDS_IN_ALL = 0.4, 8.0
 Build, Run = Callable[[], Any], Callable[[Any], float]
 
 
@@ -50,7 +50,15 @@ def sarscore_task(
 
     if options.pop("impacts", False):
         return lambda: fit(sarscore.Weights(links)), lambda result: result.impacts().total.iloc[0]
-    return lambda: sarscore.Weights(links), lambda weights: fitted_of(fit(weights)).record.estimates[0]
+    with_table = options.pop("table", False)
+
+    def run(weights: sarscore.Weights) -> float:
+        result = fit(weights)
+        if with_table:
+            str(result.summary())
+        return result.params.to_numpy()[0]
+
+    return lambda: sarscore.Weights(links), run
 
 
 def spreg_task(
@@ -67,7 +75,7 @@ def spreg_task(
         _ = weights.sparse
         return weights
 
-    return build, lambda weights: model(y[:, None], slopes, w=weights, **options).betas[-1, 0]
+    return build, lambda weights: model(y[:, None], slopes, w=weights, **options).betas[X.shape[1], 0]
 
 
 def scipy_task(
@@ -93,26 +101,31 @@ def timed(function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
     return function(*arguments), time.perf_counter() - start
 
 
-def measure(tool: str, folder: Path, options: dict[str, Any]) -> dict[str, float]:
-    """The median after a warm-up. A first run of over 20 seconds stands alone."""
+def serve(tool: str, folder: Path, options: dict[str, Any]) -> Iterator[dict[str, float]]:
+    """The figures so far: after a warm-up, and after each turn. A first run of over 20 s stands alone."""
     build, run = {"sarscore": sarscore_task, "spreg": spreg_task, "scipy": scipy_task}[tool](
         *read_case(folder), options
     )
     weights, building = timed(build)
     estimate, first = timed(run, weights)
     runs: list[float] = []
-    while first < 20 and (len(runs) < 3 or (sum(runs) < SECONDS_TO_REPEAT and len(runs) < 1000)):
-        runs.append(timed(run, weights)[1])
-    return {
-        "seconds": statistics.median(runs or [first]),
-        "weights_seconds": building,
-        "megabytes": peak_megabytes(),
-        "estimate": float(estimate),
-    }
+    while True:
+        yield {
+            "seconds": statistics.median(runs or [first]),
+            "weights_seconds": building,
+            "megabytes": peak_megabytes(),
+            "estimate": float(estimate),
+        }
+        end = time.perf_counter() + SECONDS_A_TURN
+        while first < 20 and time.perf_counter() < end and (len(runs) < 3 or sum(runs) < SECONDS_IN_ALL):
+            runs.append(timed(run, weights)[1])
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    with contextlib.redirect_stdout(io.StringIO()):
-        measured = measure(sys.argv[1], Path(sys.argv[2]), json.loads(sys.argv[3]))
-    print(json.dumps(measured))
+    reports = sys.stdout
+    with Path(os.devnull).open("w") as nowhere, contextlib.redirect_stdout(nowhere):
+        for figures in serve(sys.argv[1], Path(sys.argv[2]), json.loads(sys.argv[3])):
+            print(json.dumps(figures), file=reports, flush=True)
+            if not sys.stdin.readline():
+                break

@@ -1,12 +1,16 @@
 """The command line: `sarscore COMMAND` runs `main(argv)` of the module with that name."""
 
 import difflib
+import gc
 import sys
 from collections.abc import Sequence
 from importlib import import_module
 
 from sarscore.cli.console import complain, emit, explain
 from sarscore.io.version import __version__
+
+# Importing torch and pandas makes about half a million objects, and no garbage worth the search.
+_OBJECTS_BETWEEN_COLLECTIONS = 1_000_000
 
 _COMMANDS = {
     "fit": "fit a model to a table and a weights matrix",
@@ -34,8 +38,17 @@ examples:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run one command and return the process's exit status."""
-    arguments = list(sys.argv[1:] if argv is None else argv)
+    """Run one command and return the process's exit status. With no `argv`, it is all the process does."""
+    if argv is not None:
+        return _run(list(argv))
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    try:
+        return _run(sys.argv[1:])
+    finally:
+        gc.freeze()  # or leaving would search all of torch for cycles, several times
+
+
+def _run(arguments: list[str]) -> int:
     if arguments[:1] in (["-m"], ["--multirun"]):
         arguments = [*arguments[1:], "--multirun"]
     if not arguments or arguments[0] in ("-h", "--help", "help"):

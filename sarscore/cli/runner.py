@@ -44,6 +44,8 @@ from sarscore.io.progress import show_progress
 
 Task = Callable[[DictConfig], str | None]
 
+_LOG_STREAMS = [f"hydra.{logs}.handlers.console.stream" for logs in ("hydra_logging", "job_logging")]
+_CHANGING_HYDRA = ("hydra", "launcher", "experiment")
 _RAY_ADDRESS = "hydra.launcher.ray.init.address"
 
 _log = logging.getLogger("sarscore")
@@ -102,7 +104,7 @@ def run_task(
             with _reworded(hydra, args):
                 if _answered_question(hydra, parser, args):
                     return 0
-                jobs = _launch(hydra, task, args, resumes, stack)
+                jobs = _launch(hydra, task, config_name, args, resumes, stack)
     except launching.Terminated as signal:
         complain("terminated.")
         return signal.status
@@ -182,8 +184,17 @@ def _reworded(hydra: Hydra, args: argparse.Namespace) -> Iterator[None]:
 
 
 def _launch(
-    hydra: Hydra, task: Task, args: argparse.Namespace, resumes: Collection[str], stack: ExitStack
+    hydra: Hydra,
+    task: Task,
+    command: str,
+    args: argparse.Namespace,
+    resumes: Collection[str],
+    stack: ExitStack,
 ) -> list[Job]:
+    if _is_one_packaged_run(args, command) and "run" not in resumes:
+        # Composing a config takes longer than a small fit, and all that the first would tell is known.
+        overrides = [*(f"{key}=ext://sys.stderr" for key in _LOG_STREAMS), *args.overrides]
+        return [hydra.run(args.config_name, partial(_run_job, task, None), overrides).return_value]
     config = hydra.compose_config(args.config_name, args.overrides, RunMode.MULTIRUN)
     for message in unread_configs(hydra.config_loader, config):
         say(f"WARNING: {message}")
@@ -192,8 +203,8 @@ def _launch(
     if mode == "sweep":
         overrides += [*separate_jobs(hydra.config_loader, config), "hydra.mode=MULTIRUN"]
     if mode in resumes:
-        command = [config.hydra.job.name, args.config_name, str(args.config_dir), *args.overrides]
-        overrides += stack.enter_context(resumed_folder(config, mode, command))
+        words = [config.hydra.job.name, args.config_name, str(args.config_dir), *args.overrides]
+        overrides += stack.enter_context(resumed_folder(config, mode, words))
     if mode == "run":
         return [hydra.run(args.config_name, partial(_run_job, task, None), overrides).return_value]
 
@@ -210,10 +221,17 @@ def _launch(
     return [ended.return_value for batch in batches or [] for ended in batch]
 
 
+def _is_one_packaged_run(args: argparse.Namespace, command: str) -> bool:
+    """No sweep, no config of the user's, and no change to Hydra's own."""
+    if args.multirun or args.config_dir is not None or args.config_name != command:
+        return False
+    return not any(item.lstrip("+~").startswith(_CHANGING_HYDRA) for item in args.overrides)
+
+
 def _log_overrides(config: DictConfig) -> list[str]:
     """Overrides that move Hydra's console logs from stdout to stderr, in every process of a sweep."""
-    keys = [f"hydra.{logs}.handlers.console.stream" for logs in ("hydra_logging", "job_logging")]
-    return [f"{key}=ext://sys.stderr" for key in keys if OmegaConf.select(config, key) == "ext://sys.stdout"]
+    on_stdout = [key for key in _LOG_STREAMS if OmegaConf.select(config, key) == "ext://sys.stdout"]
+    return [f"{key}=ext://sys.stderr" for key in on_stdout]
 
 
 def _run_job(task: Task, command_process: int | None, config: DictConfig) -> Job:

@@ -18,6 +18,7 @@ from sarscore.errors import SarscoreError, warn
 
 Settings = dict[str, Any]
 
+_SAFE_LOADER = yaml.CSafeLoader if yaml.__with_libyaml__ else yaml.SafeLoader
 _FORMATS = {"tex": "latex", "md": "markdown", "txt": "text", "plain": "text", "htm": "html"}
 # What other tools, and sarscore's own tables, call a key.
 _SPELLINGS = {
@@ -56,7 +57,7 @@ def schema_of(config: str) -> Schema:
 
 
 def _packaged(config: str) -> Settings:
-    return yaml.safe_load(files("sarscore.conf").joinpath(f"{config}.yaml").read_text("utf-8"))
+    return yaml.load(files("sarscore.conf").joinpath(f"{config}.yaml").read_text("utf-8"), _SAFE_LOADER)
 
 
 def plain(config: DictConfig, command: str, groups: Settings | None = None) -> Settings:

@@ -46,7 +46,7 @@ class ArrayArguments:
             return values
 
         index, given = shared_index(given), dict(given)
-        keys = {
+        keys: dict[str, Any] = {
             role: sized(_vector(given.pop(role), role), role).array
             for role in ("id", "time")
             if role in given

@@ -78,6 +78,8 @@ class ShardedMatrix(SparseMatrix):
         out: Tensor | None = None,
     ) -> Tensor:
         """A few columns at a time, since the fetched rows can outnumber a process's own several times."""
+        if add is not None and add is out:
+            return add.add_(self.product(block, transposed, scale))
         out = empty_like(block) if out is None else out
         width = max(_FEWEST_COLUMNS, _FETCHED_VALUES // self.n)
         for start in range(0, block.shape[1], width):

@@ -34,7 +34,7 @@ from sarscore.linalg.blocks import (
     for_products,
     mix_columns,
 )
-from sarscore.linalg.rows import cross, sums_by_group
+from sarscore.linalg.rows import column_sums, cross, sums_by_group
 from sarscore.linear_quadratic.probes import ErrorMoments
 from sarscore.linear_quadratic.sampling import ProbeSums
 
@@ -58,7 +58,7 @@ def improved_covariance(point: Point, cov: str, traces: str, seed: int) -> Covar
 
 
 class _Sums(ProbeSums):
-    """`_columns` holds the sums for diag N, then l, a column of ones, c, and the regressors' basis."""
+    """`_columns` holds l, the sums for diag N, and the regressors' basis. c is in the middle at first."""
 
     widest_block = 128
 
@@ -68,30 +68,32 @@ class _Sums(ProbeSums):
         self._filter, self._d, self._p, self._n = A, d, point.p, point.n
         self._shares = shifts.log_trace_slopes(point.spatial.tolist())
         dtype, self._accuracy = (torch.float64, 1e-10) if exact else (A.probe_dtype, PROBE_ACCURACY)
-        self._columns = empty_block(len(point.errors), 3 * d + 1 + point.p, dtype, point.errors.device)
-        self._columns[:, 2 * d] = 1
-        expected = point.expected_jacobian(1e-10 if exact else 1e-3, self._columns[:, 2 * d + 1 :])
+        self._columns = empty_block(len(point.errors), 2 * d + point.p, dtype, point.errors.device)
+        expected = point.expected_jacobian(1e-10 if exact else 1e-3, self._columns[:, d:])
+        self._overlaps = _small(cross(expected[:, d:], expected[:, :d]))
         filtered = A.apply(for_products(expected), True)
-        gram = cross(filtered, filtered).double().cpu().numpy()
+        gram = _small(cross(filtered, filtered))
         mixing = np.concatenate([np.eye(d), -_inverse(gram[d:, d:]) @ gram[d:, :d]])
         residuals = mix_columns(filtered, torch.from_numpy(mixing).to(filtered))
         del filtered
-        self._linear_hessian = cross(residuals, residuals).double().cpu().numpy()
-        self._columns[:, d : 2 * d] = A.apply(residuals)
+        self._linear_hessian = _small(cross(residuals, residuals))
+        self._columns[:, :d] = A.apply(residuals)
         self._pairs = list(itertools.combinations_with_replacement(range(d), 2))
         super().__init__(point.errors, dtype, seed)
 
     def _restart(self, exact: bool) -> None:
         super()._restart(exact)
-        self._columns[:, : self._d] = 0
+        self._columns[:, self._d : 2 * self._d].zero_()
 
     def _gather(self, block: Tensor, groups: int) -> None:
         """Keeps each pair's products for P, H and N, and then z'G_j z."""
         A, d = self._filter, self._d
-        scratch = empty_like(block)
+
+        def times(left: Tensor, right: Tensor) -> Tensor:
+            return torch.mul(left, right, out=empty_like(block))
 
         def dots(left: Tensor, right: Tensor) -> Tensor:
-            return sums_by_group(torch.mul(left, right, out=scratch), groups)
+            return sums_by_group(times(left, right), groups)
 
         def pairs(images: list[Tensor]) -> list[Tensor]:
             return [dots(images[j], images[k]) for j, k in self._pairs]
@@ -109,8 +111,8 @@ class _Sums(ProbeSums):
         images = [A.apply(image) for image in images]
         products += pairs(images)
         for j, image in enumerate(images):
-            total = self._columns[:, j]
-            add_row_sums(total, converted(torch.mul(block, image, out=scratch), total.dtype))
+            total = self._columns[:, d + j]
+            add_row_sums(total, converted(times(block, image), total.dtype))
         self._keep(torch.stack(products + of_G, 2).double())
 
     def covariances(self, errors: ErrorMoments) -> np.ndarray:
@@ -119,8 +121,11 @@ class _Sums(ProbeSums):
         skewness, kurtosis = float(errors.skewness), float(errors.kurtosis)
         traces = self._leave_out(torch.cat(self._products)).cpu().numpy()
         of_P, of_H, of_N = self._symmetric(traces[:, :-d].reshape(len(traces), 3, -1).swapaxes(0, 1))
-        gram = cross(self._columns[:, : 3 * d + 1], self._columns).double().cpu().numpy()
-        diagonal, linear, ones, basis = slice(d), slice(d, 2 * d), 2 * d, slice(3 * d + 1, None)
+        gram, totals = (
+            _small(cross(self._columns[:, : 2 * d], self._columns)),
+            _small(column_sums(self._columns)),
+        )
+        linear, diagonal, basis = slice(d), slice(d, 2 * d), slice(2 * d, None)
         squares = gram[diagonal, diagonal]
         if not self.exact:  # a probe paired with itself would bias the product of two diagonals
             squares = (squares - count * of_N[0]) / (count * (count - 1))
@@ -129,15 +134,15 @@ class _Sums(ProbeSums):
         # The scores of θ, of β and of σ², with the last two divided by their information.
         scores = np.zeros((len(traces), d + self._p + 1, d + self._p + 1))
         scores[:, :d, d:-1] = gram[diagonal, basis] * (skewness / count / n)
-        scores[:, :d, -1] = gram[linear, ones] * (-skewness / n)
-        scores[:, d:-1, -1] = gram[ones, basis] * (-skewness / n**2)
+        scores[:, :d, -1] = totals[linear] * (-skewness / n)
+        scores[:, d:-1, -1] = totals[basis] * (-skewness / n**2)
         scores += scores.mT
         scores[:, :d, :d] = of_N + of_P + (gram[linear, linear] + kurtosis * squares + mixed + mixed.T)
         scores[:, d:, d:] += np.diag([1 / n] * self._p + [(2 + kurtosis) / n])
 
         influence = np.zeros_like(scores) + np.eye(scores.shape[1])
         influence[:, :d, :d] = spatial = _inverse(self._linear_hessian + of_H)
-        influence[:, d:-1, :d] = gram[ones + 1 :, basis].T @ spatial / -n
+        influence[:, d:-1, :d] = self._overlaps @ spatial / -n
         influence[:, -1:, :d] = traces[:, None, -d:] @ spatial * (2 / n)
         return influence @ scores @ influence.mT
 
@@ -148,6 +153,10 @@ class _Sums(ProbeSums):
         )
         matrices[..., first, second] = matrices[..., second, first] = pairs
         return matrices
+
+
+def _small(sums: Tensor) -> np.ndarray:
+    return sums.cpu().numpy().astype(np.float64)
 
 
 def _inverse(matrices: np.ndarray) -> np.ndarray:

@@ -3,8 +3,8 @@
 from collections.abc import Callable, Iterator
 
 import numpy as np
+import scipy
 import torch
-from scipy.fft import dct
 from torch import Tensor
 
 from sarscore.linalg.blocks import DENSE_LIMIT
@@ -76,7 +76,7 @@ class Symmetric:
         count = 32
         while count <= _MOST_NODES:
             values = _finite(function, self._nodes(count))
-            coefficients = dct(values) / count
+            coefficients = scipy.fft.dct(values) / count
             coefficients[0] /= 2
             sizes = np.abs(coefficients)
             tails = np.where(sizes > 1e-15 * np.abs(values).max(), sizes, 0)[::-1].cumsum()[::-1]
@@ -108,7 +108,7 @@ class Symmetric:
         return np.array(moments)
 
     def _measure(self, moments: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return self._nodes(len(moments)), dct(moments, type=3, axis=0) / len(moments)
+        return self._nodes(len(moments)), scipy.fft.dct(moments, type=3, axis=0) / len(moments)
 
 
 def _finite(function: Function, points: np.ndarray) -> np.ndarray:

@@ -6,8 +6,6 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.sparse as sp
 import torch
-from scipy.sparse.csgraph import reverse_cuthill_mckee
-from scipy.sparse.linalg import splu
 
 from sarscore.errors import SarscoreError
 from sarscore.linalg.sparse import SparseMatrix
@@ -85,7 +83,7 @@ class LULogDeterminant(LogDeterminant):
     def _pivots(self, theta: np.ndarray) -> np.ndarray:
         ordering = "NATURAL" if self._ordered else "MMD_AT_PLUS_A"
         try:
-            factors = splu(
+            factors = sp.linalg.splu(
                 _shifted(self._matrices, theta).T,
                 permc_spec=ordering,
                 diag_pivot_thresh=1e-3,
@@ -114,7 +112,7 @@ def separator_size(matrices: Sequence[SparseMatrix]) -> int:
     """
     pattern = sum(abs(matrix.to_scipy(transposed)) for matrix in matrices for transposed in (False, True))
     pattern = sp.csr_array(pattern)
-    position = np.argsort(reverse_cuthill_mckee(pattern, symmetric_mode=True))
+    position = np.argsort(sp.csgraph.reverse_cuthill_mckee(pattern, symmetric_mode=True))
     linked = np.flatnonzero(np.diff(pattern.indptr))
     earliest = np.minimum.reduceat(position[pattern.indices], pattern.indptr[linked])
     # A unit is on the front from its earliest neighbour's position until its own.

@@ -146,6 +146,14 @@ class SparseMatrix:
         matrix, transpose = self._sides
         return SparseMatrix(refilled(matrix, fixed), refilled(transpose, fixed[self.transposed_order]))
 
+    def padded(self, n: int) -> "SparseMatrix":
+        """The same links, shared and not copied, followed by units that have none."""
+        matrix, transpose = (
+            sp.csr_array((side.data, side.indices, np.pad(side.indptr, (0, n - self.n), "edge")), (n, n))
+            for side in self._sides
+        )
+        return SparseMatrix(matrix, transpose)
+
     def rows(self, index: Tensor, transposed: bool = False) -> tuple[Tensor, Tensor, Tensor]:
         """The entries of some rows: (position in `index`, column, value)."""
         side, wanted = self._sides[transposed], index.cpu()
@@ -168,7 +176,7 @@ class SparseMatrix:
         add: Tensor | None = None,
         out: Tensor | None = None,
     ) -> Tensor:
-        """add + scale · (matrix or transpose) @ block, for an (n, k) block."""
+        """add + scale · (matrix or transpose) @ block, for an (n, k) block. `out` may be `add`."""
         if is_differentiated(block) or (add is not None and is_differentiated(add)):
             return traced_product(self, None, block, transposed, scale, add)
         return _multiply(self._cast(transposed, block.dtype, block.device), block, scale, add, out)
@@ -201,6 +209,8 @@ def _multiply(csr: Tensor, block: Tensor, scale: float, add: Tensor | None, out:
     out = empty_like(block) if out is None else out
     by_rows = not stored_by_columns(block)
     if not by_rows and not multiplies_by_columns(len(block), block.shape[1], block.dtype):
+        if add is out:
+            return out.add_(_multiply(csr, block, scale, None, None))
         for panel, target in panels(block, out):
             target.copy_(_multiply(csr, panel, scale, None, None))
         return out if add is None else out.add_(add)

@@ -5,10 +5,8 @@ heavier one way. So an eigenvalue is believed only if it is well conditioned.
 """
 
 import numpy as np
-import scipy.linalg
+import scipy
 import scipy.sparse as sp
-from scipy.sparse.csgraph import connected_components, dijkstra, reverse_cuthill_mckee
-from scipy.sparse.linalg import ArpackError, SuperLU, eigs, eigsh, splu
 
 from sarscore.errors import warn
 
@@ -66,9 +64,11 @@ def lowest_real_eigenvalue(matrix: sp.csr_array) -> float | None:
         options = {"v0": np.random.default_rng(0).normal(size=n), "tol": tolerance, "maxiter": 3 * restarts}
         try:
             if similar is not None:
-                return min(float(eigsh(similar, 1, which="SA", **options)[0][0]) * (1 + tolerance), 0.0)
-            values = eigs(matrix, 12, which="SR", ncv=40, return_eigenvectors=False, **options)
-        except ArpackError:
+                return min(
+                    float(sp.linalg.eigsh(similar, 1, which="SA", **options)[0][0]) * (1 + tolerance), 0.0
+                )
+            values = sp.linalg.eigs(matrix, 12, which="SR", ncv=40, return_eigenvectors=False, **options)
+        except sp.linalg.ArpackError:
             continue
         # If the leftmost eigenvalues are all complex, any real one lies to the right of them.
         return min(float(_real_among(values).min(initial=values.real.max())) * (1 + tolerance), 0.0)
@@ -85,7 +85,7 @@ def _without_acyclic_links(matrix: sp.csr_array) -> sp.csr_array:
     if not matrix.data.all():
         matrix = matrix.copy()
         matrix.eliminate_zeros()
-    count, component = connected_components(matrix, connection="strong")
+    count, component = sp.csgraph.connected_components(matrix, connection="strong")
     if count == 1:
         return matrix
     links = matrix.tocoo()
@@ -104,7 +104,7 @@ def _rows(matrix: sp.csr_array) -> np.ndarray:
 
 
 def _first_of_each_component(matrix: sp.csr_array) -> np.ndarray:
-    return np.unique(connected_components(matrix, directed=False)[1], return_index=True)[1]
+    return np.unique(sp.csgraph.connected_components(matrix, directed=False)[1], return_index=True)[1]
 
 
 def _symmetrised(matrix: sp.csr_array) -> sp.csr_array | None:
@@ -136,7 +136,9 @@ def symmetric_form(matrix: sp.csr_array, transpose: sp.csr_array) -> tuple[sp.cs
 def _along_a_forest(matrix: sp.csr_array, rows: np.ndarray, steps: np.ndarray) -> np.ndarray:
     """The sum of the links' steps from each unit to the root of a spanning tree."""
     roots = _first_of_each_component(matrix)
-    parent = dijkstra(abs(matrix), indices=roots, unweighted=True, min_only=True, return_predecessors=True)[1]
+    parent = sp.csgraph.dijkstra(
+        abs(matrix), indices=roots, unweighted=True, min_only=True, return_predecessors=True
+    )[1]
     parent[roots] = roots
     height, upwards = np.zeros(len(parent)), parent[rows] == matrix.indices
     height[rows[upwards]] = steps[upwards]
@@ -158,13 +160,13 @@ def _dominant(
     start = 1 + 0.01 * np.random.default_rng(0).random(n)
     which = "LR" if matrix.data.min() >= 0 else "LM"
     try:
-        (value,), right = eigs(matrix, 1, which=which, v0=start, tol=tolerance, maxiter=restarts)
+        (value,), right = sp.linalg.eigs(matrix, 1, which=which, v0=start, tol=tolerance, maxiter=restarts)
         if not symmetric:
-            left = eigs(matrix.T, 1, which=which, v0=start, tol=tolerance, maxiter=restarts)[1]
+            left = sp.linalg.eigs(matrix.T, 1, which=which, v0=start, tol=tolerance, maxiter=restarts)[1]
             is_perron = which == "LM" or abs(value.imag) <= tolerance * abs(value)
             if not is_perron or max(abs(np.vdot(left, right)), abs((left * right).sum())) < least_cosine:
                 return None
-    except ArpackError:
+    except sp.linalg.ArpackError:
         return None
     return float(abs(value))
 
@@ -172,13 +174,15 @@ def _dominant(
 def _is_thin(matrix: sp.csr_array) -> bool:
     """Whether elimination is cheap, as it is for chains, cycles and modest lattices."""
     both = sp.csr_array(abs(matrix) + abs(matrix.T))
-    rank = np.argsort(reverse_cuthill_mckee(both, symmetric_mode=True))
+    rank = np.argsort(sp.csgraph.reverse_cuthill_mckee(both, symmetric_mode=True))
     widths = np.maximum(rank - np.minimum.reduceat(rank[both.indices], both.indptr[:-1]), 0)
     return bool(np.square(widths, dtype=np.float64).sum() <= _FACTORING_LIMIT)
 
 
-def _eliminated(matrix: sp.csr_array) -> SuperLU:
-    return splu(matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+def _eliminated(matrix: sp.csr_array) -> "sp.linalg.SuperLU":
+    return sp.linalg.splu(
+        matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}
+    )
 
 
 def _balanced(matrix: sp.csr_array) -> sp.csr_array:

@@ -37,7 +37,7 @@ class Filter(ABC):
         return self.apply(block, transposed), [self.derivative(j, block, transposed) for j in range(count)]
 
     def transposed_sum(self, j: int, first: Tensor, second: Tensor) -> Tensor:
-        """A_j' @ first + A' @ second."""
+        """A_j' @ first + A' @ second, which may overwrite `second`."""
         return added(self.derivative(j, first, True), self.apply(second, True))
 
     def ratios(
@@ -108,7 +108,8 @@ class ShiftFilter(Filter):
     def transposed_sum(self, j: int, first: Tensor, second: Tensor) -> Tensor:
         if len(self._lags) > 1:
             return super().transposed_sum(j, first, second)
-        return self._lags[0].product(added(first, second, self._coefficients[0]), True, -1.0, add=second)
+        both = added(first, second, self._coefficients[0])
+        return self._lags[0].product(both, True, -1.0, add=second, out=second)
 
     def ratios(
         self, block: Tensor, count: int, accuracy: float, by_derivatives: list[Tensor] | None = None

@@ -6,8 +6,8 @@ from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
+import scipy.sparse as sp
 import torch
-from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 from torch import Tensor
 
 from sarscore.data.dataset import Dataset
@@ -74,12 +74,15 @@ class DynamicProblem(Problem):
             return image - lag.centred * image.mean()
 
         operator, start = (
-            LinearOperator((n, n), product, dtype=float),
+            sp.linalg.LinearOperator((n, n), product, dtype=float),
             np.random.default_rng(0).normal(size=n),
         )
         try:
-            ends = [eigs(operator, 1, which=end, v0=start, tol=1e-3, maxiter=50)[0] for end in ("SR", "LR")]
-        except ArpackError:
+            ends = [
+                sp.linalg.eigs(operator, 1, which=end, v0=start, tol=1e-3, maxiter=50)[0]
+                for end in ("SR", "LR")
+            ]
+        except sp.linalg.ArpackError:
             return np.array([-1, 1]) * lag.spectral_radius
         return np.concatenate(ends)
 

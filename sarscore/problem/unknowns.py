@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 import scipy.sparse as sp
-from scipy.sparse.csgraph import connected_components
 
 from sarscore.data.dataset import Dataset, Groups
 from sarscore.weights.operator import Operator
@@ -83,5 +82,7 @@ def islands(first: AbsorbedFactor, second: AbsorbedFactor) -> int:
     """The number of sets of levels that share no row with the others."""
     used, size = first.codes >= 0, len(first.levels) + len(second.levels)
     ends = first.codes[used], len(first.levels) + second.codes[used]
-    count, _ = connected_components(sp.coo_array((np.ones(used.sum()), ends), (size, size)), directed=False)
+    count, _ = sp.csgraph.connected_components(
+        sp.coo_array((np.ones(used.sum()), ends), (size, size)), directed=False
+    )
     return count - int((first.sizes == 0).sum() + (second.sizes == 0).sum())

@@ -5,9 +5,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import scipy
 import scipy.sparse as sp
-from scipy.sparse.csgraph import connected_components
-from scipy.spatial import KDTree
 
 from sarscore.errors import SarscoreError, check_choice, counted, import_extra, some
 from sarscore.io.links import Links, check_size
@@ -120,10 +119,10 @@ def _merged(vertices: np.ndarray, tolerance: float) -> np.ndarray:
     chosen = np.flatnonzero(doubtful)
     if not len(chosen):
         return np.arange(len(vertices))
-    tree = KDTree(np.column_stack([vertices.real[chosen], vertices.imag[chosen]]))
+    tree = scipy.spatial.KDTree(np.column_stack([vertices.real[chosen], vertices.imag[chosen]]))
     pairs = chosen[tree.query_pairs(tolerance, output_type="ndarray")]
     near = sp.coo_array((np.ones(len(pairs), bool), tuple(pairs.T)), shape=(len(vertices),) * 2)
-    return connected_components(near, directed=False)[1].astype(np.int64)
+    return sp.csgraph.connected_components(near, directed=False)[1].astype(np.int64)
 
 
 def _unlinked_within(shapely: Any, shapes: np.ndarray, linked: sp.csr_array, gap: float) -> np.ndarray:

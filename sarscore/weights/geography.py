@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.spatial import KDTree
+import scipy
 
 from sarscore.errors import SarscoreError, counted, some
 from sarscore.io.cells import is_number, tidy_text
@@ -64,7 +64,7 @@ def nearest(
     # Building the tree in the order of the ids makes ties fall the same way whatever the rows' order.
     order = np.arange(n) if places.ids is None else sort_order(places.ids)
     points = places.points[order]
-    tree = KDTree(points)
+    tree = scipy.spatial.KDTree(points)
     nearby = tree.indices  # queries in the tree's own order stay in cache
     distances, found = tree.query(points[nearby], min(k + 2, n))
     # Among coincident points, a unit need not be its own first match.
@@ -97,9 +97,9 @@ def within(
         radius = (
             2 * EARTH_RADIUS_KM * np.sin(min(threshold / (2 * EARTH_RADIUS_KM), np.pi / 2)) * (1 + _ROUNDING)
         )
-    tree = KDTree(places.points)
+    tree = scipy.spatial.KDTree(places.points)
     # Evenly spaced leaves of the tree estimate the number of links before any is stored.
-    sample = KDTree(places.points[tree.indices[:: max(n // 1000, 1)]])
+    sample = scipy.spatial.KDTree(places.points[tree.indices[:: max(n // 1000, 1)]])
     check_size(n, sample.count_neighbors(tree, radius) / sample.n * n - n, f"A band of {threshold:g}")
     pairs = tree.query_pairs(radius, output_type="ndarray")
     if not len(pairs):

@@ -38,7 +38,7 @@ class Operator:
         add: Tensor | None = None,
         out: Tensor | None = None,
     ) -> Tensor:
-        """add + scale · W @ block."""
+        """add + scale · W @ block. `out` may be `add`."""
         return self.sparse.product(block, transposed, scale, add, out)
 
     def squared_product(self, block: Tensor, transposed: bool = False) -> Tensor:

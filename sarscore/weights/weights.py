@@ -294,14 +294,19 @@ def select(weights: Weights, positions: np.ndarray, ids: pd.Index | None) -> Wei
 
     Normalising only scales rows, so the raw weights are not needed to do it again.
     """
-    if len(positions) == weights.n and (positions == np.arange(weights.n)).all():
+    in_order = len(positions) >= weights.n and (positions[: weights.n] == np.arange(weights.n)).all()
+    if in_order and len(positions) == weights.n:
         selected = weights if ids is weights.ids else copy.copy(weights)
         selected.ids = ids
         return selected
-    matrix = submatrix(operator_of(weights).sparse.to_scipy(), positions)
+    sparse, origin = operator_of(weights).sparse.frozen(), replace(origin_of(weights), complete=True)
+    if in_order and (positions[weights.n :] < 0).all():
+        return _assembled(
+            _operator_on(sparse.padded(len(positions)), weights.normalize), ids, weights.normalize, origin
+        )
+    matrix = submatrix(sparse.to_scipy(), positions)
     if matrix.nnz < weights.nnz:
         _normalise(matrix, weights.normalize)
-    origin = replace(origin_of(weights), complete=True)
     return _assembled(_operator_for(matrix, weights.normalize), ids, weights.normalize, origin)
 
 
