@@ -83,7 +83,7 @@ R_METHODS = {
 }
 
 
-def compared(case: str) -> dict[str, Task]:
+def tasks(case: str) -> dict[str, Task]:
     """The tasks that take turns."""
     chosen: dict[str, Task] = {POINT: ("sarscore", {"cov": None}), DEFAULT: ("sarscore", {})}
     if case in ("1e6", "1e7"):
@@ -179,7 +179,7 @@ def measured(case: str, folder: Path, arguments: argparse.Namespace) -> Iterator
             wanted(commands(case, arguments.data, folder)), rounds, arguments.limit
         ).items()
     elif store_case(case, arguments.data, folder):
-        yield from in_turns(wanted(compared(case)), folder, arguments.limit).items()
+        yield from in_turns(wanted(tasks(case)), folder, arguments.limit).items()
         for name, task in wanted(alone(case)).items():
             if task[0] == "spatialreg":
                 yield name, in_r(task[1], folder, arguments.limit)
