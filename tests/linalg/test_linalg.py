@@ -140,3 +140,12 @@ def test_memory_is_reused_only_once_every_view_of_it_is_gone():
     assert second.data_ptr() != address and (view == 7).all()
     del view
     assert block().data_ptr() == address
+
+
+@given(k=st.integers(1, 12), by_columns=st.booleans())
+def test_a_product_may_add_to_its_own_output(k, by_columns):
+    matrix, random = dense.network(50), np.random.default_rng(k)
+    block, start = (np.array(random.random((50, k)), order="F" if by_columns else "C") for _ in range(2))
+    expected, total = start + 2 * matrix @ block, torch.from_numpy(start)
+    sparse(matrix).product(torch.from_numpy(block), scale=2, add=total, out=total)
+    np.testing.assert_allclose(total, expected)
