@@ -41,11 +41,15 @@ def estimate(problem: Problem, settings: Settings) -> Estimate:
         better = solve_from(Point(problem, found.spatial, found.beta), matrices)
         found = better if problem.is_interior(better.spatial) else found
     found = solve_from(Point(problem, found.spatial, found.beta), matrices)
+    return with_cautions(problem, found, "2sls" if len(problem.lags_of_y) == len(found.spatial) else "gs2sls")
+
+
+def with_cautions(problem: Problem, found: Estimate, linear_estimator: str) -> Estimate:
     if not found.converged:
         caution(
             "The fit did not converge: nothing solves the robust moment equations, and the values shown "
             "only come closest.",
-            "2sls" if len(problem.lags_of_y) == len(found.spatial) else "gs2sls",
+            linear_estimator,
             "qmle",
         )
     warn_if_unstable(problem, found.spatial)
@@ -80,10 +84,18 @@ def _instruments(point: Point, accuracy: float) -> Tensor:
 
 
 def _first_stage(point: Point) -> Tensor:
+    return fitted_slopes(point, filtered_instruments(point))
+
+
+def filtered_instruments(point: Point) -> Tensor:
     problem = point.problem
-    basis = span(join_columns([problem.system.b(point.spatial, two_sls.instrument_basis(problem))]))
+    return span(join_columns([problem.system.b(point.spatial, two_sls.instrument_basis(problem))]))
+
+
+def fitted_slopes(point: Point, basis: Tensor) -> Tensor:
+    """Minus the errors' derivatives within an orthonormal basis; zero for the lags of the errors."""
     fitted = mix_columns(basis, -cross(basis, point.jacobian))
-    fitted[:, len(problem.lags_of_y) : point.d] = 0
+    fitted[:, len(point.problem.lags_of_y) : point.d] = 0
     return fitted
 
 

@@ -16,16 +16,13 @@ from torch import Tensor
 
 from sarscore.estimators import robust, two_sls
 from sarscore.estimators.base import Estimate
-from sarscore.estimators.cautions import caution
-from sarscore.estimators.optimum import warn_if_unstable
 from sarscore.estimators.projected import instrumented as least_squares
 from sarscore.estimators.projected.within import Within
 from sarscore.estimators.settings import Settings
 from sarscore.estimators.zero_diagonal import ZeroDiagonals
 from sarscore.inference.covariance import Equations, Product, instrumented
 from sarscore.inference.point import Point
-from sarscore.linalg.blocks import join_columns, mix_columns, random_signs, row_dots
-from sarscore.linalg.factor import span
+from sarscore.linalg.blocks import join_columns, random_signs, row_dots
 from sarscore.linalg.rows import cross
 from sarscore.problem.problem import Problem
 from sarscore.problem.projected import ProjectedProblem, as_projected
@@ -59,15 +56,7 @@ def estimate(problem: Problem, settings: Settings) -> Estimate:
         found = better if last or problem.is_interior(better.spatial) else found
         if last:
             break
-    if not found.converged:
-        caution(
-            "The fit did not converge: nothing solves the robust moment equations, and the values shown "
-            "only come closest.",
-            "2sls",
-            "qmle",
-        )
-    warn_if_unstable(problem, found.spatial)
-    return found
+    return robust.with_cautions(problem, found, "2sls")
 
 
 def equations(point: Point, exact: bool) -> Equations:
@@ -102,11 +91,8 @@ def _instruments(point: Point) -> Tensor:
     """The fitted effects stay out: they hold errors, which unequal variances correlate with the rest."""
     problem, theta, system = point.problem, point.spatial, point.problem.system
     if problem.instruments is not None:
-        filtered = span(join_columns([system.b(theta, two_sls.instrument_basis(problem))]))
-        basis = least_squares.instrument_basis(problem, theta, filtered)
-        fitted = mix_columns(basis, -cross(basis, point.jacobian))
-        fitted[:, len(problem.lags_of_y) : point.d] = 0
-        return fitted
+        basis = least_squares.instrument_basis(problem, theta, robust.filtered_instruments(point))
+        return robust.fitted_slopes(point, basis)
     trend, regressors = (problem.X @ point.beta)[:, None], point.jacobian[:, point.d :]
     slopes = join_columns(system.error_derivatives(theta, system.expectation(theta, trend), trend))
     slopes = problem.project(theta, slopes) / point.sigma2**0.5
