@@ -3,5 +3,7 @@
 set -euo pipefail
 cd "$(dirname "$0")/.."
 scripts/setup.sh dev
+# Many tests start a process, and each would compile the package again where Python writes no bytecode.
+.venv/bin/python -m compileall -q sarscore
 # The tests are many small fits, which two processes run faster than two threads do.
 OMP_NUM_THREADS=1 exec .venv/bin/python -m pytest --numprocesses 2 --dist loadfile "$@"
