@@ -24,7 +24,8 @@ DENSE_LIMIT = 600
 
 def empty_block(n: int, k: int, dtype: torch.dtype, device: torch.device, by_columns: bool = True) -> Tensor:
     """An uninitialised (n, k) block."""
-    return empty((n, k), dtype, device, by_columns)
+    # torch takes one column with the strides (1, n) for a transpose, and copies it twenty times slower.
+    return empty((n, k), dtype, device, by_columns and k != 1)
 
 
 def stored_by_columns(block: Tensor) -> bool:
@@ -81,7 +82,7 @@ def join_columns(parts: Sequence[Tensor], dtype: torch.dtype | None = None) -> T
     )
     start = 0
     for block in blocks:
-        joined[:, start : start + block.shape[1]] = block
+        joined[:, start : start + block.shape[1]].squeeze(1).copy_(block.squeeze(1))  # see `empty_block`
         start += block.shape[1]
     return joined
 
