@@ -96,6 +96,7 @@ def tasks(case: str) -> dict[str, Task]:
     if case not in LARGE_NETWORKS:
         chosen[GM] = ("spreg", {"class": "GM_Lag", "w_lags": 2})
     if case in ("1e4", "1e5", "1e6"):
+        chosen[ROBUST_ERRORS] = ("sarscore", {"cov": "robust"})
         chosen[ROBUST] = ("sarscore", {"estimator": "robust"})
         chosen[WHITE_GM] = ("spreg", bare | {"robust": "white"})
     if case == "1e5":
@@ -114,7 +115,6 @@ def alone(case: str) -> dict[str, Task]:
     if case == "1e4":
         options["sarscore dense qmle"] = {"estimator": "qmle", "logdet": "dense", "cov": None}
     if case == "1e6":
-        options[ROBUST_ERRORS] = {"cov": "robust"}
         options[MISSING] = {"blank": 0.2, "missing": "marginalize"}
         options[ABSORBED] = {"absorb": [50_000, 100]}
         options["sarscore impacts"] = {"impacts": True}
