@@ -41,7 +41,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run one command and return the process's exit status. With no `argv`, it is all the process does."""
     if argv is not None:
         return _run(list(argv))
-    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    if sys.argv[1:2] == ["fit"]:  # training and simulation run long enough to pile up garbage
+        gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     try:
         return _run(sys.argv[1:])
     finally:

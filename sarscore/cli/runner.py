@@ -8,6 +8,7 @@ print it, since a launcher may run it on another machine. It logs with `logging`
 """
 
 import argparse
+import gc
 import logging
 import os
 import re
@@ -237,6 +238,7 @@ def _log_overrides(config: DictConfig) -> list[str]:
 def _run_job(task: Task, command_process: int | None, config: DictConfig) -> Job:
     if command_process is not None:
         launching.end_with(command_process)
+        gc.collect(0)  # the last job's tensors, since `sarscore fit` seldom collects by itself
     settings = HydraConfig.get()
     sweep_folder = Path(settings.runtime.cwd, settings.sweep.dir) if in_sweep() else None
     overrides: Any = OmegaConf.to_container(settings.overrides.task, resolve=False)
