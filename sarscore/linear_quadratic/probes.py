@@ -104,6 +104,7 @@ class FormMoments(ProbeSums):
         products, sums = empty_like(block), {}
         itself = next((j for j in range(m) if images[j] is block), None)
         for j, image in enumerate(images):
+            products = products if image.shape == products.shape else empty_like(image)
             if j < len(diagonals):
                 add_row_sums(diagonals[j], torch.mul(block, image, out=products))
                 if itself is not None:

@@ -199,3 +199,10 @@ def test_saving(tmp_path):
 def test_refusals(options, message):
     with pytest.raises(SarscoreError, match=message):
         fit(**options)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(("model", "effects"), KINDS)
+def test_probes_agree_with_exact_traces(model, effects):
+    probed = fit(model=model, effects=effects, cov="gaussian", traces="probes")
+    np.testing.assert_allclose(probed.std_errors, fitted(model, effects).std_errors, 0.02)
