@@ -2,6 +2,7 @@
 
     python scripts/coverage_study.py estimators models groups specification impacts extremes weak panels
     python scripts/coverage_study.py boston elect80 --draws 300
+    python scripts/coverage_study.py large --draws 400
 
 Every draw has a new network, regressor and errors, except in the studies named for a data set, which
 keep its own and flip the residuals' signs. With 1,000 draws a coverage has a Monte Carlo error of 0.7
@@ -174,6 +175,24 @@ def extremes(draws: int) -> Iterator[Row]:
             yield {"true lambda": lam, "columns of X": columns, **coverage(results, truth)}
 
 
+def large(draws: int) -> Iterator[Row]:
+    """Coverage (%) at n = 100,000, where a fit may take two probes and a map takes the Chebyshev series."""
+    for network, errors, lam, estimator in (
+        ("bernoulli", "normal", 0.3, "improved"),
+        ("power_law", "normal", 0.3, "improved"),
+        ("bernoulli", "skewed", 0.3, "improved"),
+        ("lattice", "normal", 0.9, "qmle"),
+    ):
+        results, probes = [], []
+        for seed in seeds(draws, network):
+            sample = draw_sample(100_000, network=network, errors=errors, lam=lam, seed=seed)
+            result = fit(sample, estimator=estimator, seed=seed)
+            results.append(table(result))
+            probes.append(fitted_of(result).record.statistics["probes"])
+        design = {"network": network, "errors": errors, "true lambda": lam, "estimator": estimator}
+        yield {**design, **coverage(results, sample.truth), "median probes": np.median(probes)}
+
+
 def weak(draws: int) -> Iterator[Row]:
     """Shares (%) of default fits, with inverse distances among uniform points and on the paper's networks."""
     designs = [("inverse distance", 66), ("inverse distance", 200), ("bernoulli", 500), ("sbm", 500)]
@@ -263,7 +282,7 @@ def real_residuals(name: str) -> Callable[[int], Iterator[Row]]:
 
 STUDIES: dict[str, Callable[[int], Iterator[Row]]] = {
     study.__name__: study
-    for study in (estimators, models, groups, specification, impacts, extremes, weak, panels)
+    for study in (estimators, models, groups, specification, impacts, extremes, large, weak, panels)
 } | {name: real_residuals(name) for name in ("boston", "elect80", "house", "twitch_ENGB")}
 
 
