@@ -9,11 +9,11 @@ from sarscore.io.version import __version__ as __version__
 if TYPE_CHECKING:
     from sarscore import linear_quadratic, models, simulation, training
     from sarscore.api import fit, fit_arrays
-    from sarscore.cli.training_setup import from_config
+    from sarscore.cli.train.setup import from_config
     from sarscore.data.examples import load_example
     from sarscore.distributed.fit import fit_distributed
     from sarscore.io.progress import show_progress
-    from sarscore.io.tables import read_table
+    from sarscore.io.tables.read import read_table
     from sarscore.results import Result
     from sarscore.results.compare import compare
     from sarscore.results.likelihood_ratio import lr_test
@@ -51,11 +51,11 @@ _HOMES = {
     "fit": "api",
     "fit_arrays": "api",
     "fit_distributed": "distributed.fit",
-    "from_config": "cli.training_setup",
+    "from_config": "cli.train.setup",
     "load": "results.load",
     "load_example": "data.examples",
     "lr_test": "results.likelihood_ratio",
-    "read_table": "io.tables",
+    "read_table": "io.tables.read",
     "read_weights": "weights.read",
     "show_progress": "io.progress",
 }

@@ -13,13 +13,13 @@ from sarscore.estimators.choice import Choice, FitOptions
 from sarscore.estimators.keywords import spelt_out
 from sarscore.estimators.solution import solve
 from sarscore.io.progress import stage
-from sarscore.io.tables import TableSource
+from sarscore.io.tables.read import TableSource
 from sarscore.models.registry import model_name
 from sarscore.problem.assembly import fitted_class, resolved
 from sarscore.problem.build import checked, problem_of
 from sarscore.results.recording import record_of
 from sarscore.results.result import Result, with_notes_pending
-from sarscore.results.trained import trained_result
+from sarscore.results.trained.result import trained_result
 from sarscore.weights.read import as_list
 from sarscore.weights.weights import WeightsSource
 

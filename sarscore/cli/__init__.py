@@ -1,4 +1,4 @@
-"""The command line: `sarscore COMMAND` runs `main(argv)` of the module with that name."""
+"""The command line: `sarscore COMMAND` runs `main(argv)` of that command's module."""
 
 import difflib
 import gc
@@ -12,12 +12,13 @@ from sarscore.io.version import __version__
 # Importing torch and pandas makes about half a million objects, and no garbage worth the search.
 _OBJECTS_BETWEEN_COLLECTIONS = 1_000_000
 
+# Each command's module, and its purpose.
 _COMMANDS = {
-    "fit": "fit a model to a table and a weights matrix",
-    "train": "train a model, or a neural mean, with a torch optimiser",
-    "simulate": "run a Monte Carlo study of the estimators",
-    "diagnose": "check the LLN and CLT of a linear-quadratic form",
-    "report": "gather a sweep into one table",
+    "fit": ("fit.command", "fit a model to a table and a weights matrix"),
+    "train": ("train.command", "train a model, or a neural mean, with a torch optimiser"),
+    "simulate": ("simulate.command", "run a Monte Carlo study of the estimators"),
+    "diagnose": ("simulate.diagnose", "check the LLN and CLT of a linear-quadratic form"),
+    "report": ("report", "gather a sweep into one table"),
 }
 
 _USAGE = """\
@@ -34,7 +35,7 @@ examples:
   sarscore fit data=boston -m model=sar,sdm,sem estimator=improved,qmle
 
 `sarscore COMMAND --help` lists a command's options.\
-""".format(commands="\n".join(f"  {name:<10}{purpose}" for name, purpose in _COMMANDS.items()))
+""".format(commands="\n".join(f"  {name:<10}{purpose}" for name, (_, purpose) in _COMMANDS.items()))
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -65,7 +66,7 @@ def _run(arguments: list[str]) -> int:
         complain(f"{command!r} is not a command. The commands are {', '.join(_COMMANDS)}.{hint}")
         return 2
     try:
-        return import_module(f"sarscore.cli.{command}").main(rest) or 0
+        return import_module(f"sarscore.cli.{_COMMANDS[command][0]}").main(rest) or 0
     except KeyboardInterrupt:
         complain("interrupted.")
         return 130

@@ -59,7 +59,8 @@ def _parse(argv: Sequence[str]) -> argparse.Namespace:
 
 def _report(folder: Path, format: str, impacts: bool | str | None, plots: bool) -> None:
     """The table goes out first, so that a refused plot cannot cost it."""
-    from sarscore.cli import fit_sweep, simulate_report
+    from sarscore.cli.fit import sweep as fit_sweep
+    from sarscore.cli.simulate import report as simulate_report
 
     fits, is_study = fit_sweep.job_folders(folder), simulate_report.holds_study(folder)
     if fits and is_study:

@@ -16,7 +16,7 @@ from sarscore.data.dataset import Columns, Dataset
 from sarscore.data.layout import Layout
 from sarscore.data.options import Missing
 from sarscore.data.rows import RowNames, as_mark, lacking_values, table_order, unknown_rows
-from sarscore.data.sample import Sample, choose_sample
+from sarscore.data.sample import SelectedRows, choose_sample
 from sarscore.data.selection import Rules
 from sarscore.data.stack import refuse_weights_by_period
 from sarscore.errors import SarscoreError
@@ -81,14 +81,16 @@ def _in_the_weights_order(
         return _assembled(arguments, _chosen(arguments, table, weights, rules), rules)
     layout = Layout(None, np.arange(len(table))[:, None])
     names = RowNames(table, layout, layout.rows[:, 0] if rows is None else rows)
-    return _assembled(arguments, Sample(names, weights, {}), rules)
+    return _assembled(arguments, SelectedRows(names, weights, {}), rules)
 
 
 def _gaps(arguments: ArrayArguments) -> pd.DataFrame:
     return lacking_values(len(arguments.table), [*arguments.lacking.items(), *arguments.further.lacking()])
 
 
-def _chosen(arguments: ArrayArguments, table: pd.DataFrame, weights: Sequence[Any], rules: Rules) -> Sample:
+def _chosen(
+    arguments: ArrayArguments, table: pd.DataFrame, weights: Sequence[Any], rules: Rules
+) -> SelectedRows:
     try:
         return choose_sample(table, weights, _gaps(arguments), rules, bool(arguments.further.absorbed))
     except SarscoreError as error:  # fit_arrays has no such option
@@ -96,7 +98,7 @@ def _chosen(arguments: ArrayArguments, table: pd.DataFrame, weights: Sequence[An
         raise
 
 
-def _assembled(arguments: ArrayArguments, sample: Sample, rules: Rules) -> Dataset:
+def _assembled(arguments: ArrayArguments, sample: SelectedRows, rules: Rules) -> Dataset:
     rows = sample.names.rows
     further = arguments.further.at(rows)
     blocks = {

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import pandas as pd
 
 from sarscore.errors import check_choice
-from sarscore.io.tables import read_table
+from sarscore.io.tables.read import read_table
 from sarscore.weights.read import read_weights
 from sarscore.weights.weights import Weights
 

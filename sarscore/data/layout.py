@@ -9,8 +9,8 @@ from sarscore.data.evidence import index_as_ids, suggest_column
 from sarscore.data.periods import periods_of
 from sarscore.errors import SarscoreError, counted, some, warn
 from sarscore.io.ids import is_deliberate, tidy_ids
-from sarscore.io.stata import as_weights_spell
-from sarscore.io.tables import column_of
+from sarscore.io.tables.read import column_of
+from sarscore.io.tables.stata import as_weights_spell
 
 _SPARSEST_PANEL = 100  # pairs of unit and period for each row
 

@@ -16,7 +16,7 @@ from sarscore.data.groups import locate_levels, overlaid
 from sarscore.data.layout import Layout, lay_out
 from sarscore.data.roles import RoleColumns
 from sarscore.data.rows import RowNames, as_mark, gaps, lacking_in, lacking_values, table_order, unknown_rows
-from sarscore.data.sample import Sample
+from sarscore.data.sample import SelectedRows
 from sarscore.data.selection import predictable, units_of, without_dropped_rows
 from sarscore.data.stack import is_by_period
 from sarscore.errors import SarscoreError, counted, some, warn
@@ -24,7 +24,7 @@ from sarscore.formula.design import Design
 from sarscore.formula.terms import Terms
 from sarscore.formula.variables import variables
 from sarscore.io.ids import locate
-from sarscore.io.tables import TableSource, as_frame
+from sarscore.io.tables.read import TableSource, as_frame
 from sarscore.weights.read import as_weights
 from sarscore.weights.weights import WeightsSource
 
@@ -105,7 +105,7 @@ def _in_the_weights(
     weights: Sequence[WeightsSource],
     id: str | None,
     known: Dataset | None,
-) -> tuple[Sample, np.ndarray]:
+) -> tuple[SelectedRows, np.ndarray]:
     """The rows to predict, and for each that the table lacks its row in `known` (otherwise −1)."""
     if any(map(is_by_period, weights)):
         raise SarscoreError(
@@ -119,7 +119,9 @@ def _in_the_weights(
     units = predictable(units_of(layout, matrices), matrices, as_fitted)
     rows = layout.rows_of(units.in_table)
     source = np.where(rows < 0, _fitted_rows(known, units, layout, rows < 0), -1).ravel()
-    return Sample(RowNames(table, layout, rows.ravel()), units.select(matrices), {}, layout.periods), source
+    return SelectedRows(
+        RowNames(table, layout, rows.ravel()), units.select(matrices), {}, layout.periods
+    ), source
 
 
 def _fitted_rows(known: Dataset | None, units: Units, layout: Layout, wanted: np.ndarray) -> np.ndarray:
@@ -147,7 +149,7 @@ def _in_the_stack(
     weights: Sequence[WeightsSource],
     id: str | None,
     known: Dataset | None,
-) -> tuple[Sample, np.ndarray]:
+) -> tuple[SelectedRows, np.ndarray]:
     as_fitted = known is not None and all(new is old for new, old in zip_longest(weights, known.weights))
     if known is None or known.stack is None or not as_fitted:
         raise SarscoreError(
@@ -170,7 +172,7 @@ def _in_the_stack(
             )
         warn(f"No prediction for {description} in that period.")
     source = np.where(rows < 0, np.arange(len(rows)), -1)
-    return Sample(RowNames(table, layout, rows), known.weights, {}, stack=stack), source
+    return SelectedRows(RowNames(table, layout, rows), known.weights, {}, stack=stack), source
 
 
 def _observed(response: Terms, names: RowNames) -> np.ndarray:

@@ -14,7 +14,7 @@ from sarscore.errors import SarscoreError
 from sarscore.formula.design import Design
 from sarscore.formula.variables import variables
 from sarscore.io.progress import stage
-from sarscore.io.tables import TableSource, as_frame
+from sarscore.io.tables.read import TableSource, as_frame
 from sarscore.weights.weights import WeightsSource
 
 __all__ = ["prepare", "prepare_new"]

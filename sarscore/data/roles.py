@@ -12,7 +12,7 @@ from sarscore.errors import SarscoreError, some
 from sarscore.formula.design import Design
 from sarscore.formula.factors import Factors
 from sarscore.formula.variables import as_numbers
-from sarscore.io.tables import column_of
+from sarscore.io.tables.read import column_of
 from sarscore.weights.shapes import centroids
 
 _WIDTHS = {

@@ -25,7 +25,7 @@ from sarscore.weights.weights import Weights, WeightsSource
 
 
 @dataclass
-class Sample:
+class SelectedRows:
     names: RowNames  # its `rows` hold the table's row for each row of the fit, or −1 if there is none
     weights: tuple[Weights, ...]
     dropped: dict[str, int]
@@ -35,7 +35,7 @@ class Sample:
 
 def choose_sample(
     table: pd.DataFrame, sources: Sequence[WeightsSource], lacking: pd.DataFrame, rules: Rules, absorbs: bool
-) -> Sample:
+) -> SelectedRows:
     """Match the table to the weights, and apply the rules. `lacking` marks each column's missing values."""
     if rules.time is None:
         refuse_weights_by_period(sources)
@@ -62,9 +62,9 @@ def choose_sample(
     if absorbs and layout.periods is not None:
         cells = _cells(layout, units, weights)
         stack, joined = cells.stacked(cells.units, rules.id)
-        return Sample(RowNames(table, layout, cells.units.in_table), joined, dropped, stack=stack)
+        return SelectedRows(RowNames(table, layout, cells.units.in_table), joined, dropped, stack=stack)
     names = RowNames(table, layout, layout.rows_of(units.in_table).ravel())
-    return Sample(names, units.select(weights), dropped, layout.periods)
+    return SelectedRows(names, units.select(weights), dropped, layout.periods)
 
 
 def _narrowed(
@@ -85,11 +85,11 @@ def _narrowed(
 
 def _stack(
     table: pd.DataFrame, layout: Layout, cells: Cells, units: Units, lacking: pd.DataFrame, rules: Rules
-) -> Sample:
+) -> SelectedRows:
     names = RowNames(table, layout, units.in_table[:, None])
     units, dropped = _narrowed(names, units, cells.weights, lacking, rules)
     stack, weights = cells.stacked(units, rules.id)
-    return Sample(RowNames(table, layout, units.in_table), weights, dropped, stack=stack)
+    return SelectedRows(RowNames(table, layout, units.in_table), weights, dropped, stack=stack)
 
 
 def _cells(layout: Layout, units: Units, weights: Sequence[Weights]) -> Cells:

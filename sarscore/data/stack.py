@@ -13,7 +13,7 @@ from sarscore.data.alignment import Units
 from sarscore.data.dataset import Stack
 from sarscore.data.groups import compact, locate_levels
 from sarscore.errors import SarscoreError, counted, some
-from sarscore.io.links import check_size
+from sarscore.io.links.links import check_size
 from sarscore.weights.lag import operator_of
 from sarscore.weights.read import as_weights
 from sarscore.weights.weights import Origin, Weights, WeightsSource, origin_of, restore, select

@@ -12,7 +12,7 @@ from sarscore.data.rows import RowNames
 from sarscore.distributed.ids import decoded
 from sarscore.distributed.matrix import ShardedWeights
 from sarscore.distributed.processes import Processes
-from sarscore.distributed.sample import Sample
+from sarscore.distributed.sample import SampleShard
 from sarscore.distributed.table import MOST_LEVELS, Variable
 from sarscore.distributed.transforms import learn_transforms
 from sarscore.errors import SarscoreError, some
@@ -34,7 +34,7 @@ class _OwnRows(RowNames):
 
 
 @stage("preparing the data")
-def dataset_of(processes: Processes, sample: Sample, design: Design) -> Dataset:
+def dataset_of(processes: Processes, sample: SampleShard, design: Design) -> Dataset:
     usage = design.usage(design.response, design.regressors)
     response, regressors = (
         _evaluated(processes, sample, side, usage) for side in (design.response, design.regressors)
@@ -54,7 +54,7 @@ def dataset_of(processes: Processes, sample: Sample, design: Design) -> Dataset:
     )
 
 
-def _evaluated(processes: Processes, sample: Sample, terms: Terms, usage: Usage) -> Evaluated:
+def _evaluated(processes: Processes, sample: SampleShard, terms: Terms, usage: Usage) -> Evaluated:
     """The terms learn from a few rows that show every level, and then treat each process's rows as new."""
     rows = np.arange(len(sample.keys))
     frame = _frame(sample.variables, usage)

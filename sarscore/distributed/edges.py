@@ -13,9 +13,9 @@ from sarscore.distributed.links import Collector, LinkRows
 from sarscore.distributed.parts import Batch, Parts, arrow
 from sarscore.errors import SarscoreError, counted, some, warn
 from sarscore.io.cells import tidy_text
-from sarscore.io.edges import link_columns
-from sarscore.io.link_values import judge_values, kind_by_name, note_doubt
-from sarscore.io.links import Links
+from sarscore.io.links.edges import link_columns
+from sarscore.io.links.links import Links
+from sarscore.io.links.values import judge_values, kind_by_name, note_doubt
 
 _Listed: TypeAlias = tuple[np.ndarray, np.ndarray | None]
 """The keys of some links' units and then of their neighbours, and the links' numbers."""

@@ -25,14 +25,14 @@ from sarscore.estimators.notes import further_notes
 from sarscore.estimators.solution import solve
 from sarscore.formula.design import Design
 from sarscore.inference.point import Point
-from sarscore.io.tables import column_of
+from sarscore.io.tables.read import column_of
 from sarscore.linalg.shards import Shards, spread_over
 from sarscore.models.registry import model_name
 from sarscore.problem.assembly import resolved
 from sarscore.problem.build import checked, problem_of
 from sarscore.problem.problem import Problem
 from sarscore.results.fitted import Fitted
-from sarscore.results.impacts import with_impacts
+from sarscore.results.impacts.tables import with_impacts
 from sarscore.results.recording import record_of
 from sarscore.results.result import Result
 from sarscore.storage.record import Record

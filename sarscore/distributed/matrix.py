@@ -16,7 +16,7 @@ _FETCHED_VALUES = 1 << 24
 _FEWEST_COLUMNS = 4  # a pass over the links costs about as much for these as for one
 
 
-class _Side:
+class _OwnMatrixRows:
     """Some rows of W or of W', whose columns are the units that its halo fetches."""
 
     def __init__(self, links: LinkRows, sizes: np.ndarray, transposed: bool) -> None:
@@ -47,7 +47,7 @@ class ShardedMatrix(SparseMatrix):
 
     def __init__(self, links: LinkRows) -> None:
         self.runs, sizes = links.runs, links.row_sizes()
-        self._own = _Side(links, sizes, False), _Side(links.transposed(), sizes, True)
+        self._own = _OwnMatrixRows(links, sizes, False), _OwnMatrixRows(links.transposed(), sizes, True)
         processes, values = self.runs.processes, self._own[0].rows.data
         self.n, self.nnz, self.token = self.runs.n, processes.total(len(values)), object()
         trace = values[links.columns == links.rows() + self.runs.first].sum()

@@ -17,10 +17,10 @@ import pandas as pd
 
 from sarscore.distributed.processes import Processes
 from sarscore.errors import SarscoreError, import_extra, some
-from sarscore.io import sniff
 from sarscore.io.cells import decimal_marks
-from sarscore.io.delimited import TextOptions
-from sarscore.io.tables import TABLE_SUFFIXES
+from sarscore.io.tables import sniff
+from sarscore.io.tables.delimited import TextOptions
+from sarscore.io.tables.read import TABLE_SUFFIXES
 from sarscore.io.text import existing_file, reading
 
 Cells: TypeAlias = Any

@@ -17,7 +17,7 @@ _FEWEST_UNITS = 2  # in each process; the numerics take a block of one row to ho
 
 
 @dataclass
-class Sample:
+class SampleShard:
     """This process's units, each with its id's key, its variables and its links."""
 
     keys: np.ndarray
@@ -26,7 +26,7 @@ class Sample:
     dropped: dict[str, int]
 
 
-def read_sample(processes: Processes, table: TableReader, edges: EdgeList, rules: Rules) -> Sample:
+def read_sample(processes: Processes, table: TableReader, edges: EdgeList, rules: Rules) -> SampleShard:
     assert rules.id is not None
     with stage("reading the table"):
         written, variables = table.read(rules.id)
@@ -79,7 +79,7 @@ class _Selection:
         self._total = links.runs.processes.total
         self._halo: Halo | None = None
 
-    def sample(self, in_table: np.ndarray, variables: dict[str, Variable]) -> Sample:
+    def sample(self, in_table: np.ndarray, variables: dict[str, Variable]) -> SampleShard:
         stages = {"unmatched": self._matched(in_table)}
         stages["missing"] = kept = self._complete(stages["unmatched"], variables)
         if self._rules.isolates == "drop":
@@ -93,7 +93,7 @@ class _Selection:
                 "fit on one machine."
             )
         if sizes[-1] == links.runs.n and np.diff(links.runs.starts).min() >= _FEWEST_UNITS:
-            return Sample(keys, variables, links, dropped)
+            return SampleShard(keys, variables, links, dropped)
         # Dropped units can lie together, so those that stay are shared out afresh.
         runs, before = Runs.even(processes, sizes[-1]), Runs(processes, int(kept.sum()))
         numbers = np.where(kept, before.first + kept.cumsum() - 1, -1).astype(runs.dtype)
@@ -103,7 +103,7 @@ class _Selection:
         rows, columns = np.repeat(numbers, links.counts), self._of_neighbours(numbers)
         stays = (rows >= 0) & (columns >= 0)
         links = links.only(stays).moved(runs, rows[stays], columns[stays])
-        return Sample(route.send(keys[kept]), variables, links, dropped)
+        return SampleShard(route.send(keys[kept]), variables, links, dropped)
 
     def _of_neighbours(self, values: np.ndarray) -> np.ndarray:
         self._halo = self._halo or Halo(self._links)

@@ -10,8 +10,8 @@ from sarscore.distributed.transforms import LEARNERS, stateful_calls
 from sarscore.errors import SarscoreError, check_choice
 from sarscore.estimators.registry import FAMILIES
 from sarscore.formula.design import Design
-from sarscore.io.listed import link_options
-from sarscore.io.tables import read_table
+from sarscore.io.links.listed import link_options
+from sarscore.io.tables.read import read_table
 from sarscore.weights.read import read_weights
 from sarscore.weights.weights import Flow, SelfLinks
 

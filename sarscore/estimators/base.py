@@ -7,9 +7,9 @@ from typing import TypeAlias
 from torch import Tensor
 
 from sarscore.estimators.settings import Settings
-from sarscore.inference.covariance import Covariance, Equations
+from sarscore.inference.covariance.equations import Covariance, Equations
 from sarscore.inference.point import Point
-from sarscore.inference.specification import Test
+from sarscore.inference.tests.residuals import Test
 from sarscore.problem.problem import Problem
 
 INDEPENDENT = ("sandwich", "gaussian", "robust")

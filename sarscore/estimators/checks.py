@@ -11,9 +11,9 @@ from sarscore.estimators.cautions import caution
 from sarscore.estimators.combinations import advice
 from sarscore.estimators.registry import equations_at, estimator_for
 from sarscore.estimators.settings import Settings
-from sarscore.inference.clusters import panel_of
-from sarscore.inference.correlated import correlated_errors
-from sarscore.inference.covariance import (
+from sarscore.inference.covariance.clusters import panel_of
+from sarscore.inference.covariance.correlated import correlated_errors
+from sarscore.inference.covariance.equations import (
     BIAS_LIMIT,
     Covariance,
     Equations,
@@ -21,9 +21,9 @@ from sarscore.inference.covariance import (
     moments_under,
     uses_exact_traces,
 )
-from sarscore.inference.ols_tests import dependence_tests
 from sarscore.inference.point import Point
-from sarscore.inference.specification import (
+from sarscore.inference.tests.least_squares import dependence_tests
+from sarscore.inference.tests.residuals import (
     Test,
     estimator_gap,
     residual_moran,

@@ -9,7 +9,7 @@ from sarscore.errors import SarscoreError
 from sarscore.estimators.base import CORRELATED
 from sarscore.estimators.registry import ESTIMATORS, FAMILIES, default_estimator, estimator_for
 from sarscore.estimators.settings import Settings
-from sarscore.inference.correlated import check_request, given_options
+from sarscore.inference.covariance.correlated import check_request, given_options
 from sarscore.linalg.rows import varying_columns
 from sarscore.problem.problem import Problem
 

@@ -17,7 +17,7 @@ from sarscore.estimators import qmle
 from sarscore.estimators.base import Estimate, Estimator
 from sarscore.estimators.settings import Settings
 from sarscore.estimators.structured import EQUAL_VARIANCES
-from sarscore.inference.covariance import covariance, uses_exact_traces
+from sarscore.inference.covariance.equations import covariance, uses_exact_traces
 from sarscore.inference.point import Point
 from sarscore.problem.determinant import Determinant
 from sarscore.problem.dynamic import DynamicProblem

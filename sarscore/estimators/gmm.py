@@ -8,8 +8,8 @@ from sarscore.estimators.cautions import caution
 from sarscore.estimators.one_step import determinant_slope, starting_point
 from sarscore.estimators.optimum import warn_if_unstable
 from sarscore.estimators.settings import Settings
-from sarscore.inference.covariance import Equations, form_moments, invert, uses_exact_traces
-from sarscore.inference.observed import at_sample
+from sarscore.inference.covariance.equations import Equations, form_moments, invert, uses_exact_traces
+from sarscore.inference.covariance.observed import at_sample
 from sarscore.inference.point import Point
 from sarscore.inference.scores import LIKELIHOOD, scores
 from sarscore.linalg.blocks import join_columns

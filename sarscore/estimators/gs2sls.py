@@ -17,7 +17,7 @@ from sarscore.estimators import two_sls
 from sarscore.estimators.base import CORRELATED, INDEPENDENT, Estimate, Estimator, needs_shifts
 from sarscore.estimators.optimum import as_spatial, choose_minimum, warn_if_unstable
 from sarscore.estimators.settings import Settings
-from sarscore.inference.covariance import Equations, form_moments, invert
+from sarscore.inference.covariance.equations import Equations, form_moments, invert
 from sarscore.inference.point import Point
 from sarscore.linalg.blocks import join_columns, mix_columns
 from sarscore.linalg.factor import span

@@ -9,9 +9,9 @@ from sarscore.estimators import lbfgs, qsm
 from sarscore.estimators.base import Estimate, Estimator
 from sarscore.estimators.optimum import as_spatial
 from sarscore.estimators.settings import Settings
-from sarscore.inference.concentrated import improved_covariance
-from sarscore.inference.covariance import Equations, invert
-from sarscore.inference.observed import least_squares_hessian, score_matching_hessian
+from sarscore.inference.covariance.concentrated import improved_covariance
+from sarscore.inference.covariance.equations import Equations, invert
+from sarscore.inference.covariance.observed import least_squares_hessian, score_matching_hessian
 from sarscore.inference.point import Point
 from sarscore.inference.scores import expected_hessian
 from sarscore.linear_quadratic.probes import Replicates

@@ -14,7 +14,7 @@ from sarscore.inference.point import Point
 from sarscore.io.progress import advance
 from sarscore.linalg.factor import factor
 from sarscore.linalg.rows import cross
-from sarscore.models.bounds import constrain
+from sarscore.models.core.bounds import constrain
 from sarscore.problem.problem import Problem
 
 Loss = Callable[[Tensor, Tensor, Tensor, float], Tensor]

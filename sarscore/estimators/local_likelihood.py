@@ -12,7 +12,7 @@ import numpy as np
 from sarscore.estimators.profile import Profile
 from sarscore.estimators.settings import Settings
 from sarscore.linalg.search import Minimum, Objective, descend
-from sarscore.models.structured import Grams
+from sarscore.models.error_laws.structured import Grams
 from sarscore.problem.determinant import Determinant
 from sarscore.problem.structured import StructuredProblem
 

@@ -7,8 +7,8 @@ from torch import Tensor
 from sarscore.estimators.base import Estimate, Estimator, needs_a_cross_section
 from sarscore.estimators.optimum import as_spatial, choose_minimum
 from sarscore.estimators.settings import Settings
-from sarscore.inference.covariance import Equations, solved_by_first
-from sarscore.inference.observed import at_sample
+from sarscore.inference.covariance.equations import Equations, solved_by_first
+from sarscore.inference.covariance.observed import at_sample
 from sarscore.inference.point import Point
 from sarscore.inference.scores import LIKELIHOOD, PROBE_ACCURACY, scores
 from sarscore.linalg.blocks import empty_like, join_columns

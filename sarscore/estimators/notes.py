@@ -22,9 +22,9 @@ from sarscore.estimators.combinations import call_of, covariances_of
 from sarscore.estimators.registry import equations_at, estimator_for
 from sarscore.estimators.settings import Settings
 from sarscore.estimators.solution import attempt
-from sarscore.inference.covariance import moments_under
+from sarscore.inference.covariance.equations import moments_under
 from sarscore.inference.point import Point
-from sarscore.inference.specification import serial_correlation
+from sarscore.inference.tests.residuals import serial_correlation
 from sarscore.io.progress import stage
 from sarscore.linalg.rows import extremes, in_every_row
 from sarscore.linalg.solve import SolveError

@@ -5,7 +5,7 @@ import math
 from sarscore.estimators.base import CORRELATED, INDEPENDENT, Estimate, Estimator
 from sarscore.estimators.qmle import information_criteria
 from sarscore.estimators.settings import Settings
-from sarscore.inference.covariance import Equations, instrumented
+from sarscore.inference.covariance.equations import Equations, instrumented
 from sarscore.inference.point import Point
 from sarscore.problem.problem import Problem
 

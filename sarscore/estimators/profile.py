@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from sarscore.linalg.rows import cross
-from sarscore.models.strata import outer_rows, with_one
-from sarscore.models.structured import Grams, PolynomialSystem
+from sarscore.models.error_laws.strata import outer_rows, with_one
+from sarscore.models.error_laws.structured import Grams, PolynomialSystem
 from sarscore.problem.structured import StructuredProblem
 
 

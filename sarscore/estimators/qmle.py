@@ -15,8 +15,8 @@ from sarscore.estimators.optimum import as_spatial, choose_minimum
 from sarscore.estimators.qsm import is_concentrated
 from sarscore.estimators.reduction import Reduction
 from sarscore.estimators.settings import Settings
-from sarscore.inference.covariance import Equations, invert, solved_by_first
-from sarscore.inference.observed import least_squares_hessian, likelihood_hessian
+from sarscore.inference.covariance.equations import Equations, invert, solved_by_first
+from sarscore.inference.covariance.observed import least_squares_hessian, likelihood_hessian
 from sarscore.inference.point import Point
 from sarscore.inference.scores import LIKELIHOOD, scores
 from sarscore.io.progress import advance

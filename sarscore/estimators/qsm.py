@@ -12,8 +12,8 @@ from sarscore.estimators.cautions import caution
 from sarscore.estimators.optimum import as_spatial, choose_minimum, describe
 from sarscore.estimators.reduction import Reduction
 from sarscore.estimators.settings import Settings
-from sarscore.inference.covariance import Equations, invert
-from sarscore.inference.observed import score_matching_hessian
+from sarscore.inference.covariance.equations import Equations, invert
+from sarscore.inference.covariance.observed import score_matching_hessian
 from sarscore.inference.point import Point
 from sarscore.inference.scores import LIKELIHOOD, SCORE_MATCHING, expected_hessian, scores
 from sarscore.linalg.search import Minimum, find_minima

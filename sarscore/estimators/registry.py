@@ -20,7 +20,7 @@ from sarscore.estimators.base import Estimator
 from sarscore.estimators.dynamic import DYNAMIC
 from sarscore.estimators.projected.family import PROJECTED
 from sarscore.estimators.structured import RANDOM_EFFECTS, STRUCTURED
-from sarscore.inference.covariance import Equations, uses_exact_traces
+from sarscore.inference.covariance.equations import Equations, uses_exact_traces
 from sarscore.inference.point import Point
 from sarscore.problem.problem import Problem
 

@@ -18,7 +18,7 @@ from sarscore.estimators.cautions import caution
 from sarscore.estimators.optimum import warn_if_unstable
 from sarscore.estimators.settings import Settings
 from sarscore.estimators.zero_diagonal import ZeroDiagonals
-from sarscore.inference.covariance import Equations, Product, instrumented, invert
+from sarscore.inference.covariance.equations import Equations, Product, instrumented, invert
 from sarscore.inference.point import Point
 from sarscore.linalg.blocks import join_columns, mix_columns
 from sarscore.linalg.factor import span

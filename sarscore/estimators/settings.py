@@ -8,9 +8,9 @@ from typing import Any, Literal, TypeAlias, TypedDict, get_args
 import numpy as np
 
 from sarscore.errors import SarscoreError, check_choice
-from sarscore.inference.correlated import Correlation
-from sarscore.inference.covariance import TraceMethod
-from sarscore.inference.kernels import Kernel
+from sarscore.inference.covariance.correlated import Correlation
+from sarscore.inference.covariance.equations import TraceMethod
+from sarscore.inference.covariance.kernels import Kernel
 from sarscore.problem.determinant import LogdetMethod
 
 Solver: TypeAlias = Literal["concentrated", "lbfgs"]

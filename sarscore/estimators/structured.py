@@ -15,7 +15,7 @@ from sarscore.estimators.local_likelihood import Likelihood, Peak
 from sarscore.estimators.optimum import as_spatial, choose_minimum
 from sarscore.estimators.profile import ScoreProfile
 from sarscore.estimators.settings import Settings
-from sarscore.inference.covariance import Equations
+from sarscore.inference.covariance.equations import Equations
 from sarscore.inference.point import Point
 from sarscore.linalg.search import Minimum, derivatives, find_minima
 from sarscore.linear_quadratic.probes import Replicates

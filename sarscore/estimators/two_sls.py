@@ -7,7 +7,7 @@ from sarscore.estimators.base import CORRELATED, INDEPENDENT, Estimate, Estimato
 from sarscore.estimators.cautions import Refusal
 from sarscore.estimators.optimum import warn_if_unstable
 from sarscore.estimators.settings import Settings
-from sarscore.inference.covariance import Equations, instrumented
+from sarscore.inference.covariance.equations import Equations, instrumented
 from sarscore.inference.point import Point
 from sarscore.linalg.blocks import join_columns, mix_columns
 from sarscore.linalg.factor import span

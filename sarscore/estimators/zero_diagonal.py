@@ -6,7 +6,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from sarscore.inference.covariance import Product
+from sarscore.inference.covariance.equations import Product
 from sarscore.linalg.blocks import for_products, join_columns, mix_columns
 from sarscore.linalg.rows import column_sums, cross
 from sarscore.linalg.sparse import SparseMatrix

@@ -9,7 +9,7 @@ from sarscore.errors import SarscoreError, counted, some, warn
 from sarscore.formula.expressions import Usage
 from sarscore.formula.levels import merged_widths
 from sarscore.io.cells import decimal_marks, flagged_numbers, is_code, is_missing, is_number, tidy_text
-from sarscore.io.tables import column_of
+from sarscore.io.tables.read import column_of
 
 MAX_IMPLICIT_LEVELS = 100
 _DRESSED_NUMBER = re.compile(r"[($€£¥<>≤≥~'+\-− ]*\d[\d.,' \u00a0\u202f]*[%$€£¥*)\- ]*")

@@ -18,7 +18,7 @@ from sarscore.linalg.factor import factor
 from sarscore.linalg.rows import column_means, column_sums, cross, inner, row_count
 from sarscore.linear_quadratic.probes import ErrorMoments
 from sarscore.linear_quadratic.unequal import Residuals
-from sarscore.models.filters import Filter
+from sarscore.models.core.filters import Filter
 from sarscore.problem.problem import Problem
 
 _LEAST_KEPT = 0.02  # a row of which a projection keeps less says nothing of its own variance

@@ -16,8 +16,8 @@ from sarscore.linalg.blocks import added, converted, empty_block, join_columns, 
 from sarscore.linear_quadratic.form import LinearQuadraticForm, form_of
 from sarscore.linear_quadratic.probes import Quadratics, Replicates
 from sarscore.models.base import SpatialModel, design_of, system_of
-from sarscore.models.filters import Filter
-from sarscore.models.system import System
+from sarscore.models.core.filters import Filter
+from sarscore.models.core.system import System
 from sarscore.weights.lag import Lags
 
 SCORE_MATCHING, LIKELIHOOD = "score_matching", "likelihood"

@@ -18,6 +18,21 @@ _WITH_EXPONENT = re.compile(r"-?[0-9](?:\.[0-9]+)?[eE]\+[01][0-9]")  # R writes 
 _INVISIBLE = {0xA0: " ", 0x202F: " ", 0x200B: None, 0xFEFF: None}
 _WIDE_NUMBER = re.compile(r"[-+－＋]?[0-9０-９][0-9０-９.,．，]*")  # as East Asian keyboards type digits
 
+END_NAMES = (
+    ("source", "target"),
+    ("from", "to"),
+    ("focal", "neighbor"),
+    ("focal", "neighbour"),
+    ("id", "neighbor"),
+    ("id", "neighbour"),
+    ("origin", "destination"),
+    ("src", "dst"),
+    ("ego", "alter"),
+    ("row", "col"),
+    ("i", "j"),
+)
+"""The usual headers of the two columns of ids in an edge list."""
+
 
 def clean_text(value: Any) -> str:
     """Text without the differences that nobody can see: padding, special spaces, composed accents."""

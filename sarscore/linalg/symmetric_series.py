@@ -87,7 +87,7 @@ class SymmetricLogDeterminant(LogDeterminant):
         # That direction would dominate the error near t = 1, so it is taken exactly and left out of probes.
         scales = np.exp(log_scales - log_scales.max())
         self._leading = torch.from_numpy(scales / math.sqrt(np.square(scales).sum()))[:, None].float()
-        self._walks = [_Walk(self._matrix, self._leading.clone())]
+        self._walks = [_ChebyshevRecurrence(self._matrix, self._leading.clone())]
 
     def evaluate(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
         means = self._samples(theta).mean(1)
@@ -144,7 +144,9 @@ class SymmetricLogDeterminant(LogDeterminant):
         while 1 + self._probes > sum(walk.width for walk in self._walks):
             signs = random_signs(self._n, _BLOCK_PROBES, self._generator, torch.float32, self._leading.device)
             self._walks.append(
-                _Walk(self._matrix, signs.addmm_(self._leading, self._leading.T @ signs, alpha=-1))
+                _ChebyshevRecurrence(
+                    self._matrix, signs.addmm_(self._leading, self._leading.T @ signs, alpha=-1)
+                )
             )
         known = len(self._exact)
         leading, *others = (walk.forms(count + known) for walk in self._walks)
@@ -158,7 +160,7 @@ class SymmetricLogDeterminant(LogDeterminant):
         return traces - shares @ (traces[:known] - np.array(exact)[:, None])
 
 
-class _Walk:
+class _ChebyshevRecurrence:
     """One block of probes z, with z'T_k(S)z for each k so far."""
 
     def __init__(self, matrix: SparseMatrix, block: Tensor) -> None:

@@ -12,14 +12,14 @@ from torch import Tensor, nn
 
 from sarscore.errors import SarscoreError
 from sarscore.linalg.blocks import DENSE_LIMIT
-from sarscore.models import losses
-from sarscore.models.bounds import Bounds, checked_bounds
-from sarscore.models.filters import transposed_product
-from sarscore.models.frame import Frame
-from sarscore.models.parameters import Parameters, Values
-from sarscore.models.start import starting_frame, usable_bounds
-from sarscore.models.system import System
-from sarscore.models.traces import check_stated_trace, trace_estimates
+from sarscore.models.core import losses
+from sarscore.models.core.bounds import Bounds, checked_bounds
+from sarscore.models.core.filters import transposed_product
+from sarscore.models.core.frame import Frame
+from sarscore.models.core.parameters import Parameters, Values
+from sarscore.models.core.start import starting_frame, usable_bounds
+from sarscore.models.core.system import System
+from sarscore.models.core.traces import check_stated_trace, trace_estimates
 from sarscore.weights.lag import Lag, Lags, as_lags
 
 OwnWeights: TypeAlias = Any

@@ -5,10 +5,10 @@ from torch import Tensor
 
 from sarscore.errors import SarscoreError
 from sarscore.linalg.chebyshev import Symmetric
-from sarscore.models.error_model import ErrorModel
-from sarscore.models.filters import Filter
-from sarscore.models.structured import PolynomialSystem, accuracy_for
-from sarscore.models.system import Stated
+from sarscore.models.core.filters import Filter
+from sarscore.models.core.system import Stated
+from sarscore.models.error_laws.error_model import ErrorModel
+from sarscore.models.error_laws.structured import PolynomialSystem, accuracy_for
 from sarscore.weights.lag import Lags
 from sarscore.weights.operator import Operator
 from sarscore.weights.traces import product_gram
@@ -64,14 +64,14 @@ class _Conditional(PolynomialSystem):
         return self.coefficients(thetas) @ product_gram(self.lags, [], self.lags[0])[0].to(thetas)
 
     def whitening(self, parameters: Tensor) -> Filter:
-        return _Root(self._matrix, float(parameters[0]), self.lags[0].spectral_radius)
+        return _SquareRoot(self._matrix, float(parameters[0]), self.lags[0].spectral_radius)
 
     def residuals(self, theta: Tensor, y: Tensor, trend: Tensor) -> Tensor:
         """Each y less its mean given all the others."""
         return self.precision(theta, y - trend)
 
 
-class _Root(Filter):
+class _SquareRoot(Filter):
     """(I − ρW)^½."""
 
     def __init__(self, matrix: Symmetric, rho: float, radius: float) -> None:

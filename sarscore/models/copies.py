@@ -8,7 +8,7 @@ import torch
 from torch import nn
 
 from sarscore.models.base import SpatialModel, drop_frame
-from sarscore.models.bounds import unconstrain
+from sarscore.models.core.bounds import unconstrain
 
 
 @torch.no_grad()

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from sarscore.models.base import ModelInputs, SpatialModel
-from sarscore.models.system import System
+from sarscore.models.core.system import System
 from sarscore.weights.lag import Lag, Lags
 
 _START = math.log(0.2)

@@ -10,11 +10,11 @@ from torch import Tensor, nn
 from sarscore.errors import SarscoreError
 from sarscore.linalg.blocks import DENSE_LIMIT
 from sarscore.models.base import ModelInputs, SpatialModel, Values
-from sarscore.models.bounds import Bounds, checked_bounds
-from sarscore.models.determinant import log_det_of_shift
-from sarscore.models.held_out import any_known_true
-from sarscore.models.linear_system import LinearSystem, shift
-from sarscore.models.system import Shifts, System
+from sarscore.models.core.bounds import Bounds, checked_bounds
+from sarscore.models.core.determinant import log_det_of_shift
+from sarscore.models.core.held_out import any_known_true
+from sarscore.models.core.linear_system import LinearSystem, shift
+from sarscore.models.core.system import Shifts, System
 from sarscore.weights.lag import Lags, operators_of
 from sarscore.weights.operator import Operator
 

@@ -11,9 +11,9 @@ from sarscore.errors import SarscoreError
 from sarscore.linalg.blocks import DENSE_LIMIT, random_signs
 from sarscore.linalg.rows import inner
 from sarscore.models.base import ModelInputs, SpatialModel, Values
-from sarscore.models.bounds import Bounds, checked_bounds
-from sarscore.models.filters import Filter
-from sarscore.models.system import System
+from sarscore.models.core.bounds import Bounds, checked_bounds
+from sarscore.models.core.filters import Filter
+from sarscore.models.core.system import System
 from sarscore.weights.lag import Lags, operators_of
 from sarscore.weights.operator import Operator
 from sarscore.weights.traces import product_gram

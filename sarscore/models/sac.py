@@ -3,7 +3,7 @@
 from torch import nn
 
 from sarscore.models.base import Values
-from sarscore.models.bounds import Bounds
+from sarscore.models.core.bounds import Bounds
 from sarscore.models.linear import Coefficients, LinearModel
 
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from torch import nn
 
 from sarscore.models.base import Values
-from sarscore.models.bounds import Bounds
+from sarscore.models.core.bounds import Bounds
 from sarscore.models.linear import Coefficients, LinearModel
 
 

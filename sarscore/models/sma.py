@@ -6,9 +6,9 @@ import numpy as np
 from torch import Tensor
 
 from sarscore.linalg.rows import cross
-from sarscore.models.error_model import ErrorModel
-from sarscore.models.filters import Filter, ShiftFilter
-from sarscore.models.structured import Grams, StructuredSystem, accuracy_for
+from sarscore.models.core.filters import Filter, ShiftFilter
+from sarscore.models.error_laws.error_model import ErrorModel
+from sarscore.models.error_laws.structured import Grams, StructuredSystem, accuracy_for
 from sarscore.weights.lag import Lags
 from sarscore.weights.operator import Operator
 

@@ -15,11 +15,11 @@ from sarscore.linalg.factor import DependentColumn, factor
 from sarscore.linalg.rows import is_constant, row_count
 from sarscore.models import SLX, ModelInputs, SpatialModel
 from sarscore.models.base import system_of
+from sarscore.models.error_laws.random_effects import RandomEffects
+from sarscore.models.error_laws.regimes import RegimeVariances
+from sarscore.models.error_laws.structured import StructuredModel
+from sarscore.models.error_laws.weighted import Weighted
 from sarscore.models.linear import LinearModel
-from sarscore.models.random_effects import RandomEffects
-from sarscore.models.regimes import RegimeVariances
-from sarscore.models.structured import StructuredModel
-from sarscore.models.weighted import Weighted
 from sarscore.problem import regimes
 from sarscore.problem.case_weights import WeightedProblem, each_row, similar, unit_scale
 from sarscore.problem.durbin import durbin_columns, lag_names

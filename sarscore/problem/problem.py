@@ -15,7 +15,7 @@ from sarscore.linalg.factor import DependentColumn, Factor, factor
 from sarscore.linalg.rows import row_count
 from sarscore.linear_quadratic.probes import ErrorMoments
 from sarscore.models.base import SpatialModel, system_of
-from sarscore.models.system import System
+from sarscore.models.core.system import System
 from sarscore.weights.lag import Lags
 from sarscore.weights.operator import Operator
 from sarscore.weights.panel import FixedEffects

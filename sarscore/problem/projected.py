@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from sarscore.linalg.blocks import join_columns
-from sarscore.models.system import Shifts
+from sarscore.models.core.system import Shifts
 from sarscore.problem.problem import Problem
 from sarscore.problem.projection import Directions
 from sarscore.problem.unknowns import Unknowns

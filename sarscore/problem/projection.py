@@ -22,8 +22,8 @@ from torch import Tensor
 from sarscore.linalg.blocks import DENSE_LIMIT, random_signs
 from sarscore.linalg.least_squares import LeastSquares
 from sarscore.linalg.sparse import csr_tensor
-from sarscore.models.filters import ShiftFilter
-from sarscore.models.system import Shifts
+from sarscore.models.core.filters import ShiftFilter
+from sarscore.models.core.system import Shifts
 from sarscore.problem.unknowns import Unknowns
 
 ACCURACY = 1e-10

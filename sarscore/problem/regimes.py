@@ -10,9 +10,9 @@ from sarscore.data.dataset import Columns, Dataset
 from sarscore.errors import SarscoreError, counted, some
 from sarscore.linalg.blocks import empty_block
 from sarscore.models.base import ModelInputs, SpatialModel
+from sarscore.models.error_laws.regimes import RegimeLags, rows_of
+from sarscore.models.error_laws.structured import is_a
 from sarscore.models.linear import LinearModel
-from sarscore.models.regimes import RegimeLags, rows_of
-from sarscore.models.structured import is_a
 from sarscore.problem.durbin import columns_of_terms, listed_terms
 from sarscore.problem.specification import Regimes, Specification
 from sarscore.weights.lag import Lag, operator_of

@@ -7,7 +7,7 @@ from typing import Any, Literal, TypeAlias, TypedDict, get_args
 import numpy as np
 
 from sarscore.errors import SarscoreError, check_choice
-from sarscore.models.bounds import Bounds
+from sarscore.models.core.bounds import Bounds
 
 Effects: TypeAlias = Literal["unit", "time", "twoway", "random", "random_kkp", "none"]
 Durbin: TypeAlias = str | Sequence[str | int]

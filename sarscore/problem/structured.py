@@ -13,8 +13,8 @@ from sarscore.linalg.factor import Factor
 from sarscore.linalg.rows import column_means
 from sarscore.linear_quadratic.form import LinearQuadraticForm, form_of, quadratics_of
 from sarscore.linear_quadratic.probes import ErrorMoments
-from sarscore.models.random_effects import EffectsSystem
-from sarscore.models.structured import StructuredSystem
+from sarscore.models.error_laws.random_effects import EffectsSystem
+from sarscore.models.error_laws.structured import StructuredSystem
 from sarscore.problem.case_weights import WeightedProblem
 from sarscore.problem.problem import Problem
 

@@ -3,8 +3,8 @@
 from sarscore.data.dataset import Dataset
 from sarscore.errors import SarscoreError
 from sarscore.models.base import SpatialModel
+from sarscore.models.error_laws.structured import StructuredModel, is_a
 from sarscore.models.linear import LinearModel
-from sarscore.models.structured import StructuredModel, is_a
 from sarscore.problem.specification import Specification
 
 _LINEAR = "sar, sdm, sem, sdem, sac and slx"

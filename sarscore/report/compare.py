@@ -25,7 +25,7 @@ from sarscore.report.facts import (
 )
 from sarscore.report.frames import pvalue_cell, with_error
 from sarscore.report.numbers import number
-from sarscore.report.table import SUFFIXES, Cell, Row, Table, html_page
+from sarscore.report.table import SUFFIXES, Row, Table, TableCell, html_page
 from sarscore.storage.record import Record
 
 Layout = Literal["auto", "wide", "stacked"]
@@ -144,18 +144,18 @@ class Comparison:
             rows = [row for line in section if not line.is_folded for row in lay_out(line)]
             if rows and section[0].block:
                 title = f"{section[0].block.capitalize()} impacts"
-                heading = Cell(title, latex=rf"\textit{{{title}}}", html=f"<em>{title}</em>")
+                heading = TableCell(title, latex=rf"\textit{{{title}}}", html=f"<em>{title}</em>")
                 rows.insert(0, [heading, *[""] * (span * len(self._fits))])
             blocks.append(rows)
         facts: list[Row] = [
-            [label, *(Cell(_rounded(value), span) for value in values)]
+            [label, *(TableCell(_rounded(value), span) for value in values)]
             for label, values in self._facts(folded=True).items()
         ]
         return Table(self._header(), [*blocks, facts], notes=self._footnotes())
 
     def _header(self) -> list[Row]:
         if self._wide:
-            headings = [Cell(heading, span=2) for heading in self._fits]
+            headings = [TableCell(heading, span=2) for heading in self._fits]
             return [["", *headings], ["", *["coef. (std. error)", "p-value"] * len(self._fits)]]
         # Headings of two words, such as "sdem improved", take two lines so that the columns stay narrow.
         words = [heading.split(" ") for heading in self._fits]
@@ -164,18 +164,18 @@ class Comparison:
         return [["", *self._fits]]
 
     def _wide_rows(self, line: Line) -> list[Row]:
-        row: list[str | Cell] = [line.label]
+        row: list[str | TableCell] = [line.label]
         for estimate, error, p in line.values:
             row += [with_error(estimate, error, self._digits), pvalue_cell(p, self._digits)]
         return [row]
 
     def _stacked_rows(self, line: Line) -> list[Row]:
-        above, below = [line.label], [Cell("")]
+        above, below = [line.label], [TableCell("")]
         for estimate, error, p in line.values:
             stars = next((stars for stars, level in _STARS.items() if p < level), "")
-            above.append(Cell(number(estimate, self._digits, significant=2), mark=stars))
+            above.append(TableCell(number(estimate, self._digits, significant=2), mark=stars))
             bracketed = "" if pd.isna(error) else f"({number(error, self._digits, significant=2)})"
-            below.append(Cell(bracketed))
+            below.append(TableCell(bracketed))
         return [above, below] if any(cell.text for cell in below) else [above]
 
     def _facts(self, folded: bool) -> dict[str, Sequence[str | int | float | None]]:
@@ -191,9 +191,9 @@ class Comparison:
         facts |= {label: [fact(record) for record in records] for label, fact in _FACTS.items()}
         return {label: values for label, values in facts.items() if any(pd.notna(value) for value in values)}
 
-    def _footnotes(self) -> list[str | Cell]:
+    def _footnotes(self) -> list[str | TableCell]:
         records = self._fits
-        lines: list[str | Cell] = []
+        lines: list[str | TableCell] = []
         if not self._wide and any(record.covariance is not None for record in records.values()):
             levels = ", ".join(f"{stars} p < {level}" for stars, level in _STARS.items())
             lines.append(f"Standard errors in brackets. {levels}.")
@@ -223,9 +223,9 @@ class Comparison:
         return f" in {listed}" if listed.startswith("(") else f" ({listed})"
 
 
-def _explained(label: Cell, words: str) -> Cell:
+def _explained(label: TableCell, words: str) -> TableCell:
     """A note on what a parameter is, with its symbol set as in the table."""
-    return Cell(
+    return TableCell(
         f"{label.text}: {words}.",
         latex=label.latex and f"{label.latex}: {escape.latex(words)}.",
         html=label.html and f"{label.html}: {html.escape(words)}.",

@@ -11,7 +11,7 @@ import pandas as pd
 from sarscore.errors import check_choice
 from sarscore.report.frames import EFFECTS
 from sarscore.report.names import chosen_by, effects_label, parsed, without_large_sets
-from sarscore.report.table import Cell
+from sarscore.report.table import TableCell
 from sarscore.storage.record import Record
 
 Terms: TypeAlias = Sequence[str] | Mapping[str, str] | None
@@ -23,7 +23,7 @@ _Source: TypeAlias = tuple[list[str], Record | None]  # some names, and the fit 
 @dataclass(frozen=True)
 class Line:
     name: str
-    label: Cell
+    label: TableCell
     values: np.ndarray  # for each fit: the estimate, standard error and p-value, or NaN
     is_folded: bool = False  # in a large set of dummies, which only the frame and the CSV list
     block: str = ""  # the kind of impact
@@ -44,10 +44,10 @@ def _parameter_lines(records: list[Record], terms: Terms) -> list[list[Line]]:
     spatial = {name: _symbol(name) for record in records for name in _structural(record)}
     variance = {record.names[-1]: _symbol(record.names[-1]) for record in records}
     labels, folded = _chosen([(record.names, record) for record in records], terms)
-    regressors: dict[str, Cell] = {}
+    regressors: dict[str, TableCell] = {}
     for name, label in labels.items():
         section = spatial if name in spatial else variance if name in variance else regressors
-        section[name] = section.get(name, Cell(name)) if label is None else Cell(label)
+        section[name] = section.get(name, TableCell(name)) if label is None else TableCell(label)
     frames = [pd.concat([record.params, record.std_errors, record.pvalues], axis=1) for record in records]
     return [_lines(section, frames, folded) for section in (spatial, regressors, variance)]
 
@@ -60,7 +60,7 @@ def _impact_lines(
     for name in (name for names, _ in sources for name in names):
         if any(_reads(term, parsed(name).term) for term in _listed(terms)):
             labels.setdefault(name, None)
-    cells = {name: Cell(name if label is None else label) for name, label in labels.items()}
+    cells = {name: TableCell(name if label is None else label) for name, label in labels.items()}
     blank = pd.DataFrame(columns=range(3), dtype=float)
     return [
         _lines(
@@ -141,7 +141,7 @@ def _reads(term: str, variable: str) -> bool:
 
 
 def _lines(
-    labels: dict[str, Cell], frames: list[pd.DataFrame], folded: set[str], block: str = ""
+    labels: dict[str, TableCell], frames: list[pd.DataFrame], folded: set[str], block: str = ""
 ) -> list[Line]:
     values = np.stack([frame.reindex(list(labels)).to_numpy(float) for frame in frames], axis=1)
     return [
@@ -150,13 +150,13 @@ def _lines(
     ]
 
 
-def _symbol(name: str) -> Cell:
+def _symbol(name: str) -> TableCell:
     if name == "sigma2":
-        return Cell(name, latex=r"$\sigma^2$", html="&sigma;&sup2;")
+        return TableCell(name, latex=r"$\sigma^2$", html="&sigma;&sup2;")
     greek = re.fullmatch(r"(lambda|rho|alpha|gamma|phi)_?(\d*)", name)
     if greek is None:
-        return Cell(name)
+        return TableCell(name)
     letter, index = greek.groups()
     if not index:
-        return Cell(name, latex=rf"$\{letter}$", html=f"&{letter};")
-    return Cell(name, latex=rf"$\{letter}_{{{index}}}$", html=f"&{letter};<sub>{index}</sub>")
+        return TableCell(name, latex=rf"$\{letter}$", html=f"&{letter};")
+    return TableCell(name, latex=rf"$\{letter}_{{{index}}}$", html=f"&{letter};<sub>{index}</sub>")

@@ -10,7 +10,7 @@ from sarscore.report.escape import printable, spreadsheet
 from sarscore.report.facts import covariance_words
 from sarscore.report.names import left_out, without_large_sets
 from sarscore.report.numbers import aligned, number, pvalue
-from sarscore.report.table import Cell, Row, Table
+from sarscore.report.table import Row, Table, TableCell
 from sarscore.storage.record import Record
 
 EFFECTS = ("direct", "indirect", "total")
@@ -83,10 +83,10 @@ def read_impacts(path: str | os.PathLike[str]) -> pd.DataFrame:
 
 def _in_full(impacts: pd.DataFrame) -> list[Table]:
     shown, notes = _shown(impacts)
-    header: list[str | Cell] = [impacts_heading(impacts), "", "estimate"]
+    header: list[str | TableCell] = [impacts_heading(impacts), "", "estimate"]
     parts = [""]
     if impacts["total_se"].notna().any():
-        header += ["std. error", "p-value", Cell(f"{100 * impacts.attrs['level']:g}% interval", span=2)]
+        header += ["std. error", "p-value", TableCell(f"{100 * impacts.attrs['level']:g}% interval", span=2)]
         parts += ["_se", "_pvalue", "_lower", "_upper"]
         notes.insert(0, f"Standard errors: {impacts.attrs['std_errors']}.")
     count, names = len(shown), list(map(str, shown.index))
@@ -163,7 +163,7 @@ def with_error(estimate: float, error: float, digits: int = 4) -> str:
     return shown if pd.isna(error) else f"{shown} ({number(error, digits, significant=2)})"
 
 
-def pvalue_cell(value: float, digits: int = 4) -> Cell:
+def pvalue_cell(value: float, digits: int = 4) -> TableCell:
     """A p-value, with a typeset form for those too small to show."""
     text = pvalue(value, digits)
-    return Cell(text, latex=rf"$<10^{{-{digits}}}$" if text.startswith("<") else None)
+    return TableCell(text, latex=rf"$<10^{{-{digits}}}$" if text.startswith("<") else None)

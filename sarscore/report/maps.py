@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from sarscore.errors import SarscoreError, import_extra
-from sarscore.io.tables import as_frame, column_of
+from sarscore.io.tables.read import as_frame, column_of
 from sarscore.report.numbers import number
 
 if TYPE_CHECKING:
@@ -32,7 +32,7 @@ class Layer:
 
 
 @dataclass(frozen=True)
-class Places:
+class MapGeometry:
     """Shapes, or an (n, 2) array of points, with the table that says which unit each is."""
 
     table: pd.DataFrame
@@ -42,7 +42,7 @@ class Places:
     is_array: bool = False
 
     @classmethod
-    def of(cls, geometry: Any, coordinates: Sequence[str] | None) -> "Places":
+    def of(cls, geometry: Any, coordinates: Sequence[str] | None) -> "MapGeometry":
         if geometry is None:
             raise SarscoreError(
                 "A map needs geometry=: a GeoDataFrame or the path of a map, a table together with "
@@ -71,7 +71,7 @@ class Places:
         return cls(table, np.asarray(active), active.crs is not None and active.crs.is_geographic, is_bare)
 
 
-def draw_map(axes: "Axes", places: Places, layer: Layer) -> float:
+def draw_map(axes: "Axes", places: MapGeometry, layer: Layer) -> float:
     """Returns the height in inches that suits the map's shape."""
     from matplotlib import colormaps
     from matplotlib.patches import Patch

@@ -13,7 +13,7 @@ from sarscore.errors import SarscoreError, check_choice, import_extra
 from sarscore.report.escape import one_line
 from sarscore.report.facts import model_label
 from sarscore.report.frames import EFFECTS, impacts_heading
-from sarscore.report.maps import Layer, Places, draw_map
+from sarscore.report.maps import Layer, MapGeometry, draw_map
 from sarscore.report.names import chosen_by, left_out, without_large_sets
 from sarscore.report.numbers import number
 from sarscore.storage.record import Record
@@ -40,7 +40,7 @@ class Plottable(Protocol):
     def moran_pairs(self) -> tuple[np.ndarray, np.ndarray]: ...
     def layer(
         self,
-        places: Places,
+        places: MapGeometry,
         values: Any,
         variable: str | None,
         unit: Any,
@@ -212,7 +212,7 @@ def _map(
     id: str | None = None,
     horizon: str = "short",
 ) -> float:
-    places = Places.of(geometry, coordinates)
+    places = MapGeometry.of(geometry, coordinates)
     layer = fit.layer(places, values, variable, unit, period, id, horizon)
     _title(axes, one_line(layer.title), fit)
     return draw_map(axes, places, layer)

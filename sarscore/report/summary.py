@@ -17,7 +17,7 @@ from sarscore.report.facts import (
 )
 from sarscore.report.names import left_out, without_large_sets
 from sarscore.report.numbers import aligned, number, pvalue
-from sarscore.report.table import Cell, Row, Table, wrap
+from sarscore.report.table import Row, Table, TableCell, wrap
 from sarscore.storage.record import Record, WeightsInfo
 
 _NORMALISATIONS = {
@@ -121,12 +121,12 @@ def _weights(weights: WeightsInfo) -> str:
 
 
 def _coefficients(record: Record, shown: list[str]) -> Table:
-    header: list[str | Cell] = ["", "estimate"]
+    header: list[str | TableCell] = ["", "estimate"]
     estimates, errors = record.params[shown], record.std_errors[shown]
     columns = [shown, aligned(map(number, estimates))]
     if record.covariance is not None:
         interval = record.conf_int().loc[shown]
-        header += ["std. error", "z", "p-value", Cell("95% interval", span=2)]
+        header += ["std. error", "z", "p-value", TableCell("95% interval", span=2)]
         columns += [
             aligned(map(number, errors)),
             [_z_score(z) for z in estimates / errors],

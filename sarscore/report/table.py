@@ -23,7 +23,7 @@ _LINE = "1px solid currentColor"
 
 
 @dataclass(frozen=True)
-class Cell:
+class TableCell:
     """Text that covers several columns, or that has a typeset form of its own (trusted, not escaped)."""
 
     text: str
@@ -33,7 +33,7 @@ class Cell:
     mark: str = ""  # significance stars, set after the text as a superscript
 
 
-Row = Sequence[str | Cell]
+Row = Sequence[str | TableCell]
 
 
 @dataclass
@@ -43,20 +43,23 @@ class Table:
     header: Sequence[Row]
     sections: Sequence[Sequence[Row]]
     labels: int = 1  # how many leading columns are aligned left
-    notes: Sequence[str | Cell] = field(default_factory=list)  # under the table; CSV leaves them out
+    notes: Sequence[str | TableCell] = field(default_factory=list)  # under the table; CSV leaves them out
 
     def render(self, format: str) -> str:
         """The table in one of FORMATS."""
         check_choice("format", format, FORMATS)
         return getattr(self, f"_{format}")()
 
-    def _blocks(self) -> list[list[list[Cell]]]:
+    def _blocks(self) -> list[list[list[TableCell]]]:
         """The header and each section that has rows."""
         blocks = [self.header, *filter(None, self.sections)]
-        return [[[c if isinstance(c, Cell) else Cell(c) for c in row] for row in rows] for rows in blocks]
+        return [
+            [[c if isinstance(c, TableCell) else TableCell(c) for c in row] for row in rows]
+            for rows in blocks
+        ]
 
-    def _notes(self) -> list[Cell]:
-        return [note if isinstance(note, Cell) else Cell(note) for note in self.notes]
+    def _notes(self) -> list[TableCell]:
+        return [note if isinstance(note, TableCell) else TableCell(note) for note in self.notes]
 
     def _text(self) -> str:
         blocks = _with_marks(self._blocks(), self.labels)
@@ -70,7 +73,7 @@ class Table:
             lines += wrap(note.text, min(max(len(rule), 78), 110))
         return "\n".join(lines)
 
-    def _text_row(self, row: list[Cell], widths: list[int]) -> str:
+    def _text_row(self, row: list[TableCell], widths: list[int]) -> str:
         parts = []
         for column, cell in _placed(row):
             text = escape.one_line(cell.text)
@@ -82,7 +85,7 @@ class Table:
     def _markdown(self) -> str:
         header, *sections = self._blocks()
         rows = [_merged_heading(header), *(_unspanned(row) for rows in sections for row in rows)]
-        cells = [[Cell(escape.markdown(text)) for text in row] for row in rows]
+        cells = [[TableCell(escape.markdown(text)) for text in row] for row in rows]
         widths = [max(width, 3) for width in _column_widths(cells)]
         marks = [(":" + "-" * (w - 1))[:: 1 if j < self.labels else -1] for j, w in enumerate(widths)]
         lines = [marks]
@@ -113,7 +116,7 @@ class Table:
         # Notebooks would otherwise typeset whatever lies between two dollar signs in users' names.
         return "\n".join(['<div class="tex2jax_ignore mathjax_ignore">', *lines, "</div>"])
 
-    def _html_cell(self, cell: Cell, column: int, *, heading: bool) -> str:
+    def _html_cell(self, cell: TableCell, column: int, *, heading: bool) -> str:
         tag = "th" if heading else "td"
         align = "left" if column < self.labels else "center" if cell.span > 1 else "right"
         span = f' colspan="{cell.span}"' if cell.span > 1 else ""
@@ -140,7 +143,7 @@ class Table:
         lines += [rf"{{\footnotesize {note.latex or escape.latex(note.text)}\par}}" for note in self._notes()]
         return "\n".join(lines)
 
-    def _latex_cell(self, cell: Cell, column: int) -> str:
+    def _latex_cell(self, cell: TableCell, column: int) -> str:
         text = cell.latex or escape.latex(cell.text)
         if cell.latex is None and column >= self.labels:
             text = _typeset_numbers(text)
@@ -171,29 +174,29 @@ def html_page(fragment: str) -> str:
     return f'{head}\n<body style="font-family:sans-serif">\n{fragment}\n</body>\n'
 
 
-def _with_marks(blocks: list[list[list[Cell]]], labels: int) -> list[list[list[Cell]]]:
+def _with_marks(blocks: list[list[list[TableCell]]], labels: int) -> list[list[list[TableCell]]]:
     """Marks written into the text, and the other cells padded so that the digits stay in line."""
     room = max((len(cell.mark) for rows in blocks for row in rows for cell in row), default=0)
 
-    def marked(column: int, cell: Cell) -> Cell:
+    def marked(column: int, cell: TableCell) -> TableCell:
         if column < labels:
-            return Cell(cell.text + cell.mark, cell.span)
+            return TableCell(cell.text + cell.mark, cell.span)
         hangs = room and cell.text.endswith(")")
-        return Cell(cell.text + cell.mark.ljust(room - bool(hangs)), cell.span)
+        return TableCell(cell.text + cell.mark.ljust(room - bool(hangs)), cell.span)
 
     return [[[marked(column, cell) for column, cell in _placed(row)] for row in rows] for rows in blocks]
 
 
-def _placed(row: list[Cell]) -> list[tuple[int, Cell]]:
+def _placed(row: list[TableCell]) -> list[tuple[int, TableCell]]:
     """Each cell with its first column."""
     return [(sum(cell.span for cell in row[:index]), cell) for index, cell in enumerate(row)]
 
 
-def _spanned(widths: list[int], column: int, cell: Cell) -> int:
+def _spanned(widths: list[int], column: int, cell: TableCell) -> int:
     return sum(widths[column : column + cell.span]) + len(_GAP) * (cell.span - 1)
 
 
-def _column_widths(rows: list[list[Cell]]) -> list[int]:
+def _column_widths(rows: list[list[TableCell]]) -> list[int]:
     widths = [0] * max((sum(cell.span for cell in row) for row in rows), default=0)
     for column, cell in sorted(
         (item for row in rows for item in _placed(row)), key=lambda item: item[1].span
@@ -203,11 +206,11 @@ def _column_widths(rows: list[list[Cell]]) -> list[int]:
     return widths
 
 
-def _unspanned(row: list[Cell]) -> list[str]:
+def _unspanned(row: list[TableCell]) -> list[str]:
     return [text for cell in row for text in [cell.text + cell.mark, *[""] * (cell.span - 1)]]
 
 
-def _merged_heading(header: list[list[Cell]]) -> list[str]:
+def _merged_heading(header: list[list[TableCell]]) -> list[str]:
     """Several heading rows as one, for the formats that have no spans."""
     repeated = [[cell.text for cell in row for _ in range(cell.span)] for row in header]
     return [" ".join(filter(None, column)) for column in zip(*repeated, strict=True)]

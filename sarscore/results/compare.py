@@ -8,7 +8,7 @@ import pandas as pd
 from sarscore.errors import SarscoreError, check_choice
 from sarscore.report.compare import Comparison, Layout, default_headings
 from sarscore.report.frames import IMPACT_COLUMNS
-from sarscore.results.impacts import Grouping, impacts_of
+from sarscore.results.impacts.tables import Grouping, impacts_of
 from sarscore.results.result import Result, fitted_of
 from sarscore.storage.record import Record
 

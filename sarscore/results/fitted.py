@@ -17,12 +17,12 @@ from sarscore.estimators.registry import ESTIMATORS
 from sarscore.formula.design import Design
 from sarscore.inference.point import Point
 from sarscore.inference.scores import score_form_at
-from sarscore.inference.specification import Test
+from sarscore.inference.tests.residuals import Test
 from sarscore.io.progress import stage
 from sarscore.linear_quadratic.form import LinearQuadraticForm
 from sarscore.models.base import SpatialModel, system_of
+from sarscore.models.core.system import System
 from sarscore.models.registry import MODELS
-from sarscore.models.system import System
 from sarscore.problem.assembly import build_model, fitted_class, regressors
 from sarscore.problem.build import problem_of
 from sarscore.problem.problem import Problem

@@ -11,8 +11,8 @@ from torch import Tensor
 from sarscore.errors import SarscoreError, warn
 from sarscore.linalg.factor import span
 from sarscore.linalg.rows import column_dots, cross, varying_columns
+from sarscore.models.error_laws.structured import is_a
 from sarscore.models.linear import LinearModel
-from sarscore.models.structured import is_a
 from sarscore.results.fitted import Fitted
 from sarscore.results.result import Result, fitted_of
 from sarscore.weights.weights import Weights

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from sarscore.inference import model_tests
 from sarscore.inference.point import Point
-from sarscore.inference.specification import Test
+from sarscore.inference.tests import model_choice as model_tests
+from sarscore.inference.tests.residuals import Test
 from sarscore.linalg.rows import varying_columns
 from sarscore.problem.durbin import lag_names
 from sarscore.problem.problem import Problem

@@ -5,11 +5,11 @@ import pandas as pd
 import torch
 
 from sarscore.errors import SarscoreError
-from sarscore.inference.specification import Test
-from sarscore.inference.wald import wald_test
+from sarscore.inference.tests.residuals import Test
+from sarscore.inference.tests.wald import wald_test
 from sarscore.models.base import SpatialModel
 from sarscore.models.copies import set_estimates
-from sarscore.models.filters import partial_derivative
+from sarscore.models.core.filters import partial_derivative
 from sarscore.results.fitted import Fitted
 
 

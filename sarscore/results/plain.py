@@ -7,8 +7,8 @@ from typing import Literal, get_args
 import numpy as np
 
 from sarscore.errors import SarscoreError, check_choice
+from sarscore.models.error_laws.structured import StructuredModel, is_a
 from sarscore.models.slx import SLX
-from sarscore.models.structured import StructuredModel, is_a
 from sarscore.problem.dynamic import TIME_LAGS, with_time_lags
 from sarscore.problem.structured import StructuredProblem
 from sarscore.results.fitted import Fitted

@@ -10,10 +10,10 @@ import torch
 
 from sarscore.errors import SarscoreError, check_choice, counted, some, warn
 from sarscore.io.ids import locate, tidy_ids
-from sarscore.io.tables import column_of
-from sarscore.report.maps import Layer, Places
+from sarscore.io.tables.read import column_of
+from sarscore.report.maps import Layer, MapGeometry
 from sarscore.results.fitted import Fitted
-from sarscore.results.impacts import impacts_of, spillover_of, unit_impacts_of
+from sarscore.results.impacts.tables import impacts_of, spillover_of, unit_impacts_of
 
 _IMPACTS = {
     "direct": "Effect of a unit's {} on itself",
@@ -30,7 +30,7 @@ class Plotted:
 
     def layer(
         self,
-        places: Places,
+        places: MapGeometry,
         values: Any,
         variable: str | None,
         unit: Any,
@@ -103,7 +103,7 @@ class _Rows:
             raise SarscoreError(f"values must hold numbers, not {values.dtype}.") from error
         return by_row
 
-    def of_places(self, places: Places, id: str | None) -> np.ndarray:
+    def of_places(self, places: MapGeometry, id: str | None) -> np.ndarray:
         """The row that each place shows, or −1."""
         id = id or (None if places.follows_the_table else self._id)
         if id is not None and self._ids is not None and id not in (*places.table, *places.table.index.names):

@@ -10,21 +10,21 @@ from numpy.typing import ArrayLike
 from sarscore.data.dataset import Dataset
 from sarscore.errors import SarscoreError
 from sarscore.formula.design import Design
-from sarscore.inference.prediction import PredictionKind
-from sarscore.inference.wald import Restrictions, wald_test
-from sarscore.io.tables import TableSource
+from sarscore.inference.prediction.best import PredictionKind
+from sarscore.inference.tests.wald import Restrictions, wald_test
+from sarscore.io.tables.read import TableSource
 from sarscore.linear_quadratic.form import LinearQuadraticForm
 from sarscore.models.base import SpatialModel
 from sarscore.report.plots import PlotKind, plot
 from sarscore.report.summary import Summary
-from sarscore.results.effects import fixed_effects
+from sarscore.results.effects.fixed import fixed_effects
 from sarscore.results.fitted import Fitted
-from sarscore.results.impacts import Grouping, impacts_of, unit_impacts_of
+from sarscore.results.impacts.tables import Grouping, impacts_of, unit_impacts_of
 from sarscore.results.maketables import MaketablesPlugin
 from sarscore.results.modules import module_of, stated_tests, unit_values
 from sarscore.results.plain import Horizon
 from sarscore.results.plot_inputs import Plotted
-from sarscore.results.prediction import predict
+from sarscore.results.prediction.predict import predict
 from sarscore.storage import result_file
 from sarscore.storage.record import Record
 from sarscore.weights.weights import WeightsSource

@@ -18,7 +18,7 @@ from sarscore.errors import SarscoreError, SarscoreWarning, check_choice, record
 from sarscore.estimators.choice import Choice
 from sarscore.estimators.registry import ESTIMATORS
 from sarscore.simulation.arguments import check_count, replication_seed
-from sarscore.simulation.samples import Design, as_design
+from sarscore.simulation.samples import SimulationDesign, as_design
 from sarscore.simulation.store import Cell, Replication, batch_files, read_cells, write_batch
 from sarscore.simulation.study import Study
 
@@ -94,7 +94,12 @@ def _complete_fit_options(given: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _empty_cell(
-    design: Design, n: int, estimator: str | None, fit_options: dict[str, Any], seed: int, planned: int
+    design: SimulationDesign,
+    n: int,
+    estimator: str | None,
+    fit_options: dict[str, Any],
+    seed: int,
+    planned: int,
 ) -> Cell:
     """A bad design or option is refused here, so that it is not stored as a thousand failures."""
     population, _ = design.draw_population(n, replication_seed(seed, 0))
@@ -116,7 +121,7 @@ def _resume(cell: Cell, root: Path) -> None:
         cell.replications, cell.versions = stored.replications, stored.versions
 
 
-def _replicate(design: Design, cell: Cell, number: int) -> Replication:
+def _replicate(design: SimulationDesign, cell: Cell, number: int) -> Replication:
     settings = cell.settings
     seed = replication_seed(settings["seed"], number)
     y, X, weights, truth = design.draw(settings["n"], seed)

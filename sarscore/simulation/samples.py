@@ -43,7 +43,7 @@ class Population(NamedTuple):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Design:
+class SimulationDesign:
     """How to simulate a sample of any size. `draw_sample` describes the fields."""
 
     network: str | Weights = "bernoulli"
@@ -204,7 +204,7 @@ def draw_sample(n: int, *, seed: int = 0, **design: Any) -> Sample:
     return as_design(design).draw(n, seed)
 
 
-def as_design(options: Mapping[str, Any]) -> Design:
+def as_design(options: Mapping[str, Any]) -> SimulationDesign:
     for name in options:
-        check_choice("an argument", name, Design.__dataclass_fields__)
-    return Design(**options)
+        check_choice("an argument", name, SimulationDesign.__dataclass_fields__)
+    return SimulationDesign(**options)

@@ -19,12 +19,12 @@ from sarscore.errors import SarscoreError
 from sarscore.io.atomic import write_atomically
 from sarscore.io.progress import advance, stage
 from sarscore.models.base import SpatialModel, Values, checked_data, evaluating
-from sarscore.models.bounds import at_edge
+from sarscore.models.core.bounds import at_edge
 from sarscore.models.linear import LinearModel
 from sarscore.storage.values import plain
 from sarscore.training import checkpoint, steps
 from sarscore.training.checkpoint import Checkpoint
-from sarscore.training.settings import LossName, OptimizerSource, Settings
+from sarscore.training.settings import LossName, OptimizerSource, TrainingSettings
 from sarscore.weights.lag import Lags, operators_of
 
 
@@ -73,7 +73,7 @@ def train(
         seed: of the validation split, the batches and dropout.
         folder: where to keep metrics.csv and checkpoint.json. The same call resumes from there.
     """
-    settings = Settings(
+    settings = TrainingSettings(
         optimizer=optimizer,
         lr=lr,
         weight_decay=weight_decay,
@@ -93,7 +93,7 @@ def train(
 
 class _Run:
     def __init__(
-        self, model: SpatialModel, data: steps.Data, settings: Settings, folder: Path | None
+        self, model: SpatialModel, data: steps.Data, settings: TrainingSettings, folder: Path | None
     ) -> None:
         self._model, self._data, self._settings, self._folder = model, data, settings, folder
         self._optimizer = settings.optimizer_for(model)
@@ -199,7 +199,7 @@ class _Run:
             self._best_epoch = int(np.nanargmin([row["validation_rmse"] for row in self._history]))
 
 
-def _check_model(model: SpatialModel, settings: Settings) -> None:
+def _check_model(model: SpatialModel, settings: TrainingSettings) -> None:
     if not isinstance(model, SpatialModel):
         raise SarscoreError("train takes a model that is built, such as sarscore.models.SAR(n_features=3).")
     if settings.batch_size is not None and not isinstance(model, LinearModel):
@@ -211,7 +211,7 @@ def _table(history: list[dict[str, float]]) -> pd.DataFrame:
 
 
 def _identity(
-    model: SpatialModel, optimizer: Optimizer, data: steps.Data, settings: Settings
+    model: SpatialModel, optimizer: Optimizer, data: steps.Data, settings: TrainingSettings
 ) -> dict[str, Any]:
     """All that a run's path depends on, but for how long it goes on."""
     arrays = [data.labels.nan_to_num(math.inf), data.X, getattr(model, "covariates", None)]

@@ -26,7 +26,7 @@ _OPTIMIZERS: dict[str, Callable[..., Optimizer]] = {
 
 
 @dataclass(frozen=True, kw_only=True)
-class Settings:
+class TrainingSettings:
     """`train` describes the fields."""
 
     optimizer: OptimizerSource

@@ -10,10 +10,10 @@ from torch.optim import LBFGS, Optimizer
 
 from sarscore.errors import SarscoreError, warn
 from sarscore.models.base import SpatialModel, arguments_of, design_of, evaluating, frame_of
-from sarscore.models.held_out import held_out
+from sarscore.models.core.held_out import held_out
+from sarscore.models.core.start import ConcentratedLoss, move_frame
 from sarscore.models.linear import LinearModel
-from sarscore.models.start import Profile, move_frame
-from sarscore.training.settings import Settings, seeded
+from sarscore.training.settings import TrainingSettings, seeded
 from sarscore.weights.lag import Lags
 
 
@@ -28,7 +28,7 @@ class Data:
     weights: Lags
 
     @classmethod
-    def split(cls, labels: Tensor, X: Tensor | None, weights: Lags, settings: Settings) -> "Data":
+    def split(cls, labels: Tensor, X: Tensor | None, weights: Lags, settings: TrainingSettings) -> "Data":
         known = np.flatnonzero(~labels.isnan().cpu().numpy())
         count = round(settings.validation * len(known))
         if settings.validation and not count:
@@ -39,13 +39,15 @@ class Data:
         return cls(labels, validation, torch.where(validation, torch.nan, labels), X, weights)
 
 
-def whole_loss(model: SpatialModel, data: Data, settings: Settings) -> Tensor:
+def whole_loss(model: SpatialModel, data: Data, settings: TrainingSettings) -> Tensor:
     if settings.loss == "likelihood":
         return -model.log_likelihood(data.y, data.X, data.weights)
     return model(data.y, data.X, data.weights)
 
 
-def run_epoch(model: SpatialModel, optimizer: Optimizer, data: Data, settings: Settings, epoch: int) -> float:
+def run_epoch(
+    model: SpatialModel, optimizer: Optimizer, data: Data, settings: TrainingSettings, epoch: int
+) -> float:
     """One pass over the units, and the mean of its losses. Its random numbers depend on its number alone."""
     generator = np.random.default_rng([settings.seed, epoch])
     if not isinstance(optimizer, LBFGS):
@@ -100,7 +102,7 @@ def validation_rmse(model: SpatialModel, data: Data) -> float:
 
 
 @torch.no_grad()
-def refit(model: SpatialModel, data: Data, settings: Settings) -> None:
+def refit(model: SpatialModel, data: Data, settings: TrainingSettings) -> None:
     """Move θ, σ² and β, or a mean module's level and scale, to their nearest minimum on all the labels."""
     frame = frame_of(model)
     assert frame is not None
@@ -114,7 +116,7 @@ def refit(model: SpatialModel, data: Data, settings: Settings) -> None:
         output = trend - frame.coefficients(theta, model.raw_beta)
         varies = output.std() > 1e-7 * output.abs().max()
         design = torch.cat([torch.ones_like(y), output], 1) if varies else torch.ones_like(y)
-    profile = Profile(system, model.bounds, y, design, settings.loss == "likelihood")
+    profile = ConcentratedLoss(system, model.bounds, y, design, settings.loss == "likelihood")
     found = profile.search(frame.unbounded_spatial(model.raw_spatial), everywhere=False)
     if found is None:
         warn(

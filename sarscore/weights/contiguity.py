@@ -9,8 +9,8 @@ import scipy
 import scipy.sparse as sp
 
 from sarscore.errors import SarscoreError, check_choice, counted, import_extra, some
-from sarscore.io.links import Links, check_size
-from sarscore.io.tables import as_frame, unit_ids
+from sarscore.io.links.links import Links, check_size
+from sarscore.io.tables.read import as_frame, unit_ids
 from sarscore.weights.geography import check_number
 from sarscore.weights.shapes import in_one_piece, shapes_of
 

@@ -14,8 +14,8 @@ import scipy
 from sarscore.errors import SarscoreError, counted, some
 from sarscore.io.cells import is_number, tidy_text
 from sarscore.io.ids import sort_order
-from sarscore.io.links import Links, check_size, from_pairs
-from sarscore.io.tables import as_frame, column_of, unit_ids
+from sarscore.io.links.links import Links, check_size, from_pairs
+from sarscore.io.tables.read import as_frame, column_of, unit_ids
 from sarscore.weights.shapes import centroids
 
 EARTH_RADIUS_KM = 6371.0088

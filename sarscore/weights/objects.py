@@ -9,8 +9,8 @@ import scipy.sparse as sp
 import torch
 
 from sarscore.errors import SarscoreError
-from sarscore.io.edges import Columns, from_edge_frame
-from sarscore.io.graphs import (
+from sarscore.io.links.edges import Columns, from_edge_frame
+from sarscore.io.links.graphs import (
     as_directed,
     check_square,
     from_edge_index,
@@ -22,9 +22,9 @@ from sarscore.io.graphs import (
     is_square_frame,
     with_id_column_as_index,
 )
-from sarscore.io.links import Links
-from sarscore.io.listed import LinkOptions
-from sarscore.io.tables import as_frame
+from sarscore.io.links.links import Links
+from sarscore.io.links.listed import LinkOptions
+from sarscore.io.tables.read import as_frame
 
 
 def to_links(source: Any, options: LinkOptions, columns: Columns, n: int | None) -> Links:

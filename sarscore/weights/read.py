@@ -8,14 +8,14 @@ import pandas as pd
 
 from sarscore.errors import SarscoreError, check_choice, some
 from sarscore.io.capacity import within_memory
-from sarscore.io.delimited import TextOptions
 from sarscore.io.ids import counting_prefix, number_keys, sort_order, unique_ids
-from sarscore.io.link_files import FORMATS, Request
-from sarscore.io.link_values import Values
-from sarscore.io.links import Links, with_ids
-from sarscore.io.listed import link_options
-from sarscore.io.matrix_files import read_matlab, read_numpy
+from sarscore.io.links.links import Links, with_ids
+from sarscore.io.links.listed import link_options
+from sarscore.io.links.matrix_files import read_matlab, read_numpy
+from sarscore.io.links.read import FORMATS, Request
+from sarscore.io.links.values import Values
 from sarscore.io.progress import stage
+from sarscore.io.tables.delimited import TextOptions
 from sarscore.io.text import existing_file
 from sarscore.weights.objects import to_links
 from sarscore.weights.weights import Flow, Ids, Normalization, SelfLinks, Weights, WeightsSource, frozen

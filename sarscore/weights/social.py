@@ -10,8 +10,8 @@ import scipy.sparse as sp
 from sarscore.errors import SarscoreError, check_choice, counted, some
 from sarscore.io.cells import tidy_text
 from sarscore.io.ids import locate, tidy_ids
-from sarscore.io.links import Links, check_size, from_pairs
-from sarscore.io.tables import as_frame, column_of, unit_ids
+from sarscore.io.links.links import Links, check_size, from_pairs
+from sarscore.io.tables.read import as_frame, column_of, unit_ids
 
 
 def _listed(names: str | Sequence[str], option: str) -> list[str]:

@@ -11,19 +11,19 @@ import scipy.sparse as sp
 from torch import Tensor
 
 from sarscore.errors import SarscoreError, check_choice, warn
-from sarscore.io.direction import note_one_way
 from sarscore.io.ids import unique_ids
-from sarscore.io.link_values import Values, apply_values
-from sarscore.io.links import (
+from sarscore.io.links.direction import note_one_way
+from sarscore.io.links.links import (
     Links,
     apply_rules,
     normalise_rows,
     submatrix,
     with_ids,
 )
-from sarscore.io.listed import link_options
+from sarscore.io.links.listed import link_options
+from sarscore.io.links.values import Values, apply_values
 from sarscore.io.progress import stage
-from sarscore.io.tables import TableSource
+from sarscore.io.tables.read import TableSource
 from sarscore.linalg.learnt import LinkValues, with_link_values
 from sarscore.linalg.sparse import SparseMatrix
 from sarscore.linalg.spectrum import spectral_radius

@@ -12,7 +12,7 @@ from omegaconf import OmegaConf
 
 import sarscore
 from sarscore import Weights
-from sarscore.cli.fit_input import BUILDERS, FIT_KEYS
+from sarscore.cli.fit.inputs import BUILDERS, FIT_KEYS
 from sarscore.estimators.registry import ESTIMATORS
 from sarscore.models.registry import MODELS
 

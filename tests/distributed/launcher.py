@@ -19,9 +19,9 @@ import pyarrow.csv  # noqa: F401
 import pyarrow.parquet  # noqa: F401
 import torch.distributed as dist
 
-import sarscore.cli.fit
-import sarscore.cli.fit_input
-import sarscore.cli.fit_output
+import sarscore.cli.fit.command
+import sarscore.cli.fit.inputs
+import sarscore.cli.fit.outputs
 from sarscore import SarscoreError
 from sarscore.distributed import fit, links, matrix, parts
 

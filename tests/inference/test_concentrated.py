@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import sarscore
 from sarscore.estimators import checks
-from sarscore.inference import covariance
+from sarscore.inference.covariance import equations as covariance
 from sarscore.results.result import fitted_of
 from sarscore.simulation import draw_sample
 

@@ -10,7 +10,7 @@ from scipy.sparse.csgraph import shortest_path
 
 import sarscore
 from sarscore import SarscoreError, SarscoreWarning
-from sarscore.inference import kernels
+from sarscore.inference.covariance import kernels
 
 N = 240
 W = dense.network(N, 4, degree=2)

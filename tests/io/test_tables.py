@@ -16,7 +16,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from sarscore import SarscoreError, SarscoreWarning, read_table
-from sarscore.io.tables import as_frame
+from sarscore.io.tables.read import as_frame
 
 pytestmark = pytest.mark.filterwarnings("error::sarscore.SarscoreWarning")
 

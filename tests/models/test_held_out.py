@@ -10,7 +10,7 @@ import torch
 
 import sarscore
 from sarscore import SarscoreError, models
-from sarscore.models import held_out
+from sarscore.models.core import held_out
 from sarscore.simulation import draw_sample
 
 N = 40

@@ -12,7 +12,7 @@ from sarscore.estimators.projected.marginal import MarginalScoreMatching
 from sarscore.estimators.projected.residual_tests import residual_tests, unequal_variances
 from sarscore.estimators.robust import ROBUST
 from sarscore.estimators.settings import Settings
-from sarscore.inference.covariance import Equations, uses_exact_traces
+from sarscore.inference.covariance.equations import Equations, uses_exact_traces
 from sarscore.inference.point import Point
 from sarscore.problem.problem import Problem
 from sarscore.problem.projected import as_projected

@@ -15,7 +15,7 @@ from sarscore.estimators.base import Estimate
 from sarscore.estimators.cautions import caution
 from sarscore.estimators.optimum import warn_if_unstable
 from sarscore.estimators.settings import Settings
-from sarscore.inference.covariance import Equations, instrumented
+from sarscore.inference.covariance.equations import Equations, instrumented
 from sarscore.inference.point import Point
 from sarscore.linalg.blocks import join_columns, mix_columns
 from sarscore.linalg.rows import cross, inner

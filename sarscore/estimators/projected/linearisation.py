@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from sarscore.estimators.projected.criterion import Criterion
-from sarscore.inference.covariance import Equations, invert
+from sarscore.inference.covariance.equations import Equations, invert
 from sarscore.inference.point import Point
 from sarscore.inference.scores import PROBE_ACCURACY
 from sarscore.linalg.blocks import join_columns

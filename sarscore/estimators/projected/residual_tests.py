@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from sarscore.estimators.settings import Settings
-from sarscore.inference.covariance import Equations, form_moments
+from sarscore.inference.covariance.equations import Equations, form_moments
 from sarscore.inference.point import Point
-from sarscore.inference.specification import Test, network_position
+from sarscore.inference.tests.residuals import Test, network_position
 from sarscore.linalg.blocks import join_columns, random_signs, row_dots
 from sarscore.linalg.factor import span
 from sarscore.linalg.rows import column_sums, cross, inner

@@ -20,7 +20,7 @@ from sarscore.estimators.projected import instrumented as least_squares
 from sarscore.estimators.projected.within import Within
 from sarscore.estimators.settings import Settings
 from sarscore.estimators.zero_diagonal import ZeroDiagonals
-from sarscore.inference.covariance import Equations, Product, instrumented
+from sarscore.inference.covariance.equations import Equations, Product, instrumented
 from sarscore.inference.point import Point
 from sarscore.linalg.blocks import join_columns, random_signs, row_dots
 from sarscore.linalg.rows import cross

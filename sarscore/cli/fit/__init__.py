@@ -1,0 +1,1 @@
+"""`sarscore fit`: its input, its output and its sweeps."""

@@ -1,0 +1,1 @@
+"""`sarscore simulate` and `sarscore diagnose`."""

@@ -1,0 +1,1 @@
+"""`sarscore train`, and the setup that users' own Hydra scripts share."""

@@ -1,0 +1,122 @@
+"""Sums of scores over pairs that are near in space (Conley 1999), in the network, or in time.
+
+Each gives the covariance, what it allows for in words, and notes. In a panel, near units may be
+correlated in any two periods.
+"""
+
+import math
+
+import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+import torch
+from torch import Tensor
+
+from sarscore.data.dataset import Columns
+from sarscore.errors import SarscoreError, counted, warn
+from sarscore.inference.covariance import kernels
+from sarscore.inference.covariance.clusters import group_sums, panel_of
+from sarscore.linalg.rows import cross
+from sarscore.problem.problem import Problem
+from sarscore.weights.geography import EARTH_RADIUS_KM, places_of
+
+_WIDE_SHARE = 0.1  # of all units, in a unit's total weight
+_FEW_PERIODS = 20
+_ROUNDING = 1e-12  # so that a pair exactly at the bandwidth is inside it
+
+Sum = tuple[Tensor, str, list[str]]
+
+
+def coordinates(problem: Problem) -> Columns | None:
+    return None if problem.dataset is None else problem.dataset.extras.get("coordinates")
+
+
+def over_space(
+    problem: Problem,
+    scores: Tensor,
+    bandwidth: float | None,
+    nearest: int | None,
+    kernel: str,
+    lonlat: bool | None,
+) -> Sum:
+    columns, panel = coordinates(problem), panel_of(problem)
+    assert columns is not None
+    assert problem.dataset is not None
+    values, lonlat = columns.values, problem.dataset.lonlat or None if lonlat is None else lonlat
+    if panel is not None:
+        units = panel.units.codes
+        homes = values.new_empty(len(panel.units.levels), values.shape[1]).index_copy_(0, units, values)
+        if torch.equal(homes[units], values):  # units that move keep a point for each row
+            values, scores = homes, group_sums(scores, units)
+    places = places_of(pd.DataFrame(values.cpu().numpy(), columns=columns.names), columns.names, None, lonlat)
+    points, weight = places.points, kernels.KERNELS[kernel]
+
+    def length(chords: np.ndarray) -> np.ndarray:
+        diameter = 2 * EARTH_RADIUS_KM
+        return diameter * np.arcsin(np.minimum(chords / diameter, 1)) if places.on_sphere else chords
+
+    if nearest is not None:
+        if nearest >= len(points):
+            raise SarscoreError(f"nearest={nearest} must be less than the number of places, {len(points):,}.")
+        chunks, reach = kernels.nearest(points, nearest, weight, length), f"each unit's {nearest:,} nearest"
+        return _summed(scores, chunks, "nearest", f"Conley, over {reach}, {kernel} kernel")
+    assert bandwidth is not None
+    radius, reach = bandwidth, f"{bandwidth:g} in {', '.join(columns.names)}"
+    if places.on_sphere:
+        radius = 2 * EARTH_RADIUS_KM * math.sin(min(bandwidth / EARTH_RADIUS_KM, math.pi) / 2)
+        reach = f"{bandwidth:g} km"
+    chunks = kernels.within(
+        points, radius * (1 + _ROUNDING), lambda d: weight(np.minimum(length(d) / bandwidth, 1))
+    )
+    return _summed(scores, chunks, "bandwidth", f"Conley, within {reach}, {kernel} kernel")
+
+
+def over_links(problem: Problem, scores: Tensor, hops: int, kernel: str) -> Sum:
+    matrices, panel = [abs(lag.sparse.to_scipy()) for lag in problem.system.lags], panel_of(problem)
+    links = sum(matrices[1:], matrices[0])
+    if panel is not None:
+        units, rows = panel.units.codes.cpu().numpy(), len(scores)
+        scores = group_sums(scores, panel.units.codes)
+        if links.shape[0] == rows:  # weights by period: units are linked if they ever are
+            membership = sp.csr_array((np.ones(rows), (units, np.arange(rows))))
+            links = membership @ links @ membership.T
+    chunks = kernels.linked(links, hops, kernels.KERNELS[kernel])
+    return _summed(scores, chunks, "hops", f"within {counted(hops, 'link')} in the network, {kernel} kernel")
+
+
+def over_time(problem: Problem, scores: Tensor, lags: int | None, kernel: str) -> Sum:
+    """Driscoll and Kraay (1998): Newey and West's sum, over each period's total score."""
+    panel = panel_of(problem)
+    assert panel is not None
+    periods = len(panel.periods.levels)
+    lags = int(4 * (periods / 100) ** (2 / 9)) if lags is None else lags
+    if periods < 3 or lags > periods - 2:
+        raise SarscoreError(
+            f"Driscoll–Kraay errors with lags={lags} need at least {max(lags + 2, 3)} periods, and there are "
+            f'{periods}. In a short panel, use cov="robust" and no lags=, which clusters by unit.'
+        )
+    totals, times = group_sums(scores, panel.periods.codes), np.arange(periods)
+    apart = np.abs(times[:, None] - times) / (lags + 1)
+    weights = totals.new_tensor(np.where(apart < 1, kernels.KERNELS[kernel](apart), 0))
+    notes = [
+        f"Driscoll–Kraay errors rest on the number of periods, and there are {periods}. With fewer than "
+        f"about {_FEW_PERIODS} they tend to be too small."
+    ]
+    detail = f"Driscoll–Kraay, {counted(lags, 'lag')}, {kernel} kernel"
+    return cross(totals, weights @ totals), detail, notes if periods < _FEW_PERIODS else []
+
+
+def _summed(scores: Tensor, chunks: kernels.Chunks, option: str, detail: str) -> Sum:
+    total, weight = kernels.weighted_sum(scores.cpu().numpy(), chunks)
+    if weight < 1e-3 and option == "bandwidth":
+        warn(
+            f"Almost no unit has another within reach ({detail}), so these errors allow for no spatial "
+            "correlation. Check the unit of bandwidth=."
+        )
+    if weight > _WIDE_SHARE * len(scores):
+        warn(
+            f"A unit is taken to be correlated with {weight / (len(scores) - 1):.0%} of the others "
+            f"({detail}). HAC errors shrink to zero as that share grows, so these are likely too small. "
+            f"Lower {option}=."
+        )
+    return scores.new_tensor(total), detail, []

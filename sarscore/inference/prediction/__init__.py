@@ -1,0 +1,1 @@
+"""Best linear predictions, and the variances of predictions' errors."""

@@ -1,0 +1,1 @@
+"""Specification tests. `diagnostics.diagnostics` runs those that apply to a fit."""

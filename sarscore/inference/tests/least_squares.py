@@ -1,0 +1,48 @@
+"""Tests on least-squares residuals that guide the choice of a spatial model."""
+
+import math
+
+from sarscore.inference.point import Point
+from sarscore.inference.tests.residuals import Test, morans_i
+from sarscore.linalg.rows import cross, inner
+from sarscore.weights.traces import product_gram
+
+
+def dependence_tests(point: Point) -> dict[str, Test]:
+    """Moran's I (Cliff and Ord 1972) and the five LM tests (Anselin, Bera, Florax and Yoon 1996)."""
+    problem, n, p = point.problem, point.n, point.p
+    lag, basis = problem.first_lag, point.jacobian / math.sqrt(n)
+    errors = point.errors / math.sqrt(inner(point.errors, point.errors) / n)
+    sigma = math.sqrt(point.sigma2 * inner(point.errors, point.errors) / n)
+    _, trace, _, squares = product_gram([lag], [], lag).flatten().tolist()
+    trace_of_square = lag.copies * (float(lag.mutual_weights().sum()) - lag.centred)
+    both_traces = squares + trace_of_square
+
+    # The exact mean and variance of e'We / e'e under normal errors, with M = I − QQ'.
+    symmetric = lag.product(basis, add=lag.product(basis, True))
+    projected = cross(basis, symmetric)
+    mean = (trace - float(projected.trace()) / 2) / (n - p)
+    spread = both_traces - inner(symmetric, symmetric) + float(projected.square().sum()) / 2
+    variance = (spread + (mean * (n - p)) ** 2) / ((n - p) * (n - p + 2)) - mean**2
+    autocorrelation = inner(errors, lag.product(errors))
+    moran = Test((autocorrelation / n - mean) / math.sqrt(variance), math.nan, morans_i(errors, lag))
+
+    lagged_trend = lag.product((problem.X @ point.beta)[:, None]) / sigma
+    lagged_trend = lagged_trend - basis @ cross(basis, lagged_trend)
+    signal, noise = inner(lagged_trend, lagged_trend), both_traces - 2 * trace**2 / n
+    error_score = autocorrelation - trace
+    lag_score = error_score + inner(errors, lagged_trend)
+    lm_error = error_score**2 / noise
+    robust_lag = robust_error = math.nan
+    if signal > 1e-10 * noise:  # otherwise WXβ lies in X, and the two alternatives cannot be told apart
+        share = noise / (signal + noise)
+        robust_lag = (lag_score - error_score) ** 2 / signal
+        robust_error = (error_score - share * lag_score) ** 2 / (noise * (1 - share))
+    return {
+        "moran": moran,
+        "lm_error": Test(lm_error, 1),
+        "lm_lag": Test(lag_score**2 / (signal + noise), 1),
+        "robust_lm_error": Test(robust_error, 1),
+        "robust_lm_lag": Test(robust_lag, 1),
+        "lm_sarma": Test(lm_error + robust_lag, 2),
+    }

@@ -1,0 +1,63 @@
+"""Wald tests of linear restrictions."""
+
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+from formulaic.errors import FormulaicError
+from formulaic.utils.constraints import LinearConstraints
+from numpy.typing import ArrayLike
+
+from sarscore.errors import SarscoreError
+from sarscore.inference.tests.residuals import Test
+
+Restrictions: TypeAlias = str | Sequence[str] | Mapping[str, float] | tuple[ArrayLike, ArrayLike] | ArrayLike
+
+
+def wald_test(
+    restrictions: Restrictions, names: list[str], estimates: np.ndarray, covariance: np.ndarray
+) -> Test:
+    matrix, targets = _parse(restrictions, names)
+    gaps, variance = matrix @ estimates - targets, matrix @ covariance @ matrix.T
+    spread = np.sqrt(variance.diagonal())
+    if not (spread > 0).all() or np.linalg.eigvalsh(variance / np.outer(spread, spread))[0] < 1e-13:
+        raise SarscoreError("The restrictions are redundant, or one involves no parameter. State each once.")
+    scaled = gaps / spread
+    return Test(float(scaled @ np.linalg.solve(variance / np.outer(spread, spread), scaled)), len(gaps))
+
+
+def _parse(restrictions: Any, names: list[str]) -> tuple[np.ndarray, np.ndarray]:
+    # Terms such as C(year)[T.1994] or a:b are no identifiers, so each gets a plain stand-in.
+    aliases = {name: f"p{position}_" for position, name in enumerate(names)}
+    if (
+        isinstance(restrictions, Sequence)
+        and restrictions
+        and all(isinstance(item, str) for item in restrictions)
+    ):
+        text = restrictions if isinstance(restrictions, str) else ", ".join(restrictions)
+        longest_first = "|".join(map(re.escape, sorted(names, key=len, reverse=True)))
+        pattern = re.compile(rf"`?(?<![\w.])({longest_first})(?![\w.])`?")
+        specification: Any = pattern.sub(lambda match: aliases[match[1]], text)
+    else:
+        specification = restrictions
+    try:
+        constraints = LinearConstraints.from_spec(specification, list(aliases.values()))
+        matrix = np.asarray(constraints.constraint_matrix, float).reshape(-1, len(names))
+        targets = np.asarray(constraints.constraint_values, float).reshape(len(matrix))
+        if not len(matrix):
+            raise ValueError("no restriction")
+    except (
+        FormulaicError,
+        KeyError,
+        ValueError,
+        TypeError,
+        RuntimeError,
+        AttributeError,
+        ArithmeticError,
+    ) as error:
+        raise SarscoreError(
+            f'Cannot read the restrictions {restrictions!r}. Write linear equations such as "a = b, c = 0" '
+            f"in the parameters {', '.join(names)}; or give (R, q) for Rθ = q."
+        ) from error
+    return matrix, targets

@@ -1,0 +1,1 @@
+"""Readers of links. `read` chooses among them, and each returns `Links`."""

@@ -1,0 +1,1 @@
+"""Readers of tables. `read` chooses among them, and each returns a DataFrame."""

@@ -1,0 +1,1 @@
+"""What every model is built from: parameters, the operator A(θ), losses and starting values."""

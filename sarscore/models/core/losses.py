@@ -1,0 +1,53 @@
+"""The two losses of a system, where NaN in y marks a unit to integrate out. Blocks are (n, 1)."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from sarscore.models.core.held_out import held_out
+from sarscore.models.core.system import System
+
+
+class LossParts(NamedTuple):
+    """What a loss needs besides σ². At given θ and β, it is least at σ² = squares / size."""
+
+    squares: Tensor  # ‖A'ε‖² for score matching, and ‖ε‖² for the likelihood
+    size: Tensor  # tr(A'A), or the number of known units
+    log_det: Tensor | None = None  # the likelihood's
+
+
+def parts(system: System, theta: Tensor, y: Tensor, trend: Tensor, likelihood: bool) -> LossParts:
+    held = held_out(system, theta, y)
+    errors = system.errors(theta, y if held is None else held.fill(y, trend), trend)
+    if not likelihood:
+        trace = system.trace_AtA(theta) - (0 if held is None else held.lost_trace())
+        return LossParts(system.At(theta, errors).square().sum(), trace)
+    log_det = system.log_det(theta) - (0 if held is None else held.log_det() / 2)
+    return LossParts(errors.square().sum(), (~y.isnan()).sum().to(y.dtype), log_det)
+
+
+def score_matching(system: System, theta: Tensor, y: Tensor, trend: Tensor, sigma2: Tensor) -> Tensor:
+    """D_n."""
+    squares, trace, _ = parts(system, theta, y, trend, likelihood=False)
+    return -trace / sigma2 + squares / (2 * sigma2**2)
+
+
+def log_likelihood(system: System, theta: Tensor, y: Tensor, trend: Tensor, sigma2: Tensor) -> Tensor:
+    squares, count, log_det = parts(system, theta, y, trend, likelihood=True)
+    assert log_det is not None
+    return log_det - (count * torch.log(2 * math.pi * sigma2) + squares / sigma2) / 2
+
+
+def concentrated(found: LossParts) -> Tensor:
+    """A rising function of the loss at its best σ², which is free of y's unit and of n."""
+    if found.log_det is None:
+        return found.squares.log() / 2 - found.size.log()
+    return found.squares.log() / 2 - found.log_det / found.size
+
+
+def completed(system: System, theta: Tensor, y: Tensor, trend: Tensor) -> Tensor:
+    """y with each NaN replaced by its best linear prediction from the rest."""
+    held = held_out(system, theta, y)
+    return y if held is None else held.fill(y, trend)

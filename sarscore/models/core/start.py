@@ -1,0 +1,216 @@
+"""Starting values and scales for training: a loss with β and σ² concentrated out, and its search."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from sarscore.errors import SarscoreError, warn
+from sarscore.linalg.factor import DependentColumn, Factor, factor, span
+from sarscore.models.core import losses
+from sarscore.models.core.bounds import at_edge, constrain, unconstrain_all
+from sarscore.models.core.frame import Frame
+from sarscore.models.core.held_out import held_out
+from sarscore.models.core.system import System
+
+_ROUNDS = 16
+_REACH = 0.5  # of one round, in whitened coordinates
+
+
+@dataclass(frozen=True)
+class Local:
+    """The best β and σ² at some θ, and the directions in which the loss has a curvature near 1."""
+
+    beta: Tensor
+    sigma2: float
+    slopes: Tensor  # ∂β/∂θ
+    axes: Tensor
+    spatial_axes: Tensor  # of θ before its map into the bounds
+
+
+@dataclass(frozen=True)
+class ConcentratedLoss:
+    """A loss with the mean design @ β, as a function of θ alone. y is (n, 1) and may hold NaN."""
+
+    system: System
+    bounds: Tensor
+    y: Tensor
+    design: Tensor
+    likelihood: bool = False
+
+    def search(self, start: Tensor, everywhere: bool) -> Tensor | None:
+        """The nearest minimum inside the bounds, or with `everywhere` the lowest; None if there is none.
+
+        Both are given before the map into the bounds.
+        """
+        if not len(start):
+            return start
+        if everywhere and len(start) <= 2 and self.bounds.isfinite().all():
+            start = self._best_node(start)
+        for _ in range(_ROUNDS):
+            start, moved = self._descend(start)
+            if self._is_outside(constrain(start, self.bounds)):
+                return None
+            if moved < 0.5:
+                break
+        return start
+
+    @torch.no_grad()
+    def local(self, unbounded: Tensor) -> Local:
+        theta = constrain(unbounded, self.bounds)
+        regressors, beta = self._least_squares(theta)
+        trend = self.design @ beta[:, None]
+        squares, count, _ = losses.parts(self.system, theta, self.y, trend, self.likelihood)
+        if not squares > 0:
+            raise SarscoreError("y is an exact function of X, which leaves no error to model. Check them.")
+        filled = losses.completed(self.system, theta, self.y, trend)
+        derivatives = self.system.error_derivatives(theta, filled, trend)
+        changes = self._weighed(theta, torch.cat([trend[:, :0], *derivatives], 1))
+        overlaps = regressors.coordinates(changes)
+        left = changes - regressors.basis @ (regressors.to_orthonormal @ overlaps)
+        bounded, widths = self.bounds[:, 0].isfinite(), self.bounds[:, 1] - self.bounds[:, 0]
+        left = left * torch.where(bounded, widths / 2 / unbounded.cosh().square(), 1)
+        curvature = left.T @ left / squares
+        # A bounded parameter is never stretched, or a step could strand it where tanh is flat.
+        ridge = torch.where(bounded | (curvature.diagonal() == 0), 1, 1e-6 * curvature.diagonal())
+        upper = torch.linalg.cholesky(curvature + ridge.diag(), upper=True)
+        return Local(
+            beta,
+            float(squares / count),
+            regressors.inverse @ overlaps,
+            regressors.inverse * squares.sqrt(),
+            torch.linalg.inv(upper),
+        )
+
+    def _value(self, theta: Tensor) -> Tensor:
+        with torch.no_grad():  # β is a minimiser, so the gradient needs none through it
+            trend = self.design @ self._least_squares(theta.detach())[1][:, None]
+        return losses.concentrated(losses.parts(self.system, theta, self.y, trend, self.likelihood))
+
+    def _weighed(self, theta: Tensor, errors: Tensor) -> Tensor:
+        """Errors as the loss squares them."""
+        held = held_out(self.system, theta, self.y)
+        errors = errors if held is None or not errors.numel() else held.project(errors)
+        return errors if self.likelihood else self.system.At(theta, errors)
+
+    def _least_squares(self, theta: Tensor) -> tuple[Factor, Tensor]:
+        outcome = self.system.A(theta, torch.where(self.y.isnan(), self.y.nanmean(), self.y))
+        block = self._weighed(theta, torch.cat([self.system.b(theta, self.design), outcome], 1))
+        try:
+            regressors = factor(block[:, :-1])
+        except DependentColumn as dependent:
+            cause = f"collinear with columns {dependent.partners}" if dependent.partners else "zero"
+            raise SarscoreError(
+                f"Column {dependent.column} of X (counted from 0, with lagged columns last) is {cause}. "
+                "Remove it."
+            ) from None
+        return regressors, regressors.inverse @ regressors.coordinates(block[:, -1:])[:, 0]
+
+    def _is_outside(self, theta: Tensor) -> bool:
+        allowed = self.system.admissible(theta.cpu().numpy()[None])
+        return bool(at_edge(theta, self.bounds).any() or (allowed is not None and not allowed[0]))
+
+    @torch.no_grad()
+    def _best_node(self, fallback: Tensor) -> Tensor:
+        """The lowest local minimum inside a grid. The loss is often lower still at the edge."""
+        d = len(fallback)
+        count = 9 if d == 2 else 31 if len(self.y) <= 50_000 else 15
+        shares = fallback.new_tensor(0.5 - 0.495 * np.cos(np.linspace(0, math.pi, count)))
+        axes = [lower + (upper - lower) * shares for lower, upper in self.bounds]
+        grid = torch.cartesian_prod(*axes).reshape(-1, d)
+        values = np.array([math.inf if self._is_outside(at) else float(self._value(at)) for at in grid])
+        table = np.pad(values.reshape((count,) * d), 1, constant_values=-math.inf)
+        nearby = np.lib.stride_tricks.sliding_window_view(table, (3,) * d).reshape(len(grid), -1).min(1)
+        minima = np.flatnonzero((values == nearby) & np.isfinite(values))
+        if not len(minima):
+            return fallback
+        return unconstrain_all(grid[minima[values[minima].argmin()]], self.bounds)
+
+    def _descend(self, start: Tensor) -> tuple[Tensor, float]:
+        """A round of LBFGS within a box, and the share of the way to its side that was used."""
+        axes, step = self.local(start).spatial_axes, torch.zeros_like(start, requires_grad=True)
+        optimiser = torch.optim.LBFGS(
+            [step], max_iter=25, tolerance_grad=1e-8, tolerance_change=1e-14, line_search_fn="strong_wolfe"
+        )
+
+        def position() -> Tensor:
+            return start + axes @ (_REACH * torch.tanh(step / _REACH))
+
+        def closure() -> Tensor:
+            value = self._value(constrain(position(), self.bounds))
+            (step.grad,) = torch.autograd.grad(value, step)
+            return value.detach()
+
+        optimiser.step(closure)
+        return position().detach(), float(torch.tanh(step.detach() / _REACH).abs().max())
+
+
+def usable_bounds(system: System, bounds: Tensor) -> Tensor:
+    """The same tensor, unless the default (−1, 1) must narrow to keep unnormalised weights stable."""
+    if system.shifts is None or (bounds.abs() != 1).any():
+        return bounds
+    radii = [max(lag.spectral_radius, 1.0) for lag in (*system.shifts.of_y, *system.shifts.of_errors)]
+    return bounds / bounds.new_tensor(radii)[:, None] if max(radii, default=1) > 1 + 1e-9 else bounds
+
+
+def starting_frame(
+    system: System,
+    bounds: Tensor,
+    start: Tensor,
+    y: Tensor,
+    design: Tensor,
+    has_mean: bool,
+    moves_spatial: bool,
+    fixed_beta: Tensor | None,
+) -> tuple[Frame, float]:
+    """The coordinates whose origin is the best fit with a linear mean, and that fit's σ²."""
+    known = int((~y.isnan()).sum())
+    _check_data(y, design, known, len(start) + 1 + (1 if has_mean else design.shape[1]))
+    ones, linear = torch.ones_like(y), design
+    if has_mean:  # a module may take collinear columns, or more than least squares can
+        linear = span(torch.cat([ones, design], 1)) if known > 4 * design.shape[1] else ones
+    profile = ConcentratedLoss(system, bounds, y, linear)
+    if moves_spatial and fixed_beta is None:
+        found = profile.search(start, everywhere=True)
+        if found is None:
+            warn(
+                "With a linear mean, D_n has no minimum inside the bounds, so training on it may end at the "
+                "edge. Unequal error variances or a wrong model can cause this; try model.log_likelihood."
+            )
+        start = start if found is None else found
+    local = profile.local(start)
+    frame = Frame(len(start), design.shape[1], has_mean, y)
+    frame.loss_scale.fill_(known / local.sigma2)
+    if has_mean:
+        trend = linear @ local.beta
+        frame.output_spread.fill_(math.sqrt(float(trend.var()) + local.sigma2))
+        level = replace(profile, design=ones).local(start)
+        local = replace(local, beta=level.beta, slopes=level.slopes, axes=frame.axes)
+    elif fixed_beta is not None:
+        local = replace(local, beta=fixed_beta, slopes=frame.slopes)
+    move_frame(frame, start, bounds, local)
+    return frame, local.sigma2
+
+
+def move_frame(frame: Frame, unbounded: Tensor, bounds: Tensor, local: Local) -> None:
+    frame.spatial_origin.copy_(unbounded)
+    frame.spatial_start.copy_(constrain(unbounded, bounds))
+    frame.spatial_axes.copy_(local.spatial_axes)
+    frame.origin.copy_(local.beta)
+    frame.slopes.copy_(local.slopes)
+    frame.axes.copy_(local.axes)
+
+
+def _check_data(y: Tensor, design: Tensor, known: int, parameters: int) -> None:
+    if y.isinf().any() or not design.isfinite().all():
+        raise SarscoreError(
+            "y has an infinite value, or X a missing or infinite one. NaN in y marks a held-out unit, "
+            "but every unit needs its X."
+        )
+    if known <= parameters:
+        raise SarscoreError(f"There are too few known values of y: {known} for {parameters} parameters.")
+    values = y[~y.isnan()]
+    if (values == values[0]).all():
+        raise SarscoreError("y is constant, so there is nothing to explain. Check it.")

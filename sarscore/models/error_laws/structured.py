@@ -1,0 +1,202 @@
+"""Models that state the precision of their disturbances, where no sparse A gives independent errors.
+
+With u = (I − Σλ_k W_k)y − Xβ and Var u = σ²P⁻¹, both criteria need P alone. A is then some root of P
+times the lags of y, and serves standard errors, simulation and prediction.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from sarscore.linalg.rows import cross, inner
+from sarscore.models.base import ModelInputs, SpatialModel
+from sarscore.models.core.filters import Filter, ProductFilter, ShiftFilter
+from sarscore.models.core.held_out import any_known_true
+from sarscore.models.core.linear_system import shift
+from sarscore.models.core.system import Stated, System
+from sarscore.weights.lag import Lags
+from sarscore.weights.operator import Operator
+
+Grams = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+"""Maps a batch of θ to V'PV for some block V, and to the part of log|A| that is no determinant of shifts."""
+
+
+class StructuredSystem(System, ABC):
+    """θ is (λ, the parameters of P). It starts with those of a linear model, the model's `plain` one."""
+
+    determinant: ClassVar[tuple[float, float]] = (1.0, 1.0)
+    """(a, s) such that log|A| holds a times the plain model's log-determinant at s·θ."""
+
+    uses_observed_information: ClassVar[bool] = True
+    """In the QMLE's standard errors, as is usual for the model; otherwise the expected one."""
+
+    held: int | None = None
+    """The parameter in which P is not a polynomial, if there is one. `grams` is then only a sketch."""
+
+    def __init__(self, model: Stated, weights: Lags, of_y: Sequence[Operator] = ()) -> None:
+        super().__init__(model, weights)
+        self.of_y, self.split = of_y, len(of_y)
+
+    @abstractmethod
+    def whitening(self, parameters: Tensor) -> Filter:
+        """A root of P, from P's own parameters."""
+
+    @abstractmethod
+    def grams(self, block: Tensor) -> Grams:
+        """After one pass over the block."""
+
+    def grams_at(self, block: Tensor, theta: np.ndarray, seed: int) -> Grams:
+        """Exactly, for batches near θ that share its `held` parameter."""
+        return self.grams(block)
+
+    def search_bounds(self, plain: np.ndarray) -> np.ndarray:
+        """The box to search, given the plain model's. Variances are searched on a scale of their own."""
+        return plain
+
+    def from_search(self, points: np.ndarray) -> np.ndarray:
+        """θ for a batch of points in that box."""
+        return points
+
+    def residuals(self, theta: Tensor, y: Tensor, trend: Tensor) -> Tensor:
+        """What users are shown as residuals."""
+        return self.errors(theta, y, trend)
+
+    def disturbances(self, theta: Tensor, y: Tensor, trend: Tensor) -> Tensor:
+        return shift(theta[: self.split], self.of_y, y) - trend
+
+    def whiten(self, theta: Tensor, block: Tensor, transposed: bool = False) -> Tensor:
+        return _Whitened.apply(theta[self.split :], block, self.whitening, transposed)
+
+    def errors(self, theta: Tensor, y: Tensor, trend: Tensor) -> Tensor:
+        return self.whiten(theta, self.disturbances(theta, y, trend))
+
+    def error_derivatives(self, theta: Tensor, y: Tensor, trend: Tensor) -> list[Tensor]:
+        root, u = self.whitening(theta[self.split :]), self.disturbances(theta, y, trend)
+        by_lambda = [root.apply(lag.product(y, scale=-1.0)) for lag in self.of_y]
+        return by_lambda + [root.derivative(j, u) for j in range(len(theta) - self.split)]
+
+    def filter(self, theta: Tensor) -> Filter:
+        root = self.whitening(theta[self.split :].detach())
+        if not self.of_y:
+            return root
+        return ProductFilter(root, ShiftFilter(self.of_y, theta[: self.split].tolist()), self.split)
+
+    def mean_parameters(self) -> list[bool]:
+        return [j < self.split for j in range(len(self._model.spatial_names))]
+
+    def expectation(self, theta: Tensor, trend: Tensor) -> Tensor:
+        return ShiftFilter(self.of_y, theta[: self.split].tolist()).solve(trend)
+
+
+class PolynomialSystem(StructuredSystem):
+    """P = Σ t_a(θ) T_a for a few sparse T_a, so one pass over the data serves both criteria at every θ."""
+
+    @abstractmethod
+    def terms(self, block: Tensor) -> list[Tensor]:
+        """T_a @ block for each a."""
+
+    @abstractmethod
+    def coefficients(self, thetas: Tensor) -> Tensor:
+        """t_a for a batch of θ, differentiably."""
+
+    @abstractmethod
+    def traces(self, thetas: Tensor) -> Tensor:
+        """tr(A'A) for a batch of θ, differentiably."""
+
+    def log_scale(self, thetas: np.ndarray) -> np.ndarray:
+        """The part of log|A| that is no determinant of shifts."""
+        return np.zeros(len(thetas))
+
+    def grams(self, block: Tensor) -> Grams:
+        parts = np.array([cross(block, term).cpu().numpy() for term in self.terms(block)])
+
+        def at(thetas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            coefficients = self.coefficients(torch.from_numpy(thetas)).numpy()
+            return np.tensordot(coefficients, parts, 1), self.log_scale(thetas)
+
+        return at
+
+    def precision(self, theta: Tensor, block: Tensor) -> Tensor:
+        """P @ block."""
+        weighted = zip(self.coefficients(theta[None])[0], self.terms(block), strict=True)
+        return torch.stack([coefficient * term for coefficient, term in weighted]).sum(0)
+
+    def loss(self, theta: Tensor, y: Tensor, trend: Tensor, sigma2: Tensor) -> Tensor:
+        if self.held is not None:
+            return super().loss(theta, y, trend, sigma2)
+        pull = self.precision(theta, self.disturbances(theta, y, trend))
+        score = shift(theta[: self.split], self.of_y, pull, True)
+        return -self.traces(theta[None])[0] / sigma2 + score.square().sum() / (2 * sigma2**2)
+
+
+class StructuredModel(SpatialModel):
+    """A model whose `_system` is a `StructuredSystem`, from which A and b follow."""
+
+    needs_symmetry: ClassVar[bool] = False
+
+    def plain(self, inputs: ModelInputs) -> SpatialModel:
+        """The linear model with the same lags of y, whose determinant this one borrows."""
+        raise NotImplementedError
+
+    def forward(self, y: Tensor, X: Tensor | None, weights: Lags) -> Tensor:
+        """D_n, from P alone unless some y is NaN."""
+        system, theta, outcome, trend = self._arguments(y, X, weights)
+        if any_known_true(outcome.isnan()):
+            return super().forward(y, X, weights)
+        return system.loss(theta, outcome, trend, self.sigma2)
+
+    def A(self, theta: Tensor, v: Tensor, weights: Lags) -> Tensor:
+        return self._system(weights).errors(theta, v, torch.zeros_like(v))
+
+    def At(self, theta: Tensor, v: Tensor, weights: Lags) -> Tensor:
+        system = self._system(weights)
+        return shift(theta[: system.split], system.of_y, system.whiten(theta, v, True), True)
+
+    def b(self, theta: Tensor, mean: Tensor, weights: Lags) -> Tensor:
+        return self._system(weights).whiten(theta, mean)
+
+    def trace_AtA(self, theta: Tensor, weights: Lags) -> Tensor:
+        system = self._system(weights)
+        if not isinstance(system, PolynomialSystem) or system.held is not None:
+            return super().trace_AtA(theta, weights)
+        return system.traces(theta[None])[0]
+
+    def _system(self, weights: Lags) -> StructuredSystem:
+        raise NotImplementedError
+
+
+def is_a(model_class: type[SpatialModel], kind: type[SpatialModel]) -> bool:
+    """Like issubclass, but false for what stands in for a trained module's class."""
+    return isinstance(model_class, type) and issubclass(model_class, kind)
+
+
+def accuracy_for(block: Tensor) -> float:
+    """Blocks in single precision are probes, which need few digits."""
+    return 1e-11 if block.dtype == torch.float64 else 5e-4
+
+
+class _Whitened(torch.autograd.Function):
+    """A filter's product, whose gradients come from the filter's own derivatives."""
+
+    @staticmethod
+    def forward(
+        ctx: Any, parameters: Tensor, block: Tensor, whitening: Callable[[Tensor], Filter], transposed: bool
+    ) -> Tensor:
+        ctx.root, ctx.transposed = whitening(parameters.detach()), transposed
+        ctx.save_for_backward(parameters, block)
+        image = ctx.root.apply(block, transposed)
+        return image.clone() if image is block else image
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+        parameters, block = ctx.saved_tensors
+        gradient = gradient.contiguous()
+        slopes = [
+            inner(gradient, ctx.root.derivative(j, block, ctx.transposed)) for j in range(len(parameters))
+        ]
+        return parameters.new_tensor(slopes), ctx.root.apply(gradient, not ctx.transposed), None, None

@@ -1,0 +1,1 @@
+"""A fit's estimated fixed effects and predicted random effects."""

@@ -1,0 +1,1 @@
+"""A fit's direct, indirect and total effects."""

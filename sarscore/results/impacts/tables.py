@@ -1,0 +1,177 @@
+"""A fit's impacts, as tables: by term or by variable, on average or for each unit."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+from typing import Literal, get_args
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from sarscore.data.dataset import Dataset
+from sarscore.errors import SarscoreError, check_choice, counted, warn
+from sarscore.inference.covariance.equations import uses_exact_traces
+from sarscore.inference.impacts.effects import Change, Impacts
+from sarscore.io.progress import stage
+from sarscore.models.base import system_of
+from sarscore.report.frames import EFFECTS, ImpactsFrame
+from sarscore.results.fitted import Fitted
+from sarscore.results.impacts.changes import Move, Moves
+from sarscore.results.impacts.regime_moves import RegimeMoves
+from sarscore.results.plain import plain
+from sarscore.storage.record import Record, critical_value, two_sided_pvalues
+from sarscore.weights.lag import operator_of
+
+Grouping = Literal["term", "variable"]
+
+_MOST_HOPS = 50
+
+
+@torch.no_grad()
+@stage("impacts")
+def impacts_of(
+    fit: Fitted, level: float, by: str = "term", hops: int | None = None, horizon: str = "short"
+) -> pd.DataFrame:
+    check_choice("by", by, get_args(Grouping))
+    if hops is not None and (type(hops) is not int or not 1 <= hops <= _MOST_HOPS):
+        raise SarscoreError(f"hops must be a whole number from 1 to {_MOST_HOPS}, such as 3, not {hops!r}.")
+    quantile, kept = critical_value(level), fit.record.tables.get("impacts")
+    if kept is not None and (by, hops, horizon) == ("term", None, "short"):
+        labels, averages, arrived = kept["terms"], kept["averages"], list[np.ndarray]()
+    else:
+        labels, averages, arrived = _averages(fit, by, hops, horizon)
+    tables = {kind: np.array([each[kind] for each in averages], float).reshape(-1, 2).T for kind in EFFECTS}
+    columns = {kind: table[0] for kind, table in tables.items()}
+    for kind, (value, error) in tables.items():
+        reach = quantile * error
+        columns |= {f"{kind}_se": error, f"{kind}_lower": value - reach, f"{kind}_upper": value + reach}
+        columns[f"{kind}_pvalue"] = two_sided_pvalues(value, error)
+    total = np.where(columns["total"] == 0, np.nan, columns["total"])
+    for hop in range(hops + 1 if hops else 0):
+        columns[f"within_{hop}"] = np.array([each[hop] for each in arrived]) / total
+    is_dynamic = fit.record.settings.get("dynamic")
+    return ImpactsFrame.of(
+        pd.DataFrame(columns, index=labels), fit.record, level, horizon if is_dynamic else None
+    )
+
+
+@torch.no_grad()
+@stage("impacts")
+def with_impacts(fit: Fitted) -> Record:
+    """The record with its impacts by term, for a result that will not hold the data."""
+    labels, averages, _ = _averages(fit, "term", None, "short")
+    return replace(
+        fit.record, tables=fit.record.tables | {"impacts": {"terms": labels, "averages": averages}}
+    )
+
+
+def _averages(
+    fit: Fitted, by: str, hops: int | None, horizon: str
+) -> tuple[list[str], list[dict[str, tuple[float, float]]], list[np.ndarray]]:
+    """Each row's label, its effects with their standard errors, and what arrives within each hop."""
+    effects = _Effects(fit, horizon)
+    labels, averages, arrived = [], [], []
+    for move in effects.moves.of_terms() if by == "term" else effects.moves.of_variables():
+        change = effects.over_all_periods(move)
+        labels.append(move.label)
+        averages.append(effects.impacts.average(change))
+        if hops:
+            arrived.append(effects.impacts.within_hops(change, hops))
+    return labels, averages, arrived
+
+
+@torch.no_grad()
+@stage("impacts")
+def unit_impacts_of(fit: Fitted, variable: str, horizon: str = "short") -> pd.DataFrame:
+    effects = _Effects(fit, horizon)
+    periods = [
+        effects.impacts.of_units(each) for each in effects.in_each_period(effects.moves.named(variable))
+    ]
+    columns = {
+        kind + suffix: _by_row([period[kind][part] for period in periods])
+        for part, suffix in enumerate(("", "_se"))
+        for kind in periods[0]
+    }
+    return pd.concat([fit.dataset.labelled(values, name) for name, values in columns.items()], axis=1)
+
+
+@torch.no_grad()
+def spillover_of(fit: Fitted, variable: str, sources: Tensor, horizon: str = "short") -> Tensor:
+    """The change in each row's E y when the variable rises by one at the units marked in `sources`."""
+    effects = _Effects(fit, horizon)
+    changes = effects.in_each_period(effects.moves.named(variable))
+    return _by_row([effects.impacts.from_units(change, sources) for change in changes])
+
+
+def _by_row(periods: list[Tensor]) -> Tensor:
+    return torch.stack(periods, 1).flatten()
+
+
+def _warn_of_unknown_links(dataset: Dataset) -> None:
+    """Those who miss a survey name nobody. The fit does not need their links, but the impacts do."""
+    if dataset.incomplete is None or len(dataset.y) != dataset.weights[0].n:
+        return
+    alone = operator_of(dataset.weights[0]).product(torch.ones_like(dataset.y)[:, None])[:, 0] == 0
+    # A few isolates are among any set of units by chance.
+    if (count := int((alone & dataset.incomplete).sum())) > dataset.incomplete.sum() / 2:
+        warn(
+            f"The impacts take {counted(count, 'marginalised unit')} with no link of their own to be moved "
+            "by nobody. If their links are only unknown, the spillovers are understated."
+        )
+
+
+class _Effects:
+    """A fit's impacts on one cross-section, and its moves as changes there."""
+
+    def __init__(self, fit: Fitted, horizon: str = "short") -> None:
+        fit = plain(fit, horizon)
+        dataset, settings = fit.dataset, fit.record.settings
+        self._model, weights = fit.model_on(dataset)
+        self._d, self._n = fit.d, dataset.weights[0].n
+        self._channels = 1 + (self._model.n_matrices if self._model.durbin else 0)
+        _warn_of_unknown_links(dataset)
+        self.moves: Moves | RegimeMoves
+        bind = system_of
+        if fit.specification.regimes is None:
+            self.moves = Moves(dataset, fit.specification)
+        else:
+            self.moves = RegimeMoves(dataset, fit.specification)
+            self._channels, bind = self.moves.channels, self.moves.bind
+        self.impacts = Impacts(
+            partial(bind, self._model),
+            weights,
+            fit.values(dataset.y),
+            fit.record.covariance_or_nan,
+            range(fit.d),
+            self._channels,
+            uses_exact_traces(self._n, settings["traces"]),
+            settings["seed"],
+        )
+
+    def over_all_periods(self, move: Move) -> Change:
+        """Effects are linear in the slopes, so a panel's average is that of each unit's mean slopes."""
+        return self._change(move.columns, self._by_period(move).mean(1))
+
+    def in_each_period(self, move: Move) -> Iterator[Change]:
+        periods = self.moves.rows // self._n
+        for slopes in self._by_period(move).expand(-1, periods, -1).unbind(1):
+            yield self._change(move.columns, slopes)
+
+    def _by_period(self, move: Move) -> Tensor:
+        return move.slopes[:, None] if len(move.slopes) == 1 else move.slopes.unflatten(0, (self._n, -1))
+
+    def _change(self, columns: list[int], slopes: Tensor) -> Change:
+        model, places = self._model, []
+        for index, column in enumerate(columns):
+            places.append((0, index, self._d + column))
+            if isinstance(self.moves, RegimeMoves):
+                places += [(channel, index, self._d + at) for channel, at in self.moves.lags_of(column)]
+            elif column in model.durbin:
+                first = self._d + model.n_features + model.durbin.index(column)
+                places += [(1 + m, index, first + m * len(model.durbin)) for m in range(model.n_matrices)]
+        loadings = slopes.new_zeros(len(slopes), self._channels, len(places))
+        for k, (channel, index, _) in enumerate(places):
+            loadings[:, channel, k] = slopes[:, index]
+        return Change(loadings, [position for *_, position in places])

@@ -1,0 +1,1 @@
+"""A fit's predictions, forecasts and their intervals."""

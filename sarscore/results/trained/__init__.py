@@ -1,0 +1,1 @@
+"""Results of modules that their users trained."""
