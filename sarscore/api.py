@@ -9,14 +9,15 @@ from sarscore.data.dataset import Dataset
 from sarscore.data.options import Array, ArrayOptions, Roles, TableOptions
 from sarscore.data.prepare import prepare
 from sarscore.errors import recorded_warnings
-from sarscore.estimators.choice import Choice, FitOptions
-from sarscore.estimators.keywords import spelt_out
+from sarscore.estimators.options.choice import Choice, FitOptions
+from sarscore.estimators.options.keywords import spelt_out
 from sarscore.estimators.solution import solve
 from sarscore.io.progress import stage
 from sarscore.io.tables.read import TableSource
 from sarscore.models.registry import model_name
 from sarscore.problem.assembly import fitted_class, resolved
-from sarscore.problem.build import checked, problem_of
+from sarscore.problem.build import problem_of
+from sarscore.problem.checks import checked
 from sarscore.results.recording import record_of
 from sarscore.results.result import Result, with_notes_pending
 from sarscore.results.trained.result import trained_result

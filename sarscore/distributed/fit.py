@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Mapping
 from contextlib import suppress
 from contextvars import Context
-from dataclasses import dataclass, fields, replace
+from dataclasses import replace
 from typing import Any, TypeAlias
 
 import torch
@@ -20,8 +20,8 @@ from sarscore.distributed.processes import Processes, Runs
 from sarscore.distributed.sample import read_sample
 from sarscore.distributed.table import TableReader
 from sarscore.errors import SarscoreError, recorded_warnings, warn
-from sarscore.estimators.choice import Choice
-from sarscore.estimators.notes import further_notes
+from sarscore.estimators.notes.deferred import deferred_notes
+from sarscore.estimators.options.choice import Choice
 from sarscore.estimators.solution import solve
 from sarscore.formula.design import Design
 from sarscore.inference.point import Point
@@ -29,8 +29,8 @@ from sarscore.io.tables.read import column_of
 from sarscore.linalg.shards import Shards, spread_over
 from sarscore.models.registry import model_name
 from sarscore.problem.assembly import resolved
-from sarscore.problem.build import checked, problem_of
-from sarscore.problem.problem import Problem
+from sarscore.problem.build import problem_of
+from sarscore.problem.checks import checked
 from sarscore.results.fitted import Fitted
 from sarscore.results.impacts.tables import with_impacts
 from sarscore.results.recording import record_of
@@ -39,14 +39,6 @@ from sarscore.storage.record import Record
 
 _Source: TypeAlias = tuple[str | os.PathLike[str], Mapping[str, Any]]
 """A folder, and the options for reading it."""
-
-
-@dataclass
-class _ShardedProblem(Problem):
-    """Its family keeps advice, and the default's fallback, to the estimators that run on shards."""
-
-    family = "sharded"
-    description = "across processes"
 
 
 def fit_distributed(
@@ -143,14 +135,13 @@ def _record(
 
 
 def _estimated(dataset: Dataset, choice: Choice, messages: list[str]) -> Record:
-    """With the notes that one machine makes on request, since they need every process."""
+    """Return the fit's record, with the notes that one machine defers, since they need every process."""
     specification = resolved(choice.specification, dataset, choice.model)
-    plain = problem_of(dataset, choice.model, specification)
-    problem = checked(_ShardedProblem(**{each.name: getattr(plain, each.name) for each in fields(plain)}))
+    problem = checked(problem_of(dataset, choice.model, specification))
     solution = solve(problem, choice.estimator, choice.settings)
     record = record_of(dataset, model_name(choice.model), specification, problem, solution, messages)
     if record.covariance is None:
         return record
     point = Point(problem, solution.estimate.spatial, solution.estimate.beta, solution.estimate.sigma2)
-    notes = further_notes(point, record.estimator, record.settings, record.covariance)
+    notes = deferred_notes(point, record.estimator, record.settings, record.covariance)
     return replace(record, notes=record.notes + notes)

@@ -8,7 +8,8 @@ from sarscore.api import fit
 from sarscore.distributed.parts import TEXT_OPTIONS
 from sarscore.distributed.transforms import LEARNERS, stateful_calls
 from sarscore.errors import SarscoreError, check_choice
-from sarscore.estimators.registry import FAMILIES
+from sarscore.estimators.needs import one_machine
+from sarscore.estimators.registry import ESTIMATORS
 from sarscore.formula.design import Design
 from sarscore.io.links.listed import link_options
 from sarscore.io.tables.read import read_table
@@ -18,7 +19,7 @@ from sarscore.weights.weights import Flow, SelfLinks
 _FIT_OPTIONS = ("id", "durbin", "bounds", "traces", "seed", "unmatched", "isolates", "leverage")
 _FIT_CHOICES: dict[str, tuple[str | None, ...]] = {
     "model": ("sar", "sdm", "sem"),
-    "estimator": (*FAMILIES["sharded"], None),
+    "estimator": (*(name for name, each in ESTIMATORS.items() if one_machine not in each.needs), None),
     "cov": ("sandwich", "gaussian", "robust", None),
     "missing": ("drop", "raise"),
 }
@@ -26,10 +27,12 @@ _LINK_OPTIONS = ("directed", "columns", "values", "self_links", "flow")
 
 
 def refuse(what: str, instead: str = "Leave it out") -> NoReturn:
+    """Raise the error for something that a fit across processes cannot do."""
     raise SarscoreError(f"A fit across processes does not support {what}. {instead}, or fit on one machine.")
 
 
 def check_fit_options(options: Mapping[str, Any]) -> None:
+    """Refuse options of `fit` that do not work across processes, before any file is read."""
     _only(fit, options, [*_FIT_OPTIONS, *_FIT_CHOICES])
     for name, choices in _FIT_CHOICES.items():
         if name in options and options[name] not in choices:
@@ -45,6 +48,7 @@ def check_fit_options(options: Mapping[str, Any]) -> None:
 
 
 def check_reading_options(of_table: Mapping[str, Any], of_weights: Mapping[str, Any]) -> None:
+    """Refuse options of `read_table` and `read_weights` that do not work on parts."""
     _only(read_table, of_table, [*TEXT_OPTIONS, "na_values"])
     _only(read_weights, of_weights, [*TEXT_OPTIONS, *_LINK_OPTIONS])
     link_options(of_weights.get("directed", True), of_weights.get("values"))
@@ -53,6 +57,7 @@ def check_reading_options(of_table: Mapping[str, Any], of_weights: Mapping[str, 
 
 
 def check_design(design: Design) -> None:
+    """Refuse a formula with absorbed effects, or with terms that need a whole column at once."""
     if design.absorbed:
         refuse('effects after "|"', "Write a few groups as C(group)")
     for expression in design.usage(design.response, design.regressors).summarising:
@@ -64,7 +69,7 @@ def check_design(design: Design) -> None:
 
 
 def _only(function: Callable[..., object], given: Mapping[str, Any], supported: Collection[str]) -> None:
-    """Any other option of the function must keep its default."""
+    """Refuse any option of the function, other than the supported ones, that is not at its default."""
     parameters = inspect.signature(function).parameters
     defaults = {name: each.default for name, each in parameters.items() if each.kind is each.KEYWORD_ONLY}
     for name, value in given.items():

@@ -1,85 +1,83 @@
 """What every estimator takes and gives."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import TypeAlias
 
+import numpy as np
 from torch import Tensor
 
+from sarscore.estimators.needs import Need
 from sarscore.estimators.settings import Settings
-from sarscore.inference.covariance.equations import Covariance, Equations
+from sarscore.inference.covariance.equations import Equations
+from sarscore.inference.covariance.options import INDEPENDENT
+from sarscore.inference.covariance.standard_errors import Shortcut
 from sarscore.inference.point import Point
-from sarscore.inference.tests.residuals import Test
 from sarscore.problem.problem import Problem
-
-INDEPENDENT = ("sandwich", "gaussian", "robust")
-"""The kinds of standard error that take units to be independent."""
-CORRELATED = ("cluster", "hac")
-"""Those that do not, and so need `Equations.linear`."""
-Shortcut: TypeAlias = Callable[[Point, str, str, int], Covariance]
-"""A covariance from a point, cov, traces and seed."""
 
 
 @dataclass
 class Estimate:
+    """θ as a (d,) vector, β as a (p,) one, σ², and what the search found out on the way."""
+
     spatial: Tensor
     beta: Tensor
     sigma2: float
     converged: bool = True
     statistics: dict[str, float] = field(default_factory=dict)
     methods: dict[str, str] = field(default_factory=dict)  # the solver and logdet that were really used
-    rescale: Callable[[Point, Equations], Equations] | None = None
-    """Changes the equations by what only the fit knows, such as the observed information."""
+    title: str | None = None  # if the problem makes the estimator one of another name
+    observed_covariance: np.ndarray | None = None  # of θ, if standard errors use the observed information
 
     @classmethod
     def with_mean_square(cls, problem: Problem, spatial: Tensor, beta: Tensor) -> "Estimate":
-        """σ² is the residuals' mean square."""
+        """Return the estimate whose σ² is the residuals' mean square."""
         return cls(spatial, beta, Point(problem, spatial, beta).sigma2)
 
 
 @dataclass(frozen=True)
 class Estimator:
-    """`equations` depends on the estimate alone, so that a stored fit can rebuild it.
-
-    `obstacle` says why the estimator cannot fit a problem, or gives None if it can.
-    """
+    """A row of the table of estimators. Refusals and advice are derived from what it states."""
 
     title: str
     estimate: Callable[[Problem, Settings], Estimate]
-    equations: Callable[[Point, bool], Equations]  # the flag asks for exact solves
-    obstacle: Callable[[Problem], str | None] = lambda problem: None
+    equations: Callable[[Point, Settings], Equations]
+    """The estimator to first order. They depend on the estimate alone, so a stored fit can rebuild them."""
+    needs: tuple[Need, ...]
+    """What a problem must be like."""
+    options: Mapping[str, tuple[Need, ...]] = field(default_factory=dict)
+    """Which of `solver`, `logdet` and `steps` it takes, and what more each needs of a problem."""
+    covariances: tuple[str, ...] = INDEPENDENT
+    shortcut: Shortcut | None = None
+    """A quicker way to the covariance, for equal variances and a linear model with no unknowns."""
     allows_unequal_variances: bool = False
     always_robust: bool = False
+    depends_on_cov: bool = False  # whether cov="robust" changes the estimate itself
     takes_instruments: bool = False
-    takes_solver: bool = False
-    is_spatial: bool = True
     needs_instruments: bool = False  # for a lag of y, so that some regressor must vary
-    covariances: tuple[str, ...] = INDEPENDENT
-    robust_equations: Callable[[Point, bool], Equations] | None = None  # if cov="robust" changes the estimate
-    shortcut: Shortcut | None = None
-    """A quicker way to what `equations` give, for equal variances and a product of shifts."""
-    tests: Callable[[Point, Equations, Settings], dict[str, Test]] | None = None
-    """Replaces the standard tests."""
-    variance_test: Callable[[Point, Settings], Test] | None = None
-    """Replaces the standard test behind the note on unequal variances."""
+    is_spatial: bool = True
+
+    def takes(self, option: str, problem: Problem) -> bool:
+        """Return whether `solver`, `logdet` or `steps` changes how this estimator fits the problem."""
+        return option in self.options and not unmet(self.options[option], problem)
 
 
-def needs_shifts(problem: Problem) -> str | None:
-    if problem.system.shifts is None:
-        return "it fits lags of y and of the errors only (sar, sdm, sem, sdem, sac)"
-    return None
+def unmet(needs: Iterable[Need], problem: Problem) -> str | None:
+    """Return the reason why the problem fails the first need that it fails, or None if it meets them all."""
+    return next(filter(None, (need(problem) for need in needs)), None)
 
 
-def needs_lags_of_y(problem: Problem) -> str | None:
-    shifts = problem.system.shifts
-    return None if shifts is not None and not shifts.of_errors else "it fits lags of y only (sar, sdm)"
+def information_criteria(problem: Problem, loglik: float) -> dict[str, float]:
+    """Return "loglik", "aic" and "bic" on y's own scale, given the log-likelihood of the problem's rows."""
+    loglik += problem.log_jacobian
+    count = len(problem.model.spatial_names) + problem.X.shape[1] + 1
+    return {
+        "loglik": loglik,
+        "aic": 2 * count - 2 * loglik,
+        "bic": count * math.log(problem.dof) - 2 * loglik,
+    }
 
 
-def needs_one_lag_of_y(problem: Problem) -> str | None:
-    if needs_lags_of_y(problem) or len(problem.lags_of_y) != 1:
-        return "it fits one lag of y only (sar or sdm, with one matrix)"
-    return None
-
-
-def needs_a_cross_section(problem: Problem) -> str | None:
-    return needs_one_lag_of_y(problem) or (None if problem.effects is None else "it does not fit panels")
+def normal_log_likelihood(problem: Problem, sigma2: float) -> float:
+    """Return the log-likelihood without log|A|, where `sigma2` is the errors' mean square."""
+    return -problem.dof / 2 * (math.log(2 * math.pi * sigma2) + 1)

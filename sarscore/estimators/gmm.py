@@ -3,12 +3,14 @@
 import torch
 from torch import Tensor
 
-from sarscore.estimators.base import Estimate, Estimator, needs_one_lag_of_y
-from sarscore.estimators.cautions import caution
+from sarscore.estimators import needs
+from sarscore.estimators.base import Estimate, Estimator
 from sarscore.estimators.one_step import determinant_slope, starting_point
-from sarscore.estimators.optimum import warn_if_unstable
+from sarscore.estimators.search.optimum import warn_if_unstable
 from sarscore.estimators.settings import Settings
-from sarscore.inference.covariance.equations import Equations, form_moments, invert, uses_exact_traces
+from sarscore.inference.cautions import caution
+from sarscore.inference.covariance.equations import Equations, invert
+from sarscore.inference.covariance.independent import form_moments
 from sarscore.inference.covariance.observed import at_sample
 from sarscore.inference.point import Point
 from sarscore.inference.scores import LIKELIHOOD, scores
@@ -21,13 +23,13 @@ from sarscore.problem.problem import Problem
 
 
 def _pieces(point: Point, expected: Tensor, exact: bool) -> LinearQuadraticForm:
-    """The likelihood's score with its parts kept apart: −c'η, then η'Gη and η'η/2, for G = WS⁻¹."""
+    """Return the likelihood's score with its parts kept apart: −c'η, then η'Gη and η'η/2, for G = WS⁻¹."""
     quadratic = scores(point.filter, torch.zeros_like(expected[:, :1]), 1, [LIKELIHOOD], exact=exact)
     return stacked(LinearQuadraticForm([None] * expected.shape[1], -expected), quadratic)
 
 
 def _moments_of_pieces(gaussian: Tensor) -> Tensor:
-    """The matrix that turns the pieces into the moments, by taking tr(G)/n · η'η off η'Gη."""
+    """Return the matrices that turn the pieces into the moments, by taking tr(G)/n · η'η off η'Gη."""
     size = gaussian.shape[-1]
     selection = torch.eye(size - 1, size).to(gaussian).repeat(len(gaussian), 1, 1)
     selection[:, -1, -1] = -gaussian[:, -2, -1] / gaussian[:, -1, -1]
@@ -43,10 +45,11 @@ def _weighting(selection: Tensor, actual: Tensor) -> Tensor:
 
 
 def estimate(problem: Problem, settings: Settings) -> Estimate:
+    """Return the minimum of the optimally weighted moments that lies nearest to the pilot."""
     point = starting_point(problem, settings)
     expected = point.expected_jacobian(1e-9)
-    form = _pieces(point, expected, uses_exact_traces(point.n, settings.traces))
-    replicates = form_moments(form, point.moments("sandwich"), settings.traces, settings.seed).replicates()
+    form = _pieces(point, expected, settings.is_exact(point.n))
+    replicates = form_moments(form, point.moments("sandwich"), settings).replicates()
     weighting = _weighting(_moments_of_pieces(replicates.gaussian), replicates.actual)[0]
 
     # The errors are linear in the step, η = columns @ (1, step), so the moments reduce to small matrices.
@@ -67,7 +70,7 @@ def estimate(problem: Problem, settings: Settings) -> Estimate:
 
 
 def _minimise(linear: Tensor, quadratic: Tensor, weighting: Tensor) -> tuple[Tensor, bool]:
-    """Damped Newton steps from the pilot, on a quartic."""
+    """Return the step from the pilot that minimises the quartic criterion, and whether Newton converged."""
 
     def moments(at: Tensor) -> Tensor:
         return torch.cat([linear @ at, (at @ quadratic @ at)[None]])
@@ -93,7 +96,9 @@ def _minimise(linear: Tensor, quadratic: Tensor, weighting: Tensor) -> tuple[Ten
     return at[1:], False
 
 
-def equations(point: Point, exact: bool) -> Equations:
+def equations(point: Point, settings: Settings) -> Equations:
+    """Return the moments' pieces, with the influence of their optimal combination."""
+    exact = settings.is_exact(point.n)
     form = _pieces(point, point.expected_jacobian(1e-10 if exact else 1e-3), exact)
     size = form.d - 1
     to_score = form.linear.new_zeros(size, form.d)
@@ -111,4 +116,10 @@ def equations(point: Point, exact: bool) -> Equations:
     return Equations(form, influence, observed=at_sample(point, form, influence))
 
 
-GMM = Estimator("generalised method of moments", estimate, equations, needs_one_lag_of_y)
+GMM = Estimator(
+    "generalised method of moments",
+    estimate,
+    equations,
+    needs=(*needs.SIMPLE_PROBLEM, needs.one_lag_of_y),
+    options={"logdet": ()},
+)

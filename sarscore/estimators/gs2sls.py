@@ -6,18 +6,20 @@ moments' matrices have zero diagonals, and under equal ones zero traces, so `cov
 """
 
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from sarscore.estimators import two_sls
-from sarscore.estimators.base import CORRELATED, INDEPENDENT, Estimate, Estimator, needs_shifts
-from sarscore.estimators.optimum import as_spatial, choose_minimum, warn_if_unstable
+from sarscore.estimators import needs, two_sls
+from sarscore.estimators.base import Estimate, Estimator
+from sarscore.estimators.moments.instruments import instrument_basis, second_stage, solve_instrumented
+from sarscore.estimators.search.optimum import as_spatial, choose_minimum, warn_if_unstable
 from sarscore.estimators.settings import Settings
-from sarscore.inference.covariance.equations import Equations, form_moments, invert
+from sarscore.inference.covariance.equations import Equations, invert
+from sarscore.inference.covariance.independent import form_moments
+from sarscore.inference.covariance.options import CORRELATED, INDEPENDENT
 from sarscore.inference.point import Point
 from sarscore.linalg.blocks import join_columns, mix_columns
 from sarscore.linalg.factor import span
@@ -26,17 +28,16 @@ from sarscore.linalg.search import Minimum, find_minima
 from sarscore.linear_quadratic.form import LinearQuadraticForm, form_of
 from sarscore.linear_quadratic.probes import ErrorMoments, Quadratics, Replicates
 from sarscore.problem.problem import Problem
-from sarscore.weights.operator import Operator
 
 _EXACT_ENTRIES = 20_000_000  # of M'M; with more, the moments' covariance is probed
 _SETTLED = 1e-8
 
 
-class _Matrices:
+class _MomentMatrices:
     """M'M and (M + M')/2 for each lag of the errors, less a diagonal; then I/2, for σ²."""
 
     def __init__(self, problem: Problem, unequal: bool) -> None:
-        self._lags, self._unequal = _error_lags(problem), unequal
+        self._lags, self._unequal = problem.lags_of_errors, unequal
         self._removed: list[Tensor] = []
         self._scales: list[float] = []
         for lag in self._lags:
@@ -89,28 +90,24 @@ class _Matrices:
         return variances.new_tensor(traces), variances.new_tensor(diagonals)
 
 
-def _error_lags(problem: Problem) -> list[Operator]:
-    assert problem.system.shifts is not None
-    return list(problem.system.shifts.of_errors)
-
-
-def _instrument_basis(problem: Problem) -> Tensor | None:
-    """Those of 2SLS, and their lags by any matrix that lags only the errors. None if X needs none."""
+def _all_instruments(problem: Problem) -> Tensor | None:
+    """Return a basis of 2SLS's instruments and their lags by any M that is no W; None if X needs none."""
     if not problem.lags_of_y and not problem.endogenous:
         return None
-    basis = two_sls.instrument_basis(problem)
-    others = [lag for lag in _error_lags(problem) if all(lag is not own for own in problem.lags_of_y)]
+    basis = instrument_basis(problem)
+    others = [lag for lag in problem.lags_of_errors if all(lag is not own for own in problem.lags_of_y)]
     if not problem.lags_of_y or not others:
         return basis
     return span(join_columns([basis, *(lag.product(basis) for lag in others)]))
 
 
 def estimate(problem: Problem, settings: Settings) -> Estimate:
-    if not _error_lags(problem):
+    """Return the estimate after `steps` rounds of filtered 2SLS and weighted moments."""
+    if not problem.lags_of_errors:
         return two_sls.estimate(problem, settings)
     unequal, k = settings.cov == "robust", len(problem.lags_of_y)
-    matrices, basis = _Matrices(problem, unequal), _instrument_basis(problem)
-    found = two_sls.solve_instrumented(problem, two_sls.instrument_basis(problem))
+    matrices, basis = _MomentMatrices(problem, unequal), _all_instruments(problem)
+    found = solve_instrumented(problem, instrument_basis(problem))
     minima = _minima(problem, found, matrices, torch.eye(len(matrices)).to(problem.y))
     for _ in range(settings.steps):
         theta = as_spatial(problem, min(minima, key=lambda minimum: not minimum.interior).point)
@@ -118,7 +115,7 @@ def estimate(problem: Problem, settings: Settings) -> Estimate:
         point = Point(problem, torch.cat([found.spatial[:k], theta[k:]]), found.beta)
         form = _form(point, matrices, basis)[0]
         errors = point.moments("robust") if unequal else _uncentred_moments(point.errors)
-        covariance = form_moments(form, errors, settings.traces, settings.seed).replicates().actual[0]
+        covariance = form_moments(form, errors, settings).replicates().actual[0]
         minima = _minima(problem, found, matrices, _weighting(covariance[k + point.p : -1, k + point.p : -1]))
         if minima and np.abs(minima[0].point - theta.cpu().numpy()).max() < _SETTLED:
             break
@@ -131,7 +128,7 @@ def estimate(problem: Problem, settings: Settings) -> Estimate:
 
 
 def _weighting(covariance: Tensor) -> Tensor:
-    """Its inverse, without empty or repeated moments: in groups of one size, M'M adds nothing to M."""
+    """Return the inverse, without empty or repeated moments: in groups of one size, M'M adds nothing to M."""
     variances = covariance.diagonal(dim1=-2, dim2=-1)
     scales = torch.where(variances > 1e-20 * variances.amax(-1, keepdim=True), variances.rsqrt(), 0)
     scales = scales[..., None] * scales[..., None, :]
@@ -139,7 +136,7 @@ def _weighting(covariance: Tensor) -> Tensor:
 
 
 def _uncentred_moments(errors: Tensor) -> ErrorMoments:
-    """As the estimator is defined; filtered residuals need not have a mean of zero."""
+    """Return the moments about zero, as the estimator is defined; the residuals' mean may differ."""
     return ErrorMoments(1.0, float(column_means(errors**3)), float(column_means(errors**4)) - 3)
 
 
@@ -147,15 +144,15 @@ def _filtered_fit(problem: Problem, theta: Tensor, basis: Tensor | None) -> Esti
     filtered = problem.system.b(theta, problem.regression.orthonormal())
     if basis is None:
         basis = span(join_columns([filtered[:, : problem.X.shape[1]]]))
-    return two_sls.solve_projected(problem, cross(basis, filtered))
+    return second_stage(problem, problem.regression, cross(basis, filtered))
 
 
-def _minima(problem: Problem, fit: Estimate, matrices: _Matrices, weighting: Tensor) -> list[Minimum]:
-    """The minima over ρ of the weighted moments of a fit's disturbances."""
+def _minima(problem: Problem, fit: Estimate, matrices: _MomentMatrices, weighting: Tensor) -> list[Minimum]:
+    """Return the minima over ρ of the weighted moments of a fit's disturbances."""
     k = len(problem.lags_of_y)
     disturbances = Point(problem, fit.spatial, fit.beta).errors  # its ρ is zero
     columns = join_columns(
-        [disturbances, *(lag.product(disturbances, scale=-1.0) for lag in _error_lags(problem))]
+        [disturbances, *(lag.product(disturbances, scale=-1.0) for lag in problem.lags_of_errors)]
     )
     grams = torch.stack([cross(columns, image) for image in matrices.apply(columns)]).cpu().numpy()
     weights = weighting.cpu().numpy()
@@ -166,12 +163,17 @@ def _minima(problem: Problem, fit: Estimate, matrices: _Matrices, weighting: Ten
         return (moments @ weights * moments).sum(1)
 
     lam = fit.spatial[:k].cpu().numpy()
-    minima = find_minima(criterion, problem.search_bounds[k:])
+    minima = find_minima(criterion, problem.error_law.search_bounds[k:])
     return [replace(minimum, point=np.concatenate([lam, minimum.point])) for minimum in minima]
 
 
-def _form(point: Point, matrices: _Matrices, basis: Tensor | None) -> tuple[LinearQuadraticForm, Tensor]:
-    """The error in δ = (λ, β), the quadratic moments with δ's error in them, and η'η/2. Also 2A_rη."""
+def _form(
+    point: Point, matrices: _MomentMatrices, basis: Tensor | None
+) -> tuple[LinearQuadraticForm, Tensor]:
+    """Return a form, and the (n, moments) block of the quadratic moments' gradients 2A_rη.
+
+    The form holds the error in δ = (λ, β), the quadratic moments with δ's error in them, and η'η/2.
+    """
     k, d = len(point.problem.lags_of_y), point.d
     by_delta = join_columns([point.jacobian[:, :k], point.jacobian[:, d:]])
     fitted = by_delta if basis is None else mix_columns(basis, cross(basis, by_delta))
@@ -183,12 +185,13 @@ def _form(point: Point, matrices: _Matrices, basis: Tensor | None) -> tuple[Line
     return form_of(matrices.quadratics(k + point.p), linear), slopes
 
 
-def equations(point: Point, exact: bool, unequal: bool = False) -> Equations:
+def equations(point: Point, settings: Settings) -> Equations:
+    """Return the linear and quadratic moments, with the influence of Kelejian and Prucha (2010)."""
     problem, d, p = point.problem, point.d, point.p
     k = len(problem.lags_of_y)
     if k == d:
-        return two_sls.equations(point, exact)
-    form, slopes = _form(point, _Matrices(problem, unequal), _instrument_basis(problem))
+        return two_sls.equations(point, settings)
+    form, slopes = _form(point, _MomentMatrices(problem, settings.cov == "robust"), _all_instruments(problem))
     by_rho = join_columns(problem.error_derivatives(point.spatial, point.beta)[k:]) / point.sigma2**0.5
     jacobian = cross(slopes, by_rho)
     carried = cross(point.jacobian[:, d:], by_rho) / point.n  # a point's coordinate for ρ moves β too
@@ -207,24 +210,15 @@ def equations(point: Point, exact: bool, unequal: bool = False) -> Equations:
     return Equations(form, influence, white=True)
 
 
-def obstacle(problem: Problem) -> str | None:
-    if reason := needs_shifts(problem):
-        return reason
-    return (
-        "it does not fit panels with a lag of the errors"
-        if problem.effects and _error_lags(problem)
-        else None
-    )
-
-
 GS2SLS = Estimator(
     "generalised spatial two-stage least squares",
     estimate,
     equations,
-    obstacle,
+    needs=(*needs.SIMPLE_PROBLEM, needs.linear_model, needs.no_error_lag_in_a_panel),
+    options={"steps": (needs.lag_of_errors,)},
+    covariances=INDEPENDENT + CORRELATED,
     allows_unequal_variances=True,
+    depends_on_cov=True,
     takes_instruments=True,
     needs_instruments=True,
-    covariances=INDEPENDENT + CORRELATED,
-    robust_equations=partial(equations, unequal=True),
 )

@@ -1,36 +1,27 @@
 """The improved estimator: score matching's spatial parameters, then the likelihood's β and σ² (Theorem 4)."""
 
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 
 from torch import Tensor
 
-from sarscore.estimators import lbfgs, qsm
-from sarscore.estimators.base import Estimate, Estimator
-from sarscore.estimators.optimum import as_spatial
+from sarscore.estimators import qsm
+from sarscore.estimators.projected import linearisation, marginal
 from sarscore.estimators.settings import Settings
 from sarscore.inference.covariance.concentrated import improved_covariance
 from sarscore.inference.covariance.equations import Equations, invert
 from sarscore.inference.covariance.observed import least_squares_hessian, score_matching_hessian
 from sarscore.inference.point import Point
-from sarscore.inference.scores import expected_hessian
+from sarscore.inference.scores import BOTH_SCORES, expected_hessian, scores_at
 from sarscore.linear_quadratic.probes import Replicates
-from sarscore.problem.problem import Problem
 
 
-def estimate(problem: Problem, settings: Settings) -> Estimate:
-    if not qsm.is_concentrated(problem, settings):
-        first = qsm.estimate(problem, settings)
-        second = lbfgs.least_squares(problem, first.spatial)
-        return replace(first, beta=second.beta, sigma2=second.sigma2)
-    reduction, minimum = qsm.search(problem)
-    beta, squares = reduction.coefficients(minimum.point, score=False)
-    spatial = as_spatial(problem, minimum.point)
-    return Estimate(spatial, beta, squares / problem.n, minimum.interior, {"loss": minimum.value})
-
-
-def equations(point: Point, exact: bool) -> Equations:
-    d, size = point.d, point.d + point.p + 1
+def equations(point: Point, settings: Settings) -> Equations:
+    """Return both scores, with Theorem 4's Ξ: D_n's moves θ, and the likelihood's β and σ² follow it."""
+    d, size, exact = point.d, point.d + point.p + 1, settings.is_exact(point.n)
+    if point.problem.projection.has_unknowns:
+        criterion = marginal.MarginalScoreMatching(point.problem, exact)
+        return linearisation.equations(point, criterion, beta_from_criterion=False)
 
     def influence(hessian: Tensor, information: Tensor) -> Tensor:
         spatial, rest = invert(hessian)[:, :d], invert(information[:, d:, d:])
@@ -47,15 +38,17 @@ def equations(point: Point, exact: bool) -> Equations:
         lambda: influence(score_matching_hessian(point, exact)[None], least_squares_hessian(point)[None])
     )
     return Equations(
-        qsm.both_scores(point, exact), expected, has_both_scores=True, observed=lambda replicates: observed()
+        scores_at(point, BOTH_SCORES, exact),
+        expected,
+        has_both_scores=True,
+        observed=lambda replicates: observed(),
     )
 
 
-IMPROVED = Estimator(
-    "improved quasi-score matching",
-    estimate,
-    equations,
-    qsm.obstacle,
-    takes_solver=True,
+IMPROVED = replace(
+    qsm.QSM,
+    title="improved quasi-score matching",
+    estimate=partial(qsm.estimate, improved=True),
+    equations=equations,
     shortcut=improved_covariance,
 )

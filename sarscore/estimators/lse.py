@@ -4,8 +4,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sarscore.estimators.base import Estimate, Estimator, needs_a_cross_section
-from sarscore.estimators.optimum import as_spatial, choose_minimum
+from sarscore.estimators import needs
+from sarscore.estimators.base import Estimate, Estimator
+from sarscore.estimators.search.optimum import as_spatial, choose_minimum
 from sarscore.estimators.settings import Settings
 from sarscore.inference.covariance.equations import Equations, solved_by_first
 from sarscore.inference.covariance.observed import at_sample
@@ -22,12 +23,13 @@ _GRID_NODES = 21  # each costs a pass over the data, since the diagonal is no po
 
 
 def _precision_terms(problem: Problem) -> tuple[Tensor, Tensor]:
-    """a and b in diag(S'S) = 1 + λa + λ²b."""
+    """Return a and b in diag(S'S) = 1 + λa + λ²b, as (n, 1) blocks."""
     lag = problem.first_lag
     return -2 * lag.diagonal().to(problem.y)[:, None], lag.column_squares().to(problem.y)[:, None]
 
 
 def estimate(problem: Problem, settings: Settings) -> Estimate:
+    """Return the criterion's best interior minimum in λ, with β concentrated out."""
     regression, p = problem.regression, problem.X.shape[1]
     basis = regression.orthonormal()
     lagged, scaled = problem.first_lag.product(basis, transposed=True), empty_like(basis)
@@ -43,7 +45,7 @@ def estimate(problem: Problem, settings: Settings) -> Estimate:
         return np.array([profile(lam)[0] for lam in thetas[:, 0].tolist()])
 
     minimum = choose_minimum(
-        find_minima(objective, problem.search_bounds, _GRID_NODES), problem, "LSE criterion"
+        find_minima(objective, problem.error_law.search_bounds, _GRID_NODES), problem, "LSE criterion"
     )
     found = Estimate.with_mean_square(
         problem, as_spatial(problem, minimum.point), profile(minimum.point.item())[1]
@@ -52,12 +54,16 @@ def estimate(problem: Problem, settings: Settings) -> Estimate:
     return found
 
 
-def equations(point: Point, exact: bool) -> Equations:
-    """With D = diag(S'S), the gradient in λ is η'S D⁻²((H − D_λ D⁻¹S')η + S'c), and in β it is η'S D⁻²S'c."""
+def equations(point: Point, settings: Settings) -> Equations:
+    """Return the criterion's gradient, followed by the likelihood's score.
+
+    With D = diag(S'S), the gradient in λ is η'S D⁻²((H − D_λ D⁻¹S')η + S'c), and in β it is η'S D⁻²S'c.
+    """
     S, lam, size = point.filter, float(point.spatial), point.p + 2
     linear, quadratic = _precision_terms(point.problem)
     diagonal = 1 + lam * linear + lam**2 * quadratic
     weight, drift = diagonal**-2, (linear + 2 * lam * quadratic) / diagonal
+    exact = settings.is_exact(point.n)
     accuracy = 1e-10 if exact else PROBE_ACCURACY
 
     def apply(block: Tensor) -> list[Tensor]:
@@ -78,4 +84,9 @@ def equations(point: Point, exact: bool) -> Equations:
     return Equations(form, influence, observed=at_sample(point, form, influence))
 
 
-LSE = Estimator("least squares estimator", estimate, equations, needs_a_cross_section)
+LSE = Estimator(
+    "least squares estimator",
+    estimate,
+    equations,
+    needs=(*needs.SIMPLE_PROBLEM, needs.one_lag_of_y, needs.cross_section),
+)

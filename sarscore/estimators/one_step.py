@@ -4,11 +4,13 @@ import numpy as np
 import torch
 
 from sarscore.errors import warn
-from sarscore.estimators import improved, qmle, two_sls
-from sarscore.estimators.base import Estimate, Estimator, needs_one_lag_of_y
-from sarscore.estimators.cautions import caution
-from sarscore.estimators.optimum import describe
+from sarscore.estimators import needs, qmle, qsm
+from sarscore.estimators.base import Estimate, Estimator
+from sarscore.estimators.moments.instruments import pilot
+from sarscore.estimators.search.likelihood import TARGET_ERROR
+from sarscore.estimators.search.optimum import describe
 from sarscore.estimators.settings import Settings
+from sarscore.inference.cautions import caution
 from sarscore.inference.point import Point
 from sarscore.linalg.rows import cross
 from sarscore.problem.determinant import Determinant
@@ -16,26 +18,26 @@ from sarscore.problem.problem import Problem
 
 
 def starting_point(problem: Problem, settings: Settings) -> Point:
-    """The 2SLS pilot, or score matching's estimate where 2SLS fails."""
-    first = two_sls.pilot(problem)
+    """Return the 2SLS pilot, or score matching's estimate where 2SLS fails."""
+    first = pilot(problem)
     if first is None:
         warn(
             "2SLS gives no usable pilot here (its instruments are absent or weak), "
             "so score matching is the pilot."
         )
-        first = improved.estimate(problem, settings)
+        first = qsm.estimate(problem, settings, improved=True)
     return Point(problem, first.spatial, first.beta)
 
 
 def determinant_slope(determinant: Determinant, point: Point) -> float:
-    """∂ log|S| / ∂λ = −tr G, to a small share of the score's standard deviation."""
+    """Return ∂ log|S| / ∂λ = −tr G, to a small share of the score's standard deviation."""
     theta = point.spatial.cpu().numpy()
-    determinant.refine(theta, np.array([qmle.TARGET_ERROR * float(point.jacobian[:, 0].norm())]))
+    determinant.refine(theta, np.array([TARGET_ERROR * float(point.jacobian[:, 0].norm())]))
     return float(determinant.evaluate(theta)[1][0])
 
 
 def estimate(problem: Problem, settings: Settings) -> Estimate:
-    """Newton's method in λ and β, on the likelihood with σ² concentrated out."""
+    """Return the point after `steps` Newton steps in λ and β, with σ² concentrated out."""
     point = starting_point(problem, settings)
     determinant = Determinant(problem, settings.logdet, settings.seed)
     spacing = 1e-5 / problem.first_lag.spectral_radius
@@ -61,4 +63,10 @@ def estimate(problem: Problem, settings: Settings) -> Estimate:
     return Estimate(point.spatial, point.beta, point.sigma2, converged, methods={"logdet": determinant.name})
 
 
-ONE_STEP = Estimator("one-step likelihood", estimate, qmle.equations, needs_one_lag_of_y)
+ONE_STEP = Estimator(
+    "one-step likelihood",
+    estimate,
+    qmle.equations,
+    needs=(*needs.SIMPLE_PROBLEM, needs.one_lag_of_y),
+    options={"logdet": (), "steps": ()},
+)

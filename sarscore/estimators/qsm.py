@@ -6,47 +6,41 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sarscore.estimators import lbfgs
+from sarscore.estimators import needs
 from sarscore.estimators.base import Estimate, Estimator
-from sarscore.estimators.cautions import caution
-from sarscore.estimators.optimum import as_spatial, choose_minimum, describe
-from sarscore.estimators.reduction import Reduction
+from sarscore.estimators.projected import linearisation, marginal
+from sarscore.estimators.search import lbfgs
+from sarscore.estimators.search.concentration import ConcentratedCriteria
+from sarscore.estimators.search.optimum import as_spatial, choose_minimum, describe, theta_at
 from sarscore.estimators.settings import Settings
+from sarscore.inference.cautions import caution
 from sarscore.inference.covariance.equations import Equations, invert
 from sarscore.inference.covariance.observed import score_matching_hessian
 from sarscore.inference.point import Point
-from sarscore.inference.scores import LIKELIHOOD, SCORE_MATCHING, expected_hessian, scores
-from sarscore.linalg.search import Minimum, find_minima
-from sarscore.linear_quadratic.form import LinearQuadraticForm
+from sarscore.inference.scores import BOTH_SCORES, expected_hessian, scores_at
+from sarscore.linalg.search import find_minima
 from sarscore.models.base import check_trace
 from sarscore.problem.problem import Problem
 
 _CRITERION = "score-matching loss"
 
 
-def is_concentrated(problem: Problem, settings: Settings) -> bool:
-    """The one-pass path needs a loss that is a polynomial in the spatial parameters."""
-    return settings.solver == "concentrated" and problem.system.shifts is not None
+def estimate(problem: Problem, settings: Settings, improved: bool = False) -> Estimate:
+    """Return the θ that minimises D_n, with D_n's own β and σ², or the likelihood's if `improved`."""
+    if problem.projection.has_unknowns:
+        return marginal.estimate(problem, settings, improved)
+    # One pass over the data serves every θ only if the loss is a polynomial in θ.
+    if settings.solver != "concentrated" or problem.error_law.linear.shifts is None:
+        return _by_lbfgs(problem, improved)
+    criteria = ConcentratedCriteria(problem, with_score=True)
+    minima = find_minima(criteria.score_matching_loss, problem.error_law.search_bounds)
+    minimum = choose_minimum(minima, problem, _CRITERION)
+    theta = theta_at(problem, minimum)
+    beta, sigma2 = criteria.likelihood_fit(theta) if improved else criteria.score_matching_fit(theta)
+    return Estimate(as_spatial(problem, theta), beta, sigma2, minimum.interior, {"loss": minimum.value})
 
 
-def search(problem: Problem) -> tuple[Reduction, Minimum]:
-    reduction = Reduction(problem, with_score=True)
-    minima = find_minima(reduction.score_matching_loss, problem.search_bounds)
-    return reduction, choose_minimum(minima, problem, _CRITERION)
-
-
-def estimate(problem: Problem, settings: Settings) -> Estimate:
-    if not is_concentrated(problem, settings):
-        return _descend(problem)
-    reduction, minimum = search(problem)
-    beta, squares = reduction.coefficients(minimum.point, score=True)
-    sigma2 = squares / float(reduction.trace(minimum.point[None])[0])
-    return Estimate(
-        as_spatial(problem, minimum.point), beta, sigma2, minimum.interior, {"loss": minimum.value}
-    )
-
-
-def _descend(problem: Problem) -> Estimate:
+def _by_lbfgs(problem: Problem, improved: bool) -> Estimate:
     check_trace(problem.model, problem.weights)
 
     def loss(theta: Tensor, trend: Tensor, sigma2: Tensor, typical: float) -> Tensor:
@@ -57,16 +51,20 @@ def _descend(problem: Problem) -> Estimate:
     found.statistics["loss"] = float(loss(found.spatial, trend, sigma2, problem.n))
     if problem.system.shifts is not None:
         _look_elsewhere(problem, found.spatial.cpu().numpy())
+    if improved:
+        second = lbfgs.least_squares(problem, found.spatial)
+        found.beta, found.sigma2 = second.beta, second.sigma2
     return found
 
 
 def _look_elsewhere(problem: Problem, point: np.ndarray) -> None:
-    """LBFGS sees one basin only; the whole interval costs one more pass, and may call for a warning."""
-    minima = find_minima(Reduction(problem, with_score=True).score_matching_loss, problem.search_bounds)
+    """Warn of what the whole interval shows, which costs one more pass. LBFGS sees one basin only."""
+    bounds = problem.error_law.search_bounds
+    minima = find_minima(ConcentratedCriteria(problem, with_score=True).score_matching_loss, bounds)
     best = next((minimum for minimum in minima if minimum.interior), None)
     if best is None:
         return
-    if (np.abs(best.point - point) < 1e-3 * np.ptp(problem.search_bounds, axis=1)).all():
+    if (np.abs(best.point - point) < 1e-3 * np.ptp(bounds, axis=1)).all():
         choose_minimum(minima, problem, _CRITERION)
     else:
         caution(
@@ -75,26 +73,29 @@ def _look_elsewhere(problem: Problem, point: np.ndarray) -> None:
         )
 
 
-def both_scores(point: Point, exact: bool) -> LinearQuadraticForm:
-    expected = point.expected_jacobian(1e-10 if exact else 1e-3)
-    return scores(point.filter, expected, point.d, (SCORE_MATCHING, LIKELIHOOD), exact=exact)
+def equations(point: Point, settings: Settings) -> Equations:
+    """Return both scores, of which the estimate depends on D_n's alone: Ξ = [U⁻¹, 0]."""
+    exact = settings.is_exact(point.n)
+    if point.problem.projection.has_unknowns:
+        criterion = marginal.MarginalScoreMatching(point.problem, exact)
+        return linearisation.equations(point, criterion, beta_from_criterion=True)
 
-
-def equations(point: Point, exact: bool) -> Equations:
     def influence(hessian: Tensor) -> Tensor:
         return torch.cat([invert(hessian), torch.zeros_like(hessian)], 2)
 
     observed = cache(lambda: influence(score_matching_hessian(point, exact)[None]))
     return Equations(
-        both_scores(point, exact),
+        scores_at(point, BOTH_SCORES, exact),
         lambda replicates: influence(expected_hessian(replicates, point.d)),
         has_both_scores=True,
         observed=lambda replicates: observed(),
     )
 
 
-def obstacle(problem: Problem) -> str | None:
-    return None if problem.model.has_exact_loss else "this model's tr(A'A) has no closed form"
-
-
-QSM = Estimator("quasi-score matching", estimate, equations, obstacle, takes_solver=True)
+QSM = Estimator(
+    "quasi-score matching",
+    estimate,
+    equations,
+    needs=(needs.static, needs.at_most_y_missing, needs.exact_trace),
+    options={"solver": (needs.loss_of_a_module,)},
+)

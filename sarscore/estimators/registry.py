@@ -1,4 +1,4 @@
-"""Estimators by name."""
+"""The table of estimators."""
 
 from dataclasses import replace
 from typing import Literal
@@ -9,6 +9,7 @@ from sarscore.estimators import (
     gs2sls,
     improved,
     lse,
+    needs,
     ols,
     one_step,
     qmle,
@@ -16,11 +17,11 @@ from sarscore.estimators import (
     robust,
     two_sls,
 )
-from sarscore.estimators.base import Estimator
-from sarscore.estimators.dynamic import DYNAMIC
-from sarscore.estimators.projected.family import PROJECTED
-from sarscore.estimators.structured import RANDOM_EFFECTS, STRUCTURED
-from sarscore.inference.covariance.equations import Equations, uses_exact_traces
+from sarscore.estimators.base import Estimator, unmet
+from sarscore.estimators.settings import Settings
+from sarscore.inference.covariance.equations import Equations
+from sarscore.inference.covariance.options import CORRELATED, EQUAL_VARIANCES
+from sarscore.inference.covariance.standard_errors import Shortcut
 from sarscore.inference.point import Point
 from sarscore.problem.problem import Problem
 
@@ -42,33 +43,39 @@ ESTIMATORS: dict[str, Estimator] = {
     "ols": ols.OLS,
 }
 
-FAMILIES: dict[str, dict[str, Estimator]] = {
-    "plain": ESTIMATORS,
-    "projected": PROJECTED,
-    "structured": STRUCTURED,
-    "random_effects": RANDOM_EFFECTS,
-    "dynamic": DYNAMIC,
-    "sharded": {name: ESTIMATORS[name] for name in ("improved", "qsm", "2sls", "robust")},
-}
-"""The estimators of each `Problem.family`."""
-
-
-def estimator_for(name: str, problem: Problem) -> Estimator:
-    """The named estimator as it serves this kind of problem. If it does not, its obstacle says so."""
-    family = FAMILIES[problem.family]
-    if name in family:
-        return family[name]
-    return replace(ESTIMATORS[name], obstacle=lambda _: f"it does not fit {problem.description}")
-
 
 def default_estimator(problem: Problem) -> str:
-    return problem.default_estimator
+    """Return the name of the model's own default, or "qmle" where the data rule out score matching."""
+    return (
+        "qmle" if unmet((needs.static, needs.at_most_y_missing), problem) else problem.model.default_estimator
+    )
 
 
-def equations_at(name: str, point: Point, traces: str) -> Equations:
-    estimator = estimator_for(name, point.problem)
-    if point.d == 0 and not estimator.takes_instruments:
-        estimator = estimator_for(
-            "ols", point.problem
-        )  # without a spatial parameter they all are least squares
-    return estimator.equations(point, uses_exact_traces(point.n, traces))
+def covariances_of(name: str, problem: Problem) -> tuple[str, ...]:
+    """Return the kinds of standard error that an estimator has for a problem."""
+    if unmet((needs.static, needs.independent_errors), problem):
+        return EQUAL_VARIANCES
+    # A lag of the errors is estimated from quadratic moments, which correlated errors would bias.
+    estimator = _in_effect(name, problem)
+    is_linear = len(problem.lags_of_y) == len(problem.model.spatial_names) or not estimator.is_spatial
+    return tuple(kind for kind in estimator.covariances if is_linear or kind not in CORRELATED)
+
+
+def equations_at(name: str, settings: Settings, point: Point) -> Equations:
+    """Return the equations that an estimator solved, as a form in errors that are independent."""
+    equations = _in_effect(name, point.problem).equations(point, settings)
+    return replace(
+        equations, form=point.problem.error_law.in_independent_errors(equations.form, point.spatial)
+    )
+
+
+def shortcut_for(name: str, problem: Problem, settings: Settings) -> Shortcut | None:
+    """Return the estimator's quicker way to its covariance, if it has one that serves this fit."""
+    serves = settings.cov in EQUAL_VARIANCES and not unmet((needs.linear_model, needs.no_unknowns), problem)
+    return _in_effect(name, problem).shortcut if serves else None
+
+
+def _in_effect(name: str, problem: Problem) -> Estimator:
+    """Return the named estimator. With no spatial parameter and no instruments, each is least squares."""
+    estimator = ESTIMATORS[name]
+    return estimator if problem.model.spatial_names or estimator.takes_instruments else ols.OLS

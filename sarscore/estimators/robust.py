@@ -8,16 +8,19 @@ a unit. Each further lag, of y or of the errors, adds one such equation.
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor
 
-from sarscore.estimators import lbfgs, two_sls
-from sarscore.estimators.base import Estimate, Estimator, needs_shifts
-from sarscore.estimators.cautions import caution
-from sarscore.estimators.optimum import warn_if_unstable
+from sarscore.estimators import needs, two_sls
+from sarscore.estimators.base import Estimate, Estimator
+from sarscore.estimators.moments.instruments import instrument_basis, pilot, projected_basis
+from sarscore.estimators.moments.zero_diagonal import ZeroDiagonals
+from sarscore.estimators.search import lbfgs
+from sarscore.estimators.search.optimum import warn_if_unstable
 from sarscore.estimators.settings import Settings
-from sarscore.estimators.zero_diagonal import ZeroDiagonals
+from sarscore.inference.cautions import caution
 from sarscore.inference.covariance.equations import Equations, Product, instrumented, invert
 from sarscore.inference.point import Point
 from sarscore.linalg.blocks import join_columns, mix_columns
@@ -31,6 +34,7 @@ _SOLVED = 1e-10  # the sum of the squared moments, each in units of its standard
 
 
 def estimate(problem: Problem, settings: Settings) -> Estimate:
+    """Return the root of the moment equations, whose instruments and matrices come from a pilot fit."""
     if not problem.model.spatial_names:
         return two_sls.estimate(problem, settings)
     matrices = ZeroDiagonals(problem)
@@ -41,15 +45,11 @@ def estimate(problem: Problem, settings: Settings) -> Estimate:
         better = solve_from(Point(problem, found.spatial, found.beta), matrices)
         found = better if problem.is_interior(better.spatial) else found
     found = solve_from(Point(problem, found.spatial, found.beta), matrices)
-    return with_cautions(problem, found, "2sls" if len(problem.lags_of_y) == len(found.spatial) else "gs2sls")
-
-
-def with_cautions(problem: Problem, found: Estimate, linear_estimator: str) -> Estimate:
     if not found.converged:
         caution(
             "The fit did not converge: nothing solves the robust moment equations, and the values shown "
             "only come closest.",
-            linear_estimator,
+            "gs2sls" if problem.lags_of_errors else "2sls",
             "qmle",
         )
     warn_if_unstable(problem, found.spatial)
@@ -57,50 +57,48 @@ def with_cautions(problem: Problem, found: Estimate, linear_estimator: str) -> E
 
 
 def _has_one_lag_of_y(problem: Problem) -> bool:
-    return len(problem.lags_of_y) == len(problem.model.spatial_names) == 1 and problem.instruments is None
+    return problem.is_plain_regression and len(problem.lags_of_y) == 1 and problem.instruments is None
 
 
 def _pilot(problem: Problem, matrices: ZeroDiagonals) -> tuple[Estimate, int]:
-    """A starting point, and how many rounds should improve it before the last."""
-    d, lags = len(problem.model.spatial_names), len(problem.lags_of_y)
-    first = two_sls.pilot(problem)
-    if first is None:
-        if problem.endogenous:
-            two_sls.solve_instrumented(problem, two_sls.instrument_basis(problem))  # refuses if too few
-        return lbfgs.least_squares(problem, problem.y.new_zeros(d)), 1 + (lags < d)
-    if lags == d:
+    """Return a starting point, and how many rounds should improve it before the last."""
+    first, lags = pilot(problem), len(problem.lags_of_y)
+    if first is None or not problem.projection.is_invariant:
+        return first or lbfgs.least_squares(problem, problem.origin), 1 + bool(problem.lags_of_errors)
+    if not problem.lags_of_errors:
         return first, 0
     # 2SLS keeps its own equations while the errors' lags are found from theirs.
     point = Point(problem, first.spatial, first.beta)
-    found = solve_moments(point, _first_stage(point), [None] * lags + matrices.at(first.spatial)[lags:])
+    found = _solve_moments(point, _first_stage(point), [None] * lags + matrices.at(first.spatial)[lags:])
     return found if problem.is_interior(found.spatial) else first, 1
 
 
 def _instruments(point: Point, accuracy: float) -> Tensor:
-    """Minus the expected derivatives of the errors, or with outside instruments their first-stage fits."""
-    if point.problem.instruments is None:
+    """Return minus the errors' expected derivatives, (n, d + p), or their fits on any outside instruments."""
+    problem, theta, system = point.problem, point.spatial, point.problem.system
+    if problem.instruments is not None:
+        return _first_stage(point)
+    if not problem.projection.has_unknowns:
         return point.expected_jacobian(accuracy).neg_()
-    return _first_stage(point)
+    # The fitted effects stay out: they hold errors, which unequal variances correlate with the rest.
+    trend, regressors = (problem.X @ point.beta)[:, None], point.jacobian[:, point.d :]
+    slopes = join_columns(system.error_derivatives(theta, system.expectation(theta, trend), trend))
+    slopes = point.project(slopes) / point.sigma2**0.5
+    return -join_columns([slopes - regressors @ cross(regressors, slopes) / point.n, regressors])
 
 
 def _first_stage(point: Point) -> Tensor:
-    return fitted_slopes(point, filtered_instruments(point))
-
-
-def filtered_instruments(point: Point) -> Tensor:
+    """Return minus the errors' derivatives as the filtered instruments fit them, and zero for each ρ."""
     problem = point.problem
-    return span(join_columns([problem.system.b(point.spatial, two_sls.instrument_basis(problem))]))
-
-
-def fitted_slopes(point: Point, basis: Tensor) -> Tensor:
-    """Minus the errors' derivatives within an orthonormal basis; zero for the lags of the errors."""
+    filtered = span(join_columns([problem.system.b(point.spatial, instrument_basis(problem))]))
+    basis = projected_basis(problem, point.spatial, filtered)
     fitted = mix_columns(basis, -cross(basis, point.jacobian))
-    fitted[:, len(point.problem.lags_of_y) : point.d] = 0
+    fitted[:, len(problem.lags_of_y) : point.d] = 0
     return fitted
 
 
 def _root_of_quadratic(point: Point, matrices: ZeroDiagonals) -> Estimate:
-    """With β at its least-squares value, the one equation left is a quadratic in λ."""
+    """Return the root for one lag of y. With β at least squares, its equation is a quadratic in λ."""
     regressors, columns = point.jacobian[:, 1:], join_columns([point.errors, point.jacobian[:, :1]])
     columns[:, 0].addmv_(regressors, cross(regressors, point.errors)[:, 0], alpha=-1 / point.n)
     (q00, q01), (_, q11) = matrices.form(point.spatial, columns).tolist()
@@ -115,11 +113,11 @@ def _root_of_quadratic(point: Point, matrices: ZeroDiagonals) -> Estimate:
 
 
 def _root_by_newton(point: Point, matrices: ZeroDiagonals) -> Estimate:
-    return solve_moments(point, _instruments(point, _ACCURACY), matrices.at(point.spatial))
+    return _solve_moments(point, _instruments(point, _ACCURACY), matrices.at(point.spatial))
 
 
-def solve_moments(point: Point, instruments: Tensor, quadratics: Sequence[Product | None]) -> Estimate:
-    """Damped Newton steps on H'η + η'Pη = 0, with H and P held at the pilot."""
+def _solve_moments(point: Point, instruments: Tensor, quadratics: Sequence[Product | None]) -> Estimate:
+    """Return the root of H'η + η'Pη = 0 by damped Newton steps, with H and P held at the pilot."""
 
     def evaluate(step: Tensor) -> tuple[Tensor, Tensor]:
         errors, slopes = point.errors_at(step), instruments.clone()
@@ -155,21 +153,28 @@ def solve_moments(point: Point, instruments: Tensor, quadratics: Sequence[Produc
     return found
 
 
-def equations(point: Point, exact: bool) -> Equations:
+def equations(point: Point, settings: Settings) -> Equations:
+    """Return H'η + η'QP_jQη = 0 for each spatial parameter, and X'η = 0."""
     if point.d == 0:
-        return two_sls.equations(point, exact)
-    instruments = _instruments(point, 1e-10 if exact else 1e-3)
-    found = instrumented(point, instruments, ZeroDiagonals(point.problem).at(point.spatial))
-    return replace(found, white=_has_one_lag_of_y(point.problem))
+        return two_sls.equations(point, settings)
+
+    def projected(product: Product, block: Tensor) -> Tensor:
+        return point.project(product(point.project(block)))
+
+    instruments = _instruments(point, 1e-10 if settings.is_exact(point.n) else 1e-3)
+    products = [partial(projected, product) for product in ZeroDiagonals(point.problem).at(point.spatial)]
+    return replace(
+        instrumented(point, settings, instruments, products), white=_has_one_lag_of_y(point.problem)
+    )
 
 
 ROBUST = Estimator(
     "heteroskedasticity-robust moments",
     estimate,
     equations,
-    needs_shifts,
+    needs=(needs.static, needs.independent_errors, needs.linear_model, needs.zero_diagonals),
+    covariances=("sandwich", "robust"),
     allows_unequal_variances=True,
     always_robust=True,
     takes_instruments=True,
-    covariances=("sandwich", "robust"),
 )

@@ -8,13 +8,13 @@ from typing import Any, Literal, TypeAlias, TypedDict, get_args
 import numpy as np
 
 from sarscore.errors import SarscoreError, check_choice
-from sarscore.inference.covariance.correlated import Correlation
-from sarscore.inference.covariance.equations import TraceMethod
 from sarscore.inference.covariance.kernels import Kernel
+from sarscore.inference.covariance.options import HAC_OPTIONS, CovarianceKind, CovarianceOptions, TraceMethod
 from sarscore.problem.determinant import LogdetMethod
 
 Solver: TypeAlias = Literal["concentrated", "lbfgs"]
-CovarianceKind: TypeAlias = Literal["sandwich", "gaussian", "robust", "cluster", "hac"]
+
+_OPTIONAL = ("leverage", *HAC_OPTIONS)
 
 
 class MethodOptions(TypedDict, total=False):
@@ -57,51 +57,34 @@ class MethodOptions(TypedDict, total=False):
 
 
 @dataclass(frozen=True)
-class Settings:
+class Settings(CovarianceOptions):
+    """The `MethodOptions` of one fit, checked."""
+
     solver: Solver = "concentrated"
-    cov: CovarianceKind | None = "sandwich"
     logdet: LogdetMethod = "auto"
-    traces: TraceMethod = "auto"
     steps: int = 1
-    seed: int = 0
-    leverage: bool = False
-    bandwidth: float | None = None
-    nearest: int | None = None
-    hops: int | None = None
-    lags: int | None = None
-    kernel: Kernel = "triangular"
-    lonlat: bool | None = None
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         check_choice("solver", self.solver, get_args(Solver))
-        check_choice("cov", self.cov, (*get_args(CovarianceKind), None))
         check_choice("logdet", self.logdet, get_args(LogdetMethod))
-        check_choice("traces", self.traces, get_args(TraceMethod))
-        for name, value, least in (("steps", self.steps, 1), ("seed", self.seed, 0)):
-            if not isinstance(value, Integral) or value < least:
-                raise SarscoreError(f"{name}={value!r} must be a whole number, at least {least}.")
-        if self.leverage not in (True, False):
-            raise SarscoreError(f"leverage={self.leverage!r} must be True or False.")
-        _ = self.correlation  # checks its options
-
-    @property
-    def correlation(self) -> Correlation:
-        return Correlation(self.bandwidth, self.nearest, self.hops, self.lags, self.kernel, self.lonlat)
+        if not isinstance(self.steps, Integral) or self.steps < 1:
+            raise SarscoreError(f"steps={self.steps!r} must be a whole number, at least 1.")
 
     def stored(self) -> dict[str, Any]:
-        """As a record's settings."""
-        correlation = self.correlation
-        unused = set(vars(correlation)) - set(correlation.given)
-        unused |= set() if self.leverage else {"leverage"}
-        values = {name: value for name, value in vars(self).items() if name not in unused}
+        """Return these options as a record's settings, which hold those of HAC and leverage only if given."""
+        names = (
+            name for name in MethodOptions.__annotations__ if name not in _OPTIONAL or self.is_given(name)
+        )
+        values = {name: getattr(self, name) for name in names}
         return {
             name: value.item() if isinstance(value, np.generic) else value for name, value in values.items()
         }
 
     @classmethod
     def from_stored(cls, stored: Mapping[str, Any]) -> "Settings":
-        """A record names the determinant that was used, which may be no choice of `logdet`."""
-        values = {name: stored[name] for name in vars(cls()) if name in stored}
+        """Return a record's options. It names the determinant that was used, which may be no `logdet`."""
+        values = {name: stored[name] for name in MethodOptions.__annotations__ if name in stored}
         if values.get("logdet") not in get_args(LogdetMethod):
             values["logdet"] = "auto"
         return cls(**values)

@@ -1,15 +1,18 @@
-"""From a problem to its estimate and standard errors."""
+"""From a problem to its estimate and covariance."""
 
 from dataclasses import dataclass, replace
 
 from sarscore.errors import SarscoreError, warn
-from sarscore.estimators.base import Estimate, Estimator
-from sarscore.estimators.cautions import Caution, Refusal, held_cautions
-from sarscore.estimators.checks import StandardErrors, standard_errors
-from sarscore.estimators.combinations import advice, call_of, check_combination
-from sarscore.estimators.optimum import describe
-from sarscore.estimators.registry import default_estimator, estimator_for
+from sarscore.estimators.advice import advice, call_of, check_combination, warn_of_unused_options
+from sarscore.estimators.base import Estimate
+from sarscore.estimators.registry import ESTIMATORS, default_estimator, equations_at, shortcut_for
+from sarscore.estimators.search.optimum import describe
 from sarscore.estimators.settings import Settings
+from sarscore.inference.cautions import Caution, Refusal, held_cautions
+from sarscore.inference.covariance.equations import Covariance, Equations
+from sarscore.inference.covariance.observed import with_observed_information
+from sarscore.inference.covariance.standard_errors import standard_errors
+from sarscore.inference.point import Point
 from sarscore.io.progress import stage
 from sarscore.problem.problem import Problem
 
@@ -18,47 +21,60 @@ _SCORE_MATCHING = ("improved", "qsm")
 
 @dataclass(frozen=True)
 class Solution:
-    """`name` and `settings` are the estimator and the options that were really used."""
+    """An estimate and its covariance, with the estimator and the options that were really used."""
 
     name: str
-    estimator: Estimator
     settings: Settings
     estimate: Estimate
-    errors: StandardErrors
+    covariance: Covariance
 
 
 def solve(problem: Problem, name: str | None, settings: Settings) -> Solution:
-    """Fit with the named estimator, or with the problem's default."""
+    """Return the fit by the named estimator, or by the problem's default, and give its warnings."""
     is_default, name = name is None, name or default_estimator(problem)
     check_combination(name, problem, settings)
     estimate, cautions = attempt(problem, name, settings)
     falls_back = is_default and name in _SCORE_MATCHING and not estimate.converged
     if falls_back and (found := _likelihood_instead(problem, settings, estimate)):
         name, (estimate, cautions) = "qmle", found
-    estimator = estimator_for(name, problem)
-    used = replace(settings, cov="robust") if estimator.always_robust and settings.cov else settings
     with stage("standard errors"), held_cautions() as later:
-        errors = standard_errors(name, problem, estimate, used.cov, used)
-    estimate.methods |= errors.methods
+        solution = with_covariance(problem, name, settings, estimate)
     for caution in cautions + later:
         others = [candidate for candidate in caution.candidates if candidate != name]
         warn(caution.text + advice(problem, settings, others))
-    return Solution(name, estimator, used, estimate, errors)
+    warn_of_unused_options(name, problem, settings)
+    return solution
 
 
 def attempt(problem: Problem, name: str, settings: Settings) -> tuple[Estimate, list[Caution]]:
-    """An estimate, with the warnings that are due if it is reported."""
+    """Return an estimate, and the warnings that are due if it is reported."""
     try:
         with stage("estimating"), held_cautions() as cautions:
-            return estimator_for(name, problem).estimate(problem, settings), cautions
+            return ESTIMATORS[name].estimate(problem, settings), cautions
     except Refusal as refusal:
         raise SarscoreError(f"{refusal}{advice(problem, settings, refusal.candidates, 'Use')}") from None
+
+
+def with_covariance(problem: Problem, name: str, settings: Settings, estimate: Estimate) -> Solution:
+    """Return an estimate with the named estimator's covariance, if it converged and one is asked for."""
+    if ESTIMATORS[name].always_robust and settings.cov:
+        settings = replace(settings, cov="robust")
+    if settings.cov is None or not estimate.converged:
+        return Solution(name, settings, estimate, Covariance())
+
+    def equations(point: Point) -> Equations:
+        expected, observed = equations_at(name, settings, point), estimate.observed_covariance
+        return expected if observed is None else with_observed_information(expected, observed)
+
+    point = Point(problem, estimate.spatial, estimate.beta, estimate.sigma2)
+    covariance = standard_errors(point, settings, equations, shortcut_for(name, problem, settings))
+    return Solution(name, settings, estimate, covariance)
 
 
 def _likelihood_instead(
     problem: Problem, settings: Settings, failed: Estimate
 ) -> tuple[Estimate, list[Caution]] | None:
-    """The QMLE, whose determinant keeps it away from the edge, if it does converge."""
+    """Return the QMLE, whose determinant keeps it away from the bounds, or None if it fails too."""
     if call_of("qmle", problem, settings, keep_cov=True) is None:
         return None
     try:

@@ -13,19 +13,24 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sarscore.linalg.blocks import converted, empty_block, empty_like, mix_columns, row_dots
+from sarscore.linalg.blocks import converted, empty_block, empty_like, mix_columns
 from sarscore.linalg.factor import factor
-from sarscore.linalg.rows import column_means, column_sums, cross, inner, row_count
+from sarscore.linalg.rows import cross, inner
 from sarscore.linear_quadratic.probes import ErrorMoments
-from sarscore.linear_quadratic.unequal import Residuals
 from sarscore.models.core.filters import Filter
+from sarscore.problem.errors.moments import (
+    kurtosis_before_demeaning,
+    moments_before_projecting,
+    skewness_and_kurtosis,
+)
 from sarscore.problem.problem import Problem
-
-_LEAST_KEPT = 0.02  # a row of which a projection keeps less says nothing of its own variance
 
 
 class Point:
-    """`errors` is η as an (n, 1) block. Without `sigma2`, the residuals' mean square stands for it."""
+    """A problem at θ = `spatial`, β and σ², with n rows, d spatial parameters and p regressors.
+
+    `errors` is η as an (n, 1) block. Without `sigma2`, the residuals' mean square stands for it.
+    """
 
     def __init__(self, problem: Problem, spatial: Tensor, beta: Tensor, sigma2: float | None = None) -> None:
         self.problem, self.spatial, self.beta = problem, spatial, beta
@@ -36,18 +41,23 @@ class Point:
 
     @cached_property
     def filter(self) -> Filter:
-        return self.problem.system.filter(self.spatial)
+        """A(θ), as an operator."""
+        return self.problem.projection.restricted(self.spatial, self.problem.system.filter(self.spatial))
+
+    def project(self, block: Tensor) -> Tensor:
+        """Return Q @ block at this θ."""
+        return self.problem.projection(self.spatial, block)
 
     @cached_property
     def jacobian(self) -> Tensor:
-        """∂η/∂φ for the spatial parameters and β: (n, d + p)."""
+        """∂η/∂φ for the spatial parameters and β, (n, d + p). β's columns are orthogonal, of length √n."""
         if self.problem.is_plain_regression:
             return mix_columns(self.problem.regression.basis, self._from_regression[0])
         return self._coordinates[0]
 
     @property
     def to_parameters(self) -> Tensor:
-        """The matrix that turns a step in φ into a step in (θ, β, σ²)."""
+        """The (d + p + 1)-square matrix that turns a step in φ into a step in (θ, β, σ²)."""
         return (self._from_regression if self.problem.is_plain_regression else self._coordinates)[1]
 
     @cached_property
@@ -69,6 +79,7 @@ class Point:
 
     @cached_property
     def _coordinates(self) -> tuple[Tensor, Tensor]:
+        """`jacobian` and `to_parameters`, for any model."""
         problem, n, d, p, sigma = self.problem, self.n, self.d, self.p, math.sqrt(self.sigma2)
         derivatives = problem.error_derivatives(self.spatial, self.beta)
         regressors = factor(problem.regressors(self.spatial))
@@ -91,10 +102,10 @@ class Point:
         return jacobian, transform
 
     def expected_jacobian(self, accuracy: float = 1e-4, out: Tensor | None = None) -> Tensor:
-        """The columns c_j = G_j b − b_j = E ∂ε/∂θ_j, in these coordinates.
+        """Return the (n, d + p) columns c_j = G_j b − b_j = E ∂ε/∂θ_j, in these coordinates.
 
-        They are found as ∂η/∂φ_j − G_j η. That solve is for the residuals, so its error stays small
-        beside σ however large Xβ is.
+        They are found as ∂η/∂φ_j − G_j η. That solve is for the residuals, so its error stays small beside σ
+        however large Xβ is.
         """
         if self.d == 0 and out is None:
             return self.jacobian
@@ -104,72 +115,44 @@ class Point:
         else:
             expected = (empty_like(self.jacobian) if out is None else out).copy_(self.jacobian)
         for j, image in enumerate(self.filter.ratios(errors, self.d, accuracy)):
-            expected[:, j : j + 1].sub_(converted(self.problem.project(self.spatial, image), expected.dtype))
+            expected[:, j : j + 1].sub_(converted(self.project(image), expected.dtype))
         return expected
 
     def moved(self, step: Tensor) -> tuple[Tensor, Tensor]:
-        """θ and β after a step in the first d + p coordinates."""
+        """Return θ and β after a step in the first d + p coordinates."""
         change = self.to_parameters[:-1, :-1] @ step
         return self.spatial + change[: self.d], self.beta + change[self.d :]
 
     def errors_at(self, step: Tensor) -> Tensor:
-        """η after a step, still in units of this point's σ."""
+        """Return η after a step, (n, 1), still in units of this point's σ."""
         return self.problem.errors(*self.moved(step)) / math.sqrt(self.sigma2)
 
     def slopes_at(self, step: Tensor, weights: Tensor) -> Tensor:
-        """weights' ∂η/∂φ after a step."""
+        """Return weights' ∂η/∂φ after a step, (k, d + p), for an (n, k) block of weights."""
         spatial, beta = self.moved(step)
         by_spatial = [cross(weights, column) for column in self.problem.error_derivatives(spatial, beta)]
         raw = torch.cat([*by_spatial, -cross(weights, self.problem.regressors(spatial))], 1)
         return raw @ self.to_parameters[:-1, :-1] / math.sqrt(self.sigma2)
 
-    def moments(self, cov: str) -> ErrorMoments:
-        """What each kind of covariance assumes about η."""
-        errors, effects = self.errors[:, 0], self.problem.effects
+    def moments(self, cov: str | None) -> ErrorMoments:
+        """Return the variance, skewness and excess kurtosis that a kind of covariance assumes of η."""
+        problem, errors = self.problem, self.errors[:, 0]
         if cov == "gaussian":
             return ErrorMoments()
         if cov == "robust":
             # White's plug-in: E η_i² = η_i², E η_i³ = η_i³, and Var η_i² = (η_i² − 1)².
             squares = errors.square().clamp_min(1e-12)
             return ErrorMoments(squares, errors.sign(), (1 - 1 / squares).square() - 2)
-        if (own := self.problem.error_moments(self.spatial, self.beta, self.sigma2)) is not None:
+        if (own := problem.error_law.moments(self.errors, self.spatial)) is not None:
             return own
-        if (leverage := self.problem.leverage(self.spatial)) is not None:
-            return _projected_moments(errors, 1 - leverage)
-        errors = errors if effects is None else effects.restore(errors)
-        errors = errors if effects is not None and effects.of_units else errors - column_means(errors)
-        squares = errors.square()
-        count = row_count(len(errors))
-        variance = inner(errors, errors) / count
-        kurtosis = inner(squares, squares) / count / variance**2 - 3
-        if effects is not None and effects.of_units:
-            # Linear terms sum to zero over a unit's periods and diagonals are constant: skewness cancels.
-            return ErrorMoments(1.0, 0.0, effects.effective_kurtosis(kurtosis))
-        return ErrorMoments(1.0, inner(squares, errors) / count / variance**1.5, kurtosis)
-
-    def residuals(self) -> Residuals:
-        """η as it would be had each unit been left out of the fit of β: divided by one less its leverage."""
-        problem, errors, regressors = self.problem, self.errors, self.jacobian[:, self.d :]
-        if not problem.endogenous:
-            errors = errors - regressors @ cross(regressors, errors) / self.n
-        if (effects := problem.effects) is not None:
-            shares = (
-                row_dots(*(effects.restore(regressors),) * 2).view(-1, effects.periods).sum(1, keepdim=True)
-            )
-            errors = effects.restore(errors).view(-1, effects.periods)
-            return Residuals(errors / (1 - shares / (self.n * effects.copies)).clamp_min(1e-6), effects)
-        shares = row_dots(regressors, regressors)[:, None] / self.n
-        if (leverage := problem.leverage(self.spatial)) is None:
-            return Residuals(errors / (1 - shares).clamp_min(1e-6))
-        kept = (1 - leverage)[:, None]
-        errors = errors / kept.sqrt() / (1 - shares / kept).clamp_min(_LEAST_KEPT)
-        return Residuals(torch.where(kept > _LEAST_KEPT, errors, 1.0))
-
-
-def _projected_moments(errors: Tensor, kept: Tensor) -> ErrorMoments:
-    """The errors' moments, from what a projection with the diagonal `kept` leaves of them."""
-    second, third, fourth = (float(column_sums(errors**power)) for power in (2, 3, 4))
-    totals = [float(column_sums(kept**power)) for power in (1, 2, 3, 4)]
-    variance = second / totals[0]
-    kurtosis = (fourth / variance**2 - 3 * totals[1]) / totals[3]
-    return ErrorMoments(1.0, third / totals[2] / variance**1.5, max(kurtosis, -2.0))
+        if not problem.projection.is_invariant:
+            kept = 1 - problem.general_projection.at(self.spatial).leverage()
+            return ErrorMoments(1.0, *moments_before_projecting(errors, kept))
+        skewness, kurtosis = skewness_and_kurtosis(problem.projection.restore(errors))
+        if not problem.rows.has_unit_effects:
+            return ErrorMoments(1.0, skewness, kurtosis)
+        # Linear terms sum to zero over a unit's periods and diagonals are constant, so skewness cancels.
+        # Kurtosis enters through diagonals, which in T − 1 cross-sections overstate those of T periods.
+        T = problem.rows.n_periods
+        overstated = 1 if problem.projection.has_unknowns else T / (T - 1)
+        return ErrorMoments(1.0, 0.0, kurtosis_before_demeaning(kurtosis, T) / overstated)

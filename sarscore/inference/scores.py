@@ -7,13 +7,15 @@ With G_j = A_j A⁻¹, H_j = A_j' + A'G_j, c_j = G_j b − b_j and s = σ², and
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from sarscore.errors import check_choice
+from sarscore.inference.point import Point
 from sarscore.linalg.blocks import added, converted, empty_block, join_columns, panels
-from sarscore.linear_quadratic.form import LinearQuadraticForm, form_of
+from sarscore.linear_quadratic.form import LinearQuadraticForm, form_of, quadratics_of
 from sarscore.linear_quadratic.probes import Quadratics, Replicates
 from sarscore.models.base import SpatialModel, design_of, system_of
 from sarscore.models.core.filters import Filter
@@ -21,6 +23,7 @@ from sarscore.models.core.system import System
 from sarscore.weights.lag import Lags
 
 SCORE_MATCHING, LIKELIHOOD = "score_matching", "likelihood"
+BOTH_SCORES = (SCORE_MATCHING, LIKELIHOOD)
 
 PROBE_ACCURACY = 2e-3
 """A solve's relative error for a random probe: well below the probes' own."""
@@ -29,9 +32,10 @@ PROBE_ACCURACY = 2e-3
 def scores(
     A: Filter, expected: Tensor, d: int, kinds: Sequence[str], variance: float = 1.0, exact: bool = False
 ) -> LinearQuadraticForm:
-    """The scores of the given kinds, one after another, sharing their solves.
+    """Return the scores of the given kinds, one after another, as one form so that they share solves.
 
-    `expected` holds c_j for the d spatial parameters and for β. Each score ends with that of σ².
+    `expected` is (n, d + p), and holds c_j for the spatial parameters and for β. Each score has d + p + 1
+    elements, the last for σ².
     """
     n, size = len(expected), expected.shape[1] + 1
     quadratics = _quadratics(A, d, size, kinds, variance, exact)
@@ -44,6 +48,17 @@ def scores(
         else:
             torch.mul(expected, -1 / variance, out=own[:, :-1])
     return form_of(quadratics, linear)
+
+
+def scores_at(point: Point, kinds: Sequence[str], exact: bool) -> LinearQuadraticForm:
+    """Return `scores` at a point, as forms in its standardised errors and in its coordinates."""
+    form = scores(
+        point.filter, point.expected_jacobian(1e-10 if exact else 1e-3), point.d, kinds, exact=exact
+    )
+    quadratics = quadratics_of(form)
+    return form_of(
+        replace(quadratics, apply=lambda block: quadratics.apply(point.project(block))), form.linear
+    )
 
 
 def _quadratics(
@@ -84,10 +99,10 @@ def _quadratics(
 
 
 def expected_hessian(replicates: Replicates, d: int) -> Tensor:
-    """U = E ∂²D_n in standardised errors, from the moments of both scores.
+    """Return a batch of U = E ∂²D_n in standardised errors, from the moments of both scores.
 
-    Its quadratic part tr(H_j'H_l) is also the two scores' covariance, but as a sum of squares it
-    stays accurate near λ = 1, where G is huge.
+    Its quadratic part tr(H_j'H_l) is also the two scores' covariance, but as a sum of squares it stays
+    accurate near λ = 1, where G is huge.
     """
     size = len(replicates.linear) // 2
     rows = torch.tensor([*range(d), size - 1], device=replicates.linear.device)
@@ -101,12 +116,13 @@ def expected_hessian(replicates: Replicates, d: int) -> Tensor:
 def score_form(
     model: SpatialModel, X: Tensor | None, weights: Lags, kind: str = SCORE_MATCHING
 ) -> LinearQuadraticForm:
-    """A model's score at its own parameters: −∂D_n/∂θ or ∂ℓ/∂θ is this form less its mean."""
+    """Return a model's score at its own parameters: −∂D_n/∂θ or ∂ℓ/∂θ is this form less its mean."""
     return score_form_at(system_of(model, weights), design_of(model, X, weights), model.estimates(), kind)
 
 
 def score_form_at(system: System, design: Tensor, values: Tensor, kind: str) -> LinearQuadraticForm:
-    check_choice("kind", kind, (SCORE_MATCHING, LIKELIHOOD))
+    """Return `score_form` for the regressors `design` and the parameters `values` = (θ, β, σ²)."""
+    check_choice("kind", kind, BOTH_SCORES)
     d = len(values) - design.shape[1] - 1
     theta, trend = values[:d], design @ values[d:-1, None]
     A = system.filter(theta)

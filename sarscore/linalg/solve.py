@@ -28,7 +28,7 @@ class SolveError(SarscoreError):
 def solve_shifted(
     apply: Operator, rhs: Tensor, tolerance: float = 1e-10, apply_transposed: Operator | None = None
 ) -> Tensor:
-    """Solve (I − B)x = rhs, where `apply` multiplies a block by B.
+    """Return the x that solves (I − B)x = rhs, where `apply` multiplies a block by B.
 
     The power series runs while it shrinks quickly; a Krylov method finishes what is left.
     """
@@ -53,18 +53,18 @@ def solve_shifted(
 
 
 def solve(apply: Operator, rhs: Tensor, tolerance: float, apply_transposed: Operator | None = None) -> Tensor:
-    """Solve Ax = rhs by BiCGSTAB, then by the slower but surer normal equations."""
+    """Return the x that solves Ax = rhs: by BiCGSTAB, or else by the slower but surer normal equations."""
     solution = _bicgstab(apply, rhs, tolerance)
     if solution is not None:
         return solution
     if apply_transposed is None:
         raise SolveError(_NO_CONVERGENCE)
-    dual = solve_positive(lambda v: apply(apply_transposed(v)), rhs.double(), tolerance)
+    dual = _conjugate_gradients(lambda v: apply(apply_transposed(v)), rhs.double(), tolerance)
     return apply_transposed(dual).to(rhs.dtype)
 
 
-def solve_positive(apply: Operator, rhs: Tensor, tolerance: float) -> Tensor:
-    """Conjugate gradients, for a symmetric positive definite matrix."""
+def _conjugate_gradients(apply: Operator, rhs: Tensor, tolerance: float) -> Tensor:
+    """Return the x that solves Ax = rhs, for a symmetric positive definite A."""
     solution, residual, direction = torch.zeros_like(rhs), rhs.clone(), rhs.clone()
     squared = inner(rhs, rhs)
     target = tolerance**2 * squared

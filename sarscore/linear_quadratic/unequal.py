@@ -4,13 +4,13 @@ With r_i the residual, v_i = r_i² and w_i = v_i − v̄, the form ε'Mε + b'ε
 
     variance  2 Σ_{i≠j} M_ij² v_i v_j + Σ_i (b_i r_i + M_ii w_i)²        and mean  Σ_i M_ii w_i.
 
-A unit may hold several rows, which may be correlated in any way. Products of r are then inner products.
+In a panel a unit holds several rows, which may be correlated in any way. Products of r are then inner
+products, M_ii is the mean diagonal of the unit's block, and v̄ is in proportion to the unit's number of rows.
 """
 
 import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Protocol
 
 import torch
 from torch import Tensor
@@ -22,49 +22,41 @@ from sarscore.linear_quadratic.probes import ErrorMoments, FormMoments, Quadrati
 _PAIRED_NOISE = 1.5  # two linked units share part of a probe's error, which their own spreads leave out
 
 
-class Transformation(Protocol):
-    """An orthonormal map from the rows of the data to the errors of a form."""
+@dataclass(frozen=True)
+class PanelLayout:
+    """How the errors of a form relate to a panel's rows and units."""
 
-    @property
-    def copies(self) -> int:
-        """The number of dimensions that it keeps of a unit's rows."""
-
-    def remove(self, block: Tensor) -> Tensor: ...
-    def restore(self, block: Tensor) -> Tensor: ...
+    codes: Tensor  # (rows,): each row's unit
+    dimensions: Tensor  # (units, 1): how many of a unit's rows are left once its effect is taken out
+    remove: Callable[[Tensor], Tensor]  # an orthonormal map from the rows to the errors
+    restore: Callable[[Tensor], Tensor]  # its transpose
+    unit_sums: Callable[[Tensor], Tensor]  # from a (rows, k) block to a (units, k) one
 
 
 @dataclass(frozen=True)
 class Residuals:
-    """`values` has a row for each independent unit, and a column for each of its rows in the data."""
+    """Residuals as a (rows, 1) block. Each row is an independent unit, unless `panel` groups them."""
 
     values: Tensor
-    transformation: Transformation | None = None
+    panel: PanelLayout | None = None
 
-    @property
-    def dimensions(self) -> int:
-        return 1 if self.transformation is None else self.transformation.copies
-
-    def probes(self, signs: Tensor) -> Tensor:
-        """The residuals with each unit's sign flipped, for each column of `signs`."""
-        flipped = (self.values.to(signs.dtype)[:, :, None] * signs[:, None]).flatten(0, 1)
-        return flipped if self.transformation is None else self.transformation.remove(flipped)
+    def flipped(self, signs: Tensor) -> Tensor:
+        """Return the (n, k) residuals with each unit's sign flipped as in a (units, k) block of signs."""
+        values = self.values.to(signs.dtype)
+        return values * signs if self.panel is None else self.panel.remove(values * signs[self.panel.codes])
 
     def by_unit(self, left: Tensor, right: Tensor) -> Tensor:
-        """Each unit's share of the inner products of the columns of two blocks."""
-        if self.transformation is None:
+        """Return each unit's share, (units, k), of the inner products of two (n, k) blocks' columns."""
+        if self.panel is None:
             return left * right
-        return self._restored(left).mul(self._restored(right)).sum(1)
+        return self.panel.unit_sums(self.panel.restore(left) * self.panel.restore(right))
 
     def times(self, block: Tensor) -> Tensor:
-        """Each unit's share of the inner products of the residuals with the columns of a block."""
+        """Return each unit's share, (units, k), of the residuals' inner products with an (n, k) block."""
         values = self.values.to(block.dtype)
-        if self.transformation is None:
-            return block * values
-        return self._restored(block).mul(values[:, :, None]).sum(1)
-
-    def _restored(self, block: Tensor) -> Tensor:
-        assert self.transformation is not None
-        return self.transformation.restore(block).unflatten(0, tuple(self.values.shape))
+        return (
+            block * values if self.panel is None else self.panel.unit_sums(self.panel.restore(block) * values)
+        )
 
 
 class UnequalMoments(FormMoments):
@@ -87,9 +79,14 @@ class UnequalMoments(FormMoments):
         controls: Sequence[Callable[[Tensor], Tensor]] = (),
     ) -> None:
         self._residuals, self._controls = residuals, controls
-        self._variances = residuals.values.square().sum(1, keepdim=True)
-        self._excess = self._variances - column_means(self._variances)
-        self._mass = self._variances + residuals.dimensions  # a pair's squares, by unit
+        panel, squares = residuals.panel, residuals.values.square()
+        self._variances = squares if panel is None else panel.unit_sums(squares)
+        dimensions = squares.new_ones(1, 1) if panel is None else panel.dimensions
+        self._excess = self._variances - column_means(self._variances) * dimensions / dimensions.mean()
+        # A known diagonal is that of the form's own errors, whose number need not be that of the dimensions.
+        self._errors_per_dimension = 1.0 if panel is None else len(linear) / float(dimensions.sum())
+        self._dimensions = dimensions.clamp_min(1)
+        self._mass = self._variances + self._dimensions  # the squares of a pair of probes, by unit
         self._linear_terms = residuals.times(linear)
         super().__init__(quadratics, linear, errors, seed)
 
@@ -105,21 +102,21 @@ class UnequalMoments(FormMoments):
         super().use_all_units()
         residuals, m = self._residuals, len(self._scales)
         for signs in identity_blocks(len(self._variances), self._variances):
-            images = self._apply(residuals.probes(signs))[:m]
+            images = self._apply(residuals.flipped(signs))[:m]
             self._weighted_grams.append(_grams([residuals.times(image) for image in images]))
-        if residuals.transformation is None:
+        if residuals.panel is None:
             self._unit_diagonals = self._diagonals()
             return
         for block in identity_blocks(len(self._linear), self._linear):
             shares = [residuals.by_unit(block, image).sum(1) for image in self._apply(block)[:m]]
-            self._unit_diagonals += join_columns(shares) / residuals.dimensions
+            self._unit_diagonals += join_columns(shares) / self._dimensions
 
     def _add_random(self, count: int) -> None:
         residuals, m = self._residuals, len(self._scales)
         dtype, device = self._quadratics.probe_dtype, self._linear.device
         plain = random_signs(len(self._linear), count, self._generator, dtype, device)
         signs = random_signs(len(self._variances), count, self._generator, dtype, device)
-        block = torch.cat([plain, residuals.probes(signs)], 1)
+        block = torch.cat([plain, residuals.flipped(signs)], 1)
         images = [_by_columns(image) for image in self._apply(block)]
         controls = [_by_columns(control(block)) for control in self._controls]
         block, signs = _by_columns(block), _by_columns(signs)
@@ -152,7 +149,7 @@ class UnequalMoments(FormMoments):
         return self._moments()[0]
 
     def bias(self) -> tuple[Tensor, Tensor]:
-        """The form's mean less that under equal variances, and the covariance of its Monte Carlo error."""
+        """Return the form's mean less that under equal variances, and its Monte Carlo covariance."""
         return self._moments()[1:]
 
     def _moments(self) -> tuple[Tensor, Tensor, Tensor]:
@@ -180,8 +177,9 @@ class UnequalMoments(FormMoments):
         known = self._quadratics.diagonals
         if known is None:
             return self._unit_diagonals / max(self.probes, 1)
-        kept = len(self._linear) / (len(self._variances) * self._residuals.dimensions)
-        return torch.full_like(self._variances, kept) * self._variances.new_tensor(known)
+        return torch.full_like(self._variances, self._errors_per_dimension) * self._variances.new_tensor(
+            known
+        )
 
 
 def _by_columns(block: Tensor) -> Tensor:

@@ -36,7 +36,7 @@ class SMA(ErrorModel):
 
 class _MovingAverage(StructuredSystem):
     determinant = (-1.0, -1.0)
-    held = 0
+    non_polynomial = 0
 
     def whitening(self, parameters: Tensor) -> Filter:
         return _Inverse(self.lags[0], float(parameters[0]))

@@ -1,23 +1,120 @@
 """From a dataset to the problem that is solved, for a fit and again for its result."""
 
+from torch import Tensor
+
 from sarscore.data.dataset import Dataset
-from sarscore.models.base import SpatialModel
-from sarscore.problem.absorption import check_unknowns, warn_of_dummies, with_unknowns
-from sarscore.problem.assembly import build_problem
+from sarscore.errors import SarscoreError
+from sarscore.linalg.blocks import join_columns
+from sarscore.linalg.rows import row_count
+from sarscore.linalg.shards import current_shards
+from sarscore.models.base import ModelInputs, SpatialModel, system_of
+from sarscore.models.core.system import System
+from sarscore.models.error_laws.structured import StructuredModel, StructuredSystem
+from sarscore.problem import assembly, regimes
+from sarscore.problem.case_weights import each_row, scaled_weights, unit_scale
+from sarscore.problem.checks import check_parameters, check_weights
+from sarscore.problem.durbin import lag_names
+from sarscore.problem.dynamic import Dynamics, with_time_lags
+from sarscore.problem.errors.independent import ErrorLaw
+from sarscore.problem.errors.random_effects import RandomEffectsErrors
+from sarscore.problem.errors.structured import StructuredErrors
+from sarscore.problem.features import refuse_unknowns
 from sarscore.problem.problem import Problem
-from sarscore.problem.projected import ProjectedProblem
+from sarscore.problem.projection.base import Projection
+from sarscore.problem.projection.general import GeneralProjection
+from sarscore.problem.projection.unknowns import Unknowns
+from sarscore.problem.projection.within import WithinProjection
+from sarscore.problem.rows import Rows
 from sarscore.problem.specification import Specification
+from sarscore.weights.lag import Lag, Lags
+from sarscore.weights.panel import panel_lag
 
 
-def problem_of(dataset: Dataset, model_class: type[SpatialModel], specification: Specification) -> Problem:
-    problem = build_problem(dataset, model_class, specification)
-    problem.dataset = dataset
-    return with_unknowns(problem, dataset, specification)
+def problem_of(given: Dataset, model_class: type[SpatialModel], specification: Specification) -> Problem:
+    """Return the problem of fitting a model to a dataset, under a specification that is `resolved`."""
+    dataset = with_time_lags(given) if specification.dynamic else given
+    rows = Rows(dataset, specification.effects)
+    check_weights(dataset, specification.effects)
+    columns = assembly.regressors(dataset, specification)
+    if specification.regimes is not None:
+        regimes.check_regime_columns(columns, dataset, specification.regimes)
+    y, X, instruments = dataset.y[:, None], columns.values, assembly.instruments(dataset, specification)
+
+    projection, lags = _balanced_panel(dataset, rows)
+    if isinstance(projection, WithinProjection):
+        y = _without_effects(projection, y, [dataset.response])
+        X = _without_effects(projection, X, columns.names)
+        instruments = None if instruments is None else projection.remove(instruments)
+
+    scale = unit_scale(dataset, model_class)
+    inputs = assembly.model_inputs(
+        dataset, model_class, scaled_weights(lags, scale), columns.names, specification
+    )
+    if scale is not None:
+        by_row = each_row(scale, len(y))[:, None]
+        y, X, instruments = y * by_row, X * by_row, None if instruments is None else instruments * by_row
+
+    model, weights = assembly.unweighted_model(dataset, model_class, inputs, specification)
+    system = system_of(model, weights)
+    lagged = lag_names([columns.names[column] for column in model.durbin], model.n_matrices)
+    names = columns.names + lagged
+    check_parameters(dataset, [*model.spatial_names, *names, "sigma2"], row_count(len(y)))
+
+    if dataset.stack or dataset.absorbed or dataset.unobserved is not None or dataset.incomplete is not None:
+        refuse_unknowns(system, rows, specification)
+        lags_of_X = system.lags[: model.n_matrices] if model.durbin else []
+        projection = GeneralProjection(Unknowns.of(dataset, rows.fixed_effects, lags_of_X), system, y)
+    return Problem(
+        dataset=given,
+        model=model,
+        weights=weights,
+        system=system,
+        y=y,
+        X=system.design(X),
+        names=names,
+        n_durbin=len(lagged),
+        endogenous=assembly.endogenous_columns(dataset, names, specification),
+        instruments=instruments,
+        rows=rows,
+        scale=scale,
+        projection=projection,
+        error_law=_error_law(model, weights, system, inputs, specification),
+        dynamics=Dynamics(system.lags[0], dataset, specification) if specification.dynamic else None,
+        shards=current_shards(),
+    )
 
 
-def checked(problem: Problem) -> Problem:
-    """With the refusals and warnings that belong to the fit alone."""
-    if isinstance(problem, ProjectedProblem):
-        check_unknowns(problem)
-    warn_of_dummies(problem)
-    return problem
+def _balanced_panel(dataset: Dataset, rows: Rows) -> tuple[Projection, list[Lag]]:
+    """Return the projection that needs no solves, and each matrix as it acts in its coordinates."""
+    if dataset.periods is None:
+        return Projection(), list(dataset.weights)
+    periods, of_units, of_periods = len(dataset.periods), rows.has_unit_effects, rows.has_period_effects
+    if periods < 2:
+        raise SarscoreError("A panel needs at least two periods. For one cross-section, leave out time=.")
+    by_matrix = {id(lag): panel_lag(lag, periods - of_units, of_periods) for lag in dataset.weights}
+    projection = WithinProjection(periods, of_units, of_periods) if of_units or of_periods else Projection()
+    return projection, [by_matrix[id(lag)] for lag in dataset.weights]
+
+
+def _without_effects(panel: WithinProjection, block: Tensor, names: list[str]) -> Tensor:
+    """Return the block in the panel's coordinates, and refuse a column of which nothing is left."""
+    within = panel.remove(block)
+    absorbed = (within.norm(dim=0) <= 1e-12 * block.norm(dim=0)).nonzero()[:, 0].tolist()
+    if absorbed:
+        where = "within a unit over time" if panel.of_units else "between units within a period"
+        raise SarscoreError(
+            f"The fixed effects absorb {', '.join(names[column] for column in absorbed)}: nothing in it "
+            f"varies {'apart from unit and period' if panel.of_units and panel.of_periods else where}. "
+            "Remove it from the model."
+        )
+    return join_columns([within])
+
+
+def _error_law(
+    model: SpatialModel, weights: Lags, system: System, inputs: ModelInputs, specification: Specification
+) -> ErrorLaw:
+    if not (isinstance(model, StructuredModel) and isinstance(system, StructuredSystem)):
+        return ErrorLaw(system, model.bounds)
+    linear = model.linear_part(inputs)
+    law = RandomEffectsErrors if specification.has_random_effects else StructuredErrors
+    return law(system_of(linear, weights), linear.bounds, system)

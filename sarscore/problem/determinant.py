@@ -24,36 +24,34 @@ LogdetMethod = Literal["auto", "exact", "eigen", "lu", "series", "dense"]
 _AUTO_LU_UNITS = 60_000
 _AUTO_LU_SEPARATOR = 300
 _POLE_MARGIN = 1e-3
-_DEAR_LINKS = 200  # of the average unit
+_MANY_LINKS = 200  # of the average unit
 
 
 class Determinant:
-    """The log-determinant of a problem's A, for any θ.
+    """The log-determinant of the A of a problem's linear model, as a function of θ = (λ, ρ).
 
-    `regular_bounds` are the search bounds, less what lies below a λ at which A is singular. `is_dear` marks a
-    series on weights so dense that the thousands of powers it needs near an edge would take minutes.
+    `regular_bounds` are the search bounds, less what lies below a λ at which A is singular. `is_expensive`
+    marks a series on weights so dense that the thousands of powers it needs near a bound would take minutes.
     """
 
     def __init__(self, problem: Problem, method: str, seed: int) -> None:
-        shifts = problem.system.shifts
-        assert shifts is not None
-        of_y, of_errors = shifts.of_y, shifts.of_errors
+        of_y, of_errors, bounds = problem.lags_of_y, problem.lags_of_errors, problem.error_law.spatial_bounds
         self._parts: list[tuple[slice, Sequence[Operator], LogDeterminant]] = []
         for part, lags in ((slice(0, len(of_y)), of_y), (slice(len(of_y), None), of_errors)):
             if self._parts and list(lags) == list(of_y):
                 self._parts.append((part, lags, self._parts[0][2]))
             elif lags:
-                reach = np.abs(problem.search_bounds[part]).max(1) * [lag.spectral_radius for lag in lags]
+                reach = np.abs(bounds[part]).max(1) * [lag.spectral_radius for lag in lags]
                 self._parts.append((part, lags, _choose(lags, method, seed, reach.max() <= 1)))
         self._copies, self._centred = problem.first_lag.copies, problem.first_lag.centred
         self.name = "+".join(dict.fromkeys(term.name for *_, term in self._parts))
         self._lags = [*of_y, *of_errors]
-        is_dense = any(lag.sparse.nnz > _DEAR_LINKS * lag.sparse.n for lag in self._lags)
-        self.is_dear = is_dense and "series" in self.name
+        is_dense = any(lag.sparse.nnz > _MANY_LINKS * lag.sparse.n for lag in self._lags)
+        self.is_expensive = is_dense and "series" in self.name
         self._links_both_ways = np.array([_mutual_weight(lag) for lag in self._lags])
         self._radii = np.array([lag.spectral_radius for lag in self._lags])
         self._lowest = -self._radii
-        self.regular_bounds = problem.search_bounds.copy()
+        self.regular_bounds = problem.error_law.search_bounds.copy()
         lower, upper = self.regular_bounds[: len(self._lags)].T
         if (lower * self._radii < -1).any():
             self.find_lower_poles()
@@ -61,11 +59,11 @@ class Determinant:
             np.maximum(lower, poles, out=lower, where=poles < upper)
 
     def find_lower_poles(self) -> None:
-        """Let the sketch know each W's most negative eigenvalue, which is dear and rarely matters."""
+        """Give `rough_values` each W's most negative eigenvalue, which is slow to find."""
         self._lowest = np.minimum([lag.lowest_eigenvalue for lag in self._lags], -1e-3 * self._radii)
 
     def evaluate(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
-        """The value and the gradient."""
+        """Return log|A(θ)| and its (d,) gradient."""
         total, gradient = 0.0, np.zeros_like(theta)
         for part, _, term in self._parts:
             value, gradient[part] = term.evaluate(theta[part])
@@ -76,7 +74,7 @@ class Determinant:
         return self._copies * total, self._copies * gradient
 
     def errors(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
-        """The Monte Carlo errors of the value and the gradient; zero for exact methods."""
+        """Return the Monte Carlo errors of the value and the gradient; zero for exact methods."""
         total, gradient = 0.0, np.zeros_like(theta)
         for part, _, term in self._parts:
             value, gradient[part] = term.errors(theta[part])
@@ -84,7 +82,7 @@ class Determinant:
         return self._copies * total, self._copies * gradient
 
     def refine(self, theta: np.ndarray, allowed: np.ndarray) -> bool:
-        """Bring the gradient's errors within `allowed`, or as near as the budget goes. True if changed."""
+        """Add probes until the gradient's errors are within `allowed`. Return whether any were added."""
         changed = False
         for part, _, term in self._parts:
             while (excess := float((self._copies * term.errors(theta[part])[1] / allowed[part]).max())) > 1:
@@ -94,7 +92,10 @@ class Determinant:
         return changed
 
     def secant_update(self, step: np.ndarray, miss: np.ndarray) -> np.ndarray:
-        """The least symmetric change to a Hessian that adds `miss` along `step`, within each term."""
+        """Return the least symmetric change to a (d, d) Hessian that adds `miss` along `step`.
+
+        The terms of y and of the errors share no parameter, so each is changed on its own.
+        """
         change = np.zeros((len(step), len(step)))
         for part, _, _ in self._parts:
             along, wanted = step[part], miss[part]
@@ -103,8 +104,11 @@ class Determinant:
                 change[part, part] = both / length - (wanted @ along) * np.outer(along, along) / length**2
         return change
 
-    def sketch(self, thetas: np.ndarray) -> np.ndarray:
-        """A rough value for a batch of θ: exact if W's eigenvalues were all 0, r or the lowest."""
+    def rough_values(self, thetas: np.ndarray) -> np.ndarray:
+        """Return a cheap approximation for each row of a (batch, d) array of θ.
+
+        It would be exact if each of W's eigenvalues were 0, the spectral radius or the lowest one.
+        """
         total, thetas = np.zeros(len(thetas)), thetas[:, : len(self._lags)]
         for own, other in ((self._radii, self._lowest), (self._lowest, self._radii)):
             counts = self._links_both_ways / (own * (own - other))  # they give tr W = 0, and tr W²
@@ -113,7 +117,7 @@ class Determinant:
 
 
 def _mutual_weight(lag: Operator) -> float:
-    """tr W², from a sample of rows when W is large."""
+    """Return tr W², from a sample of rows when W is large."""
     matrix, transpose = lag.sparse.to_scipy(), lag.sparse.to_scipy(transposed=True)
     stride = max(1, matrix.shape[0] // 20_000)
     if stride > 1:

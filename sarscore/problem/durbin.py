@@ -10,7 +10,7 @@ from sarscore.problem.specification import Durbin
 
 
 def durbin_columns(dataset: Dataset, model_class: type[SpatialModel], durbin: Durbin | None) -> list[str]:
-    """The names of the columns to lag: those of the terms asked for, or all that vary."""
+    """Return the names of the columns to lag: those of the terms asked for, or all that vary."""
     if not model_class.lags_regressors:
         if durbin is not None:
             raise SarscoreError(
@@ -30,12 +30,13 @@ def durbin_columns(dataset: Dataset, model_class: type[SpatialModel], durbin: Du
 
 
 def lag_names(names: Sequence[str], matrices: int) -> list[str]:
+    """Return the names of the columns' lags: W_x with one matrix, and W1_x, W2_x, … with several."""
     prefixes = ["W"] if matrices == 1 else [f"W{k + 1}" for k in range(matrices)]
     return [f"{prefix}_{name}" for prefix in prefixes for name in names]
 
 
 def listed_terms(dataset: Dataset, terms: Durbin, option: str) -> Sequence[str | int]:
-    """An option's terms, which may come as a list or joined by +."""
+    """Return an option's terms as a list. They may come as one, or joined by +."""
     if isinstance(terms, str):
         return [terms] if terms.replace(" ", "") in _by_key(dataset) else _split_terms(terms)
     if not isinstance(terms, Sequence):
@@ -44,7 +45,7 @@ def listed_terms(dataset: Dataset, terms: Durbin, option: str) -> Sequence[str |
 
 
 def columns_of_terms(dataset: Dataset, terms: Sequence[str | int], option: str) -> set[str]:
-    """The names of the columns of some terms, each given by its name or by a column's name or position."""
+    """Return the names of some terms' columns. A column's name or position also names a term."""
     by_key, wanted = _by_key(dataset), set[str]()
     for term in terms:
         position = [term] if type(term) is int and 0 <= term < len(dataset.names) else None

@@ -1,9 +1,8 @@
 """A dynamic panel: y_t = λWy_t + τy_(t−1) + ηWy_(t−1) + X_tβ + effects + ε_t, given the first period."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import replace
 from functools import cached_property
-from typing import ClassVar
 
 import numpy as np
 import scipy.sparse as sp
@@ -14,40 +13,24 @@ from sarscore.data.dataset import Dataset
 from sarscore.data.periods import evenly_spaced
 from sarscore.errors import SarscoreError, some
 from sarscore.linalg.blocks import DENSE_LIMIT, join_columns
-from sarscore.linalg.factor import DependentColumn
-from sarscore.models.base import SpatialModel
-from sarscore.models.linear import LinearModel
-from sarscore.problem.problem import Problem
 from sarscore.problem.specification import Specification
+from sarscore.weights.operator import Operator
 
 TIME_LAGS = ["y_lag", "W_y_lag"]
 _FEWEST_PERIODS = 4
 
 
-@dataclass
-class DynamicProblem(Problem):
-    """The static problem of every period but the first, whose first two regressors are the time lags."""
+class Dynamics:
+    """What a dynamic panel adds to the static problem of its `later` periods, as `with_time_lags` gives."""
 
-    correct_bias: bool = field(default=True, kw_only=True)
-
-    family: ClassVar[str] = "dynamic"
-    description: ClassVar[str] = "a dynamic panel, whose fixed effects bias y_lag"
-
-    @property
-    def default_estimator(self) -> str:
-        return "qmle"
-
-    @property
-    def periods(self) -> int:
-        """T, which does not count the first period."""
-        return self.first_lag.copies + 1
-
-    @property
-    def nobs(self) -> int:
-        return self.first_lag.sparse.n * self.periods
+    def __init__(self, lag: Operator, later: Dataset, specification: Specification) -> None:
+        assert later.periods is not None
+        self._lag, self._time = lag, later.periods.name
+        self._periods = len(later.periods)  # T, which does not count the first period
+        self.correct_bias = specification.correct_bias
 
     def largest_root(self, lam: float, tau: float, eta: float) -> float:
-        """The spectral radius of (I − λW)⁻¹(τI + ηW), without the direction that period effects remove.
+        """Return the spectral radius of (I − λW)⁻¹(τI + ηW), less the direction that period effects remove.
 
         Shocks die away if it is below 1. Each eigenvalue w of W gives the root (τ + ηw)/(1 − λw). Beyond
         600 units it is an upper bound, unless that is 1 or more.
@@ -57,13 +40,13 @@ class DynamicProblem(Problem):
             return float(np.abs((tau + eta * eigenvalues) / (1 - lam * eigenvalues)).max())
 
         # Over the disc that holds the eigenvalues, the root is largest at one of its two real ends.
-        bound = largest(np.array([-1, 1]) * self.first_lag.spectral_radius)
-        return bound if bound < 1 and self.first_lag.sparse.n > DENSE_LIMIT else largest(self._eigenvalues)
+        bound = largest(np.array([-1, 1]) * self._lag.spectral_radius)
+        return bound if bound < 1 and self._lag.sparse.n > DENSE_LIMIT else largest(self._eigenvalues)
 
     @cached_property
     def _eigenvalues(self) -> np.ndarray:
         """All of W's, or for a large matrix the leftmost and the rightmost."""
-        lag = self.first_lag
+        lag = self._lag
         n, matrix = lag.sparse.n, lag.sparse.to_scipy()
         if n <= DENSE_LIMIT:
             dense = matrix.toarray()
@@ -86,33 +69,24 @@ class DynamicProblem(Problem):
             return np.array([-1, 1]) * lag.spectral_radius
         return np.concatenate(ends)
 
-    def explain(self, dependent: DependentColumn, context: str) -> str:
-        text = super().explain(dependent, context)
-        periods = None if self.dataset is None else self.dataset.periods
-        if periods is None or not any(
-            f"({periods.name})[" in name for name in self.names[dependent.column :][:1]
-        ):
-            return text
-        return (
-            f"{text} A dynamic panel loses its first period, so period dummies are one too many: use "
+    def hint_on_collinearity(self, column: str) -> str:
+        """Return a sentence to append if the collinear column is a period dummy, and otherwise nothing."""
+        return (f"({self._time})[" in column) * (
+            " A dynamic panel loses its first period, so period dummies are one too many: use "
             'effects="twoway", or make them from a column in which the first two periods share a label.'
         )
 
-    def residuals(self, theta: Tensor, beta: Tensor) -> Tensor:
-        return self._with_first_period(super().residuals(theta, beta))
-
-    def outcome(self) -> Tensor:
-        return self._with_first_period(super().outcome())
-
-    def _with_first_period(self, values: Tensor) -> Tensor:
-        return torch.nn.functional.pad(values.view(-1, self.periods), (1, 0), value=math.nan).flatten()
+    def with_first_period(self, values: Tensor) -> Tensor:
+        """Return a vector on the later periods' rows with NaN for each unit's first period."""
+        return torch.nn.functional.pad(values.view(-1, self._periods), (1, 0), value=math.nan).flatten()
 
 
-def check_dynamic(specification: Specification, dataset: Dataset, model_class: type[SpatialModel]) -> None:
+def check_dynamic(specification: Specification, dataset: Dataset) -> None:
+    """Refuse a panel whose weights, effects or periods a dynamic model cannot take."""
     periods = dataset.periods
-    assert periods is not None and issubclass(model_class, LinearModel)
-    if not model_class.has_lambda or model_class.has_rho or len(dataset.weights) != 1:
-        raise SarscoreError('dynamic=True serves model="sar" and "sdm", with one weights matrix.')
+    assert periods is not None
+    if len(dataset.weights) != 1:
+        raise SarscoreError("dynamic=True takes one weights matrix. Pass only one.")
     if specification.effects not in ("unit", "twoway"):
         raise SarscoreError('dynamic=True needs a fixed effect for each unit: effects="unit" or "twoway".')
     if len(periods) < _FEWEST_PERIODS:
@@ -134,7 +108,7 @@ def check_dynamic(specification: Specification, dataset: Dataset, model_class: t
 
 
 def with_time_lags(dataset: Dataset) -> Dataset:
-    """The later periods, with last period's y and Wy before the other regressors."""
+    """Return the periods after the first, with last period's y and Wy before the other regressors."""
     assert dataset.periods is not None
     (weights,), count = dataset.weights, len(dataset.periods)
 
@@ -149,6 +123,11 @@ def with_time_lags(dataset: Dataset) -> Dataset:
         TIME_LAGS + dataset.names,
         dataset.response,
         {term: [column + len(TIME_LAGS) for column in columns] for term, columns in dataset.terms.items()},
+        {role: replace(part, values=later(part.values)) for role, part in dataset.extras.items()},
         periods=dataset.periods[1:],
         design=dataset.design,
+        groups={
+            role: {name: replace(each, codes=later(each.codes)) for name, each in named.items()}
+            for role, named in dataset.groups.items()
+        },
     )

@@ -1,99 +1,115 @@
 """A model together with the numbers that it is fitted to."""
 
-import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
-from typing import ClassVar
 
-import numpy as np
+import torch
 from torch import Tensor
 
 from sarscore.data.dataset import Dataset
 from sarscore.errors import SarscoreError
-from sarscore.linalg.blocks import empty_block, mix_columns
+from sarscore.linalg.blocks import empty_block, join_columns, mix_columns
 from sarscore.linalg.factor import DependentColumn, Factor, factor
-from sarscore.linalg.rows import row_count
-from sarscore.linear_quadratic.probes import ErrorMoments
-from sarscore.models.base import SpatialModel, system_of
+from sarscore.linalg.rows import column_sums, row_count
+from sarscore.linalg.shards import Shards
+from sarscore.models.base import SpatialModel
 from sarscore.models.core.system import System
+from sarscore.problem.case_weights import each_row
+from sarscore.problem.dynamic import Dynamics
+from sarscore.problem.errors.independent import ErrorLaw
+from sarscore.problem.projection.base import Projection
+from sarscore.problem.projection.general import GeneralProjection
+from sarscore.problem.rows import Rows
 from sarscore.weights.lag import Lags
 from sarscore.weights.operator import Operator
-from sarscore.weights.panel import FixedEffects
-
-_EDGE_MARGIN = 5e-4  # of the interval's width: ±0.999 when rows are normalised
 
 
 @dataclass
 class Problem:
-    """y is an (n, 1) block, and X has its Durbin columns. A panel's fixed effects are already removed."""
+    """All that an estimator is given. Whatever the data bring is a field here, and never a subclass.
 
+    y, X and the instruments are already multiplied by `scale`, and are in the coordinates of `projection`.
+    """
+
+    dataset: Dataset  # as the user gave it
     model: SpatialModel
-    y: Tensor
-    X: Tensor
     weights: Lags
-    names: list[str]
-    n_durbin: int = 0
-    endogenous: list[int] = field(default_factory=list)
-    instruments: Tensor | None = None
-    effects: FixedEffects | None = None
-    dataset: Dataset | None = field(default=None, kw_only=True)  # for its clusters, coordinates and groups
-
-    family: ClassVar[str] = "plain"
-    """Which table of estimators serves this kind of problem."""
-    description: ClassVar[str] = "this model"
-    """The kind in words, to follow "it does not fit"."""
-
-    @cached_property
-    def system(self) -> System:
-        return system_of(self.model, self.weights)
-
-    @property
-    def default_estimator(self) -> str:
-        return self.model.default_estimator
+    system: System  # the model bound to those weights
+    y: Tensor  # (n, 1)
+    X: Tensor  # (n, p), with any lagged regressors last
+    names: list[str]  # of X's columns
+    n_durbin: int  # how many of them are lags
+    endogenous: list[int]  # and which are endogenous
+    instruments: Tensor | None  # (n, q): those from outside the model
+    rows: Rows
+    scale: Tensor | None  # (units,): the root of each unit's case weight
+    projection: Projection
+    error_law: ErrorLaw
+    dynamics: Dynamics | None  # if the first two regressors are last period's y and Wy
+    shards: Shards | None  # if the rows are spread over processes
 
     @property
     def n(self) -> int:
+        """The number of rows of y and X, over all processes."""
         return row_count(self.y.shape[0])
+
+    @property
+    def dof(self) -> int:
+        """The degrees of freedom of the errors: the data's rows, less the rank of what is projected out."""
+        return self.n - self.projection.rank
 
     @property
     def nobs(self) -> int:
         """The number of outcomes that the fit explains."""
-        return self.n if self.dataset is None else row_count(len(self.dataset.y))
+        unobserved = 0 if self.dataset.unobserved is None else int(self.dataset.unobserved.sum())
+        first_period = 0 if self.dynamics is None else self.first_lag.sparse.n
+        return row_count(len(self.dataset.y)) - unobserved - first_period
 
     @property
     def log_jacobian(self) -> float:
-        """What a rescaling of the data adds to the log-likelihood."""
-        return 0.0
+        """What multiplying the rows by `scale` adds to the log-likelihood."""
+        return 0.0 if self.scale is None else self.first_lag.copies * float(column_sums(self.scale.log()))
 
     @property
-    def exogenous(self) -> list[int]:
-        return [column for column in range(self.X.shape[1]) if column not in self.endogenous]
+    def exogenous(self) -> Tensor:
+        """The columns of X that are not endogenous."""
+        if not self.endogenous:
+            return self.X
+        return self.X[:, [column for column in range(self.X.shape[1]) if column not in self.endogenous]]
 
     @property
     def lags_of_y(self) -> list[Operator]:
-        return [] if self.system.shifts is None else list(self.system.shifts.of_y)
+        """The W_k of S = I − Σλ_k W_k. There are none if A is not built from such factors."""
+        shifts = self.error_law.linear.shifts
+        return [] if shifts is None else list(shifts.of_y)
+
+    @property
+    def lags_of_errors(self) -> list[Operator]:
+        """The M_l of R = I − Σρ_l M_l, likewise."""
+        shifts = self.error_law.linear.shifts
+        return [] if shifts is None else list(shifts.of_errors)
 
     @property
     def first_lag(self) -> Operator:
+        """The first weights matrix, which tests use."""
         return self.system.lags[0]
 
-    @cached_property
-    def search_bounds(self) -> np.ndarray:
-        """The bounds pulled in a little; an estimate beyond these counts as being at the edge."""
-        pulled = []
-        for lower, upper in self.model.bounds.tolist():
-            margin = (upper - lower) * _EDGE_MARGIN if upper - lower < math.inf else 0
-            pulled.append((lower + margin, upper - margin))
-        return np.array(pulled).reshape(-1, 2)
+    @property
+    def general_projection(self) -> GeneralProjection:
+        """The projection, for code that runs only where it `has_unknowns`."""
+        assert isinstance(self.projection, GeneralProjection)
+        return self.projection
 
     def is_interior(self, theta: Tensor) -> bool:
-        point, (lower, upper) = theta.cpu().numpy(), self.search_bounds.T
-        allowed = self.system.admissible(point[None])
+        """Return whether θ lies strictly inside its bounds, and gives a stable model."""
+        lower, upper = self.error_law.spatial_bounds.T
+        point = theta.cpu().numpy()[: len(lower)]
+        allowed = self.error_law.linear.admissible(point[None])
         return bool(((lower < point) & (point < upper)).all() and (allowed is None or allowed[0]))
 
     @cached_property
     def columns(self) -> Tensor:
-        """[X, the lags of y, y]."""
+        """V = [X, the lags of y, y], as an (n, p + lags + 1) block."""
         lags, p = self.lags_of_y, self.X.shape[1]
         columns = empty_block(len(self.y), p + len(lags) + 1, self.y.dtype, self.y.device)
         columns[:, :p], columns[:, -1:] = self.X, self.y
@@ -103,73 +119,72 @@ class Problem:
 
     @cached_property
     def regression(self) -> Factor:
-        """The QR factorisation of `columns`, which also finds what makes a fit impossible."""
-        try:
-            return factor(self.columns)
-        except DependentColumn as dependent:
-            context = " once the fixed effects are removed" if self.effects else ""
-            raise SarscoreError(self.explain(dependent, context)) from None
+        """The QR factorisation of `columns`. Collinear columns are refused by name."""
+        return self._factor(self.columns)
 
-    def project(self, theta: Tensor, block: Tensor) -> Tensor:
-        """A block of errors, less every direction that an unknown other than θ and β could explain.
-
-        Errors, their derivatives and the regressors are all given in what is left. Here nothing is
-        unknown; a problem with missing outcomes or absorbed effects says what is.
-        """
-        return block
+    def projected_regression(self, theta: Tensor, y: Tensor | None = None) -> Factor:
+        """Return the QR factorisation of QV, with Q at θ, and V from `y` if its gaps have been filled."""
+        if not self.projection.has_unknowns:
+            return self.regression
+        y = self.y if y is None else y
+        columns = join_columns([self.X, *(lag.product(y) for lag in self.lags_of_y), y])
+        return self._factor(self.projection(theta, columns))
 
     @property
-    def dof(self) -> int:
-        """The number of rows, less the rank of what is projected out."""
-        return self.n
-
-    def leverage(self, theta: Tensor) -> Tensor | None:
-        """The diagonal of what `project` takes away, exact or nearly so; None if it takes nothing."""
-        return None
-
-    def regressors(self, theta: Tensor) -> Tensor:
-        """−∂ε/∂β."""
-        return self.project(theta, self.system.b(theta, self.X))
-
-    def errors(self, theta: Tensor, beta: Tensor) -> Tensor:
-        """ε as an (n, 1) block."""
-        if self._lags_only_y:
-            return mix_columns(
-                self.columns, beta.new_tensor([[-x] for x in (*beta.tolist(), *theta.tolist(), -1)])
-            )
-        return self.system.errors(theta, self.y, (self.X @ beta)[:, None])
-
-    def error_derivatives(self, theta: Tensor, beta: Tensor) -> list[Tensor]:
-        """∂ε/∂θ_j for each spatial parameter."""
-        if self._lags_only_y:
-            return list((-self.columns[:, len(beta) : -1]).split(1, 1))
-        return self.system.error_derivatives(theta, self.y, (self.X @ beta)[:, None])
-
-    def residuals(self, theta: Tensor, beta: Tensor) -> Tensor:
-        """One error for each row of the dataset; NaN where a row has none."""
-        errors = self.errors(theta, beta)[:, 0]
-        return errors if self.effects is None else self.effects.restore(errors)
-
-    def outcome(self) -> Tensor:
-        """y on the rows and the scale of `residuals`."""
-        return self.y[:, 0] if self.effects is None else self.effects.restore(self.y[:, 0])
-
-    def error_moments(self, theta: Tensor, beta: Tensor, sigma2: float) -> ErrorMoments | None:
-        """The skewness and kurtosis for cov="sandwich", if the residuals' own would be wrong."""
-        return None
+    def origin(self) -> Tensor:
+        """θ = 0, as a (d,) vector."""
+        return self.y.new_zeros(len(self.model.spatial_names))
 
     @property
     def is_plain_regression(self) -> bool:
         """Whether the errors and all their derivatives are combinations of `columns`."""
-        return self._lags_only_y and self.dof == self.n
+        return 0 < len(self.lags_of_y) == len(self.model.spatial_names) and not self.projection.has_unknowns
 
-    @property
-    def _lags_only_y(self) -> bool:
-        """Then ε is a combination of `columns`, and needs no further sparse product."""
-        return 0 < len(self.lags_of_y) == len(self.model.spatial_names)
+    def regressors(self, theta: Tensor) -> Tensor:
+        """Return −Q ∂ε/∂β, (n, p)."""
+        return self.projection(theta, self.system.b(theta, self.X))
+
+    def errors(self, theta: Tensor, beta: Tensor) -> Tensor:
+        """Return Qε, (n, 1)."""
+        if self.is_plain_regression:
+            mixing = beta.new_tensor([[-x] for x in (*beta.tolist(), *theta.tolist(), -1)])
+            return mix_columns(self.columns, mixing)
+        trend = (self.X @ beta)[:, None]
+        if self.projection.has_unknowns:
+            return self.general_projection.completed(theta, trend).errors
+        return self.system.errors(theta, self.y, trend)
+
+    def error_derivatives(self, theta: Tensor, beta: Tensor) -> list[Tensor]:
+        """Return Q ∂ε/∂θ_j, (n, 1), for each spatial parameter."""
+        if self.is_plain_regression:
+            return list((-self.columns[:, len(beta) : -1]).split(1, 1))
+        trend = (self.X @ beta)[:, None]
+        if not self.projection.has_unknowns:
+            return self.system.error_derivatives(theta, self.y, trend)
+        projection = self.general_projection
+        slopes = projection.slopes(theta, projection.completed(theta, trend))
+        return [projection(theta, slope) for slope in slopes]
+
+    def residuals(self, theta: Tensor, beta: Tensor) -> Tensor:
+        """Return the residuals that users see: one for each row of the dataset, NaN where it has none."""
+        if (structure := self.error_law.structure) is not None:
+            return self.on_data_rows(structure.residuals(theta, self.y, (self.X @ beta)[:, None]))
+        return self.on_data_rows(self.errors(theta, beta))
+
+    def on_data_rows(self, column: Tensor) -> Tensor:
+        """Return an (n, 1) block as a vector on the dataset's rows, in y's own unit.
+
+        A row that has no error of its own gets NaN: an incomplete one, or a dynamic panel's first period.
+        """
+        values = self.projection.restore(column[:, 0])
+        if self.projection.has_unknowns:
+            complete = torch.from_numpy(self.general_projection.unknowns.complete).to(values.device)
+            values = torch.where(complete, values, torch.nan)
+        values = values if self.scale is None else values / each_row(self.scale, len(values))
+        return values if self.dynamics is None else self.dynamics.with_first_period(values)
 
     def explain(self, dependent: DependentColumn, context: str) -> str:
-        """What a dependence among `columns` means, and what to do."""
+        """Return what a dependence among `columns` means and what to do. `context` says when it arises."""
         p, count = len(self.names), len(self.lags_of_y)
         labels = [*map(repr, self.names), *(f"the lag of y by matrix {k + 1}" for k in range(count))]
         if count == 1:
@@ -184,6 +199,16 @@ class Problem:
         cause = f"is collinear with {partners}" if partners else "is zero in every row"
         if dependent.column >= p:
             return f"λ cannot be estimated: {label} {cause}. Remove that term, or check the weights."
+        hint = "" if self.dynamics is None else self.dynamics.hint_on_collinearity(label)
         if dependent.column >= p - self.n_durbin:
-            return f"The lagged column {label} {cause}. Leave its term out of the lags with durbin=[...]."
-        return f"The column {label} {cause}{context}. Remove it from the model."
+            return (
+                f"The lagged column {label} {cause}. Leave its term out of the lags with durbin=[...].{hint}"
+            )
+        return f"The column {label} {cause}{context}. Remove it from the model.{hint}"
+
+    def _factor(self, columns: Tensor) -> Factor:
+        try:
+            return factor(columns)
+        except DependentColumn as dependent:
+            context = " once the fixed effects are removed" if self.rows.fixed_effects else ""
+            raise SarscoreError(self.explain(dependent, context)) from None

@@ -14,6 +14,7 @@ from sarscore.models.error_laws.regimes import RegimeLags, rows_of
 from sarscore.models.error_laws.structured import is_a
 from sarscore.models.linear import LinearModel
 from sarscore.problem.durbin import columns_of_terms, listed_terms
+from sarscore.problem.rows import Rows
 from sarscore.problem.specification import Regimes, Specification
 from sarscore.weights.lag import Lag, operator_of
 from sarscore.weights.panel import with_section
@@ -24,7 +25,7 @@ INTERCEPT = "Intercept"
 
 
 def with_regimes(specification: Specification, dataset: Dataset, model: type[SpatialModel]) -> Specification:
-    """The specification with the data's regimes, and with `vary` as names of columns and parameters."""
+    """Return the specification with the data's regimes, and `vary` as names of columns and parameters."""
     if "regimes" not in dataset.groups:
         if specification.vary is not None:
             raise SarscoreError("vary= says what differs between regimes. Name their column with regimes=.")
@@ -54,28 +55,14 @@ def with_regimes(specification: Specification, dataset: Dataset, model: type[Spa
         for column in dict.fromkeys([*dataset.names, *endogenous])
         if "coefficients" in wanted or column in columns or column in terms
     ]
-    if (factors := _fixed_factors(dataset, specification)) and "coefficients" in wanted:
+    factors = Rows(dataset, specification.effects).fixed_effects.values()
+    if factors and "coefficients" in wanted:
         varying = [INTERCEPT, *(column for column in varying if column != INTERCEPT)]
-    if any(_is_constant_within(groups.codes, factor) for factor in factors):
+    if any(_is_constant_within(groups.codes, factor.codes) for factor in factors):
         varying = [column for column in varying if column != INTERCEPT]  # the effects absorb each regime's
     if not varying and not parameters:
         raise SarscoreError('Nothing is left to differ between regimes. Name terms, or "lambda", in vary=.')
     return replace(specification, regimes=Regimes(name, levels), vary=varying + parameters)
-
-
-def _fixed_factors(dataset: Dataset, specification: Specification) -> list[Tensor]:
-    """Each row's level of each set of fixed effects."""
-    factors = [groups.codes for groups in dataset.absorbed.values()]
-    if dataset.stack is not None:
-        units, periods = dataset.stack.units.codes, dataset.stack.periods.codes
-    elif dataset.periods is not None:
-        rows = torch.arange(len(dataset.y), device=dataset.y.device)
-        units, periods = rows // len(dataset.periods), rows % len(dataset.periods)
-    else:
-        return factors
-    return factors + {"unit": [units], "time": [periods], "twoway": [units, periods]}.get(
-        specification.effects, []
-    )
 
 
 def _is_constant_within(codes: Tensor, factor: Tensor) -> bool:
@@ -84,7 +71,7 @@ def _is_constant_within(codes: Tensor, factor: Tensor) -> bool:
 
 
 def regime_codes(dataset: Dataset, regimes: Regimes) -> Tensor:
-    """Each row's place among the fitted regimes."""
+    """Return each row's position among the fitted regimes, (rows,)."""
     if "regimes" not in dataset.groups:
         raise SarscoreError("New units need their regimes too: fit with a formula, and pass a table.")
     (groups,) = dataset.groups["regimes"].values()
@@ -100,7 +87,7 @@ def regime_codes(dataset: Dataset, regimes: Regimes) -> Tensor:
 
 
 def unit_codes(dataset: Dataset, regimes: Regimes) -> Tensor:
-    """Each unit's regime, for what a panel's periods must share."""
+    """Return each unit's regime, (units,), and refuse one that changes over time."""
     table = regime_codes(dataset, regimes).view(dataset.weights[0].n, -1)
     if (table != table[:, :1]).any():
         raise SarscoreError(
@@ -113,7 +100,10 @@ def unit_codes(dataset: Dataset, regimes: Regimes) -> Tensor:
 def by_regime(
     columns: Columns, sources: Sequence[str], dataset: Dataset, specification: Specification
 ) -> Columns:
-    """Each column that varies becomes one for each regime. `sources` names what each is, or lags."""
+    """Return the columns, with one for each regime in place of each that varies.
+
+    `sources` names the regressor that each column is, or is the lag of.
+    """
     regimes = specification.regimes
     assert regimes is not None
     codes, labels = regime_codes(dataset, regimes), list(enumerate(regimes.labels))
@@ -151,7 +141,7 @@ def check_regime_columns(columns: Columns, dataset: Dataset, regimes: Regimes) -
 def lags_by_regime(
     model: LinearModel, inputs: ModelInputs, codes: Tensor, specification: Specification
 ) -> tuple[LinearModel, list[Lag]]:
-    """The model with a λ, or a ρ, for each regime, and its weights."""
+    """Return the model with a λ, or a ρ, for each regime, and its weights."""
     assert specification.regimes is not None
     whole, labels = inputs.weights[0], specification.regimes.labels
     matrix = operator_of(whole).sparse.to_scipy()

@@ -42,12 +42,13 @@ class Regimes:
 
     @property
     def labels(self) -> list[str]:
+        """Each regime as it appears in a parameter's name, such as "region=north"."""
         return [f"{self.name}={level}" for level in self.levels]
 
 
 @dataclass(frozen=True)
 class Specification:
-    """The fields after `bounds` are no options of this group: they record what the data named."""
+    """The `ModelOptions` of a fit, and the regimes and case weights that its data named."""
 
     effects: Effects = "unit"
     dynamic: bool = False
@@ -66,19 +67,20 @@ class Specification:
 
     @property
     def removes_intercept(self) -> bool:
-        """Whether a panel's effects are fixed."""
+        """Whether a panel's effects are fixed, so that they absorb the intercept."""
         return self.effects in ("unit", "time", "twoway")
 
     @property
     def has_random_effects(self) -> bool:
+        """Whether a panel's effects are random, of either kind."""
         return self.effects in ("random", "random_kkp")
 
     def varies(self, name: str) -> bool:
-        """Whether a column, or "lambda", "rho" or "sigma2", differs between regimes."""
+        """Return whether a column, or "lambda", "rho" or "sigma2", differs between regimes."""
         return self.vary is not None and name in self.vary
 
     def stored(self) -> dict[str, Any]:
-        """As a record's settings, once `durbin` and `vary` name columns. The record has `effects` already."""
+        """Return these options as a record's settings. The record has `effects` already."""
         bounds = None if self.bounds is None else np.array(self.bounds, float).tolist()
         settings: dict[str, Any] = {"durbin": self.durbin, "bounds": bounds}
         if self.dynamic:
@@ -91,6 +93,7 @@ class Specification:
 
     @classmethod
     def from_stored(cls, settings: Mapping[str, Any], effects: Any) -> "Specification":
+        """Return the specification that a record's settings and effects describe."""
         regimes = settings.get("regimes")
         return cls(
             effects or "unit",

@@ -1,7 +1,7 @@
 """A result joined again with its data and model, for everything that is computed after the fit."""
 
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
@@ -10,14 +10,16 @@ from torch import Tensor
 
 from sarscore.data.dataset import Dataset
 from sarscore.errors import SarscoreError
-from sarscore.estimators import checks
-from sarscore.estimators.notes import further_notes
-from sarscore.estimators.reduction import Reduction
-from sarscore.estimators.registry import ESTIMATORS
+from sarscore.estimators.notes.deferred import deferred_notes
+from sarscore.estimators.registry import ESTIMATORS, equations_at
+from sarscore.estimators.search.concentration import ConcentratedCriteria
+from sarscore.estimators.settings import Settings
 from sarscore.formula.design import Design
+from sarscore.inference.covariance.options import CORRELATED
 from sarscore.inference.point import Point
 from sarscore.inference.scores import score_form_at
-from sarscore.inference.tests.residuals import Test
+from sarscore.inference.tests.diagnostics import diagnostics
+from sarscore.inference.tests.statistic import Test
 from sarscore.io.progress import stage
 from sarscore.linear_quadratic.form import LinearQuadraticForm
 from sarscore.models.base import SpatialModel, system_of
@@ -26,7 +28,6 @@ from sarscore.models.registry import MODELS
 from sarscore.problem.assembly import build_model, fitted_class, regressors
 from sarscore.problem.build import problem_of
 from sarscore.problem.problem import Problem
-from sarscore.problem.projected import ProjectedProblem
 from sarscore.problem.specification import Specification
 from sarscore.results.model_tests import further_tests
 from sarscore.storage.record import Record
@@ -35,7 +36,7 @@ from sarscore.weights.panel import panel_lag
 
 
 class Fitted:
-    """`stored` is the data, unless the result was saved without it; `dataset` insists on it."""
+    """A record with its data and model. `stored` is the data, or None if it was saved without them."""
 
     def __init__(
         self, record: Record, dataset: Dataset | None, design: Design | None, model: type[SpatialModel] | None
@@ -51,11 +52,12 @@ class Fitted:
         if not self.notes_are_pending or record.covariance is None:
             return record
         with torch.no_grad():
-            notes = further_notes(self.point(), record.estimator, record.settings, record.covariance)
+            notes = deferred_notes(self.point(), record.estimator, record.settings, record.covariance)
         return replace(record, notes=record.notes + notes)
 
     @property
     def dataset(self) -> Dataset:
+        """The fitted data. It is an error to ask for them if they are not stored."""
         if self.stored is None:
             raise SarscoreError(
                 "This needs the data, and the result was saved with data=False or fitted across processes. "
@@ -66,6 +68,7 @@ class Fitted:
 
     @property
     def model_class(self) -> type[SpatialModel]:
+        """The class that was fitted, which for least squares has no spatial parameter."""
         model = self._given_class or MODELS.get(self.record.model)
         if model is None:
             raise SarscoreError(
@@ -75,10 +78,12 @@ class Fitted:
 
     @property
     def specification(self) -> Specification:
+        """The options that say which model was fitted."""
         return Specification.from_stored(self._settings, self.record.effects)
 
     @cached_property
     def problem(self) -> Problem:
+        """The problem that was solved, built again."""
         with torch.no_grad():
             return problem_of(self.dataset, self.model_class, self.specification)
 
@@ -91,44 +96,51 @@ class Fitted:
         return terms[: len(terms) - len(self._settings["durbin"]) * len(self.record.weights)]
 
     def values(self, like: Tensor) -> Tensor:
+        """Return the estimates (θ, β, σ²) as one vector, on the device of `like`."""
         return like.new_tensor(self.record.estimates)
 
     def point(self) -> Point:
+        """Return the problem linearised at the estimate."""
         values = self.values(self.dataset.y)
         return Point(self.problem, values[: self.d], values[self.d : -1], float(values[-1]))
 
     def model_on(self, dataset: Dataset, periods: int = 1) -> tuple[SpatialModel, Lags]:
-        """The model on data as it is, with any fixed effects left in."""
+        """Return the model for a dataset on its own scale, with fixed effects left in, and its weights."""
         lags: list[Lag] = [lag if periods == 1 else panel_lag(lag, periods) for lag in dataset.weights]
         return build_model(
             dataset, self.model_class, lags, regressors(dataset, self.specification).names, self.specification
         )
 
     def system_on(self, dataset: Dataset) -> tuple[System, Tensor]:
-        """The model on all the rows of a dataset, and their regressors with any lags."""
+        """Return that model bound to all the dataset's rows, and their (n, p) regressors with any lags."""
         system = system_of(*self.model_on(dataset, 1 if dataset.periods is None else len(dataset.periods)))
         return system, system.design(regressors(dataset, self.specification).values)
 
     def _require_complete_data(self, what: str) -> None:
-        if isinstance(self.problem, ProjectedProblem):
-            raise SarscoreError(f"{what} is not available for a fit with {self.problem.description}.")
+        if self.problem.projection.has_unknowns:
+            raise SarscoreError(
+                f"{what} is not available for a fit with marginalised units or absorbed effects."
+            )
 
     def require_an_estimate(self, what: str) -> None:
+        """Refuse to compute `what` if the fit did not converge."""
         if not self.record.converged:
             raise SarscoreError(f"The fit did not converge, so it has no {what}. See its warnings.")
 
     @torch.no_grad()
     def _errors(self) -> Tensor:
-        """NaN where a row has none."""
+        """Return the residual of each row of the dataset, or NaN where it has none."""
         values = self.values(self.dataset.y)
         return self.problem.residuals(values[: self.d], values[self.d : -1])
 
     def residuals(self) -> pd.Series:
+        """Return the residuals of the rows that have one, with the table's order and index."""
         return self.dataset.labelled(self._errors(), "residual").dropna()
 
     def pseudo_r2(self) -> float:
+        """Return the squared correlation of y with y − ε."""
         errors = self._errors()
-        y = self.problem.outcome()[~errors.isnan()]
+        y = self.problem.on_data_rows(self.problem.y)[~errors.isnan()]
         fitted = y - errors[~errors.isnan()]
         if fitted.std() <= 1e-12 * y.std():
             return 0.0
@@ -136,6 +148,7 @@ class Fitted:
 
     @torch.no_grad()
     def moran_pairs(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the residuals and their spatial lags, for a Moran scatterplot."""
         errors, weights = self._errors(), self.dataset.weights[0]
         lagged = panel_lag(weights, len(errors) // weights.n) @ errors.nan_to_num()
         return errors[~errors.isnan()].cpu().numpy(), lagged[~errors.isnan()].cpu().numpy()
@@ -143,27 +156,34 @@ class Fitted:
     @stage("tests")
     @torch.no_grad()
     def diagnostics(self) -> dict[str, Test]:
+        """Return every specification test that applies to the fit, by name."""
         self.require_an_estimate("diagnostics")
-        settings, name = self._settings, self.record.estimator
-        cov = settings["cov"] or ("robust" if ESTIMATORS[name].always_robust else "sandwich")
-        point = self.point()
-        shared = checks.diagnostics(name, point, cov, settings["traces"], settings["seed"])
+        name, point, cov = self.record.estimator, self.point(), self._settings["cov"]
+        estimator = ESTIMATORS[name]
+        # Each null hypothesis has independent errors.
+        cov = "robust" if cov in CORRELATED or estimator.always_robust else cov or "sandwich"
+        settings = Settings(cov=cov, traces=self._settings["traces"], seed=self._settings["seed"])
+        equations = partial(equations_at, name, settings)
+        shared = diagnostics(point, settings, equations, estimator.allows_unequal_variances)
         return shared | further_tests(self.record, self.specification, point, shared)
 
     @torch.no_grad()
     def loss_profile(self) -> pd.Series:
+        """Return the concentrated D_n on a grid over the one spatial parameter's interval."""
         problem = self.problem
         self._require_complete_data("A loss profile")
         if self.d != 1 or problem.system.shifts is None:
             raise SarscoreError(
                 "The loss has a profile only in models with one λ or one ρ: sar, sdm, sem and sdem."
             )
-        grid = np.linspace(problem.search_bounds[0, 0], problem.search_bounds[0, 1], 401)
-        values = Reduction(problem, with_score=True).score_matching_loss(grid[:, None])
+        lower, upper = problem.error_law.search_bounds[0]
+        grid = np.linspace(lower, upper, 401)
+        values = ConcentratedCriteria(problem, with_score=True).score_matching_loss(grid[:, None])
         return pd.Series(values, index=pd.Index(grid, name=self.record.names[0]), name="loss")
 
     @torch.no_grad()
     def score_form(self, kind: str) -> LinearQuadraticForm:
+        """Return the score of that kind at the estimate, as a form in the errors."""
         problem = self.problem
         self._require_complete_data("The score form")
         return score_form_at(problem.system, problem.X, self.values(problem.y), kind)

@@ -62,14 +62,15 @@ def _check_comparable(small: Fitted, large: Fitted) -> None:
         if "loglik" not in fit.record.statistics:
             advice = (
                 "Use wald() on the larger fit"
-                if fit.problem.dof < fit.problem.n
+                if fit.problem.projection.has_unknowns
                 else 'Refit with estimator="qmle"'
             )
             raise SarscoreError(f'This fit by "{fit.record.estimator}" has no likelihood. {advice}.')
     one, other = small.problem, large.problem
     if not _same(small.dataset.y, large.dataset.y):
         raise SarscoreError("The two fits must have the same response, on the same rows. Refit on one table.")
-    if one.effects != other.effects or (one.dof, small.record.absorbed) != (other.dof, large.record.absorbed):
+    effects = [(each.dof, each.rows.has_unit_effects, each.rows.has_period_effects) for each in (one, other)]
+    if effects[0] != effects[1] or small.record.periods != large.record.periods:
         raise SarscoreError(
             "The likelihoods of fits with different fixed effects are those of different data. Give both the "
             "same effects. To choose between fixed and random ones, see diagnostics() of the random fit."

@@ -5,9 +5,10 @@ import math
 import numpy as np
 
 from sarscore.inference.point import Point
-from sarscore.inference.tests import model_choice as model_tests
-from sarscore.inference.tests.residuals import Test
+from sarscore.inference.tests import model_choice
+from sarscore.inference.tests.statistic import Test
 from sarscore.linalg.rows import varying_columns
+from sarscore.models.error_laws.random_effects import EffectsSystem
 from sarscore.problem.durbin import lag_names
 from sarscore.problem.problem import Problem
 from sarscore.problem.specification import Specification
@@ -17,21 +18,23 @@ from sarscore.storage.record import Record
 def further_tests(
     record: Record, specification: Specification, point: Point, shared: dict[str, Test]
 ) -> dict[str, Test]:
-    """`shared` are the tests that every fit has."""
+    """Return the tests of this kind of model, by name. `shared` are those that every fit has."""
     problem, cov = point.problem, record.settings["cov"]
     tests: dict[str, Test] = {}
-    is_complete = problem.dof == problem.n and problem.instruments is None
+    is_complete = problem.projection.is_invariant and problem.instruments is None
     has_equal_variances = cov in ("sandwich", "gaussian", None)
     is_error_model = point.d > 0 and not any(problem.system.mean_parameters())
-    if specification.has_random_effects:
+    if isinstance(system := problem.system, EffectsSystem):
         if point.d == 1:
-            tests |= model_tests.dependence_given_effects(point, specification.effects == "random_kkp")
+            tests |= model_choice.dependence_given_effects(
+                point, system, specification.effects == "random_kkp"
+            )
         if point.p:
-            tests["hausman"] = model_tests.hausman_of_effects(point)
+            tests["hausman"] = model_choice.hausman_of_effects(point, system)
     elif is_complete and point.d == 0 and specification.effects == "none" and "lm_error" in shared:
-        tests |= model_tests.pooled_tests(point, shared["lm_error"])
-    elif is_complete and is_error_model and point.p and (has_equal_variances or problem.effects is None):
-        tests["hausman"] = model_tests.hausman_of_errors(point, robust=not has_equal_variances)
+        tests |= model_choice.pooled_tests(point, shared["lm_error"])
+    elif is_complete and is_error_model and point.p and (has_equal_variances or not problem.rows.is_panel):
+        tests["hausman"] = model_choice.hausman_of_errors(point, robust=not has_equal_variances)
     if record.covariance is not None:
         tests |= _common_factor(record, specification, problem) | _chow(record, specification)
         if specification.dynamic:
@@ -51,9 +54,9 @@ def _wald(record: Record, slopes: np.ndarray, gaps: np.ndarray) -> Test:
 
 
 def _common_factor(record: Record, specification: Specification, problem: Problem) -> dict[str, Test]:
-    """γ = −λβ, under which a Durbin model is the error model (Burridge 1981)."""
+    """Return the test of γ = −λβ, under which a Durbin model is the error model (Burridge 1981)."""
     lagged, count = [str(name) for name in specification.durbin or ()], problem.n_durbin
-    if not count or problem.dataset is None or specification.dynamic or problem.endogenous:
+    if not count or specification.dynamic or problem.endogenous:
         return {}
     if (
         len(problem.lags_of_y) != 1
@@ -68,7 +71,7 @@ def _common_factor(record: Record, specification: Specification, problem: Proble
 
 
 def _chow(record: Record, specification: Specification) -> dict[str, Test]:
-    """That all the coefficients are the same in every regime, and then that each parameter is."""
+    """Return tests that all the coefficients are the same in every regime, and that each parameter is."""
     if specification.regimes is None:
         return {}
     labels, names = specification.regimes.labels, record.names

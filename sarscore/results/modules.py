@@ -5,7 +5,7 @@ import pandas as pd
 import torch
 
 from sarscore.errors import SarscoreError
-from sarscore.inference.tests.residuals import Test
+from sarscore.inference.tests.statistic import Test
 from sarscore.inference.tests.wald import wald_test
 from sarscore.models.base import SpatialModel
 from sarscore.models.copies import set_estimates
@@ -14,7 +14,7 @@ from sarscore.results.fitted import Fitted
 
 
 def module_of(fit: Fitted) -> SpatialModel:
-    """A new module that holds the estimates. Fixed effects are no part of it."""
+    """Return a new module that holds the estimates. Fixed effects are no part of it."""
     model, estimates = fit.model_on(fit.dataset)[0], fit.record.estimates.tolist()
     if fit.d != len(model.spatial_names) or len(estimates) != fit.d + len(model.beta) + 1:
         raise SarscoreError(
@@ -26,7 +26,7 @@ def module_of(fit: Fitted) -> SpatialModel:
 
 @torch.no_grad()
 def unit_values(fit: Fitted) -> pd.DataFrame:
-    """Each of the model's values for each unit, with its delta-method standard error."""
+    """Return each of the model's values for each unit, with its delta-method standard error."""
     fit.require_an_estimate("values for its units")
     model, weights, dataset = fit.problem.model, fit.problem.weights, fit.dataset
     theta = fit.values(dataset.y)[: fit.d]
@@ -49,7 +49,7 @@ def unit_values(fit: Fitted) -> pd.DataFrame:
 
 
 def stated_tests(fit: Fitted) -> dict[str, Test]:
-    """A Wald test of each of the model's hypotheses, if the fit has standard errors."""
+    """Return a Wald test of each of the model's hypotheses, if the fit has standard errors."""
     record = fit.record
     if record.covariance is None:
         return {}

@@ -10,7 +10,6 @@ from sarscore.errors import SarscoreError, check_choice
 from sarscore.models.error_laws.structured import StructuredModel, is_a
 from sarscore.models.slx import SLX
 from sarscore.problem.dynamic import TIME_LAGS, with_time_lags
-from sarscore.problem.structured import StructuredProblem
 from sarscore.results.fitted import Fitted
 from sarscore.storage.record import Record
 
@@ -18,7 +17,7 @@ Horizon = Literal["short", "long"]
 
 
 def plain(fit: Fitted, horizon: str = "short") -> Fitted:
-    """A static fit with errors of equal variance, whose regressors move E y as this fit's do."""
+    """Return a static fit with errors of equal variance, whose regressors move E y as this fit's do."""
     check_choice("horizon", horizon, get_args(Horizon))
     fit.require_an_estimate("impacts")
     specification, record, model = fit.specification, fit.record, fit.model_class
@@ -29,8 +28,7 @@ def plain(fit: Fitted, horizon: str = "short") -> Fitted:
     elif is_a(model, StructuredModel):
         record, model = _without(record, list(record.spatial)), SLX
     elif specification.has_random_effects or specification.varies("sigma2"):
-        assert isinstance(fit.problem, StructuredProblem)
-        record = _without(record, list(record.spatial)[len(fit.problem.plain.search_bounds) :])
+        record = _without(record, list(record.spatial)[len(fit.problem.error_law.spatial_bounds) :])
     elif specification.case_weights is None:
         return fit
     vary = [name for name in specification.vary or () if name != "sigma2"]
@@ -44,7 +42,7 @@ def plain(fit: Fitted, horizon: str = "short") -> Fitted:
 
 
 def given_the_past(fit: Fitted) -> Fitted:
-    """A dynamic fit as the static fit of its later periods, with the time lags among the regressors."""
+    """Return a dynamic fit as the static fit of its later periods, with the time lags as regressors."""
     if not fit.specification.dynamic:
         return fit
     record = replace(fit.record, settings=fit.record.settings | {"dynamic": False})
@@ -63,7 +61,7 @@ def _without(record: Record, dropped: Sequence[str]) -> Record:
 
 
 def _in_the_long_run(record: Record) -> Record:
-    """The steady state is the static model with (λ + η)/(1 − τ) for λ and β/(1 − τ) for β."""
+    """Return the steady state: the static model with (λ + η)/(1 − τ) for λ and β/(1 − τ) for β."""
     if not (root := record.statistics["largest_root"]) < 1:
         raise SarscoreError(
             f"The fitted process is not stable (its largest root is {root:.3f}), so it has no long run. "

@@ -3,7 +3,8 @@
 import numpy as np
 
 from sarscore.data.dataset import Dataset
-from sarscore.estimators.separation import separation_notes
+from sarscore.estimators.notes.immediate import immediate_notes
+from sarscore.estimators.registry import ESTIMATORS
 from sarscore.estimators.solution import Solution
 from sarscore.io.version import __version__
 from sarscore.problem.problem import Problem
@@ -20,14 +21,18 @@ def record_of(
     solution: Solution,
     warnings: list[str],
 ) -> Record:
-    model, estimate, errors = problem.model, solution.estimate, solution.errors
+    """Return the plain record of a fit: all that its table and its saved file hold."""
+    model, estimate, covariance = problem.model, solution.estimate, solution.covariance
     is_spatial = model.spatial_names or specification.durbin
     of_weights = [text for weights in dataset.weights for text in origin_of(weights).warnings]
     periods = dataset.periods if dataset.stack is None else dataset.stack.periods.levels
+    methods = estimate.methods | ({"cov_detail": covariance.detail} if covariance.detail else {})
+    if problem.scale is not None:  # the specification replaces this with the name of any that were given
+        methods["case_weights"] = "number of neighbours"
     return Record(
         names=[*model.spatial_names, *problem.names, "sigma2"],
         estimates=np.array([*estimate.spatial.tolist(), *estimate.beta.tolist(), estimate.sigma2]),
-        covariance=errors.covariance,
+        covariance=covariance.matrix,
         spatial=model.describe(),
         response=dataset.response,
         formula=None if dataset.design is None else dataset.design.formula,
@@ -39,12 +44,12 @@ def record_of(
         model=model_name,
         model_title=(model.title or type(model).__name__) if is_spatial else "linear regression",
         estimator=solution.name,
-        estimator_title=solution.estimator.title,
-        settings=solution.settings.stored() | estimate.methods | specification.stored(),
-        statistics=estimate.statistics | errors.statistics,
+        estimator_title=estimate.title or ESTIMATORS[solution.name].title,
+        settings=solution.settings.stored() | methods | specification.stored(),
+        statistics=estimate.statistics | covariance.statistics,
         converged=estimate.converged,
         warnings=list(dict.fromkeys([*of_weights, *warnings])),
-        notes=errors.notes + separation_notes(problem, solution),
+        notes=immediate_notes(problem, solution),
         version=__version__,
         absorbed={name: len(groups.levels) for name, groups in dataset.absorbed.items()},
         marginalized=_marginalized(dataset),
@@ -52,7 +57,7 @@ def record_of(
 
 
 def _marginalized(dataset: Dataset) -> dict[str, int]:
-    """The units with no outcome, and the further ones that have it but lack a regressor."""
+    """Return the number of units with no outcome, and of further ones that lack a regressor."""
     if dataset.unobserved is None and dataset.incomplete is None:
         return {}
     no_y, no_X = (

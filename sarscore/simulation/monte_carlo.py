@@ -15,7 +15,7 @@ import torch
 
 from sarscore.api import fit_arrays
 from sarscore.errors import SarscoreError, SarscoreWarning, check_choice, recorded_warnings
-from sarscore.estimators.choice import Choice
+from sarscore.estimators.options.choice import Choice
 from sarscore.estimators.registry import ESTIMATORS
 from sarscore.simulation.arguments import check_count, replication_seed
 from sarscore.simulation.samples import SimulationDesign, as_design

@@ -12,7 +12,8 @@ from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 import sarscore
-from sarscore.estimators.projected import robust
+from sarscore.estimators import robust
+from sarscore.estimators.settings import Settings
 from sarscore.results.result import fitted_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::sarscore.SarscoreWarning")
@@ -178,7 +179,9 @@ def test_the_robust_moments_have_mean_zero_whatever_the_variances(name):
     """Groups of every small size, singletons and pairs among them."""
     case, fit, _ = draw(name, no_x=0.05, levels=[45])
     point, Q = fitted_of(fit(estimator="robust")).point(), off(case.means)
-    images = robust.equations(point, True).form.images(torch.eye(case.n, dtype=torch.float64))
+    images = robust.equations(point, Settings(traces="exact")).form.images(
+        torch.eye(case.n, dtype=torch.float64)
+    )
     for matrix in images[: point.d]:
         assert matrix.diagonal().abs().max() < 1e-9 < 0.1 < matrix.abs().max()
         np.testing.assert_allclose(Q @ matrix.numpy() @ Q, matrix, atol=1e-9)

@@ -7,8 +7,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import sarscore
-from sarscore.estimators import checks
-from sarscore.inference.covariance import equations as covariance
+from sarscore.estimators import solution
+from sarscore.inference.covariance import independent
 from sarscore.results.result import fitted_of
 from sarscore.simulation import draw_sample
 
@@ -31,7 +31,7 @@ def statistics(result):
 
 def by_both_scores(*arguments, **options):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(checks, "shortcut_for", lambda *_: None)
+        patch.setattr(solution, "shortcut_for", lambda *_: None)
         return sarscore.fit_arrays(*arguments, **options)
 
 
@@ -88,7 +88,7 @@ def large():
 def test_a_pair_of_probes_knows_its_own_error(large, monkeypatch):
     fits = [sarscore.fit_arrays(*large, seed=seed) for seed in range(12)]
     assert {statistics(fit)["probes"] for fit in fits} == {2}
-    monkeypatch.setattr(covariance, "fewest_probes", lambda *_: 64)
+    monkeypatch.setattr(independent, "fewest_probes", lambda *_: 64)
     truth = by_both_scores(*large).std_errors["lambda"]
     misses = [fit.std_errors["lambda"] / truth - 1 for fit in fits]
     reported = np.mean([statistics(fit)["se_mc_error"] for fit in fits])

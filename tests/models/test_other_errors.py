@@ -149,6 +149,6 @@ def test_sma_says_how_far_its_bounds_can_go():
     options = {"id": "id", "model": "sma", "regimes": "side"}
     table = table.assign(side=table.index < 24)
     stuck = sarscore.fit(formula, table, weights, **options)
-    assert not stuck.converged and "bounds=(-0.989, 1.52)" in stuck.warnings[-1] + stuck.warnings[0]
-    result = sarscore.fit(formula, table, weights, bounds=(-0.989, 1.52), **options)
+    assert not stuck.converged and "bounds=(-1, 1.533)" in stuck.warnings[0]
+    result = sarscore.fit(formula, table, weights, bounds=(-1, 1.533), **options)
     assert result.converged and result.params["rho"] > 1 and result.std_errors.notna().all()

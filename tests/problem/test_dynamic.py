@@ -145,7 +145,7 @@ def test_period_dummies_get_advice_that_works():
 def test_the_largest_root_of_a_large_matrix(monkeypatch):
     def roots():
         problem = fitted_of(fit(cov=None, correct_bias=False)).problem
-        return [problem.largest_root(0.2, tau, 0.1) for tau in (0.4, 0.9)]
+        return [problem.dynamics.largest_root(0.2, tau, 0.1) for tau in (0.4, 0.9)]
 
     expected = roots()
     monkeypatch.setattr(dynamic, "DENSE_LIMIT", 0)
@@ -158,7 +158,7 @@ def test_the_largest_root_of_a_large_matrix(monkeypatch):
         ({"table": TABLE[TABLE.year != 2003]}, "not evenly spaced"),
         ({"table": TABLE[TABLE.year < 2003]}, "at least 4 periods"),
         ({"table": TABLE.assign(year=TABLE.year.map(lambda t: "z" * (t - 1999)))}, "which period follows"),
-        ({"model": "sem"}, 'model="sar" and "sdm"'),
+        ({"model": "sem"}, "serves the models sar and sdm only"),
         ({"effects": "time"}, "fixed effect for each unit"),
         ({"estimator": "improved"}, 'dynamic panel.*estimator="qmle"'),
         ({"estimator": "ols"}, 'dynamic panel.*estimator="qmle"'),

@@ -95,11 +95,12 @@ def test_score_matching_minimises_the_dense_loss():
 def test_the_sandwich_is_the_dense_one_in_the_effects_and_errors(effects):
     """The likelihood's score is a form in N + NT independent variables, of two different laws."""
     from sarscore.estimators.registry import equations_at
+    from sarscore.estimators.settings import Settings
     from sarscore.results.result import fitted_of
 
     result = fitted("sem", effects)
     point = fitted_of(result).point()
-    form = equations_at("qmle", point, "exact").form
+    form = equations_at("qmle", Settings(traces="exact"), point).form
     rho, phi = result.params[:2]
     R = np.eye(N) - rho * W
     of_effects = np.sqrt(phi) * (np.linalg.inv(R) if effects == "random_kkp" else np.eye(N))

@@ -19,7 +19,7 @@ from sarscore.cli.settings import Settings, check_sources, plain, schema_of
 from sarscore.data.dataset import Dataset
 from sarscore.data.prepare import prepare
 from sarscore.errors import SarscoreError, counted
-from sarscore.estimators.choice import Choice
+from sarscore.estimators.options.choice import Choice
 from sarscore.models.base import SpatialModel, with_mean
 from sarscore.problem.assembly import build_model, resolved
 from sarscore.training.settings import check_count, seeded

@@ -1,1 +1,1 @@
-"""Estimators for missing values and absorbed effects, which work in what a projection leaves."""
+"""The likelihood and score matching where missing values or absorbed effects are projected out."""

@@ -19,17 +19,19 @@ from sarscore.io.progress import advance
 from sarscore.linalg.blocks import identity_blocks, join_columns, random_signs
 from sarscore.linalg.factor import Factor, factor
 from sarscore.linalg.rows import cross, inner
-from sarscore.problem.projected import Completion, ProjectedProblem
+from sarscore.problem.problem import Problem
+from sarscore.problem.projection.general import Completion
 
 _PILOT_ELEMENTS = 24_000  # probes times rows: enough for a slope to about 0.5%
 _BLOCK_ELEMENTS = 1 << 22
 
 
 @dataclass(frozen=True)
-class Profile:
-    """The data's side of the equations at one θ. `traces` gives a row of (trace_0, trace_j…) for each probe.
+class Evaluation:
+    """The data's side of the equations at one θ: β, the sum of squares, and half its slope in each θ_j.
 
-    Its flag asks for control variates, which cut the probes' error but make it jump with θ.
+    `traces` maps an (n, k) block of probes to k rows of (trace_0, trace_1, …). Its flag asks for control
+    variates, which cut the probes' error but make it jump with θ.
     """
 
     beta: Tensor
@@ -38,12 +40,13 @@ class Profile:
     traces: Callable[[Tensor, bool], Tensor]
 
     def equations(self, traces: Tensor) -> Tensor:
+        """Return g(θ), (..., d), for (..., d + 1) traces."""
         return self.squares * traces[..., 1:] / traces[..., :1] - self.slopes
 
 
 @dataclass(frozen=True)
-class Regression:
-    """Least squares of the projected Ay on the projected regressors, before its metric is chosen."""
+class ProjectedFit:
+    """The regressors and Ay at one θ, with the unknowns fitted out of each, before β is chosen."""
 
     theta: Tensor
     start: Tensor  # a first β, which y is taken net of, so that a large mean costs no digits
@@ -53,46 +56,49 @@ class Regression:
 
 
 class Criterion(ABC):
+    """A sum of squares ε'Kε of the projected errors. Traces are exact, or from probes with this seed."""
+
     title: str
 
-    def __init__(self, problem: ProjectedProblem, exact: bool, seed: int) -> None:
-        self.problem, self.exact = problem, exact
+    def __init__(self, problem: Problem, exact: bool, seed: int = 0) -> None:
+        self.problem, self.projection, self.exact = problem, problem.general_projection, exact
         self.accuracy = 1e-11 if exact else 1e-7
         self.probe_accuracy = 1e-11 if exact else 1e-5
         self._generator = np.random.default_rng([seed, 4])
-        self._last: Regression | None = None
+        self._last: ProjectedFit | None = None
 
     @abstractmethod
-    def profile(self, theta: Tensor) -> Profile: ...
+    def evaluate(self, theta: Tensor) -> Evaluation:
+        """Return the data's side of the equations at θ."""
 
     @abstractmethod
     def metric(self, theta: Tensor, block: Tensor, accuracy: float) -> Tensor:
-        """K @ block for a projected block, where the sum of squares is ε'Kε."""
+        """Return K @ block, for a block that is already projected."""
 
     @abstractmethod
     def quadratics(self, theta: Tensor, block: Tensor, accuracy: float) -> tuple[list[Tensor], Tensor]:
-        """For a projected block, its products with each slope's symmetric matrix, and with K."""
+        """Return a projected block's products with each slope's symmetric matrix, and with K."""
 
-    def pilot_traces(self, profile: Profile) -> Tensor:
-        """The traces: exact, or from a few probes that are the same at every θ."""
+    def pilot_traces(self, evaluation: Evaluation) -> Tensor:
+        """Return the (d + 1,) traces: exact, or from a few probes that are the same at every θ."""
         if not self.exact:
-            return profile.traces(self._pilot, False).mean(0)
+            return evaluation.traces(self._pilot, False).mean(0)
         n, like = self.problem.n, self.problem.y
-        return torch.cat([profile.traces(block * n**0.5, False) for block in identity_blocks(n, like)]).mean(
-            0
-        )
+        columns = identity_blocks(n, like)
+        return torch.cat([evaluation.traces(block * n**0.5, False) for block in columns]).mean(0)
 
-    def size(self, profile: Profile) -> float:
-        """trace_0."""
-        return float(self.pilot_traces(profile)[0])
+    def size(self, evaluation: Evaluation) -> float:
+        """Return trace_0, which the sum of squares is divided by to give σ²."""
+        return float(self.pilot_traces(evaluation)[0])
 
     def least_squares(self, theta: Tensor) -> tuple[Tensor, float]:
-        """The β and σ² that maximise the observed outcomes' likelihood at θ."""
+        """Return the β and σ² that maximise the observed outcomes' likelihood at θ."""
         regression = self.regression(theta)
         beta, completion, _ = self.solved(regression, regression.residuals)
         return beta, inner(completion.errors, completion.errors) / self.problem.dof
 
     def fresh_probes(self, count: int) -> Iterator[Tensor]:
+        """Yield blocks of ±1 probes that have not been used before, `count` columns in all."""
         like = self.problem.y
         width = max(2, min(128, _BLOCK_ELEMENTS // len(like)))
         for start in range(0, count, width):
@@ -103,35 +109,39 @@ class Criterion(ABC):
     def _pilot(self) -> Tensor:
         return torch.cat(list(self.fresh_probes(min(-(-_PILOT_ELEMENTS // self.problem.n), 128))), 1)
 
-    def regression(self, theta: Tensor) -> Regression:
+    def regression(self, theta: Tensor) -> ProjectedFit:
+        """Return the columns' fit on the unknowns at θ. The last one is kept."""
         if self._last is None or not self._last.theta.equal(theta):
             advance("steps")
             self._last = self._regress(theta)
         return self._last
 
-    def _regress(self, theta: Tensor) -> Regression:
+    def _regress(self, theta: Tensor) -> ProjectedFit:
         problem, (starts, columns) = self.problem, self._columns
         p, k = len(starts), starts.shape[1] - 1
         mixing = torch.block_diag(torch.eye(p).to(theta), torch.cat([-theta[:k], theta.new_ones(1)])[:, None])
         disturbances = columns @ mixing
-        if problem.directions.is_fixed:
+        if self.projection.is_fixed:
             coefficients, residuals = (part @ mixing for part in self._projected_columns)
         else:
             errors = problem.system.b(theta, disturbances)
-            coefficients, residuals = problem.directions.at(theta).fit(errors, self.accuracy)
-        return Regression(theta, starts @ mixing[p:, -1], disturbances, coefficients, residuals)
+            coefficients, residuals = self.projection.at(theta).fit(errors, self.accuracy)
+        return ProjectedFit(theta, starts @ mixing[p:, -1], disturbances, coefficients, residuals)
 
-    def solved(self, regression: Regression, weighted: Tensor) -> tuple[Tensor, Completion, Factor]:
-        """β from least squares on `weighted`, an image of the residuals; and the data completed there."""
+    def solved(self, regression: ProjectedFit, weighted: Tensor) -> tuple[Tensor, Completion, Factor]:
+        """Return β by least squares on `weighted`, the completed data there, and the regressors' QR.
+
+        `weighted` is the regression's residuals, multiplied by a root of K.
+        """
         regressors = factor(join_columns([weighted[:, :-1]]))
         step = regressors.inverse @ regressors.coordinates(weighted[:, -1:])
         mixing = torch.cat([-step, step.new_ones(1, 1)])
         parts = regression.disturbances, regression.coefficients, regression.residuals
-        completion = self.problem.completion(regression.theta, *(part @ mixing for part in parts))
+        completion = self.projection.completion(regression.theta, *(part @ mixing for part in parts))
         return regression.start + self._regressors.inverse @ step[:, 0], completion, regressors
 
     def symmetric_multipliers(self, theta: Tensor, block: Tensor, accuracy: float) -> list[Tensor]:
-        """(G_j + G_j')/2 @ block for each spatial parameter, with G_j = A_j A⁻¹."""
+        """Return (G_j + G_j')/2 @ block for each spatial parameter, with G_j = A_j A⁻¹."""
         A = self.problem.system.filter(theta)
         solved = A.solve(block, accuracy=accuracy)
         return [
@@ -153,5 +163,4 @@ class Criterion(ABC):
 
     @cached_property
     def _projected_columns(self) -> tuple[Tensor, Tensor]:
-        origin = self.problem.y.new_zeros(len(self.problem.model.spatial_names))
-        return self.problem.directions.at(origin).fit(self._columns[1])
+        return self.projection.at(self.problem.origin).fit(self._columns[1])

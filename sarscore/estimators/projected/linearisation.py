@@ -14,51 +14,52 @@ from sarscore.linear_quadratic.form import form_of
 from sarscore.linear_quadratic.probes import Quadratics
 
 
-def equations(point: Point, criterion: Criterion, own_metric: bool) -> Equations:
-    """The form holds g_j, the regressors' moments and the sum of squares.
+def equations(point: Point, criterion: Criterion, beta_from_criterion: bool) -> Equations:
+    """Return the form that holds each g_j, the regressors' moments and the sum of squares, with its Ξ.
 
-    β and σ² come from the criterion's own metric, or else from least squares. The Jacobian is the
-    observed one. Given the fitted unknowns, the projected errors are independent of them, so the
-    fitted mean in the linear term gives the right variance however many unknowns there are.
+    β and σ² come from the criterion itself, or else from least squares. The Jacobian is the observed one.
+    Given the fitted unknowns, the projected errors are independent of them, so the fitted mean in the linear
+    term gives the right variance however many unknowns there are.
     """
     problem, theta, d, p = criterion.problem, point.spatial, point.d, point.p
     accuracy = 1e-11 if criterion.exact else PROBE_ACCURACY
-    projector = problem.directions.at
-    traces, slopes = _differences(point, criterion, own_metric)
+    traces, slopes = _differences(point, criterion, beta_from_criterion)
 
     expected = point.expected_jacobian(1e-10 if criterion.exact else 1e-3)
     regressors = expected[:, d:]
     by_K = join_columns([criterion.metric(theta, expected, min(accuracy, 1e-5))])
     gram = cross(regressors, by_K)
     spatial = by_K[:, :d] - by_K[:, d:] @ torch.linalg.solve(gram[:, d:], gram[:, :d])
-    moments = by_K[:, d:] if own_metric else regressors
+    moments = by_K[:, d:] if beta_from_criterion else regressors
     linear = join_columns([-spatial, moments, torch.zeros_like(point.errors)])
 
     def apply(block: Tensor) -> list[Tensor]:
-        projected = projector(theta)(block, accuracy)
+        projected = criterion.projection.at(theta)(block, accuracy)
         images, squares = criterion.quadratics(theta, projected, accuracy)
         centred = [squares * float(traces[j + 1] / traces[0]) - image for j, image in enumerate(images)]
-        return [*centred, squares if own_metric else projected]
+        return [*centred, squares if beta_from_criterion else projected]
 
     influence = torch.zeros_like(point.to_parameters)
     influence[d:-1, d:-1] = -invert(cross(regressors, moments))
-    influence[-1, -1] = 1 / (traces[0] if own_metric else problem.dof)
+    influence[-1, -1] = 1 / (traces[0] if beta_from_criterion else problem.dof)
     along = torch.linalg.solve(point.to_parameters, torch.cat([torch.eye(d).to(slopes), slopes[d:]]))
     influence[:, :d] = -along @ invert(slopes[:d] / point.sigma2)
     quadratics = Quadratics(apply, [*range(d), d + p], [1.0] * (d + 1))
     return Equations(form_of(quadratics, linear), lambda replicates: influence)
 
 
-def _differences(point: Point, criterion: Criterion, own_metric: bool) -> tuple[Tensor, Tensor]:
-    """The traces, and the derivatives in θ of g, of β and of σ²."""
+def _differences(point: Point, criterion: Criterion, beta_from_criterion: bool) -> tuple[Tensor, Tensor]:
+    """Return the traces, and the (d + p + 1, d) derivatives in θ of g, of β and of σ²."""
 
     def evaluate(theta: Tensor) -> Tensor:
-        profile = criterion.profile(theta)
-        traces = criterion.pilot_traces(profile)
+        evaluation = criterion.evaluate(theta)
+        traces = criterion.pilot_traces(evaluation)
         beta, sigma2 = (
-            (profile.beta, profile.squares / traces[0]) if own_metric else criterion.least_squares(theta)
+            (evaluation.beta, evaluation.squares / traces[0])
+            if beta_from_criterion
+            else criterion.least_squares(theta)
         )
-        return torch.cat([traces, profile.equations(traces), beta, beta.new_tensor([sigma2])])
+        return torch.cat([traces, evaluation.equations(traces), beta, beta.new_tensor([sigma2])])
 
     theta, d = point.spatial, point.d
     room = np.abs(theta.cpu().numpy()[:, None] - criterion.problem.model.bounds.cpu().numpy()).min(1)

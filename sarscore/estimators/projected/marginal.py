@@ -15,16 +15,33 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from sarscore.estimators.projected.criterion import Criterion, Profile
+from sarscore.estimators.base import Estimate
+from sarscore.estimators.projected.criterion import Criterion, Evaluation
+from sarscore.estimators.projected.solver import solve
+from sarscore.estimators.settings import Settings
 from sarscore.linalg.rows import column_dots, inner
+from sarscore.problem.problem import Problem
+
+
+def estimate(problem: Problem, settings: Settings, improved: bool) -> Estimate:
+    """Return the θ that minimises the marginal D_n, with its β and σ², or the likelihood's if `improved`."""
+    criterion = MarginalScoreMatching(problem, settings.is_exact(problem.n), settings.seed)
+    found, trace = solve(criterion)
+    found.title = f"{'improved ' * improved}marginal score matching"
+    found.statistics["loss"] = -trace / (2 * found.sigma2)
+    if improved:
+        found.beta, found.sigma2 = criterion.least_squares(found.spatial)
+    return found
 
 
 class MarginalScoreMatching(Criterion):
+    """The criterion with K = QAA'Q."""
+
     title = "score-matching loss"
 
-    def profile(self, theta: Tensor) -> Profile:
+    def evaluate(self, theta: Tensor) -> Evaluation:
         problem, regression, d = self.problem, self.regression(theta), len(theta)
-        A, projector = problem.system.filter(theta), problem.directions.at(theta)
+        A, projector = problem.system.filter(theta), self.projection.at(theta)
         beta, completion, _ = self.solved(regression, A.apply(regression.residuals, True))
         score, by_derivatives = A.expand(completion.errors, d, transposed=True)
         # Q moves with θ too. Refilling the score as if it were y accounts for that.
@@ -32,11 +49,13 @@ class MarginalScoreMatching(Criterion):
         refilled = projector.refilled(score, coefficients)
         slopes = [
             inner(by_derivative, refilled) + inner(image, slope)
-            for by_derivative, slope in zip(by_derivatives, problem.slopes(theta, completion), strict=True)
+            for by_derivative, slope in zip(
+                by_derivatives, self.projection.slopes(theta, completion), strict=True
+            )
         ]
 
         def traces(probes: Tensor, controlled: bool) -> Tensor:
-            """‖A_o‖²_F and its slope are exact, and only what Q takes from them is probed."""
+            # ‖A_o‖²_F and its slope are exact, and only what Q takes from them is probed.
             observed = probes * self._observed
             whole, derivatives = A.expand(observed, d)
             coefficients, left = projector.fit(whole, 1e-4 if controlled else self.probe_accuracy)
@@ -48,14 +67,14 @@ class MarginalScoreMatching(Criterion):
             totals = torch.stack(columns, 1) + self._unprojected_traces(theta)
             return torch.cat([totals[:, :1], 2 * totals[:, 1:]], 1)
 
-        return Profile(beta, inner(score, score), theta.new_tensor(slopes), traces)
+        return Evaluation(beta, inner(score, score), theta.new_tensor(slopes), traces)
 
     def metric(self, theta: Tensor, block: Tensor, accuracy: float) -> Tensor:
-        return self.problem.directions.at(theta)(self._squared(theta, block), accuracy)
+        return self.projection.at(theta)(self._squared(theta, block), accuracy)
 
     def quadratics(self, theta: Tensor, block: Tensor, accuracy: float) -> tuple[list[Tensor], Tensor]:
-        """With K = QAA'Q and H = Q[G_j]Q, slope j has the matrix HK + KH."""
-        projector, by_K = self.problem.directions.at(theta), self.metric(theta, block, accuracy)
+        """Return (HK + KH) @ block for each H = Q(G_j + G_j')Q/2, and K @ block."""
+        projector, by_K = self.projection.at(theta), self.metric(theta, block, accuracy)
         firsts, seconds = (self.symmetric_multipliers(theta, each, accuracy) for each in (block, by_K))
         images = [
             projector(second + self._squared(theta, projector(first, accuracy)), accuracy)
@@ -68,8 +87,8 @@ class MarginalScoreMatching(Criterion):
         return A.apply(A.apply(block, True))
 
     def _unprojected_traces(self, theta: Tensor) -> Tensor:
-        """‖A_o‖²_F, and half its derivative in each θ_j."""
-        split, one = len(self.problem.shifts.of_y), theta.new_ones(1)
+        """Return ‖A_o‖²_F, and half its derivative in each θ_j."""
+        split, one = len(self.projection.shifts.of_y), theta.new_ones(1)
         inner_terms, outer_terms = torch.cat([one, -theta[:split]]), torch.cat([one, -theta[split:]])
         image = (self._gram @ torch.kron(inner_terms, outer_terms)).view(len(inner_terms), -1)
         by_inner, by_outer = image @ outer_terms, inner_terms @ image
@@ -78,7 +97,7 @@ class MarginalScoreMatching(Criterion):
     @cached_property
     def _gram(self) -> Tensor:
         """`Shifts.gram` over the observed units' columns."""
-        shifts, missing = self.problem.shifts, self.problem.unknowns.outcomes
+        shifts, missing = self.projection.shifts, self.projection.unknowns.missing_y
         units = sp.eye_array(self.problem.n, format="csr")[missing]
         words = [units, *(lag.sparse.to_scipy(transposed=True)[missing] for lag in shifts.of_y)]
         outer = [lag.sparse.to_scipy(transposed=True) for lag in shifts.of_errors]
@@ -88,4 +107,4 @@ class MarginalScoreMatching(Criterion):
 
     @cached_property
     def _observed(self) -> Tensor:
-        return torch.from_numpy(~self.problem.unknowns.outcomes).to(self.problem.y)[:, None]
+        return torch.from_numpy(~self.projection.unknowns.missing_y).to(self.problem.y)[:, None]

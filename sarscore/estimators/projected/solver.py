@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from sarscore.estimators.base import Estimate
-from sarscore.estimators.cautions import caution
-from sarscore.estimators.optimum import as_spatial, choose_minimum
 from sarscore.estimators.projected.criterion import Criterion
+from sarscore.estimators.search.optimum import as_spatial, choose_minimum
+from sarscore.inference.cautions import caution
 from sarscore.linalg.roots import Root, climb, rise
 from sarscore.linalg.search import Minimum
 
@@ -22,15 +22,15 @@ _FEWEST_PROBES, _MOST_PROBES = 8, 512
 
 
 def solve(criterion: Criterion) -> tuple[Estimate, float]:
-    """The estimate, with β and σ² from the criterion's own sum of squares; and trace_0.
+    """Return the estimate, with β and σ² from the criterion's own sum of squares, and trace_0.
 
     A few probes find the root roughly. Many more then correct the traces there, once, since their
     error hardly changes within a standard error.
     """
     problem, statistics = criterion.problem, {}
     point, found = np.empty(0), True
-    correction = problem.y.new_zeros(len(problem.search_bounds) + 1)
-    if len(problem.search_bounds):
+    correction = problem.y.new_zeros(len(problem.error_law.search_bounds) + 1)
+    if len(problem.error_law.search_bounds):
         root = _best_root(criterion)
         if root.found and not criterion.exact:
             correction, errors = _correction(criterion, root)
@@ -41,15 +41,15 @@ def solve(criterion: Criterion) -> tuple[Estimate, float]:
                 choose_minimum([Minimum(root.point, 0.0, False)], problem, criterion.title)
         point, found = root.point, root.found
     theta = as_spatial(problem, point)
-    profile = criterion.profile(theta)
-    size = criterion.size(profile) + float(correction[0])
-    return Estimate(theta, profile.beta, profile.squares / size, found, statistics), size
+    evaluation = criterion.evaluate(theta)
+    size = criterion.size(evaluation) + float(correction[0])
+    return Estimate(theta, evaluation.beta, evaluation.squares / size, found, statistics), size
 
 
 def _score(criterion: Criterion, correction: Tensor | float, point: np.ndarray) -> np.ndarray:
-    profile = criterion.profile(as_spatial(criterion.problem, point))
-    traces = criterion.pilot_traces(profile) + correction
-    return (profile.equations(traces) * traces[0] / profile.squares).cpu().numpy()
+    evaluation = criterion.evaluate(as_spatial(criterion.problem, point))
+    traces = criterion.pilot_traces(evaluation) + correction
+    return (evaluation.equations(traces) * traces[0] / evaluation.squares).cpu().numpy()
 
 
 def _climb(
@@ -66,18 +66,18 @@ def _climb(
         return stable is None or bool(stable[0])
 
     score = partial(_score, criterion, correction)
-    return climb(score, start, problem.search_bounds, allowed, tolerance, jacobian)
+    return climb(score, start, problem.error_law.search_bounds, allowed, tolerance, jacobian)
 
 
 def _best_root(criterion: Criterion) -> Root:
-    problem, bounds = criterion.problem, criterion.problem.search_bounds
+    problem, bounds = criterion.problem, criterion.problem.error_law.search_bounds
     tolerance = 1e-7 if criterion.exact else 0.3
     start = bounds.mean(1) + 0.1 * np.ptp(bounds, axis=1) / len(bounds)
     roots = [_climb(criterion, start, tolerance)]
     first = roots[0].point
     heights = [0.0]
     # A lag of y and one of the errors can nearly swap roles, which shows as opposite signs.
-    if len(problem.shifts.of_y) == len(problem.shifts.of_errors) == 1 and (
+    if len(problem.lags_of_y) == len(problem.lags_of_errors) == 1 and (
         first.prod() < 0 or not roots[0].found
     ):
         other = _climb(criterion, (0.9 * first[::-1]).clip(*bounds.T), tolerance)
@@ -90,15 +90,15 @@ def _best_root(criterion: Criterion) -> Root:
 
 
 def _correction(criterion: Criterion, root: Root) -> tuple[Tensor, np.ndarray]:
-    """What to add to the pilot's traces, and the error that this leaves in each parameter."""
+    """Return what to add to the pilot's traces, and the error that this leaves in each parameter."""
     problem = criterion.problem
-    profile = criterion.profile(as_spatial(problem, root.point))
+    evaluation = criterion.evaluate(as_spatial(problem, root.point))
     most = max(_FEWEST_PROBES, min(_MOST_PROBES, _MOST_PROBE_ELEMENTS // problem.n))
     samples, wanted = problem.y.new_empty(0, len(root.point) + 1), min(most, 32)
     while len(samples) < wanted:
-        fresh = [profile.traces(probes, True) for probes in criterion.fresh_probes(wanted - len(samples))]
+        fresh = [evaluation.traces(probes, True) for probes in criterion.fresh_probes(wanted - len(samples))]
         samples = torch.cat([samples, *fresh])
-        scores = (profile.equations(samples) * samples[:, 0].mean() / profile.squares).cpu().numpy()
+        scores = (evaluation.equations(samples) * samples[:, 0].mean() / evaluation.squares).cpu().numpy()
         errors = np.linalg.solve(root.jacobian, scores.T).std(1, ddof=1) / math.sqrt(len(samples))
         share = float((errors / root.deviations).max())
         if share > 1.2 * _TARGET_ERROR:
@@ -108,4 +108,4 @@ def _correction(criterion: Criterion, root: Root) -> tuple[Tensor, np.ndarray]:
             f"The probed traces leave a Monte Carlo error of about {share:.2f} standard errors in the "
             "spatial parameters, which the intervals do not include. Other values of seed= show its size."
         )
-    return samples.mean(0) - criterion.pilot_traces(profile), errors
+    return samples.mean(0) - criterion.pilot_traces(evaluation), errors

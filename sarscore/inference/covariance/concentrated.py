@@ -16,13 +16,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sarscore.inference.covariance.equations import (
-    TARGET_ERROR,
-    Covariance,
-    fewest_probes,
-    probe_further,
-    uses_exact_traces,
-)
+from sarscore.inference.covariance.equations import Covariance
+from sarscore.inference.covariance.options import CovarianceOptions
+from sarscore.inference.covariance.probing import TARGET_ERROR, fewest_probes, probe_further
 from sarscore.inference.point import Point
 from sarscore.inference.scores import PROBE_ACCURACY
 from sarscore.linalg.blocks import (
@@ -39,10 +35,10 @@ from sarscore.linear_quadratic.probes import ErrorMoments
 from sarscore.linear_quadratic.sampling import ProbeSums
 
 
-def improved_covariance(point: Point, cov: str, traces: str, seed: int) -> Covariance:
-    """For a model whose A is a product of shifts."""
-    errors, exact = point.moments(cov), uses_exact_traces(point.n, traces)
-    sums = _Sums(point, exact, seed)
+def improved_covariance(point: Point, options: CovarianceOptions) -> Covariance:
+    """Return the covariance, for a model whose A is a product of factors I − Σθ_k W_k."""
+    errors, exact = point.moments(options.cov), options.is_exact(point.n)
+    sums = _ConcentratedSums(point, exact, options.seed)
     if exact:
         sums.use_all_units()
     else:
@@ -52,13 +48,16 @@ def improved_covariance(point: Point, cov: str, traces: str, seed: int) -> Covar
         with np.errstate(all="ignore"):
             matrices = transform @ sums.covariances(errors) @ transform.T
         error = sums.relative_error(matrices.diagonal(axis1=1, axis2=2)) / 2
-        if not probe_further(point, sums, error / TARGET_ERROR, traces):
-            matrix = torch.from_numpy((matrices[0] + matrices[0].T) / 2).to(point.errors.device)
-            return Covariance(matrix, error, sums.probes)
+        if not probe_further(point, sums, error / TARGET_ERROR, options.traces):
+            return Covariance(matrices[0], mc_error=error, probes=sums.probes)
 
 
-class _Sums(ProbeSums):
-    """`_columns` holds l, the sums for diag N, and the regressors' basis. c is in the middle at first."""
+class _ConcentratedSums(ProbeSums):
+    """The sums over probes that the formulas above need.
+
+    `_columns` has d columns for l, d for the sums that give diag N, and p for the regressors' basis. The
+    middle ones hold c until the first probe, to save memory.
+    """
 
     widest_block = 128
 
@@ -70,13 +69,13 @@ class _Sums(ProbeSums):
         dtype, self._accuracy = (torch.float64, 1e-10) if exact else (A.probe_dtype, PROBE_ACCURACY)
         self._columns = empty_block(len(point.errors), 2 * d + point.p, dtype, point.errors.device)
         expected = point.expected_jacobian(1e-10 if exact else 1e-3, self._columns[:, d:])
-        self._overlaps = _small(cross(expected[:, d:], expected[:, :d]))
+        self._overlaps = _to_numpy(cross(expected[:, d:], expected[:, :d]))
         filtered = A.apply(for_products(expected), True)
-        gram = _small(cross(filtered, filtered))
+        gram = _to_numpy(cross(filtered, filtered))
         mixing = np.concatenate([np.eye(d), -_inverse(gram[d:, d:]) @ gram[d:, :d]])
         residuals = mix_columns(filtered, torch.from_numpy(mixing).to(filtered))
         del filtered
-        self._linear_hessian = _small(cross(residuals, residuals))
+        self._linear_hessian = _to_numpy(cross(residuals, residuals))
         self._columns[:, :d] = A.apply(residuals)
         self._pairs = list(itertools.combinations_with_replacement(range(d), 2))
         super().__init__(point.errors, dtype, seed)
@@ -86,7 +85,7 @@ class _Sums(ProbeSums):
         self._columns[:, self._d : 2 * self._d].zero_()
 
     def _gather(self, block: Tensor, groups: int) -> None:
-        """Keeps each pair's products for P, H and N, and then z'G_j z."""
+        """Keep the inner products among the images under P, H and N, and then each z'G_j z."""
         A, d = self._filter, self._d
 
         def times(left: Tensor, right: Tensor) -> Tensor:
@@ -116,14 +115,14 @@ class _Sums(ProbeSums):
         self._keep(torch.stack(products + of_G, 2).double())
 
     def covariances(self, errors: ErrorMoments) -> np.ndarray:
-        """A jackknife's batch of covariances, in the point's coordinates."""
+        """Return a jackknife's batch of covariances, in the point's coordinates."""
         d, n, count = self._d, self._n, max(self.probes, 1)
         skewness, kurtosis = float(errors.skewness), float(errors.kurtosis)
         traces = self._leave_out(torch.cat(self._products)).cpu().numpy()
         of_P, of_H, of_N = self._symmetric(traces[:, :-d].reshape(len(traces), 3, -1).swapaxes(0, 1))
         gram, totals = (
-            _small(cross(self._columns[:, : 2 * d], self._columns)),
-            _small(column_sums(self._columns)),
+            _to_numpy(cross(self._columns[:, : 2 * d], self._columns)),
+            _to_numpy(column_sums(self._columns)),
         )
         linear, diagonal, basis = slice(d), slice(d, 2 * d), slice(2 * d, None)
         squares = gram[diagonal, diagonal]
@@ -155,12 +154,12 @@ class _Sums(ProbeSums):
         return matrices
 
 
-def _small(sums: Tensor) -> np.ndarray:
+def _to_numpy(sums: Tensor) -> np.ndarray:
     return sums.cpu().numpy().astype(np.float64)
 
 
 def _inverse(matrices: np.ndarray) -> np.ndarray:
-    """NaN where they are singular, which the caller reports."""
+    """Return a batch of inverses, or NaN if one is singular, which the caller reports."""
     try:
         return np.linalg.inv(matrices)
     except np.linalg.LinAlgError:

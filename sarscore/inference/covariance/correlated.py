@@ -4,84 +4,33 @@ They need equations that are linear in the errors. Each row then has a score, it
 estimate's error, and the covariance is a weighted sum of the products of pairs of scores.
 """
 
-import math
-from dataclasses import dataclass, field, fields
-from numbers import Integral, Real
-
 import torch
 from torch import Tensor
 
-from sarscore.errors import SarscoreError, check_choice
+from sarscore.errors import SarscoreError
 from sarscore.inference.covariance import clusters, hac
-from sarscore.inference.covariance.equations import LinearMoments
-from sarscore.inference.covariance.kernels import KERNELS, Kernel
+from sarscore.inference.covariance.equations import Covariance, LinearMoments
+from sarscore.inference.covariance.options import HAC_OPTIONS, CovarianceOptions
 from sarscore.inference.point import Point
 from sarscore.linalg.blocks import join_columns
 from sarscore.linalg.rows import column_means
-from sarscore.problem.problem import Problem
-
-_REACHES = {"bandwidth": None, "nearest": 1, "hops": 1, "lags": 0}  # and the least whole number of each
+from sarscore.problem.rows import Rows
 
 
-@dataclass(frozen=True)
-class Correlation:
-    """How far HAC errors let correlation reach, and how its weight falls."""
-
-    bandwidth: float | None = None
-    nearest: int | None = None
-    hops: int | None = None
-    lags: int | None = None
-    kernel: Kernel = "triangular"
-    lonlat: bool | None = None
-
-    def __post_init__(self) -> None:
-        check_choice("kernel", self.kernel, KERNELS)
-        reaches = self.reaches
-        for name in reaches:
-            value, least = getattr(self, name), _REACHES[name]
-            if least is None and not (_is(value, Real) and 0 < value < math.inf):
-                raise SarscoreError(f"{name}={value!r} must be a positive distance.")
-            if least is not None and not (_is(value, Integral) and value >= least):
-                raise SarscoreError(f"{name}={value!r} must be a whole number, at least {least}.")
-        if len(reaches) > 1:
-            raise SarscoreError(f"{'= and '.join(reaches)}= each say how far correlation reaches. Give one.")
-
-    @property
-    def reaches(self) -> list[str]:
-        return [name for name in _REACHES if getattr(self, name) is not None]
-
-    @property
-    def given(self) -> list[str]:
-        """The options that differ from their defaults."""
-        return [each.name for each in fields(self) if getattr(self, each.name) != each.default]
+def given_options(rows: Rows, options: CovarianceOptions) -> list[str]:
+    """Return the names of the options in use that only clustered or HAC errors take."""
+    named = {"cluster": rows.clusters, "coordinates": rows.coordinates}
+    return [name for name, value in named.items() if value] + list(filter(options.is_given, HAC_OPTIONS))
 
 
-def _is(value: object, kind: type) -> bool:
-    return isinstance(value, kind) and not isinstance(value, bool)
-
-
-@dataclass
-class CorrelatedErrors:
-    matrix: Tensor
-    detail: str  # which correlation is allowed for, in words
-    statistics: dict[str, float] = field(default_factory=dict)
-    notes: list[str] = field(default_factory=list)
-
-
-def given_options(problem: Problem, correlation: Correlation) -> list[str]:
-    """The options in use that only clustered or HAC errors take."""
-    named = {"cluster": clusters.given(problem), "coordinates": hac.coordinates(problem)}
-    return [name for name, value in named.items() if value] + correlation.given
-
-
-def check_request(problem: Problem, cov: str | None, correlation: Correlation) -> None:
-    """Refuse options that would be ignored, and ask for those that are missing."""
-    given = given_options(problem, correlation)
+def check_request(rows: Rows, options: CovarianceOptions) -> None:
+    """Refuse options of clustered and HAC errors that would be ignored, and ask for missing ones."""
+    given, cov = given_options(rows, options), options.cov
     for option in given:
         if cov not in (None, wanted := "cluster" if option == "cluster" else "hac"):
             raise SarscoreError(f'{option}= belongs to cov="{wanted}", and cov is {cov}. Change or drop one.')
     if cov == "cluster":
-        clusters.check(problem)
+        clusters.check(rows.clusters)
     if cov != "hac":
         return
     by_distance = {"bandwidth", "nearest"} & set(given)
@@ -92,53 +41,42 @@ def check_request(problem: Problem, cov: str | None, correlation: Correlation) -
         )
     if (by_distance or "lonlat" in given) and "coordinates" not in given:
         raise SarscoreError(f'{given[0]}= needs the units\' places, as in coordinates=["x", "y"].')
-    if not by_distance and "hops" not in given and clusters.panel_of(problem) is None:
+    if not by_distance and "hops" not in given and not rows.is_panel:
         raise SarscoreError(
             'cov="hac" needs to know which errors may be correlated: coordinates=["x", "y"] with bandwidth= '
             "or nearest=, or hops=2 for units that few links apart. lags= is for panels, which time= makes."
         )
 
 
-def correlated_errors(
-    point: Point, linear: LinearMoments, cov: str, correlation: Correlation
-) -> CorrelatedErrors:
-    """`cov="robust"` is for panels, and clusters by unit."""
-    problem, scores = point.problem, _scores(point, linear)
-    if cov == "hac":
-        middle, detail, notes = _hac(problem, scores, correlation)
-        statistics = {}
+def for_correlated_units(point: Point, linear: LinearMoments, options: CovarianceOptions) -> Covariance:
+    """Return the clustered or HAC covariance. `cov="robust"` is for panels, and clusters by unit."""
+    rows, scores, statistics = point.problem.rows, _scores(point, linear), {}
+    if options.cov == "hac":
+        middle, detail, notes = hac.sum_over(point.problem, scores, options)
     else:
-        groups = clusters.given(problem) if cov == "cluster" else clusters.by_unit(problem)
-        middle, detail, notes = clusters.sum_over(problem, scores, groups, point.d + point.p)
-        statistics = {"clusters": float(min(len(group.levels) for group in groups.values()))}
+        groups = rows.clusters if options.cov == "cluster" else {"unit": rows.panel.units}
+        middle, detail, notes = clusters.sum_over(rows, scores, groups, point.d + point.p)
+        detail = detail if options.cov == "cluster" else f"clustered {detail}"
+        statistics["clusters"] = float(min(len(group.levels) for group in groups.values()))
     middle = (middle + middle.T) / 2
     to_parameters = point.to_parameters
     matrix = to_parameters @ middle @ to_parameters.T
     if not (matrix.diagonal() > 0).all():
-        values, vectors = torch.linalg.eigh(middle)
+        # The repair depends on β's scale. A panel's is that of the within transformation on either path.
+        scales = torch.ones_like(middle[0])
+        scales[point.d : -1] = (point.n / point.problem.dof) ** 0.5 if rows.is_panel else 1
+        values, vectors = torch.linalg.eigh(middle * torch.outer(scales, scales))
+        vectors = vectors / scales[:, None]
         matrix = to_parameters @ (vectors * values.clamp_min(0)) @ vectors.T @ to_parameters.T
         notes.append(
             "A variance came out negative, as it can with these errors, so the covariance's negative "
             "eigenvalues were set to zero. Treat the standard errors as rough."
         )
-    return CorrelatedErrors((matrix + matrix.T) / 2, detail, statistics, notes)
-
-
-def _hac(problem: Problem, scores: Tensor, correlation: Correlation) -> tuple[Tensor, str, list[str]]:
-    kernel = correlation.kernel
-    if correlation.hops is not None:
-        return hac.over_links(problem, scores, correlation.hops, kernel)
-    if hac.coordinates(problem):
-        return hac.over_space(
-            problem, scores, correlation.bandwidth, correlation.nearest, kernel, correlation.lonlat
-        )
-    return hac.over_time(problem, scores, correlation.lags, kernel)
+    return Covariance(matrix.cpu().numpy(), detail, statistics, notes)
 
 
 def _scores(point: Point, linear: LinearMoments) -> Tensor:
-    """Each row's share of the error in φ and σ², on the rows of the data."""
-    instruments, errors, effects = linear.instruments, point.errors, point.problem.effects
-    if effects is not None:
-        instruments, errors = effects.restore(instruments), effects.restore(errors)
+    """Return each row's share of the error in φ and σ², as a (rows of the data, d + p + 1) block."""
+    instruments, errors = map(point.problem.projection.restore, (linear.instruments, point.errors))
     squares = errors.square()
     return join_columns([instruments * errors, (squares - column_means(squares)) / 2]) @ linear.influence.T

@@ -1,7 +1,6 @@
 """Sums of scores over pairs that are near in space (Conley 1999), in the network, or in time.
 
-Each gives the covariance, what it allows for in words, and notes. In a panel, near units may be
-correlated in any two periods.
+In a panel, near units may be correlated in any two periods.
 """
 
 import math
@@ -15,9 +14,10 @@ from torch import Tensor
 from sarscore.data.dataset import Columns
 from sarscore.errors import SarscoreError, counted, warn
 from sarscore.inference.covariance import kernels
-from sarscore.inference.covariance.clusters import group_sums, panel_of
+from sarscore.inference.covariance.options import CovarianceOptions
 from sarscore.linalg.rows import cross
 from sarscore.problem.problem import Problem
+from sarscore.problem.rows import Rows, group_sums
 from sarscore.weights.geography import EARTH_RADIUS_KM, places_of
 
 _WIDE_SHARE = 0.1  # of all units, in a unit's total weight
@@ -25,27 +25,24 @@ _FEW_PERIODS = 20
 _ROUNDING = 1e-12  # so that a pair exactly at the bandwidth is inside it
 
 Sum = tuple[Tensor, str, list[str]]
+"""A (k, k) sum, the correlation that it allows for in words, and notes."""
 
 
-def coordinates(problem: Problem) -> Columns | None:
-    return None if problem.dataset is None else problem.dataset.extras.get("coordinates")
+def sum_over(problem: Problem, scores: Tensor, options: CovarianceOptions) -> Sum:
+    """Return Σ_ij K_ij s_i s_j' for (rows, k) scores, with the kernel K that the options describe."""
+    if options.hops is not None:
+        return _over_links(problem, scores, options.hops, options.kernel)
+    if problem.rows.coordinates:
+        return _over_space(problem, problem.rows.coordinates, scores, options)
+    return _over_time(problem.rows, scores, options.lags, options.kernel)
 
 
-def over_space(
-    problem: Problem,
-    scores: Tensor,
-    bandwidth: float | None,
-    nearest: int | None,
-    kernel: str,
-    lonlat: bool | None,
-) -> Sum:
-    columns, panel = coordinates(problem), panel_of(problem)
-    assert columns is not None
-    assert problem.dataset is not None
-    values, lonlat = columns.values, problem.dataset.lonlat or None if lonlat is None else lonlat
-    if panel is not None:
-        units = panel.units.codes
-        homes = values.new_empty(len(panel.units.levels), values.shape[1]).index_copy_(0, units, values)
+def _over_space(problem: Problem, columns: Columns, scores: Tensor, options: CovarianceOptions) -> Sum:
+    bandwidth, nearest, kernel, values = options.bandwidth, options.nearest, options.kernel, columns.values
+    lonlat = problem.dataset.lonlat or None if options.lonlat is None else options.lonlat
+    if problem.rows.is_panel:
+        units = problem.rows.panel.units.codes
+        homes = values.new_empty(int(units.max()) + 1, values.shape[1]).index_copy_(0, units, values)
         if torch.equal(homes[units], values):  # units that move keep a point for each row
             values, scores = homes, group_sums(scores, units)
     places = places_of(pd.DataFrame(values.cpu().numpy(), columns=columns.names), columns.names, None, lonlat)
@@ -71,12 +68,12 @@ def over_space(
     return _summed(scores, chunks, "bandwidth", f"Conley, within {reach}, {kernel} kernel")
 
 
-def over_links(problem: Problem, scores: Tensor, hops: int, kernel: str) -> Sum:
-    matrices, panel = [abs(lag.sparse.to_scipy()) for lag in problem.system.lags], panel_of(problem)
+def _over_links(problem: Problem, scores: Tensor, hops: int, kernel: str) -> Sum:
+    matrices = [abs(lag.sparse.to_scipy()) for lag in problem.system.lags]
     links = sum(matrices[1:], matrices[0])
-    if panel is not None:
-        units, rows = panel.units.codes.cpu().numpy(), len(scores)
-        scores = group_sums(scores, panel.units.codes)
+    if problem.rows.is_panel:
+        units, rows = problem.rows.panel.units.codes.cpu().numpy(), len(scores)
+        scores = problem.rows.unit_sums(scores)
         if links.shape[0] == rows:  # weights by period: units are linked if they ever are
             membership = sp.csr_array((np.ones(rows), (units, np.arange(rows))))
             links = membership @ links @ membership.T
@@ -84,18 +81,16 @@ def over_links(problem: Problem, scores: Tensor, hops: int, kernel: str) -> Sum:
     return _summed(scores, chunks, "hops", f"within {counted(hops, 'link')} in the network, {kernel} kernel")
 
 
-def over_time(problem: Problem, scores: Tensor, lags: int | None, kernel: str) -> Sum:
-    """Driscoll and Kraay (1998): Newey and West's sum, over each period's total score."""
-    panel = panel_of(problem)
-    assert panel is not None
-    periods = len(panel.periods.levels)
+def _over_time(rows: Rows, scores: Tensor, lags: int | None, kernel: str) -> Sum:
+    """Return Newey and West's sum over each period's total score (Driscoll and Kraay 1998)."""
+    periods = rows.n_periods
     lags = int(4 * (periods / 100) ** (2 / 9)) if lags is None else lags
     if periods < 3 or lags > periods - 2:
         raise SarscoreError(
             f"Driscoll–Kraay errors with lags={lags} need at least {max(lags + 2, 3)} periods, and there are "
             f'{periods}. In a short panel, use cov="robust" and no lags=, which clusters by unit.'
         )
-    totals, times = group_sums(scores, panel.periods.codes), np.arange(periods)
+    totals, times = group_sums(scores, rows.panel.periods.codes), np.arange(periods)
     apart = np.abs(times[:, None] - times) / (lags + 1)
     weights = totals.new_tensor(np.where(apart < 1, kernels.KERNELS[kernel](apart), 0))
     notes = [

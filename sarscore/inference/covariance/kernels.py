@@ -36,7 +36,7 @@ Chunks = Iterator[tuple[np.ndarray, sp.sparray]]
 
 
 def weighted_sum(scores: np.ndarray, chunks: Chunks) -> tuple[np.ndarray, float]:
-    """S'KS, and the mean weight that a unit gives to the others."""
+    """Return S'KS for (n, k) scores S, and the mean weight that a unit gives to the others."""
     scores = np.ascontiguousarray(scores)
     total, weight = np.zeros((scores.shape[1],) * 2), 0.0
     for rows, kernel in chunks:
@@ -47,7 +47,7 @@ def weighted_sum(scores: np.ndarray, chunks: Chunks) -> tuple[np.ndarray, float]
 
 
 def within(points: np.ndarray, radius: float, weight: Weight) -> Chunks:
-    """Pairs at most `radius` apart. `weight` takes their straight-line distances."""
+    """Yield K for pairs at most `radius` apart. `weight` takes their straight-line distances."""
     from scipy.spatial import cKDTree
 
     tree = cKDTree(points)
@@ -59,7 +59,7 @@ def within(points: np.ndarray, radius: float, weight: Weight) -> Chunks:
 
 
 def nearest(points: np.ndarray, count: int, kernel: Weight, length: Weight) -> Chunks:
-    """Each unit's bandwidth reaches its `count` nearest. `length` turns straight lines into distances."""
+    """Yield K for bandwidths that reach each unit's `count` nearest. `length` maps chords to distances."""
     from scipy.spatial import cKDTree
 
     tree = cKDTree(points)
@@ -78,7 +78,7 @@ def nearest(points: np.ndarray, count: int, kernel: Weight, length: Weight) -> C
 
 
 def linked(links: sp.csr_array, hops: int, kernel: Weight) -> Chunks:
-    """Pairs at most `hops` links apart, in either direction. The bandwidth is one hop more."""
+    """Yield K for pairs at most `hops` links apart, in either direction. The bandwidth is one hop more."""
     n = links.shape[0]
     identity = sp.eye_array(n, format="csr", dtype=bool)
     step = sp.csr_array(links.astype(bool) + links.T.astype(bool) + identity)
@@ -97,6 +97,7 @@ def linked(links: sp.csr_array, hops: int, kernel: Weight) -> Chunks:
 
 
 def _split(order: np.ndarray, pairs: np.ndarray, remedy: str) -> Iterator[np.ndarray]:
+    """Return the rows in runs of a few million pairs, given each row's number of pairs."""
     work = np.cumsum(pairs, dtype=float)
     if work[-1] > _MOST_PAIRS:
         raise SarscoreError(

@@ -1,17 +1,20 @@
 """Jacobians of estimating equations as the sample shows them.
 
 Their expected values rest on equal variances, so errors that allow unequal ones use these instead.
-Each is minus the derivative of the equations in (φ, σ²), in a `Point`'s coordinates.
+Each is minus the derivative of the equations in (φ, σ²): a (d + p + 1)-square matrix in a `Point`'s
+coordinates.
 """
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cache
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from sarscore.inference.covariance.equations import invert
+from sarscore.inference.covariance.equations import Equations, Influence, invert
 from sarscore.inference.point import Point
 from sarscore.linalg.blocks import join_columns
 from sarscore.linalg.rows import cross, inner
@@ -22,7 +25,7 @@ _STEP = 1e-3  # moves the errors by this share of σ; central differences are ex
 
 
 def score_matching_hessian(point: Point, exact: bool) -> Tensor:
-    """The Hessian of D_n, with σ² at score matching's own value, whichever estimator gave the point."""
+    """Return the Hessian of D_n, with σ² at score matching's own value, whatever the estimator."""
     A, d, problem = point.filter, point.d, point.problem
     # A product costs little more for a few columns than for one, and less in single precision.
     columns = join_columns([point.errors, point.jacobian], torch.float64 if exact else A.probe_dtype)
@@ -50,14 +53,14 @@ def score_matching_hessian(point: Point, exact: bool) -> Tensor:
 
 
 def least_squares_hessian(point: Point) -> Tensor:
-    """Minus the Hessian of the log-likelihood, without the log-determinant's part."""
+    """Return minus the Hessian of the log-likelihood, without the log-determinant's part."""
     hessian = cross(point.jacobian, point.jacobian) + _curvature(point, point.errors)
     rising = -cross(point.errors, point.jacobian)[0]
-    return _bordered(hessian, rising, rising, point.n / 2)
+    return _bordered(hessian, rising, rising, point.problem.dof / 2)
 
 
 def likelihood_hessian(point: Point) -> Tensor:
-    """Minus the Hessian of the log-likelihood, for a model that states its own log-determinant."""
+    """Return minus the log-likelihood's Hessian, for a model that states its own log-determinant."""
     problem, d = point.problem, point.d
 
     def slopes(step: Tensor) -> Tensor:
@@ -70,10 +73,11 @@ def likelihood_hessian(point: Point) -> Tensor:
     return hessian
 
 
-def at_sample(
-    point: Point, form: LinearQuadraticForm, influence: Callable[[Replicates], Tensor]
-) -> Callable[[Replicates], Tensor]:
-    """Ξ for the same combinations of any form's elements, with its matrices held fixed."""
+def at_sample(point: Point, form: LinearQuadraticForm, influence: Influence) -> Influence:
+    """Return the influence Ξ for the same combinations of a form's elements, from their sample Jacobian.
+
+    The form's matrices are held fixed.
+    """
 
     @cache
     def jacobian() -> Tensor:
@@ -90,6 +94,26 @@ def at_sample(
     return observed
 
 
+def with_observed_information(equations: Equations, observed: np.ndarray) -> Equations:
+    """Return the QMLE's equations with θ's influence stretched so that its Gaussian covariance is `observed`.
+
+    β and σ² follow θ as the expected information says. The two informations agree in the limit. On real
+    data the observed one is the safer, and the usual one.
+    """
+    d, target = len(observed), torch.linalg.cholesky_ex(equations.form.linear.new_tensor(observed))
+    if target.info:
+        return equations
+
+    def influence(replicates: Replicates) -> Tensor:
+        expected = equations.influence(replicates)  # the inverse information
+        lower = torch.linalg.cholesky_ex(expected[:, :d, :d]).L
+        stretch = torch.linalg.solve_triangular(lower, target.L.expand_as(lower), upper=False, left=False)
+        following = expected[:, :, :d] @ torch.cholesky_inverse(lower)
+        return expected + following @ (stretch @ expected[:, :d] - expected[:, :d])
+
+    return replace(equations, influence=influence)
+
+
 def _bordered(matrix: Tensor, column: Tensor, row: Tensor, corner: float) -> Tensor:
     bordered = torch.nn.functional.pad(matrix, (0, 1, 0, 1), value=corner)
     bordered[:-1, -1], bordered[-1, :-1] = column, row
@@ -97,12 +121,12 @@ def _bordered(matrix: Tensor, column: Tensor, row: Tensor, corner: float) -> Ten
 
 
 def _is_linear(point: Point) -> bool:
-    """Whether the errors are linear in all of θ and β, as they are with lags of y alone."""
+    """Return whether the errors are linear in all of θ and β, as they are with lags of y alone."""
     return len(point.problem.lags_of_y) == point.d
 
 
 def _differences(point: Point, function: Callable[[Tensor], Tensor]) -> Tensor:
-    """The derivative along each spatial coordinate, as rows, of a function of a step in φ."""
+    """Return the derivative along each spatial coordinate, as rows, of a function of a step in φ."""
     lengths = [
         math.sqrt(inner(column, column) / point.n) for column in point.jacobian[:, : point.d].split(1, 1)
     ]
@@ -112,7 +136,7 @@ def _differences(point: Point, function: Callable[[Tensor], Tensor]) -> Tensor:
 
 
 def _curvature(point: Point, weights: Tensor) -> Tensor:
-    """Σ_i weight_i ∂²η_i/∂φ²."""
+    """Return Σ_i weight_i ∂²η_i/∂φ²."""
     d = point.d
     curvature = point.spatial.new_zeros(d + point.p, d + point.p)
     if _is_linear(point):
@@ -123,7 +147,7 @@ def _curvature(point: Point, weights: Tensor) -> Tensor:
 
 
 def _filter_curvature(point: Point, block: Tensor) -> Tensor:
-    """η' (∂²A/∂θ²) block."""
+    """Return η' (∂²A/∂θ²) block, (d, d)."""
 
     def slopes(step: Tensor) -> Tensor:
         moved = point.problem.system.filter(point.spatial + step[: point.d])

@@ -54,7 +54,7 @@ class Impacts:
         self._response = Response(self._system, values[self._spatial], channels, exact, seed)
 
     def average(self, change: Change) -> dict[str, tuple[float, float]]:
-        """The estimate and standard error of the direct, indirect and total effects."""
+        """Return the estimate and standard error of the "direct", "indirect" and "total" effects."""
         mean = column_means(change.loadings)
         loadings, coefficients = mean.cpu().numpy(), self._values[change.positions].cpu().numpy()
         pushes, covariance = loadings @ coefficients, self._covariance_of(change)
@@ -76,7 +76,10 @@ class Impacts:
         return effects
 
     def of_units(self, change: Change) -> dict[str, tuple[Tensor, Tensor]]:
-        """Each unit's effect on itself, from all the others and on all the others, with standard errors."""
+        """Return each unit's "direct", "spill_in" and "spill_out" effects: (n,) values and errors.
+
+        They are its effect on itself, from all the others and on all the others.
+        """
         change = replace(change, loadings=change.loadings.expand(self._n, -1, -1))
         own, gradient, noise = self._each(self._fine_diagonals, change)
         received, slopes = self._row_sums(change)
@@ -92,12 +95,12 @@ class Impacts:
         }
 
     def from_units(self, change: Change, sources: Tensor) -> Tensor:
-        """What E y does everywhere when the change is made only at the units marked in `sources`."""
+        """Return the (n,) change in E y when the change is made only at the units marked in `sources`."""
         pushes = self._pushes(change) * sources[:, None]
         return self._response.image(self._trend(pushes[..., None]))[:, 0]
 
     def within_hops(self, change: Change, hops: int) -> np.ndarray:
-        """How much of the total effect arrives within 0, 1, ..., `hops` links."""
+        """Return how much of the total effect arrives within 0, 1, ..., `hops` links."""
         theta = self._values[self._spatial]
         return within_hops(self._bind, self._weights, theta, self._pushes(change), hops).cpu().numpy()
 
@@ -117,7 +120,7 @@ class Impacts:
 
     @cached_property
     def _fine_diagonals(self) -> UnitMultipliers:
-        """With enough probes for each unit's own, and the same mean as the average effect's."""
+        """The diagonals, with enough probes for each unit's own, and the average effect's mean."""
         profile = self._response.diagonals(int(np.clip(_UNIT_PROBE_ELEMENTS // self._n, *_UNIT_PROBES)))
         if self._exact:
             return profile
@@ -132,14 +135,14 @@ class Impacts:
         return (change.loadings @ self._values[change.positions]).expand(self._n, -1)
 
     def _trend(self, channels: Tensor) -> Tensor:
-        """An (n, channels, k) block with each channel's lag applied, summed over channels."""
+        """Return an (n, channels, k) block with each channel's lag applied, summed over channels."""
         trend = channels[:, 0].contiguous()
         for lag, part in zip(self._system.lags, channels.unbind(1)[1:], strict=False):
             trend = lag.product(part.contiguous(), add=trend)
         return trend
 
     def _each(self, profile: UnitMultipliers, change: Change) -> tuple[Tensor, Tensor, Tensor]:
-        """For each unit: the effect, its gradient, and the variance that the probes add."""
+        """Return, for each unit, the effect, its gradient, and the variance that the probes add."""
         pushes = self._pushes(change)
         by_theta = (profile.gradient * pushes[..., None]).sum(1)
         by_beta = (profile.value[..., None] * change.loadings).sum(1)

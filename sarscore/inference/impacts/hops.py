@@ -40,7 +40,7 @@ class _OneHop(Operator):
 def within_hops(
     bind: Callable[[Lags], System], weights: Lags, theta: Tensor, pushes: Tensor, hops: int
 ) -> Tensor:
-    """The mean change in E y by walks of at most 0, 1, ..., `hops` links.
+    """Return the mean change in E y by walks of at most 0, 1, ..., `hops` links.
 
     `pushes` is (n, channels): the change in each unit's trend, then in what each matrix lags.
     """

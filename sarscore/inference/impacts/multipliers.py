@@ -27,7 +27,7 @@ _BLOCK_ELEMENTS = 1 << 22
 
 @dataclass(frozen=True)
 class Multiplier:
-    """One number for each channel: a mean over units."""
+    """A mean over units for each channel, with its gradient in θ and its Monte Carlo covariance."""
 
     value: np.ndarray  # (channels,)
     gradient: np.ndarray  # (channels, spatial parameters)
@@ -41,7 +41,7 @@ class Multiplier:
 
 @dataclass(frozen=True)
 class UnitMultipliers:
-    """One number for each unit and channel."""
+    """The same for each unit."""
 
     value: Tensor  # (n, channels)
     gradient: Tensor  # (n, channels, spatial parameters)
@@ -65,14 +65,14 @@ class Response:
         self._channels, self._exact, self._seed = channels, exact, seed
 
     def total(self) -> Multiplier:
-        """The mean row sum."""
+        """Return the mean row sum of each channel's matrix."""
         ones = self._theta.new_ones(self._n, 1)
         images, gradient = self._through(ones, 1e-7)
         values = np.array([float(column_means(image)) for image in images])
         return Multiplier(values, gradient / self._units, np.zeros((self._channels,) * 2))
 
     def direct(self) -> Multiplier:
-        """The mean diagonal."""
+        """Return the mean diagonal of each channel's matrix."""
         values, gradient = np.zeros(self._channels), np.zeros((self._channels, len(self._theta)))
         noise, probes = np.zeros((self._channels,) * 2), 0
         for block in self._blocks(self.probes_for_a_mean, 64):
@@ -90,10 +90,11 @@ class Response:
 
     @property
     def probes_for_a_mean(self) -> int:
+        """The number of probes that a mean diagonal needs."""
         return math.ceil(min(_PROBE_ELEMENTS / self._units / max(self._filter.margin, 0.1), 1024))
 
     def column_sums(self) -> UnitMultipliers:
-        """What a change at each unit does to the sum of E y."""
+        """Return each matrix's column sums: what a change at each unit does to the sum of E y."""
         theta, A = self._theta, self._filter
         adjoint = A.solve(theta.new_ones(self._n, 1), True)
         sums = [self._b_transposed(theta, adjoint)]
@@ -110,7 +111,7 @@ class Response:
         )
 
     def diagonals(self, probes: int) -> UnitMultipliers:
-        """What a change at each unit does to its own E y."""
+        """Return each matrix's diagonal: what a change at each unit does to its own E y."""
         n, channels = self._n, self._channels
         sums = self._theta.new_zeros(n, channels, 1 + len(self._theta))
         noise = self._theta.new_zeros(n, channels, channels)
@@ -131,11 +132,11 @@ class Response:
         return UnitMultipliers(sums[..., 0] / count, sums[..., 1:] / count, noise / count**2)
 
     def image(self, trend: Tensor, accuracy: float = 1e-10) -> Tensor:
-        """A⁻¹b times a block."""
+        """Return A⁻¹b @ trend, for an (n, k) block."""
         return self._filter.solve(self._system.b(self._theta, trend), accuracy=accuracy)
 
     def moved(self, trend: Tensor, accuracy: float = 1e-10) -> tuple[Tensor, list[Tensor]]:
-        """A⁻¹b times a block, and its derivative in each spatial parameter."""
+        """Return A⁻¹b @ trend, and its derivative in each spatial parameter."""
         image, moves = self.image(trend, accuracy), self._system.mean_parameters()
         changes = self._system.error_derivatives(self._theta, image, trend)
         return image, [
@@ -154,7 +155,7 @@ class Response:
             return torch.autograd.grad(image, origin, block, create_graph=differentiable)[0]
 
     def _blocks(self, probes: int, width: int) -> Iterator[Tensor]:
-        """The identity's columns, or as many random probes."""
+        """Yield the identity's columns if traces are exact, and otherwise so many random probes."""
         generator, like = np.random.default_rng([self._seed, 3]), self._theta
         random = (
             random_signs(self._n, min(width, probes - start), generator, like.dtype, like.device)
@@ -165,7 +166,7 @@ class Response:
             advance("probes", block.shape[1])
 
     def _controls(self, block: Tensor) -> list[Tensor]:
-        """z, each Wz and the first W²z: images whose matrices have known diagonals."""
+        """Return z, each Wz and the first W²z: images whose matrices have known diagonals."""
         lagged = [lag.product(block) for lag in self._lags]
         return [block, *lagged, self._lags[0].product(lagged[0])]
 
@@ -189,7 +190,7 @@ class Response:
         return known, rests
 
     def _through(self, block: Tensor, accuracy: float) -> tuple[list[Tensor], np.ndarray]:
-        """Each channel's matrix times a block Z, and the derivatives of tr(Z' matrix Z)."""
+        """Return each channel's matrix times a block Z, and the derivatives of tr(Z' matrix Z)."""
         system, theta = self._system, self._theta
         trends = self._trends(block)
         images = [self.image(trend, accuracy) for trend in trends]
@@ -207,7 +208,7 @@ class Response:
 
 
 def _regression(image: Tensor, controls: list[Tensor]) -> tuple[Tensor, Tensor]:
-    """The least-squares share of each control in a block, and what is left. Controls may be dependent."""
+    """Return the least-squares share of each control in a block, and what is left. Any rank will do."""
     gram = image.new_tensor([[inner(first, second) for second in controls] for first in controls])
     shares = torch.linalg.pinv(gram, rtol=1e-10, hermitian=True) @ image.new_tensor(
         [inner(control, image) for control in controls]

@@ -6,8 +6,9 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from sarscore.linalg.solve import solve_positive
+from sarscore.linalg.projector import Projector
 from sarscore.models.core.filters import ShiftFilter
+from sarscore.models.core.held_out import outcome_projector
 from sarscore.models.core.system import System
 
 PredictionKind = Literal["reduced", "trend", "best"]
@@ -24,7 +25,7 @@ class VagueMeans:
 def best_linear(
     system: System, theta: Tensor, trend: Tensor, y: Tensor, unseen: Tensor, vague: VagueMeans | None = None
 ) -> Tensor:
-    """E[y | its rows that are not `unseen`], for (n, k) blocks.
+    """Return E[y | its rows that are not `unseen`], for (n, k) blocks of the trend and of y.
 
     With the precision P = A'A, the unseen units u have the mean μ_u − P_uu⁻¹ P_uo (y_o − μ_o): the
     values that make ε least. The errors of vague means are further unknowns, which their variance restrains.
@@ -32,18 +33,18 @@ def best_linear(
     A, mean, unseen = system.filter(theta), system.expectation(theta, trend), unseen[:, None]
     known = A.apply(torch.where(unseen, 0, y - mean))
     if vague is None:
-        return mean - solve_positive(
-            lambda v: A.apply(A.apply(v), True) * unseen, A.apply(known, True) * unseen, 1e-10
-        )
+        return mean - outcome_projector(A, unseen.to(mean)).fit(known)[0]
     assert system.shifts is not None
-    outer = ShiftFilter(system.shifts.of_errors, theta[len(system.shifts.of_y) :].tolist())
+    R = ShiftFilter(system.shifts.of_errors, theta[len(system.shifts.of_y) :].tolist())
     deviations = vague.rows[:, None].to(mean) * vague.variance**0.5
 
-    def gradient(errors: Tensor, shocks: Tensor | float) -> Tensor:
-        return torch.cat([A.apply(errors, True) * unseen, outer.apply(errors, True) * deviations + shocks])
-
-    def normal(unknowns: Tensor) -> Tensor:
+    def errors_and_shocks(unknowns: Tensor) -> Tensor:
         outcomes, shocks = unknowns.split(len(y))
-        return gradient(A.apply(outcomes) + outer.apply(shocks * deviations), shocks)
+        return torch.cat([A.apply(outcomes) + R.apply(shocks * deviations), shocks])
 
-    return mean - solve_positive(normal, gradient(known, 0.0), 1e-10)[: len(y)]
+    def transposed(block: Tensor) -> Tensor:
+        errors, shocks = block.split(len(y))
+        return torch.cat([A.apply(errors, True), R.apply(errors, True) * deviations + shocks])
+
+    projector = Projector(errors_and_shocks, transposed, torch.cat([unseen, vague.rows[:, None]]).to(mean))
+    return mean - projector.fit(torch.cat([known, torch.zeros_like(known)]))[0][: len(y)]

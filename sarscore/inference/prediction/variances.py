@@ -12,11 +12,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sarscore.inference.covariance.equations import uses_exact_traces
+from sarscore.inference.covariance.options import uses_exact_traces
 from sarscore.io.progress import advance
 from sarscore.linalg.blocks import identity_blocks, random_signs, row_dots
-from sarscore.linalg.solve import solve_positive, solve_shifted
+from sarscore.linalg.solve import solve_shifted
 from sarscore.models.core.filters import Filter
+from sarscore.models.core.held_out import outcome_projector
 from sarscore.models.core.system import System
 from sarscore.weights.operator import Operator
 
@@ -38,22 +39,28 @@ class Shocks:
 
     @property
     def exact(self) -> bool:
+        """Whether variances are exact, and not estimated from probes."""
         return uses_exact_traces(len(self.like), self.traces)
 
     @property
     def accuracy(self) -> float:
+        """The relative accuracy that a solve needs."""
         return 1e-10 if self.exact else 1e-3
 
     def through(self, A: Filter, solve: LinearMap) -> LinearMap:
-        """A map of A's, in single precision where probes make that ample."""
+        """Return `solve`, a linear map that involves A, in single precision where that is ample."""
         return solve if self.exact else lambda block: solve(block.to(A.probe_dtype)).to(block.dtype)
 
     @property
     def probes(self) -> int:
+        """The number of probes to use, unless `exact`."""
         return int(np.clip(_PROBE_ELEMENTS // len(self.like), *_PROBES))
 
     def variances(self, image_of: LinearMap, lag: Operator | None = None, transposed: bool = False) -> Tensor:
-        """diag(MM'). Where M's rows resemble those of I and of `lag`, naming it removes most of the noise."""
+        """Return diag(MM'), for the matrix M that `image_of` multiplies a block by.
+
+        Where M's rows resemble those of I and of `lag`, naming it removes most of the probes' noise.
+        """
         if self.exact:
             images = map(image_of, identity_blocks(len(self.like), self.like))
             return torch.stack([row_dots(image, image) for image in images]).sum(0)
@@ -88,13 +95,13 @@ class Shocks:
 
 
 def of_outcomes(system: System, theta: Tensor, shocks: Shocks) -> Tensor:
-    """Var y / σ²: the diagonal of (A'A)⁻¹."""
+    """Return Var y / σ² for each unit: the diagonal of (A'A)⁻¹."""
     A = system.filter(theta)
     return shocks.variances(shocks.through(A, partial(A.solve, accuracy=shocks.accuracy)), system.lags[0])
 
 
 def of_disturbances(system: System, theta: Tensor, shocks: Shocks) -> Tensor:
-    """Var u / σ², for the u = b⁻¹ε that is added to the trend before any lag of y spreads it."""
+    """Return Var u / σ² for each unit, where u = b⁻¹ε is added to the trend before λ spreads it."""
     # Case weights scale b's rows, over a range that would stall the solve.
     scale = system.b(system.mean_theta(theta), torch.ones_like(shocks.like)[:, None])
     scale = torch.where(scale > 0, scale, 1)
@@ -106,13 +113,11 @@ def of_disturbances(system: System, theta: Tensor, shocks: Shocks) -> Tensor:
 
 
 def of_unseen(system: System, theta: Tensor, unseen: Tensor, shocks: Shocks) -> Tensor:
-    """Var(y_u | the other rows) / σ²: the diagonal of P_uu⁻¹, for the precision P = A'A."""
+    """Return Var(y_u | the other rows) / σ² for each unit: diag(P_uu⁻¹) with P = A'A, and 0 if seen."""
     A, rows = system.filter(theta), unseen.nonzero()[:, 0]
 
     def solved(block: Tensor, accuracy: float) -> Tensor:
-        return solve_positive(
-            lambda v: A.apply(A.apply(v), True) * unseen[:, None], block * unseen[:, None], accuracy
-        )
+        return outcome_projector(A, unseen[:, None].to(block)).solve_normal(block, accuracy)
 
     if not shocks.exact and len(rows) > shocks.probes:
         tolerance = shocks.accuracy * min(2 * A.margin, 1)  # a residual understates the error near the edge
@@ -127,7 +132,10 @@ def of_unseen(system: System, theta: Tensor, unseen: Tensor, shocks: Shocks) -> 
 
 
 def of_estimates(predict: LinearMap, values: Tensor, covariance: np.ndarray) -> Tensor:
-    """The delta method, by one small step along each independent direction of the estimates' error."""
+    """Return the variance that the estimates' error gives each prediction, by the delta method.
+
+    It takes one small step along each independent direction of that error.
+    """
     errors = np.sqrt(covariance.diagonal())
     errors = np.where(errors > 0, errors, 1.0)
     sizes, directions = np.linalg.eigh(covariance / np.outer(errors, errors))

@@ -2,24 +2,31 @@
 
 import math
 
+from sarscore.inference.covariance.independent import form_moments
+from sarscore.inference.covariance.options import CovarianceOptions
 from sarscore.inference.point import Point
-from sarscore.inference.tests.residuals import Test, morans_i
+from sarscore.inference.tests.residuals import moran_form, morans_i
+from sarscore.inference.tests.statistic import Test
 from sarscore.linalg.rows import cross, inner
 from sarscore.weights.traces import product_gram
 
 
-def dependence_tests(point: Point) -> dict[str, Test]:
-    """Moran's I (Cliff and Ord 1972) and the five LM tests (Anselin, Bera, Florax and Yoon 1996)."""
-    problem, n, p = point.problem, point.n, point.p
-    lag, basis = problem.first_lag, point.jacobian / math.sqrt(n)
+def dependence_tests(point: Point, options: CovarianceOptions) -> dict[str, Test]:
+    """Return Moran's I (Cliff and Ord 1972) and the five LM tests (Anselin, Bera, Florax and Yoon 1996)."""
+    problem, n, p = point.problem, point.problem.dof, point.p
+    lag, basis = problem.first_lag, point.jacobian / math.sqrt(point.n)
     errors = point.errors / math.sqrt(inner(point.errors, point.errors) / n)
     sigma = math.sqrt(point.sigma2 * inner(point.errors, point.errors) / n)
-    _, trace, _, squares = product_gram([lag], [], lag).flatten().tolist()
-    trace_of_square = lag.copies * (float(lag.mutual_weights().sum()) - lag.centred)
-    both_traces = squares + trace_of_square
+    # tr W, and tr W'W + tr W², within what the projection leaves.
+    if problem.projection.has_unknowns:
+        moments = form_moments(moran_form(point), point.moments("gaussian"), options)
+        trace, both_traces = float(moments.mean()), float(moments.covariances()[0])
+    else:
+        _, trace, _, squares = product_gram([lag], [], lag).flatten().tolist()
+        both_traces = squares + lag.copies * (float(lag.mutual_weights().sum()) - lag.centred)
 
     # The exact mean and variance of e'We / e'e under normal errors, with M = I − QQ'.
-    symmetric = lag.product(basis, add=lag.product(basis, True))
+    symmetric = point.project(lag.product(basis, add=lag.product(basis, True)))
     projected = cross(basis, symmetric)
     mean = (trace - float(projected.trace()) / 2) / (n - p)
     spread = both_traces - inner(symmetric, symmetric) + float(projected.square().sum()) / 2
@@ -27,7 +34,7 @@ def dependence_tests(point: Point) -> dict[str, Test]:
     autocorrelation = inner(errors, lag.product(errors))
     moran = Test((autocorrelation / n - mean) / math.sqrt(variance), math.nan, morans_i(errors, lag))
 
-    lagged_trend = lag.product((problem.X @ point.beta)[:, None]) / sigma
+    lagged_trend = point.project(lag.product((problem.X @ point.beta)[:, None])) / sigma
     lagged_trend = lagged_trend - basis @ cross(basis, lagged_trend)
     signal, noise = inner(lagged_trend, lagged_trend), both_traces - 2 * trace**2 / n
     error_score = autocorrelation - trace

@@ -6,29 +6,30 @@ import torch
 from torch import Tensor
 
 from sarscore.inference.point import Point
-from sarscore.inference.tests.residuals import Test
+from sarscore.inference.tests.statistic import Test
 from sarscore.linalg.blocks import join_columns
 from sarscore.linalg.factor import factor, span
 from sarscore.linalg.rows import column_dots, cross, inner
-from sarscore.problem.structured import RandomEffectsProblem
+from sarscore.models.error_laws.random_effects import EffectsSystem
 
 _NEGLIGIBLE = 1e-12  # of a column's sum of squares
 
 
 def pooled_tests(point: Point, lm_error: Test) -> dict[str, Test]:
-    """After pooled least squares: no unit effects (Breusch and Pagan 1980), and neither those nor spatial
-    errors (Baltagi, Song and Koh 2003)."""
-    periods, errors = point.problem.first_lag.copies, point.errors
-    totals = errors.reshape(-1, periods).sum(1, keepdim=True)
+    """Return two LM tests that follow pooled least squares.
+
+    One is of no unit effects (Breusch and Pagan 1980), and the other of neither those nor spatial errors
+    (Baltagi, Song and Koh 2003).
+    """
+    periods, errors = point.problem.rows.n_periods, point.errors
+    totals = point.problem.rows.unit_sums(errors)
     statistic = point.n / (2 * (periods - 1)) * (inner(totals, totals) / inner(errors, errors) - 1) ** 2
     return {"lm_random_effects": Test(statistic, 1), "lm_joint": Test(statistic + lm_error.statistic, 2)}
 
 
-def dependence_given_effects(point: Point, lagged: bool) -> dict[str, Test]:
-    """LM tests of ρ and of λ that allow random effects. `lagged` says that ρ would act on the effects too."""
-    problem = point.problem
-    assert isinstance(problem, RandomEffectsProblem)
-    system, lag, errors = problem.structure, problem.first_lag, point.errors
+def dependence_given_effects(point: Point, system: EffectsSystem, lagged: bool) -> dict[str, Test]:
+    """Return LM tests of ρ and of λ that allow random effects. If `lagged`, ρ acts on those too."""
+    problem, lag, errors = point.problem, point.problem.first_lag, point.errors
     T, (trace, squares) = system.periods, lag.section_moments
     spread = squares + float(lag.mutual_weights().sum()) - 2 * trace**2 / system.units
     share = 1.0 if lagged else 1 / (1 + T * float(point.spatial[-1]))  # of the means' variance that ρ acts on
@@ -54,29 +55,27 @@ def dependence_given_effects(point: Point, lagged: bool) -> dict[str, Test]:
     }
 
 
-def hausman_of_effects(point: Point) -> Test:
-    """Random against fixed effects, in Mundlak's (1978) form: whether the regressors' means add anything.
+def hausman_of_effects(point: Point, system: EffectsSystem) -> Test:
+    """Return the test of random against fixed effects: whether the regressors' means add anything.
 
-    Unlike the contrast of two fits, this statistic cannot be negative.
+    This is Mundlak's (1978) form. Unlike the contrast of two fits, its statistic cannot be negative.
     """
-    problem = point.problem
-    assert isinstance(problem, RandomEffectsProblem)
-    system, moves_mean = problem.structure, problem.system.mean_parameters() + [True] * point.p
-    means = system.b(point.spatial, system.project(1, factor(problem.X).orthonormal()))
+    moves_mean = system.mean_parameters() + [True] * point.p
+    means = system.b(point.spatial, system.project(1, factor(point.problem.X).orthonormal()))
     return _explained(point, means, span(join_columns([point.expected_jacobian(1e-8)[:, moves_mean]])))
 
 
 def hausman_of_errors(point: Point, robust: bool) -> Test:
-    """Pace and LeSage's (2008) test that least squares and an error model estimate the same β.
+    """Return Pace and LeSage's (2008) test that least squares and an error model have the same β.
 
     Their difference is X'A⁻¹ε up to a fixed matrix, once the model's own regressors are projected out.
     """
-    directions = point.filter.solve(factor(point.problem.X).orthonormal(), transposed=True)
+    directions = point.filter.solve(factor(point.project(point.problem.X)).orthonormal(), transposed=True)
     return _explained(point, directions, point.jacobian[:, point.d :] / math.sqrt(point.n), robust)
 
 
 def _explained(point: Point, columns: Tensor, fitted: Tensor, robust: bool = False) -> Test:
-    """The χ² test that the errors have no part in `columns`, beyond the orthonormal directions `fitted`."""
+    """Return the χ² test that the errors have no part in `columns`, beyond the orthonormal `fitted`."""
     size = float(column_dots(columns, columns).max())
     rest = columns - fitted @ cross(fitted, columns)
     values, vectors = torch.linalg.eigh(cross(rest, rest))

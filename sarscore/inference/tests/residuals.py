@@ -1,157 +1,76 @@
-"""Tests of a fitted model: score matching against the QMLE, unequal variances, and Moran's I."""
+"""Tests on a fit's residuals: of spatial dependence, unequal variances and serial correlation."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import replace
 
+import numpy as np
 import torch
-from scipy import special
 from torch import Tensor
 
-from sarscore.inference.covariance.equations import Equations, invert, moments_under
+from sarscore.inference.covariance.equations import Equations
+from sarscore.inference.covariance.independent import moments_under
+from sarscore.inference.covariance.options import CovarianceOptions
 from sarscore.inference.point import Point
-from sarscore.inference.scores import expected_hessian
-from sarscore.linalg.blocks import join_columns
+from sarscore.inference.tests.statistic import Test
+from sarscore.linalg.blocks import join_columns, random_signs, row_dots
+from sarscore.linalg.factor import span
 from sarscore.linalg.rows import column_means, column_sums, cross, inner, row_count
-from sarscore.linear_quadratic.form import form_of, stacked
-from sarscore.linear_quadratic.probes import FormMoments, Quadratics, Replicates
+from sarscore.linear_quadratic.form import LinearQuadraticForm, form_of, quadratics_of, stacked
+from sarscore.linear_quadratic.probes import Quadratics, Replicates
+from sarscore.problem.rows import group_sums
 from sarscore.weights.operator import Operator
 
-
-@dataclass(frozen=True)
-class Test:
-    """A χ² statistic, or a standard normal one if `df` is NaN. `estimate` is what it measures."""
-
-    statistic: float
-    df: float
-    estimate: float = math.nan
-
-    @property
-    def pvalue(self) -> float:
-        if math.isnan(self.df):
-            return float(2 * special.ndtr(-abs(self.statistic)))
-        return float(special.chdtrc(self.df, self.statistic)) if self.df else math.nan
+_PROBE_ELEMENTS = 400_000
+_NO_TEST = Test(math.nan, 0)
 
 
-def estimator_gap(point: Point, moments: FormMoments) -> Test:
-    """Whether score matching and the QMLE estimate the same θ, from the moments of both scores.
-
-    The gap is that between one Newton step on each criterion, so neither needs refitting and no
-    determinant is taken. Both scores are centred with the same probes, whose errors then largely
-    cancel; what is left is added to the variance.
-    """
-    A, d, errors = point.filter, point.d, point.errors
-    size = d + point.p + 1
-    score, derivatives = A.expand(errors, d, transposed=True)
-    matching = -cross(point.jacobian, A.apply(score))[:, 0]
-    matching[:d] -= torch.cat([cross(score, derivative)[0] for derivative in derivatives])
-    likelihood = -cross(point.jacobian, errors)[:, 0]
-    values = torch.cat([matching, cross(score, score)[0], likelihood, cross(errors, errors)[0] / 2])
-    replicates = moments.replicates()
-    gaussian, actual = replicates.gaussian[0], moments.covariances()[0]
-    steps = invert(torch.stack([expected_hessian(replicates, d)[0], gaussian[size:, size:]]))[:, :d]
-    contrast = torch.cat([-steps[0], steps[1]], 1)
-    gap = contrast @ (values - moments.mean())
-    if not moments.exact:
-        actual = actual + (gaussian - replicates.linear) / moments.probes
-    # Where the two estimators coincide the variance is rounding error; the floor keeps that quiet.
-    variance = contrast @ actual @ contrast.T + 1e-5 * steps[1][:, :d]
-    return Test(float(gap @ invert(variance) @ gap), d)
-
-
-def spreads(point: Point, moments: FormMoments) -> tuple[Tensor, Tensor]:
-    """The standard deviations of θ by score matching and by the QMLE, were the errors normal."""
-    replicates, d, size = moments.replicates(), point.d, point.d + point.p + 1
-    gaussian, steps = replicates.gaussian[0], invert(expected_hessian(replicates, d)[0])[:d]
-    matching = (steps @ gaussian[:size, :size] * steps).sum(1)
-    return matching.sqrt(), invert(gaussian[size:, size:]).diagonal()[:d].sqrt()
-
-
-def unequal_variances(point: Point) -> Test:
-    """Koenker's test: n R² of the squared residuals on X and on each unit's place in the network.
-
-    Variances that move with a unit's number of links are the ones that bias λ. In a panel a unit
-    is one observation, with its sums of squares over the periods, so its errors may be correlated.
-    """
-    lag, problem = point.problem.first_lag, point.problem
-    squares = point.errors.square()
-    regressors = problem.X[:, problem.exogenous] if problem.endogenous else problem.X
-    if (effects := problem.effects) is not None:
-        regressors, squares = (
-            effects.restore(part).square().unflatten(0, (-1, effects.periods)).sum(1)
-            for part in (regressors, point.errors)
-        )
-    block = join_columns([regressors, *(part.to(squares) for part in network_position(lag)), squares])
-    means, count = column_means(block), row_count(len(block))
-    gram = cross(block.sub_(means), block)
-    spread = gram.diagonal().sqrt()
-    varying = spread > 1e-9 * math.sqrt(count) * means.abs()
-    correlation = (gram / torch.outer(spread, spread))[varying][:, varying]
-    if not varying[-1] or len(correlation) == 1:
-        return Test(math.nan, 0)
-    values, vectors = torch.linalg.eigh(correlation[:-1, :-1])
-    kept = values > 1e-10
-    explained = ((correlation[-1, :-1] @ vectors[:, kept]).square() / values[kept]).sum()
-    return Test(count * float(explained), int(kept.sum()))
-
-
-def serial_correlation(point: Point) -> Test:
-    """Whether a panel's errors follow their own last period, judged by the spread over units.
-
-    Removing a unit's mean makes neighbouring residuals negatively correlated, which is allowed for.
-    """
-    effects = point.problem.effects
-    if effects is None or effects.copies < 2:
-        return Test(math.nan, 0)
-    errors = effects.restore(point.errors).view(-1, effects.periods)
-    squares = errors.square().sum(1)
-    products = (errors[:, 1:] * errors[:, :-1]).sum(1) + squares * effects.of_units / effects.periods
-    total = float(column_sums(products))
-    return Test(
-        total / math.sqrt(inner(products[:, None], products[:, None])),
-        math.nan,
-        total / float(column_sums(squares)),
-    )
-
-
-def network_position(lag: Operator) -> tuple[Tensor, Tensor]:
-    """diag(WW') and diag(W'W); with normalised 0/1 rows the first is one over the number of links."""
-    return lag.sparse.squared_sums(), lag.sparse.squared_sums(transposed=True)
-
-
-def residual_moran(point: Point, equations: Equations, cov: str, traces: str, seed: int) -> Test:
-    """Moran's I of a spatial model's residuals, with a variance that allows for the fit.
+def residual_moran(point: Point, equations: Equations, options: CovarianceOptions) -> Test:
+    """Return the normal test of Moran's I in a spatial model's residuals, allowing for the fit.
 
     Fitting λ absorbs most of the residuals' autocorrelation, so the textbook variance would be far
     too large. Here η'Wη joins the estimator's equations, and its first-order change is taken off.
     """
-    lag, errors = point.problem.first_lag, point.errors
-    # The diagonal comes off so that the form's mean is zero; removing period effects adds −1/n to it.
-    diagonal = (lag.diagonal() - lag.centred / (lag.sparse.n - 1)).to(errors)[:, None]
-
-    def symmetric(block: Tensor) -> Tensor:
-        once = lag.product(block, True, 0.5, add=-diagonal.to(block.dtype) * block)
-        return lag.product(block, scale=0.5, add=once)
-
-    lagged = symmetric(errors)
-    extra = Quadratics(lambda block: [symmetric(block)], [0], [1.0], torch.float32, [0.0])
-    form = stacked(equations.form, form_of(extra, torch.zeros_like(errors)))
-    moments = moments_under(point, form, cov, traces, seed, equations)
+    problem, errors, own = point.problem, point.errors, moran_form(point)
+    if options.cov == "robust" and problem.projection.has_unknowns and not problem.rows.is_panel:
+        options = replace(options, cov="sandwich")  # the form's mean tr(QW) holds for equal variances
+    moments = moments_under(point, stacked(equations.form, own), options, equations)
     joint, covariance = moments.replicates(), moments.covariances()[0]
-    own = Replicates(
+    mean, variance = errors.new_zeros(1), 1e-5 * covariance[-1, -1].abs()
+    if problem.projection.has_unknowns:
+        mean = moments.mean()[-1:]
+        variance += 0 if moments.exact else joint.gaussian[0, -1, -1] / moments.probes
+    without = Replicates(
         joint.gaussian[:1, :-1, :-1],
         joint.actual[:1, :-1, :-1],
         joint.by_products[:1],
         joint.linear[:-1, :-1],
     )
-    influence = equations.influence(own).reshape(-1, form.d - 1)
-    contrast = torch.cat([2 * cross(lagged, point.jacobian)[0] @ influence[:-1], errors.new_ones(1)])
-    variance = float(contrast @ covariance @ contrast + 1e-5 * covariance[-1, -1].abs())
-    statistic = float(cross(errors, lagged)) / math.sqrt(variance) if variance > 0 else math.nan
-    return Test(statistic, math.nan, morans_i(errors, lag))
+    (lagged,) = quadratics_of(own).apply(errors)
+    slopes = torch.cat([2 * cross(lagged, point.jacobian)[0], -mean])
+    contrast = torch.cat([slopes @ equations.influence(without).reshape(len(slopes), -1), errors.new_ones(1)])
+    statistic = (inner(errors, lagged) - mean) / (contrast @ covariance @ contrast + variance).sqrt()
+    return Test(float(statistic), math.nan, morans_i(errors, problem.first_lag))
+
+
+def moran_form(point: Point) -> LinearQuadraticForm:
+    """Return η'QWQη as a form. Without unknowns, W's diagonal comes off so that its mean is zero."""
+    lag, has_unknowns = point.problem.first_lag, point.problem.projection.has_unknowns
+    # Removing period effects adds −1/n to the diagonal.
+    diagonal = (lag.diagonal() - lag.centred / (lag.sparse.n - 1)).to(point.errors)[:, None] * (
+        not has_unknowns
+    )
+
+    def apply(block: Tensor) -> list[Tensor]:
+        block = point.project(block)
+        once = lag.product(block, True, 0.5, add=-diagonal.to(block.dtype) * block)
+        return [point.project(lag.product(block, scale=0.5, add=once))]
+
+    quadratics = Quadratics(apply, [0], [1.0], torch.float32, None if has_unknowns else [0.0])
+    return form_of(quadratics, torch.zeros_like(point.errors))
 
 
 def morans_i(errors: Tensor, lag: Operator) -> float:
-    """n/S₀ · e'We / e'e, with n the number of units that have a neighbour."""
+    """Return Moran's I = n/S₀ · e'We / e'e, with n the number of units that have a neighbour."""
     matrix = lag.sparse.matrix
     linked = int((matrix.crow_indices().diff() > 0).sum())
     return (
@@ -159,3 +78,80 @@ def morans_i(errors: Tensor, lag: Operator) -> float:
         / float(matrix.values().sum())
         * float(cross(errors, lag.product(errors)) / cross(errors, errors))
     )
+
+
+def unequal_variances(point: Point, options: CovarianceOptions) -> Test:
+    """Return Koenker's test: n R² of the squared residuals on X and on each unit's place in the network.
+
+    Variances that move with a unit's number of links are the ones that bias λ. In a panel a unit
+    is one observation, with its sums of squares over the periods, so its errors may be correlated.
+    """
+    problem, rows, lag = point.problem, point.problem.rows, point.problem.first_lag
+    # diag(WW') and diag(W'W). With normalised 0/1 rows, the first is one over the number of links.
+    places = join_columns([lag.sparse.squared_sums(side).to(point.errors) for side in (False, True)])
+    if not problem.projection.is_invariant:
+        return _unequal_after_projecting(point, join_columns([problem.exogenous, places]), options.seed)
+    regressors, squares = problem.exogenous, point.errors.square()
+    if rows.is_panel:
+        regressors, squares = (
+            rows.unit_sums(problem.projection.restore(part).square())
+            for part in (point.project(regressors), point.errors)
+        )
+        places = places if len(places) == len(squares) else rows.unit_sums(places)
+    block = join_columns([regressors, places, squares])
+    means, count = column_means(block), row_count(len(block))
+    gram = cross(block.sub_(means), block)
+    spread = gram.diagonal().sqrt()
+    varying = spread > 1e-9 * math.sqrt(count) * means.abs()
+    correlation = (gram / torch.outer(spread, spread))[varying][:, varying]
+    if not varying[-1] or len(correlation) == 1:
+        return _NO_TEST
+    values, vectors = torch.linalg.eigh(correlation[:-1, :-1])
+    kept = values > 1e-10
+    explained = ((correlation[-1, :-1] @ vectors[:, kept]).square() / values[kept]).sum()
+    return Test(count * float(explained), int(kept.sum()))
+
+
+def _unequal_after_projecting(point: Point, explaining: Tensor, seed: int) -> Test:
+    """Return Koenker's test of η_i² against its mean Q_ii, which differs from row to row.
+
+    The variance of x'(η∘η) has the term 2x'(Q∘Q)x, which is bounded by 2Σx_i²Q_ii. So the test is
+    conservative where groups are small.
+    """
+    errors, projector = point.errors, point.problem.general_projection.at(point.spatial)
+    kept = means = 1 - projector.leverage()[:, None]
+    variances = 2 * kept + point.moments("sandwich").kurtosis * kept**4
+    if not projector.is_factored:
+        count = max(4, min(64, _PROBE_ELEMENTS // point.n))
+        signs = random_signs(point.n, count, np.random.default_rng([seed, 5]), errors.dtype, errors.device)
+        means = row_dots(signs, projector(signs, 1e-4))[:, None] / count
+        variances = variances + 2 * kept * (1 - kept) / count
+    centres = cross(means, explaining) / column_sums(means)
+    varying = (explaining - centres).norm(dim=0) > 1e-9 * explaining.norm(dim=0)
+    if not varying.any():
+        return _NO_TEST
+    basis = span(join_columns([(explaining - centres)[:, varying]]))
+    scores = cross(basis, errors.square())[:, 0] * point.problem.dof / inner(errors, errors)
+    inverse = torch.linalg.pinv(cross(basis, basis * variances.clamp_min(0)), 1e-8, hermitian=True)
+    return Test(float(scores @ inverse @ scores), basis.shape[1])
+
+
+def serial_correlation(point: Point) -> Test:
+    """Return the normal test that a panel's errors do not follow their own last period.
+
+    The variance comes from the spread over units. Removing a unit's mean gives any two of its T residuals
+    the covariance −σ²/T, which is allowed for. Further absorbed effects add covariances that are not.
+    """
+    rows = point.problem.rows
+    if not rows.is_panel or len(rows.fixed_effects) > rows.has_unit_effects + rows.has_period_effects:
+        return _NO_TEST
+    units, periods = (groups.codes[rows.complete] for groups in (rows.panel.units, rows.panel.periods))
+    moments, order = (units * (rows.n_periods + 1) + periods).sort()
+    units, errors = units[order], point.problem.projection.restore(point.errors)[rows.complete][order]
+    follows = torch.nn.functional.pad(moments.diff() == 1, (1, 0))[:, None].to(errors)
+    by_row = [follows * errors * errors.roll(1, 0), errors.square(), follows, torch.ones_like(errors)]
+    products, squares, pairs, sizes = group_sums(torch.cat(by_row, 1), units).unbind(1)
+    if not (pairs * (sizes > 1 + rows.has_unit_effects)).any():
+        return _NO_TEST
+    products = products + rows.has_unit_effects * squares * pairs / (sizes * (sizes - 1)).clamp_min(1)
+    return Test(float(products.sum() / products.norm()), math.nan, float(products.sum() / squares.sum()))

@@ -10,7 +10,7 @@ from formulaic.utils.constraints import LinearConstraints
 from numpy.typing import ArrayLike
 
 from sarscore.errors import SarscoreError
-from sarscore.inference.tests.residuals import Test
+from sarscore.inference.tests.statistic import Test
 
 Restrictions: TypeAlias = str | Sequence[str] | Mapping[str, float] | tuple[ArrayLike, ArrayLike] | ArrayLike
 
@@ -18,6 +18,7 @@ Restrictions: TypeAlias = str | Sequence[str] | Mapping[str, float] | tuple[Arra
 def wald_test(
     restrictions: Restrictions, names: list[str], estimates: np.ndarray, covariance: np.ndarray
 ) -> Test:
+    """Return the χ² test of Rθ = q, for restrictions given as text in `names` or as (R, q)."""
     matrix, targets = _parse(restrictions, names)
     gaps, variance = matrix @ estimates - targets, matrix @ covariance @ matrix.T
     spread = np.sqrt(variance.diagonal())
@@ -28,6 +29,7 @@ def wald_test(
 
 
 def _parse(restrictions: Any, names: list[str]) -> tuple[np.ndarray, np.ndarray]:
+    """Return R, (restrictions, parameters), and q."""
     # Terms such as C(year)[T.1994] or a:b are no identifiers, so each gets a plain stand-in.
     aliases = {name: f"p{position}_" for position, name in enumerate(names)}
     if (

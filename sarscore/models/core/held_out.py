@@ -20,7 +20,8 @@ from torch import Tensor
 
 from sarscore.errors import SarscoreError
 from sarscore.linalg.blocks import DENSE_LIMIT, random_signs
-from sarscore.linalg.solve import solve_positive
+from sarscore.linalg.projector import Projector
+from sarscore.models.core.filters import Filter
 from sarscore.models.core.system import System
 
 _PROBES = 16
@@ -35,29 +36,34 @@ class HeldOut(ABC):
         self._system, self._theta, self.unknown = system, theta, unknown
 
     @abstractmethod
-    def shifts(self, errors: Tensor) -> Tensor:
-        """The x, zero at the known units, that minimises ‖errors + Ax‖ in each column."""
+    def corrections(self, errors: Tensor) -> Tensor:
+        """Return the (n, k) block x, zero at the known units, that minimises ‖errors + Ax‖."""
 
     @abstractmethod
     def lost_trace(self) -> Tensor:
-        """tr(A'A) − ‖QA‖²_F."""
+        """Return tr(A'A) − ‖QA‖²_F."""
 
     @abstractmethod
     def log_det(self) -> Tensor:
-        """log|P|."""
+        """Return log|P|."""
 
     def project(self, errors: Tensor) -> Tensor:
-        """Q @ errors."""
-        return errors + self._system.A(self._theta, self.shifts(errors))
+        """Return Q @ errors."""
+        return errors + self._system.A(self._theta, self.corrections(errors))
 
     def fill(self, y: Tensor, trend: Tensor, shocks: Tensor | float = 0.0) -> Tensor:
-        """y with each NaN predicted from the rest. With N(0, σ²) shocks it is a draw from that law."""
+        """Return y with each NaN predicted from the rest. With N(0, σ²) shocks it is a draw from that law."""
         rough = torch.where(self.unknown, y.detach().nanmean(), y)
-        return rough + self.shifts(self._system.errors(self._theta, rough, trend) - shocks)
+        return rough + self.corrections(self._system.errors(self._theta, rough, trend) - shocks)
+
+
+def outcome_projector(A: Filter, scales: Tensor) -> Projector:
+    """Return the projection off A's columns for the unknown units, where the (n, 1) `scales` are not 0."""
+    return Projector(A.apply, partial(A.apply, transposed=True), scales)
 
 
 def held_out(system: System, theta: Tensor, y: Tensor) -> HeldOut | None:
-    """The units that have NaN in the (n, 1) block y; None if there are none."""
+    """Return the units that have NaN in the (n, 1) block y, or None if there are none."""
     unknown = y.isnan()
     if not any_known_true(unknown):
         return None
@@ -67,7 +73,7 @@ def held_out(system: System, theta: Tensor, y: Tensor) -> HeldOut | None:
 
 
 def any_known_true(flags: Tensor) -> bool:
-    """`flags.any()`, or False where vmap hides the values."""
+    """Return `flags.any()`, or False where vmap hides the values."""
     try:
         return bool(flags.any())
     except RuntimeError:
@@ -75,6 +81,8 @@ def any_known_true(flags: Tensor) -> bool:
 
 
 class _Dense(HeldOut):
+    """A dense factor of P, through which autograd gives derivatives of any order."""
+
     def __init__(self, system: System, theta: Tensor, unknown: Tensor) -> None:
         super().__init__(system, theta, unknown)
         self._units = unknown[:, 0].nonzero()[:, 0]
@@ -83,7 +91,7 @@ class _Dense(HeldOut):
         self._precision = system.At(theta, self._columns)  # the unknown units' columns of A'A
         self._lower = torch.linalg.cholesky(self._precision[self._units])
 
-    def shifts(self, errors: Tensor) -> Tensor:
+    def corrections(self, errors: Tensor) -> Tensor:
         solved = torch.cholesky_solve(self._columns.T @ errors, self._lower)
         return torch.zeros_like(errors).index_add(0, self._units, -solved)
 
@@ -95,36 +103,37 @@ class _Dense(HeldOut):
 
 
 class _Iterative(HeldOut):
-    """Solves are with SPS, where the diagonal S makes hubs' columns as long as the others'."""
+    """Solves go through the `Projector` that fits use. Its scales S make hubs' columns as long as others."""
 
     def __init__(self, system: System, theta: Tensor, unknown: Tensor) -> None:
         super().__init__(system, theta, unknown)
         self._sizes = system.column_sizes(theta)
         self._scales = unknown * self._sizes.rsqrt()
 
-    def shifts(self, errors: Tensor) -> Tensor:
-        system, theta, scales = self._system, self._theta, self._scales.detach()
-        found = -scales * self._solve((scales * system.At(theta, errors)).detach(), 1e-10)
+    def corrections(self, errors: Tensor) -> Tensor:
+        system, theta = self._system, self._theta
+        found = -self._solve(system.At(theta, errors).detach(), 1e-10)
         if not torch.is_grad_enabled():
             return found
         # A Newton step of length zero: it changes no value, and gives the implicit function's derivative.
-        slope = scales * system.At(theta, errors + system.A(theta, found))
-        return found - scales * self._solve(slope - slope.detach(), 1e-10)
+        slope = system.At(theta, errors + system.A(theta, found))
+        return found - self._solve(slope - slope.detach(), 1e-10)
 
     def lost_trace(self) -> Tensor:
-        A, probes, scales = partial(self._system.A, self._theta), self._probes(), self._scales.detach()
+        A, probes = partial(self._system.A, self._theta), self._probes()
         own, others = A(probes * self.unknown), A(probes * ~self.unknown)
-        pull = scales * self._system.At(self._theta.detach(), others.detach())
+        pull = self._system.At(self._theta.detach(), others.detach())
         # ‖(I − Q)v‖² is the greatest 2v'Ax − ‖Ax‖², so its gradient needs none through x.
-        nearest = A(scales * self._solve(pull.detach(), _PROBE_TOLERANCE))
+        nearest = A(self._solve(pull.detach(), _PROBE_TOLERANCE))
         return (own.square().sum() + (nearest * (2 * others - nearest)).sum()) / _PROBES
 
     def log_det(self) -> Tensor:
-        """From log M = ∫ (I − (I + t(M − I))⁻¹)/t dt over (0, 1), by Gauss's rule, for M = SPS."""
+        """Return log|P|, by Gauss's rule for log M = ∫ (I − (I + t(M − I))⁻¹)/t dt on (0, 1), M = SPS."""
         probes, total = self._probes() * self.unknown, (self._sizes.log() * self.unknown).sum()
+        lengths = self._sizes.detach().sqrt()
         nodes, shares = np.polynomial.legendre.leggauss(_QUADRATURE_NODES)
         for t, share in zip(((nodes + 1) / 2).tolist(), (shares / 2).tolist(), strict=True):
-            x = self._solve(probes, _PROBE_TOLERANCE, t)
+            x = self._solve(probes * lengths, _PROBE_TOLERANCE, ridge=(1 - t) / t) * lengths / t
             image = self._system.A(self._theta, self._scales * x)
             inverse = (x * (2 * probes - (1 - t) * x)).sum() - t * image.square().sum()
             total = total + share * (probes.square().sum() - inverse) / (t * _PROBES)
@@ -134,25 +143,15 @@ class _Iterative(HeldOut):
         like = self._theta
         return random_signs(len(self.unknown), _PROBES, np.random.default_rng(0), like.dtype, like.device)
 
-    def _solve(self, block: Tensor, tolerance: float, t: float = 1.0) -> Tensor:
-        solver = partial(_conjugate_gradients, self._system, tolerance, t)
+    def _solve(self, block: Tensor, accuracy: float, ridge: float = 0.0) -> Tensor:
+        """Return (P + ridge · S⁻²)⁻¹ @ block on the unknown units, and zero on the others."""
+        accuracy = max(accuracy, 10 * torch.finfo(block.dtype).eps)
+
+        def solver(block: Tensor, theta: Tensor, scales: Tensor) -> Tensor:
+            projector = outcome_projector(self._system.filter(theta), scales)
+            return projector.solve_normal(block.contiguous(), accuracy, ridge)
+
         return _Solve.apply(block, self._theta.detach(), self._scales.detach(), solver, False)
-
-
-def _conjugate_gradients(
-    system: System, tolerance: float, t: float, block: Tensor, theta: Tensor, scales: Tensor
-) -> Tensor:
-    """((1 − t)I + t SA'AS)⁻¹ @ block."""
-    A = system.filter(theta)
-
-    def apply(v: Tensor) -> Tensor:
-        image = A.apply(A.apply(scales * v), True) * scales
-        return image if t == 1 else torch.lerp(v, image, t)
-
-    lengths = block.norm(dim=0)
-    lengths = torch.where(lengths > 0, lengths, 1)
-    tolerance = max(tolerance, 10 * torch.finfo(block.dtype).eps)
-    return solve_positive(apply, (block / lengths).contiguous(), tolerance) * lengths
 
 
 class _Solve(torch.autograd.Function):

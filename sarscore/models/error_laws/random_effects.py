@@ -100,7 +100,7 @@ class _IndependentEffects(EffectsSystem):
         super().__init__(model, weights)
         if len(self.of_errors) != 1:
             raise SarscoreError('effects="random" takes one lag of the errors. Use effects="random_kkp".')
-        self.held = self.split
+        self.non_polynomial = self.split
         self._section = Operator(self.of_errors[0].sparse, self.of_errors[0].spectral_radius)
         self._latest: tuple[float, Symmetric] | None = None
 

@@ -26,7 +26,7 @@ Grams = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
 class StructuredSystem(System, ABC):
-    """θ is (λ, the parameters of P). It starts with those of a linear model, the model's `plain` one."""
+    """θ is (λ, the parameters of P). It starts with those of a linear model, the model's `linear_part`."""
 
     determinant: ClassVar[tuple[float, float]] = (1.0, 1.0)
     """(a, s) such that log|A| holds a times the plain model's log-determinant at s·θ."""
@@ -34,7 +34,7 @@ class StructuredSystem(System, ABC):
     uses_observed_information: ClassVar[bool] = True
     """In the QMLE's standard errors, as is usual for the model; otherwise the expected one."""
 
-    held: int | None = None
+    non_polynomial: int | None = None
     """The parameter in which P is not a polynomial, if there is one. `grams` is then only a sketch."""
 
     def __init__(self, model: Stated, weights: Lags, of_y: Sequence[Operator] = ()) -> None:
@@ -50,7 +50,7 @@ class StructuredSystem(System, ABC):
         """After one pass over the block."""
 
     def grams_at(self, block: Tensor, theta: np.ndarray, seed: int) -> Grams:
-        """Exactly, for batches near θ that share its `held` parameter."""
+        """Exactly, for batches near θ that share its `non_polynomial` parameter."""
         return self.grams(block)
 
     def search_bounds(self, plain: np.ndarray) -> np.ndarray:
@@ -126,7 +126,7 @@ class PolynomialSystem(StructuredSystem):
         return torch.stack([coefficient * term for coefficient, term in weighted]).sum(0)
 
     def loss(self, theta: Tensor, y: Tensor, trend: Tensor, sigma2: Tensor) -> Tensor:
-        if self.held is not None:
+        if self.non_polynomial is not None:
             return super().loss(theta, y, trend, sigma2)
         pull = self.precision(theta, self.disturbances(theta, y, trend))
         score = shift(theta[: self.split], self.of_y, pull, True)
@@ -138,7 +138,7 @@ class StructuredModel(SpatialModel):
 
     needs_symmetry: ClassVar[bool] = False
 
-    def plain(self, inputs: ModelInputs) -> SpatialModel:
+    def linear_part(self, inputs: ModelInputs) -> SpatialModel:
         """The linear model with the same lags of y, whose determinant this one borrows."""
         raise NotImplementedError
 
@@ -161,7 +161,7 @@ class StructuredModel(SpatialModel):
 
     def trace_AtA(self, theta: Tensor, weights: Lags) -> Tensor:
         system = self._system(weights)
-        if not isinstance(system, PolynomialSystem) or system.held is not None:
+        if not isinstance(system, PolynomialSystem) or system.non_polynomial is not None:
             return super().trace_AtA(theta, weights)
         return system.traces(theta[None])[0]
 

@@ -8,19 +8,18 @@ from sarscore.errors import SarscoreError
 from sarscore.inference.prediction.variances import Shocks
 from sarscore.io.ids import locate
 from sarscore.models.core.filters import ShiftFilter
-from sarscore.problem.structured import RandomEffectsProblem
+from sarscore.models.error_laws.random_effects import EffectsSystem
 from sarscore.results.fitted import Fitted
 
 
-def _problem(fit: Fitted) -> RandomEffectsProblem:
-    assert isinstance(fit.problem, RandomEffectsProblem)
-    return fit.problem
+def _system(fit: Fitted) -> EffectsSystem:
+    assert isinstance(fit.problem.system, EffectsSystem)
+    return fit.problem.system
 
 
 def random_effects(fit: Fitted, dataset: Dataset, theta: Tensor, beta: Tensor) -> Tensor:
-    """Each row's best linear prediction of its unit's effect, in any periods. A new unit's is zero."""
-    problem = _problem(fit)
-    system = problem.structure
+    """Return the best linear prediction of each row's unit effect, (rows, 1). A new unit's is zero."""
+    problem, system = fit.problem, _system(fit)
     effects = system.means(
         system.effects(theta, system.disturbances(theta, problem.y, problem.X @ beta[:, None]))
     )
@@ -33,10 +32,10 @@ def random_effects(fit: Fitted, dataset: Dataset, theta: Tensor, beta: Tensor) -
 
 
 def unexplained_variance(fit: Fitted, dataset: Dataset, theta: Tensor, kind: str) -> Tensor:
-    """Each row's variance over σ², from a fresh error and from what its unit's predicted effect misses."""
+    """Return each row's variance over σ², from a fresh error and its predicted effect's error."""
     if any(new is not old for new, old in zip(dataset.weights, fit.dataset.weights, strict=True)):
         raise SarscoreError("With random effects, intervals are for the fitted units. Leave out weights.")
-    system, n, settings = _problem(fit).structure, fit.problem.n, fit.record.settings
+    system, n, settings = _system(fit), fit.problem.n, fit.record.settings
     R = ShiftFilter(system.of_errors, theta[system.split : -1].tolist())
     S = ShiftFilter(
         system.of_y if kind == "reduced" else (), theta[: system.split * (kind == "reduced")].tolist()

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from sarscore.data.dataset import Dataset
 from sarscore.errors import SarscoreError, check_choice, counted, warn
-from sarscore.inference.covariance.equations import uses_exact_traces
+from sarscore.inference.covariance.options import uses_exact_traces
 from sarscore.inference.impacts.effects import Change, Impacts
 from sarscore.io.progress import stage
 from sarscore.models.base import system_of

@@ -20,6 +20,7 @@ from sarscore.weights.lag import operator_of
 
 
 def forecast(fit: Fitted, dataset: Dataset, kind: str, interval: float | None) -> pd.Series | pd.DataFrame:
+    """Return the prediction of each row of the dataset, with its interval if a level is given."""
     if kind != "reduced":
         raise SarscoreError(f'A dynamic panel has no kind="{kind}". Leave kind out.')
     if any(new is not old for new, old in zip(dataset.weights, fit.dataset.weights, strict=True)):
@@ -39,37 +40,37 @@ def forecast(fit: Fitted, dataset: Dataset, kind: str, interval: float | None) -
 
 class _Forecaster:
     def __init__(self, fit: Fitted, dataset: Dataset) -> None:
-        fitted, panel = fit.dataset, fit.problem.effects
-        assert panel is not None
-        self._fit, self._dataset, self._panel = fit, dataset, panel
+        fitted, rows = fit.dataset, fit.problem.rows
+        self._fit, self._dataset, self._periods = fit, dataset, rows.n_periods
         self._lag = operator_of(fitted.weights[0])
         self._first = _first_period(fitted.periods, dataset.periods)
         self._observed = dataset.y.view(self._lag.n, -1, 1)
         self._count = self._observed.shape[1]
         self._start = fitted.y.view(self._lag.n, -1, 1)[:, max(self._first - 1, 0)]
         self._design, self._past = plain(fit).system_on(dataset)[1], given_the_past(fit)
-        self.lacks_period_effects = panel.of_periods and self._first + self._count > panel.periods + 1
+        self.lacks_period_effects = rows.has_period_effects and self._first + self._count > self._periods + 1
 
     def labelled(self, values: Tensor, name: str) -> pd.Series:
-        """The panel's first period has no prediction."""
+        """Return the values with the table's index, less the first period, which has no prediction."""
         return self._dataset.labelled(values, name).dropna()
 
     def predict(self, values: Tensor) -> Tensor:
         system, design = self._past.system_on(self._past.dataset)
         rest = system.errors(values[:1], self._past.dataset.y[:, None], design @ values[1:-1, None])
-        effects = (rest - self._panel.restore(self._panel.remove(rest))).view(self._lag.n, -1, 1)
-        periods = (torch.arange(self._count) + self._first - 1).clamp(0, self._panel.periods - 1)
+        within = self._fit.problem.projection
+        effects = (rest - within.restore(within.remove(rest))).view(self._lag.n, -1, 1)
+        periods = (torch.arange(self._count) + self._first - 1).clamp(0, self._periods - 1)
         trends = (self._design @ values[1 + len(TIME_LAGS) : -1, None]).view_as(self._observed)
         return self._run(values, trends + effects[:, periods], self._start, self._observed)
 
     def variance(self, values: Tensor) -> Tensor:
-        """Over σ²: from each period's errors, and from the fitted errors' mean in each unit's effect."""
+        """Return each row's variance over σ²: from each period's errors, and from the effects' error."""
         n, settings = self._lag.n, self._fit.record.settings
         known = torch.where(self._observed.isnan(), math.nan, 0.0).to(values)
 
         def missed(block: Tensor) -> Tensor:
             shocks = block.reshape(n, self._count + 1, -1)
-            inputs = shocks[:, 1:] + shocks[:, :1] / math.sqrt(self._panel.periods)
+            inputs = shocks[:, 1:] + shocks[:, :1] / math.sqrt(self._periods)
             return self._run(values, inputs, torch.zeros_like(inputs[:, 0]), known)
 
         return Shocks(
@@ -77,7 +78,7 @@ class _Forecaster:
         ).variances(missed)
 
     def _run(self, values: Tensor, inputs: Tensor, before: Tensor, observed: Tensor) -> Tensor:
-        """The recursion on (units, periods, k) inputs. It restarts from every value that is observed."""
+        """Return the recursion's path for (units, periods, k) inputs. It restarts from each observed y."""
         lam, tau, eta = values[:3].tolist()
         S, outputs = ShiftFilter([self._lag], [lam]), torch.full_like(inputs, math.nan)
         for t in range(self._count):
@@ -91,7 +92,7 @@ class _Forecaster:
 
 
 def _first_period(fitted: pd.Index | None, wanted: pd.Index | None) -> int:
-    """Where the wanted periods start among the fitted ones, which they must continue without a gap."""
+    """Return where the wanted periods start among the fitted ones, which they must continue."""
     if fitted is None or wanted is None:
         raise SarscoreError("A dynamic panel's forecast needs a row for every unit in each of its periods.")
     together = fitted.append(wanted)

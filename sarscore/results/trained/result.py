@@ -10,12 +10,11 @@ import torch
 
 from sarscore.data.dataset import Columns, Dataset
 from sarscore.errors import SarscoreError, warn
+from sarscore.estimators.advice import check_combination
 from sarscore.estimators.base import Estimate
-from sarscore.estimators.checks import standard_errors
-from sarscore.estimators.choice import Choice
-from sarscore.estimators.combinations import check_combination
-from sarscore.estimators.optimum import describe
-from sarscore.estimators.solution import Solution, solve
+from sarscore.estimators.options.choice import Choice
+from sarscore.estimators.search.optimum import describe
+from sarscore.estimators.solution import Solution, solve, with_covariance
 from sarscore.inference.point import Point
 from sarscore.models.base import ModelInputs, SpatialModel
 from sarscore.models.copies import linear_copy
@@ -23,7 +22,8 @@ from sarscore.models.core.bounds import constrain, unconstrain_all
 from sarscore.models.core.start import ConcentratedLoss
 from sarscore.models.registry import model_name
 from sarscore.problem.assembly import regressors, resolved
-from sarscore.problem.build import checked, problem_of
+from sarscore.problem.build import problem_of
+from sarscore.problem.checks import checked
 from sarscore.problem.problem import Problem
 from sarscore.problem.specification import Specification
 from sarscore.results.recording import record_of
@@ -36,6 +36,7 @@ _NEAR, _NEAR_WITH_MEAN, _FAR = 0.2, 0.7, 2.0
 
 
 def trained_result(trained: SpatialModel, dataset: Dataset, choice: Choice, warnings: list[str]) -> Result:
+    """Return the result of a trained module on a dataset: its own parameters, with standard errors."""
     trained = copy.deepcopy(trained).to(dataset.y.device).eval()  # later training must not reach the result
     dataset = _with_covariates(dataset, trained)
     specification = _specification(trained, dataset, choice.specification)
@@ -95,7 +96,7 @@ class _Blueprint:
 
 
 def _with_covariates(dataset: Dataset, trained: SpatialModel) -> Dataset:
-    """After `fit_arrays`, a module's own covariates need not be given again."""
+    """Return the dataset with a module's own covariates, which `fit_arrays` need not be given again."""
     own = getattr(trained, "covariates", None)
     if dataset.design is not None or "covariates" in dataset.extras or not trained.takes_covariates:
         return dataset
@@ -129,28 +130,27 @@ def _specification(trained: SpatialModel, dataset: Dataset, given: Specification
 def _solution_at(
     trained: SpatialModel, beta: torch.Tensor, problem: Problem, name: str, choice: Choice
 ) -> Solution:
-    """The estimator is run too, but only to see how near the module has come."""
+    """Return the module's parameters as a solution. The estimator runs only to see how near they are."""
     own = Estimate(trained.spatial.double(), beta, trained.sigma2.item())
     if not math.isfinite(float(own.spatial.sum() + beta.sum()) + own.sigma2):
         raise SarscoreError("The module's parameters are not finite. Train it again with a smaller step.")
     reference = solve(problem, name, replace(choice.settings, cov=None))
-    settings = choice.settings
-    if reference.estimator.always_robust and settings.cov:
-        settings = replace(settings, cov="robust")
-    check_combination(name, problem, settings)
-    own.methods = reference.estimate.methods
+    check_combination(name, problem, choice.settings)
+    own.methods, own.title = reference.estimate.methods, reference.estimate.title
     best = _held_out_minimum(reference, problem) or reference.estimate
     own.converged = _is_estimate(own, best, name, problem, has_mean=trained.mean is not None)
     if known := _other_parameters(trained):
         warn(f"The standard errors treat {', '.join(known)} as known, although they were trained.")
-    errors = standard_errors(name, problem, own, settings.cov, settings)
-    return replace(reference, settings=settings, estimate=own, errors=errors)
+    return with_covariance(problem, name, choice.settings, own)
 
 
 def _held_out_minimum(reference: Solution, problem: Problem) -> Estimate | None:
-    """With NaN in y, a fit has other probes than a module's loss, and its "qmle" adjusts the score."""
+    """Return the minimum of the module's own loss if y has NaN, and otherwise None.
+
+    A fit then has other probes than a module's loss, and its "qmle" adjusts the score.
+    """
     dataset, bounds, estimate = problem.dataset, problem.model.bounds, reference.estimate
-    if dataset is None or dataset.unobserved is None or reference.name not in ("qsm", "qmle"):
+    if dataset.unobserved is None or reference.name not in ("qsm", "qmle"):
         return None
     if dataset.incomplete is not None or dataset.absorbed or dataset.stack or not estimate.converged:
         return None
@@ -195,7 +195,7 @@ def _is_estimate(own: Estimate, best: Estimate, name: str, problem: Problem, has
 
 
 def _distance(own: Estimate, best: Estimate, problem: Problem, spatial_only: bool) -> float:
-    """How far apart two estimates are, in standard errors, by Gauss-Newton's curvature."""
+    """Return how far apart two estimates are, in standard errors, by Gauss-Newton's curvature."""
     if spatial_only:
         point = Point(problem, best.spatial, best.beta, best.sigma2)
         return float((point.jacobian[:, : point.d] @ (own.spatial - best.spatial)).norm())

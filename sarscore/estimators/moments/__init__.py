@@ -1,0 +1,1 @@
+"""The instruments and quadratic moments that moment estimators share."""

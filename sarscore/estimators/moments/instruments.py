@@ -1,0 +1,86 @@
+"""The instruments X, WX and W²X (Kelejian and Prucha 1998), and least squares within their span."""
+
+import torch
+from torch import Tensor
+
+from sarscore.estimators.base import Estimate
+from sarscore.inference.cautions import Refusal
+from sarscore.linalg.blocks import join_columns, mix_columns
+from sarscore.linalg.factor import Factor, span
+from sarscore.linalg.rows import cross, varying_columns
+from sarscore.problem.problem import Problem
+
+
+class NoInstrument(Refusal):
+    """The instruments do not identify the model."""
+
+
+def instrument_basis(problem: Problem) -> Tensor:
+    """Return an orthonormal (n, q) basis of the instruments. Constants and effects are not lagged."""
+    exogenous = problem.exogenous
+    if problem.instruments is not None:
+        exogenous = join_columns([exogenous, problem.instruments])
+    varying = join_columns([exogenous[:, varying_columns(exogenous)]])
+    once = [lag.product(varying) for lag in problem.lags_of_y]
+    twice = [lag.product(block) for lag in problem.lags_of_y for block in once]
+    return span(join_columns([exogenous, *once, *twice]))
+
+
+def projected_basis(problem: Problem, theta: Tensor, basis: Tensor) -> Tensor:
+    """Return an orthonormal basis of Q @ basis, for an orthonormal one. What Q absorbs drops out."""
+    if not problem.projection.has_unknowns:
+        return basis
+    projected = problem.projection(theta, basis)
+    for floor in (1e-14, 0.5):  # the second pass restores the digits that a nearly absorbed one costs
+        squares, axes = torch.linalg.eigh(cross(projected, projected))
+        projected = mix_columns(projected, axes[:, squares > floor] / squares[squares > floor].sqrt())
+    return projected
+
+
+def solve_instrumented(
+    problem: Problem, basis: Tensor, theta: Tensor | None = None, y: Tensor | None = None
+) -> Estimate:
+    """Return 2SLS of y on X and y's lags, for an orthonormal basis of instruments. Any ρ is left at zero.
+
+    Where there are unknowns, Q is taken at `theta`, by default 0, and `y` has their values filled in.
+    """
+    theta = problem.origin if theta is None else theta
+    regression = problem.projected_regression(theta, y)
+    return second_stage(problem, regression, regression.coordinates(projected_basis(problem, theta, basis)).T)
+
+
+def second_stage(problem: Problem, regression: Factor, projected: Tensor) -> Estimate:
+    """Return that estimate, given the instruments' inner products with `regression`'s orthonormal basis."""
+    regressors, count, p = projected[:, :-1], projected.shape[1] - 1, problem.X.shape[1]
+    if count and (len(projected) < count or torch.linalg.svdvals(regressors)[-1] < 1e-8):
+        if problem.endogenous:
+            raise NoInstrument(
+                "There are too few instruments for the endogenous regressors. Add to instruments=."
+            )
+        raise NoInstrument(
+            "Two-stage least squares has no instrument for the lag of y: its instruments are the spatial "
+            "lags of the regressors, and here those add nothing to X (as with an intercept alone). It needs "
+            "a regressor that varies.",
+            "improved",
+            "qmle",
+        )
+    target = projected @ regression.upper[:, -1:]
+    solution = torch.linalg.lstsq(regressors, target, driver="gels").solution[:, 0]
+    coefficients = regression.inverse[:-1, :-1] @ solution
+    squares = float((regression.upper[:-1, -1] - solution).square().sum() + regression.upper[-1, -1] ** 2)
+    spatial = torch.nn.functional.pad(coefficients[p:], (0, len(problem.model.spatial_names) + p - count))
+    return Estimate(spatial, coefficients[:p], squares / problem.dof)
+
+
+def pilot(problem: Problem) -> Estimate | None:
+    """Return the 2SLS estimate as a first step, or None if there is none or it is not a stable model.
+
+    Endogenous regressors with too few instruments are refused, since no other pilot would serve them.
+    """
+    try:
+        found = solve_instrumented(problem, instrument_basis(problem))
+    except NoInstrument:
+        if problem.endogenous:
+            raise
+        return None
+    return found if problem.is_interior(found.spatial) else None

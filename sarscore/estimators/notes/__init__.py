@@ -1,0 +1,1 @@
+"""Notes: what the specification tests of a fit found, in words for its summary."""

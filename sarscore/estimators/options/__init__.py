@@ -1,0 +1,1 @@
+"""The keyword options of `fit`, sorted and checked."""

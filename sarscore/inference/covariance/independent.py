@@ -1,0 +1,132 @@
+"""The covariance of estimating equations when units are independent, from Theorem 1's moments."""
+
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from sarscore.inference.covariance.equations import Covariance, Equations
+from sarscore.inference.covariance.options import CovarianceOptions
+from sarscore.inference.covariance.probing import TARGET_ERROR, fewest_probes, first_probes, probe_further
+from sarscore.inference.point import Point
+from sarscore.linalg.blocks import row_dots
+from sarscore.linalg.rows import cross, row_count
+from sarscore.linear_quadratic.form import LinearQuadraticForm, moments_of, quadratics_of
+from sarscore.linear_quadratic.probes import ErrorMoments, FormMoments
+from sarscore.linear_quadratic.unequal import PanelLayout, Residuals, UnequalMoments
+from sarscore.weights.operator import Operator
+
+BIAS_LIMIT = 0.5
+"""The bias, in standard errors, above which a 95% interval covers less than 92% of the time."""
+
+_ROBUST_TARGET_ERROR = 0.006  # squared residuals make these errors far less certain than that
+_BIAS_ERROR = 0.1  # in standard errors
+_MIN_ROWS_FOR_TWO_ROBUST_PROBES = 500_000
+_LEAST_KEPT = 0.02  # a row of which a projection keeps less says nothing of its own variance
+
+
+def for_independent_units(point: Point, equations: Equations, options: CovarianceOptions) -> Covariance:
+    """Return Ξ Var(s) Ξ'. Probes are added until a jackknife finds the standard errors settled."""
+    moments = moments_under(point, equations.form, options, equations)
+    unequal = isinstance(moments, UnequalMoments)
+    to_influence = (equations.observed if unequal else None) or equations.influence
+    while True:
+        influence = point.to_parameters @ to_influence(moments.replicates())
+        matrices = influence @ moments.covariances() @ influence.mT
+        variances = matrices.diagonal(dim1=1, dim2=2)
+        error, bias = moments.relative_error(variances.cpu().numpy()) / 2, None
+        excess = error / (_ROBUST_TARGET_ERROR if unequal else TARGET_ERROR)
+        if isinstance(moments, UnequalMoments):
+            bias, doubt = _bias(moments, influence.reshape(-1, *influence.shape[-2:])[0], variances[0])
+            excess = max(excess, doubt)
+        if not probe_further(point, moments, excess, options.traces):
+            break
+    found = Covariance(matrices[0].cpu().numpy(), mc_error=error, probes=moments.probes)
+    found.both_scores = moments if equations.has_both_scores else None
+    # Matrices whose diagonals are known have zero ones, and so no bias.
+    if bias is not None and point.d and quadratics_of(equations.form).diagonals is None:
+        found.bias = bias.cpu().numpy()
+    if options.cov == "robust" and point.problem.rows.is_panel:
+        found.detail = "any correlation within a unit"
+    elif options.cov == "robust" and options.leverage:
+        found.detail = "adjusted for leverage"
+    return found
+
+
+def form_moments(form: LinearQuadraticForm, errors: ErrorMoments, options: CovarianceOptions) -> FormMoments:
+    """Return a form's moments for errors with the given ones: exactly, or from a first round of probes."""
+    return moments_of(form, errors, None if options.is_exact(form.n) else first_probes(form.n), options.seed)
+
+
+def moments_under(
+    point: Point, form: LinearQuadraticForm, options: CovarianceOptions, equations: Equations | None = None
+) -> FormMoments:
+    """Return a form's moments under what `options.cov` assumes: exactly, or from a first round of probes.
+
+    `equations` are those whose influence will be taken from them.
+    """
+    problem, exact = point.problem, options.is_exact(form.n)
+    # White's plain squared residuals ignore a panel's units, and are too small after a projection.
+    needs_more = options.leverage or problem.rows.is_panel or problem.projection.has_unknowns
+    if options.cov != "robust" or (equations is not None and equations.white and not needs_more):
+        errors = point.moments(options.cov)
+        count = None if exact else fewest_probes(point, form.n, errors.kurtosis)
+        return moments_of(form, errors, count, options.seed)
+    lags = {id(lag): lag for lag in problem.system.lags if not problem.rows.is_panel}.values()
+    controls = [partial(_both_ways, lag) for lag in lags if lag.section_moments[0] == 0]
+    # Skewness and kurtosis would only serve a GMM weighting, which the two scores do not have.
+    errors = point.moments("gaussian" if equations is None or equations.has_both_scores else "sandwich")
+    residuals = _left_out_residuals(point)
+    moments = UnequalMoments(quadratics_of(form), form.linear, errors, options.seed, residuals, controls)
+    if exact:
+        moments.use_all_units()
+    else:
+        # Each probe is a pair. A few large residuals can dominate a smaller sample, which needs more.
+        is_large = row_count(form.n) >= _MIN_ROWS_FOR_TWO_ROBUST_PROBES
+        moments.add_probes(2 if is_large else max(first_probes(form.n), 8))
+    return moments
+
+
+def _left_out_residuals(point: Point) -> Residuals:
+    """Return η as it would be had each unit been left out of the fit of β: over one less its leverage."""
+    problem, errors, regressors = point.problem, point.errors, point.jacobian[:, point.d :]
+    projection, rows = problem.projection, problem.rows
+    if not problem.endogenous:
+        errors = errors - regressors @ cross(regressors, errors) / point.n
+    errors, regressors = projection.restore(errors), projection.restore(regressors)
+    leverage = row_dots(regressors, regressors)[:, None] / point.n
+    kept = None
+    if not projection.is_invariant:
+        kept = 1 - problem.general_projection.at(point.spatial).leverage()[:, None]
+    if not rows.is_panel:
+        if kept is None:
+            return Residuals(errors / (1 - leverage).clamp_min(1e-6))
+        errors = errors / kept.sqrt() / (1 - leverage / kept).clamp_min(_LEAST_KEPT)
+        return Residuals(torch.where(kept > _LEAST_KEPT, errors, 1.0))
+    codes, complete = rows.panel.units.codes, rows.complete[:, None]
+    sizes = rows.unit_sums(complete.to(errors))
+    dimensions = (sizes - int(rows.has_unit_effects)).clamp_min(0)
+    errors = errors / (1 - rows.unit_sums(leverage) / dimensions.clamp_min(1)).clamp_min(1e-6)[codes]
+    if kept is not None:  # give back what Q takes from a row beyond its unit's own mean
+        errors = torch.where(
+            complete & (kept > _LEAST_KEPT), errors * ((dimensions / sizes)[codes] / kept).sqrt(), 0
+        )
+    return Residuals(
+        errors, PanelLayout(codes, dimensions, projection.remove, projection.restore, rows.unit_sums)
+    )
+
+
+def _both_ways(lag: Operator, block: Tensor) -> Tensor:
+    """Return (W + W') @ block."""
+    return lag.product(block, True, add=lag.product(block))
+
+
+def _bias(moments: UnequalMoments, influence: Tensor, variances: Tensor) -> tuple[Tensor, float]:
+    """Return the bias, and its probes' error over what is needed to tell whether it passes the limit."""
+    of_form, noise = moments.bias()
+    bias = influence @ of_form
+    shares = (bias.abs() / variances.sqrt())[:-1]
+    errors = ((influence @ noise * influence).sum(1) / variances).clamp_min(0).sqrt()[:-1]
+    if not len(shares):
+        return bias, 0.0
+    return bias, float((errors / ((shares - BIAS_LIMIT).abs() / 3).clamp_min(_BIAS_ERROR)).max())

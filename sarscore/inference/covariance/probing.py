@@ -1,0 +1,56 @@
+"""How many random probes the traces in a covariance need."""
+
+import math
+
+from torch import Tensor
+
+from sarscore.inference.point import Point
+from sarscore.linalg.rows import row_count
+from sarscore.linalg.series import affordable_probes
+from sarscore.linear_quadratic.sampling import ProbeSums
+
+TARGET_ERROR = 0.003
+"""The relative Monte Carlo error that probes may leave in a standard error."""
+
+_FIRST_PROBE_ELEMENTS = 80_000
+_MIN_ROWS_FOR_TWO_PROBES = 50_000
+
+
+def first_probes(n: int) -> int:
+    """Return the number of probes to start with, for blocks of n rows.
+
+    The error falls as 1/√(n · probes). Four still tell how large it is, and two do when it is tiny.
+    """
+    n = row_count(n)
+    if n > 4_000_000:
+        return 2
+    return 4 if 4 * n >= _FIRST_PROBE_ELEMENTS else min(8 * math.ceil(_FIRST_PROBE_ELEMENTS / n / 8), 256)
+
+
+def fewest_probes(point: Point, n: int, kurtosis: float | Tensor) -> int:
+    """Return `first_probes`, or two where those may be enough. More are added if they are not.
+
+    Two are rarely enough where A is nearly singular. And the jackknife does not see the error that
+    `kurtosis` takes from probed diagonals, which for two probes is near |κ| / (4√n).
+    """
+    rows = row_count(n)
+    if isinstance(kurtosis, Tensor) or rows * min(point.filter.margin, 1) < _MIN_ROWS_FOR_TWO_PROBES:
+        return first_probes(n)
+    return 2 if abs(kurtosis) / (4 * math.sqrt(rows)) < TARGET_ERROR / 2 else first_probes(n)
+
+
+def probe_further(point: Point, sums: ProbeSums, excess: float, traces: str) -> bool:
+    """Add probes to cut an error that is `excess` times its target. Return whether any were added."""
+    if not excess > 1:
+        return False
+    links = max(lag.copies * lag.sparse.nnz for lag in point.problem.system.lags)
+    limit = max(16, affordable_probes(point.n, links) // 16 * 16)
+    if sums.probes >= limit:
+        return False
+    wanted, multiple = sums.probes * min(1.3 * excess**2, 8), 8 if sums.probes > 2 else 2
+    count = min(limit, multiple * math.ceil(wanted / multiple))
+    if 2 * count > point.n and traces == "auto":
+        sums.use_all_units()
+    else:
+        sums.add_probes(count - sums.probes)
+    return True

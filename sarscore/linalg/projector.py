@@ -1,0 +1,92 @@
+"""The projection off the columns of a tall matrix Z of any rank, from its products alone.
+
+It is how missing outcomes and absorbed effects are solved for: in fits, in modules' losses and in
+predictions. Each supplies its own Z.
+"""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from sarscore.linalg.rows import column_dots
+from sarscore.linalg.solve import SolveError
+
+_ROUNDS = 8
+_STEPS_IN_A_ROUND = 2000
+_GAIN_IN_A_ROUND = 1e-9  # further, and rounding error leads a singular system astray
+_ROUNDING = 1e-14
+_NO_CONVERGENCE = (
+    "The missing values and absorbed effects could not be projected out: what is observed barely "
+    "determines them. Absorb fewer effects, or fit a part of the network that is better observed."
+)
+
+
+class Projector:
+    """Q = I − Z(Z'Z)⁺Z' for an (n, m) matrix Z, by conjugate gradients on the normal equations.
+
+    `scales` is (m, 1): one over the length of each column of Z, roughly, or zero for a column to leave out.
+    Each column of a block has its own steps and its own stopping rule, so they need not be of like size.
+    """
+
+    def __init__(
+        self, apply: Callable[[Tensor], Tensor], apply_transposed: Callable[[Tensor], Tensor], scales: Tensor
+    ) -> None:
+        self._apply, self._apply_transposed, self._scales = apply, apply_transposed, scales
+
+    def __call__(self, block: Tensor, accuracy: float = 1e-10) -> Tensor:
+        """Return Q @ block, in the block's dtype."""
+        return self.fit(block, accuracy)[1].to(block.dtype)
+
+    def fit(self, block: Tensor, accuracy: float = 1e-10) -> tuple[Tensor, Tensor]:
+        """Return the (m, k) least-squares coefficients of an (n, k) block on Z, and the residuals.
+
+        The residuals' error is about `accuracy` times their own size. Each round restarts from them.
+        """
+        residual = block.to(self._scales.dtype).contiguous()
+        squares = column_dots(residual, residual)
+        floor, coefficients = _ROUNDING**2 * squares, None
+        for _ in range(_ROUNDS):
+            target = torch.maximum(accuracy**2 * squares, floor)
+            step, reached = self._descend(self._apply_transposed(residual), target)
+            coefficients = step if coefficients is None else coefficients + step
+            residual = residual - self._apply(step)
+            squares = column_dots(residual, residual)
+            if (reached <= torch.maximum(4 * accuracy**2 * squares, floor)).all():
+                return coefficients, residual
+        raise SolveError(_NO_CONVERGENCE)
+
+    def solve_normal(self, block: Tensor, accuracy: float, ridge: float = 0.0) -> Tensor:
+        """Return (Z'Z + ridge · diag(scales)⁻²)⁺ @ block, for an (m, k) block."""
+        solution, gradient = torch.zeros_like(block), block.clone()
+        target = accuracy**2 * (block * self._precondition(block)).sum(0)
+        for _ in range(_ROUNDS):
+            step, reached = self._descend(gradient, target, ridge)
+            solution += step
+            if (reached <= target).all():
+                return solution
+        raise SolveError(_NO_CONVERGENCE)
+
+    def _precondition(self, gradient: Tensor) -> Tensor:
+        """Return a rough inverse of Z'Z times an (m, k) block."""
+        return gradient * self._scales.square()
+
+    def _descend(self, gradient: Tensor, target: Tensor, ridge: float = 0.0) -> tuple[Tensor, Tensor]:
+        """Return a step, and the squared size of the gradient that it leaves, which replaces `gradient`."""
+        step, direction = torch.zeros_like(gradient), self._precondition(gradient)
+        size = (gradient * direction).sum(0)
+        target = torch.maximum(target, _GAIN_IN_A_ROUND**2 * size)
+        for _ in range(_STEPS_IN_A_ROUND):
+            active = size > target
+            if not active.any():
+                break
+            image = self._apply_transposed(self._apply(direction))
+            if ridge:
+                image = image + direction * torch.where(self._scales > 0, ridge / self._scales**2, 0)
+            length = torch.where(active, size / (direction * image).sum(0), 0)
+            step.addcmul_(direction, length)
+            gradient.addcmul_(image, length, value=-1)
+            scaled, previous = self._precondition(gradient), size
+            size = (gradient * scaled).sum(0)
+            direction = scaled.addcmul_(direction, torch.where(active, size / previous, 0))
+        return step, size

@@ -1,0 +1,199 @@
+"""Checks that the data can identify the model, and warnings of what would bias its estimates."""
+
+import itertools
+import math
+
+import torch
+from torch import Tensor
+
+from sarscore.data.dataset import Dataset
+from sarscore.errors import SarscoreError, counted, some, warn
+from sarscore.linalg.blocks import join_columns
+from sarscore.linalg.factor import DependentColumn, factor, span
+from sarscore.linalg.rows import column_dots, column_means, in_every_row, inner, is_constant
+from sarscore.problem.problem import Problem
+from sarscore.problem.projection.unknowns import islands
+from sarscore.weights.lag import operator_of
+
+_MANY_DUMMIES = 10
+
+
+def checked(problem: Problem) -> Problem:
+    """Return the problem, after the refusals and warnings that a fit gives and its result does not repeat."""
+    if problem.projection.has_unknowns:
+        _check_unknowns(problem)
+    _warn_of_dummies(problem)
+    return problem
+
+
+def check_weights(dataset: Dataset, effects: str | None) -> None:
+    """Refuse weights with no links, and those that a balanced panel's period effects cannot take."""
+    for weights in dataset.weights:
+        if operator_of(weights).section_moments[1] == 0:
+            raise SarscoreError(
+                "The weights have no links, so there is no spatial lag. Check their source and ids."
+            )
+        if (
+            effects in ("time", "twoway")
+            and dataset.periods is not None
+            and not torch.allclose(
+                weights @ torch.ones(weights.n).double(), torch.ones(weights.n).double(), rtol=0, atol=1e-10
+            )
+        ):
+            rest = "unit" if effects == "twoway" else "none"
+            raise SarscoreError(
+                'Period effects need every row of W to sum to 1. Use normalize="row" with isolates="drop", '
+                f'or effects="{rest}" with period dummies such as C(year) in the formula.'
+            )
+
+
+def check_parameters(dataset: Dataset, names: list[str], rows: int) -> None:
+    """Refuse parameters that share a name or outnumber the rows, a constant y, and idle covariates."""
+    if len(set(names)) < len(names):
+        name = next(name for name in names if names.count(name) > 1)
+        raise SarscoreError(
+            f"The column {name!r} has the name of one of the model's own parameters. Rename it, for example "
+            f"to {name}_x."
+        )
+    if rows <= len(names):
+        raise SarscoreError(
+            f"There are too few rows: {rows} for {len(names)} parameters. Use more data or fewer terms."
+        )
+    if is_constant(dataset.y):
+        raise SarscoreError(
+            f"The response {dataset.response} is constant, so there is nothing to explain. Check it."
+        )
+    if (covariates := dataset.extras.get("covariates")) is not None:
+        try:
+            factor(join_columns([torch.ones_like(dataset.y), covariates.values]))
+        except DependentColumn as dependent:
+            name = covariates.names[dependent.column - 1]
+            raise SarscoreError(
+                f"The covariate {name!r} is constant or collinear with others. Remove it."
+            ) from None
+
+
+def _check_unknowns(problem: Problem) -> None:
+    """Refuse what the projection leaves no way to estimate, and say which rows it silences."""
+    unknowns = problem.general_projection.unknowns
+    count = len(problem.model.spatial_names) + problem.X.shape[1] + 1
+    if not unknowns.complete.any() or problem.dof <= count:
+        lacks_lags = problem.n_durbin and unknowns.missing_regressors.any()
+        durbin = " A Durbin model also loses each row that has such a neighbour." if lacks_lags else ""
+        raise SarscoreError(
+            f"Too little is left to estimate {count} parameters: the missing values and absorbed effects "
+            f"leave {counted(problem.dof, 'degree')} of freedom of {problem.n:,}. A unit with neither y nor "
+            f"regressors costs two.{durbin} Absorb fewer effects, or give the "
+            "regressors of the units that have no y."
+        )
+    for name, groups in unknowns.factors.items():
+        if len(alone := groups.levels[groups.sizes == 1]):
+            warn(
+                f"{name} has {counted(len(alone), 'level')} with a single row ({some(alone)}). Such a row is "
+                "fitted exactly, and stays only as a neighbour of others."
+            )
+    for (first, one), (second, other) in itertools.combinations(unknowns.factors.items(), 2):
+        parts = islands(one, other)
+        if parts == min((one.sizes > 0).sum(), (other.sizes > 0).sum()) > 1:
+            coarse, fine = (first, second) if (one.sizes > 0).sum() == parts else (second, first)
+            warn(f"{fine} is nested in {coarse}, so absorbing {coarse} adds nothing. The estimates hold.")
+        elif parts > 1:
+            warn(
+                f"{first} and {second} fall into {parts:,} sets of levels that share no row. The estimates "
+                "hold, but the effects themselves can be compared only within a set."
+            )
+    _check_columns(problem)
+    _warn_of_isolates(problem)
+
+
+def _warn_of_isolates(problem: Problem) -> None:
+    """Warn if the effects leave little of Wy but the gap between the isolates' zeros and the rest."""
+    if not problem.lags_of_y or not problem.general_projection.unknowns.factors:
+        return
+    lag = problem.lags_of_y[0]
+    alone = lag.product(torch.ones_like(problem.y)) == 0
+    if not alone.any():
+        return
+    level = float(column_means(problem.y))
+    block = join_columns([lag.product(problem.y - level), level * alone.to(problem.y)])
+    left = problem.general_projection.at(problem.origin)(block, 1e-3)
+    rest, gap = column_dots(left, left).tolist()
+    if gap > 4 * rest:
+        warn(
+            f"λ rests mostly on the {counted(int(alone.sum()), 'row')} with no neighbour, whose lag is 0 "
+            f"where the others' is about {level:.3g}. Unless 0 is a natural origin for y, that pulls λ "
+            'towards zero. Pass isolates="drop", or centre y.'
+        )
+
+
+def _check_columns(problem: Problem) -> None:
+    """Refuse columns that are zero or collinear once the unknowns are projected out."""
+    p, unknowns = problem.X.shape[1], problem.general_projection.unknowns
+    if unknowns.only_y_is_missing:
+        _ = problem.regression
+        return
+    # Where y is missing, its lags are not yet known.
+    is_error_model = problem.lags_of_errors and not problem.lags_of_y
+    block = problem.X if unknowns.missing_y.any() or is_error_model else problem.columns
+    if not block.shape[1]:
+        return
+    block = block - column_means(block) if unknowns.factors else block
+    within = problem.projection(problem.origin, block)
+    lost = (column_dots(within, within) <= 1e-16 * column_dots(block, block)).nonzero()[:, 0].tolist()
+    cause = f"the effects of {' and '.join(unknowns.factors)}" if unknowns.factors else "the incomplete rows"
+    if names := [problem.names[column] for column in lost if column < p]:
+        lagged = lost[0] >= p - problem.n_durbin
+        raise SarscoreError(
+            f"Nothing of {', '.join(names)} is left once {cause} are taken out. "
+            + ("Leave its term out of the lags with durbin=[...]." if lagged else "Remove it from the model.")
+        )
+    try:
+        if lost:
+            raise DependentColumn(lost[0], [])
+        factor(within)
+    except DependentColumn as dependent:
+        if dependent.column < p:
+            raise SarscoreError(problem.explain(dependent, f" once {cause} are taken out")) from None
+        raise SarscoreError(
+            f"The model cannot be estimated: once {cause} are taken out, y, its spatial lag and the "
+            "regressors are collinear. So it is when everyone in a group links to everyone else, and the "
+            "groups are of one size. Absorb coarser groups, or use links that differ within a group."
+        ) from None
+
+
+def _warn_of_dummies(problem: Problem) -> None:
+    """Warn if many dummies bias λ and ρ, by about tr(PW) against a score's deviation, or σ²."""
+    X = problem.X
+    if X.shape[1] < _MANY_DUMMIES or not problem.model.spatial_names:
+        return
+    dataset = problem.dataset
+    binary = {dataset.names[column] for column in _binary_columns(dataset.X)} - {"Intercept"}
+    columns = [column for column, name in enumerate(problem.names) if name in binary]
+    if len(columns) < _MANY_DUMMIES:
+        return
+    lag, basis = problem.first_lag, span(join_columns([X[:, columns]]))
+    deviation = math.sqrt(2 * lag.copies * lag.section_moments[1])
+    if abs(inner(basis, lag.product(basis))) < deviation / 2 and len(columns) < problem.n / 20:
+        return
+    if problem.system.shifts is None or problem.scale is not None or problem.dynamics or problem.shards:
+        advice = "This model cannot absorb them, so use as few as you can"
+    elif dataset.design is None:
+        advice = "To absorb them without that bias, pass the groups as absorb="
+    else:
+        term = max(
+            dataset.terms, key=lambda name: sum(dataset.names[k] in binary for k in dataset.terms[name])
+        )
+        advice = f'To absorb them without that bias, move {term} behind a bar, as in "y ~ x | group"'
+    warn(
+        f"The {len(columns):,} dummies are many enough to bias the spatial parameters or their standard "
+        f"errors. {advice}."
+    )
+
+
+def _binary_columns(block: Tensor) -> list[int]:
+    def is_binary(values: Tensor) -> Tensor:
+        return in_every_row(torch.logical_or(values == 0, values == 1))
+
+    return [
+        column for column in is_binary(block[:50]).nonzero()[:, 0].tolist() if is_binary(block[:, column])
+    ]

@@ -1,0 +1,88 @@
+"""The interface of a law of the errors, and the law under which A(θ)y − b(θ) are independent."""
+
+import math
+
+import numpy as np
+from torch import Tensor
+
+from sarscore.linear_quadratic.form import LinearQuadraticForm
+from sarscore.linear_quadratic.probes import ErrorMoments
+from sarscore.models.core.system import System
+from sarscore.models.error_laws.structured import StructuredSystem
+
+_BOUND_MARGIN = 5e-4  # of the interval's width: ±0.999 when rows are normalised
+
+
+class ErrorLaw:
+    """Errors of equal variance that are independent, once any spatial lag of them is filtered out.
+
+    Every law extends a `linear` model, whose spatial parameters θ starts with and whose `bounds` they have.
+    Here that is the model itself. For a product of shifts, the disturbances Sy − Xβ have the precision
+    P/σ² with P = R'R.
+    """
+
+    structure: StructuredSystem | None = None
+    """The model, if it states P and has no sparse A that gives independent errors."""
+
+    description = "independent errors"
+    """The law in words, to follow "it does not fit"."""
+
+    determinant = (1.0, 1.0)
+    """(a, s) such that log|A| holds a times the linear model's log-determinant at s·θ."""
+
+    has_independent_residuals = True
+    """Whether the whitened errors are independent, as tests on residuals assume."""
+
+    def __init__(self, linear: System, bounds: Tensor) -> None:
+        self.linear = linear
+        pulled = []
+        for lower, upper in bounds.tolist():
+            margin = (upper - lower) * _BOUND_MARGIN if upper - lower < math.inf else 0
+            pulled.append((lower + margin, upper - margin))
+        # (parameters, 2). An estimate beyond these counts as being on its bound.
+        self.spatial_bounds = self.search_bounds = np.array(pulled).reshape(-1, 2)
+
+    def from_search(self, points: np.ndarray) -> np.ndarray:
+        """Return θ for a (batch, d) array of points inside `search_bounds`."""
+        return points
+
+    def precision_terms(self, block: Tensor) -> list[Tensor]:
+        """Return T_a @ block for each term of P = Σ t_a(θ) T_a. The first are those of R."""
+        assert self.linear.shifts is not None
+        terms, lags = [block], self.linear.shifts.of_errors
+        terms += [lag.product(block) for lag in lags]
+        return terms + [lag.product(term, True) for lag in lags for term in terms]
+
+    def precision_coefficients(self, thetas: np.ndarray) -> np.ndarray:
+        """Return the (batch, terms) coefficients t_a for a (batch, d) array of θ."""
+        assert self.linear.shifts is not None
+        rho = thetas[:, len(self.linear.shifts.of_y) :]
+        return shift_coefficients(rho, rho)
+
+    def traces(self, thetas: np.ndarray) -> np.ndarray:
+        """Return tr(A'A) for each row of a (batch, d) array of θ."""
+        assert self.linear.shifts is not None
+        k = len(self.linear.shifts.of_y)
+        terms = shift_coefficients(thetas[:, k:], thetas[:, :k])
+        return (terms @ self.linear.shifts.gram().cpu().numpy() * terms).sum(1)
+
+    def moments(self, errors: Tensor, theta: Tensor) -> ErrorMoments | None:
+        """Return the skewness and kurtosis for cov="sandwich", or None if the residuals' own will do."""
+        return None
+
+    def in_independent_errors(self, form: LinearQuadraticForm, theta: Tensor) -> LinearQuadraticForm:
+        """Return a form in the whitened errors as one in the variables that `moments` describes."""
+        return form
+
+
+def shift_coefficients(*factors: np.ndarray, start: np.ndarray | None = None) -> np.ndarray:
+    """Return the (batch, terms) coefficients of a product of factors I − Σθ_k W_k, from each one's θ.
+
+    Each factor appends, for each of its matrices, that matrix times every earlier term. `start` holds the
+    coefficients of any terms that come before the first factor.
+    """
+    terms = np.ones((len(factors[0]), 1)) if start is None else start
+    for values in factors:
+        if values.shape[1]:
+            terms = np.concatenate([terms, *(terms * -column[:, None] for column in values.T)], 1)
+    return terms

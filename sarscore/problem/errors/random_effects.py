@@ -1,0 +1,64 @@
+"""The law of a balanced panel's errors with a random effect for each unit."""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from sarscore.linear_quadratic.form import LinearQuadraticForm, form_of, quadratics_of
+from sarscore.linear_quadratic.probes import ErrorMoments
+from sarscore.models.error_laws.random_effects import EffectsSystem
+from sarscore.problem.errors.moments import kurtosis_before_demeaning, skewness_and_kurtosis
+from sarscore.problem.errors.structured import StructuredErrors
+
+
+class RandomEffectsErrors(StructuredErrors):
+    """Whitening mixes a unit's effect into all its rows, which leaves them uncorrelated but dependent.
+
+    So the standard errors rest on the nT errors and the n effects themselves, each with its own law.
+    """
+
+    structure: EffectsSystem
+    description = "a panel with random effects"
+    has_independent_residuals = False
+
+    def in_independent_errors(self, form: LinearQuadraticForm, theta: Tensor) -> LinearQuadraticForm:
+        """Return the form in e, where η = Le and LL' = I: η'Mη + b'η = e'(L'ML)e + (L'b)'e."""
+        system, n, quadratics = self.structure, form.n, quadratics_of(form)
+        scaling = system.scaling(theta[system.split :])
+
+        def mixed(block: Tensor) -> Tensor:
+            effects = system.from_effects(theta, block[n:].contiguous())
+            return scaling.apply(system.spread(effects, block[:n]).add_(block[:n]))
+
+        def unmixed(block: Tensor) -> Tensor:
+            rows = scaling.apply(block)
+            return torch.cat([rows, system.from_effects(theta, system.means(rows) * system.periods, True)])
+
+        def apply(block: Tensor) -> list[Tensor]:
+            images, count = quadratics.apply(mixed(block)), len(quadratics.rows)
+            return [*map(unmixed, images[:count]), *images[count:]]
+
+        return form_of(replace(quadratics, apply=apply), unmixed(form.linear))
+
+    def moments(self, errors: Tensor, theta: Tensor) -> ErrorMoments:
+        """Return the moments of the nT errors, and then of the n effects.
+
+        The first come from the deviations within units, and the second from what that leaves of the means'.
+        """
+        system = self.structure
+        T = system.periods
+        skewness, kurtosis = skewness_and_kurtosis(system.project(0, errors))
+        skewness = skewness * math.sqrt(1 - 1 / T) / (1 - 2 / T) if T > 2 else 0.0
+        kurtosis = kurtosis_before_demeaning(kurtosis, T)
+        noise = 1 / (1 + T * float(theta[-1]))  # the errors' share in the variance of a unit's mean
+        third, fourth = skewness_and_kurtosis(system.means(errors))
+        share = max(1 - noise, 1e-3)
+        of_effects = (
+            (third - skewness * noise**1.5 / math.sqrt(T)) / share**1.5,
+            max((fourth - kurtosis * noise**2 / T) / share**2, -2.0),
+        )
+        sizes = torch.tensor([len(errors), system.units], device=errors.device)
+        moments = errors.new_tensor([(skewness, kurtosis), of_effects]).repeat_interleave(sizes, 0)
+        return ErrorMoments(1.0, *moments.T.contiguous())

@@ -1,0 +1,1 @@
+"""What is projected out of the errors: nothing, a balanced panel's effects, or any unknown values."""

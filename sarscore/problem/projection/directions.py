@@ -1,0 +1,163 @@
+"""The directions of ε that an unknown could explain, and the projection Q off them.
+
+With A = RS, they are the columns of Z = R Z₀, and Z₀ holds
+
+- the dummies of the absorbed effects;
+- the unit vector e_i of each row whose regressors are unknown;
+- S e_i for each unit whose y is unknown;
+- in its place W e_i, if the unit lacks both and one matrix lags y. Beside e_i that spans the same, and
+  it does not depend on λ.
+
+Z₀ is sparse, and may be rank deficient.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+import torch
+from torch import Tensor
+
+from sarscore.linalg.blocks import DENSE_LIMIT, random_signs
+from sarscore.linalg.projector import Projector
+from sarscore.linalg.sparse import csr_tensor
+from sarscore.models.core.filters import ShiftFilter
+from sarscore.models.core.system import Shifts
+from sarscore.problem.projection.unknowns import Unknowns
+
+# Z'Z is factorised where that is quicker than iterating, and always up to n = DENSE_LIMIT.
+_FACTORED_COLUMNS = 400
+_FACTORED_ROWS = 20_000
+_RIDGE = 1e-6  # large enough that rounding error in a null space is not mistaken for a gradient
+_RANK_PROBE_ELEMENTS = 2_000_000
+
+
+class Directions:
+    """Z₀ as a function of λ. Its columns run in the order of the list above.
+
+    `filled` are the rows whose y gets a least-squares value, from the columns that start at `first_filled`.
+    """
+
+    def __init__(self, unknowns: Unknowns, shifts: Shifts, like: Tensor) -> None:
+        self.shifts, self.like = shifts, like
+        n, lags = len(like), [lag.sparse.to_scipy(transposed=True) for lag in shifts.of_y]
+        identity, no_mean = sp.eye_array(n, format="csr"), unknowns.missing_regressors
+        # Rows with a unit vector of their own are left out of the other columns, which spans the same.
+        others = sp.diags_array((~no_mean).astype(float), format="csr")
+        lagged_alone = unknowns.missing_y & no_mean & (len(lags) < 2)
+        self.filled = np.flatnonzero(unknowns.missing_y & ~lagged_alone)
+        leading = [*(factor.dummies() for factor in unknowns.factors.values()), identity[no_mean]]
+        trailing = [lag[lagged_alone] @ others for lag in lags]
+        self.first_filled = sum(part.shape[0] for part in leading)
+        fixed = sp.vstack([*leading, identity[self.filled] @ others, *trailing], format="csr")
+        count = fixed.shape[0]
+        places = self.first_filled + np.arange(len(self.filled))
+        placing = sp.csr_array((np.ones(len(places)), (places, self.filled)), (count, n))
+        moving = [placing @ lag @ others for lag in lags] if len(self.filled) else []
+        self._transposed_terms = [_narrowed(term) for term in (fixed, *moving)]
+        self._terms = [term.T.tocsr() for term in self._transposed_terms]
+        self.is_fixed = not moving and not shifts.of_errors
+        self.is_factored = n <= DENSE_LIMIT or (count <= _FACTORED_COLUMNS and n <= _FACTORED_ROWS)
+        self._last: tuple[list[float], SparseProjector] | None = None
+
+    def at(self, theta: Tensor) -> "SparseProjector":
+        """Return the projection off Z at θ. The last one is kept, since it is asked for many times."""
+        values = theta.tolist()
+        if self._last is None or not (self.is_fixed or self._last[0] == values):
+            split = len(self.shifts.of_y)
+            matrices = (_combined(terms, values[:split]) for terms in (self._terms, self._transposed_terms))
+            self._last = values, SparseProjector(self, next(matrices), next(matrices), values[split:])
+        return self._last[1]
+
+
+class SparseProjector(Projector):
+    """Q at one θ, from Z₀ as a sparse matrix, its transpose, and the ρ of R."""
+
+    def __init__(
+        self, directions: Directions, matrix: sp.csr_array, transpose: sp.csr_array, rho: Sequence[float]
+    ) -> None:
+        self._directions, self._matrix, self._rho = directions, matrix, rho
+        self.is_factored = directions.is_factored
+        like, R = directions.like, ShiftFilter(directions.shifts.of_errors, rho)
+        self._forward, backward = (
+            csr_tensor(each, torch.from_numpy(each.data).to(like)) for each in (matrix, transpose)
+        )
+        squares = np.bincount(matrix.indices, np.square(matrix.data), matrix.shape[1])
+        scales = like.new_tensor(np.divide(1, np.sqrt(squares), where=squares > 0, out=0 * squares))
+        super().__init__(
+            lambda coefficients: R.apply(self.spread(coefficients)),
+            lambda block: _times(backward, R.apply(block, transposed=True)),
+            scales[:, None],
+        )
+
+    def spread(self, coefficients: Tensor) -> Tensor:
+        """Return Z₀ @ coefficients: what the unknowns take from the disturbances Sy − Xβ."""
+        return _times(self._forward, coefficients)
+
+    def refilled(self, outcomes: Tensor, coefficients: Tensor) -> Tensor:
+        """Return (n, k) outcomes with least-squares values where y is unknown, from their errors' fit."""
+        rows, first = self._directions.filled, self._directions.first_filled
+        if not len(rows):
+            return outcomes
+        index = torch.from_numpy(rows).to(outcomes.device)
+        return outcomes.index_add(0, index, coefficients[first : first + len(rows)], alpha=-1)
+
+    def leverage(self) -> Tensor:
+        """Return diag(I − Q), (n,): exact where Z'Z is factorised, or else as if Z were orthogonal."""
+        Z = self._explicit()
+        if self.is_factored:
+            columns = self._scales.new_tensor(Z.toarray().T)
+            return (columns * self._precondition(columns)).sum(0).clamp(0, 1)
+        squares = Z.power(2)
+        shares = squares @ (1 / np.maximum(squares.sum(axis=0), 1e-300))
+        return self._scales.new_tensor(shares).clamp(0, 1)
+
+    def rank(self) -> int:
+        """Return Z's rank: exact where Z'Z is factorised, or else from probes of its small null space."""
+        if self.is_factored:
+            return int((torch.linalg.eigvalsh(self._scaled_gram()) > 1e-10).sum())
+        scales = self._scales
+        count = max(2, min(16, _RANK_PROBE_ELEMENTS // self._matrix.shape[0]))
+        signs = random_signs(len(scales), count, np.random.default_rng(0), scales.dtype, scales.device)
+        recovered = self.fit(self._apply((signs * scales).contiguous()), 1e-3)[0]
+        return round(float((signs * recovered / torch.where(scales > 0, scales, 1)).sum()) / count)
+
+    def _precondition(self, gradient: Tensor) -> Tensor:
+        if not self.is_factored:
+            return super()._precondition(gradient)
+        return (torch.cholesky_solve(gradient * self._scales, self._cholesky) * self._scales).contiguous()
+
+    @cached_property
+    def _cholesky(self) -> Tensor:
+        gram = self._scaled_gram()
+        gram.diagonal().add_(_RIDGE)
+        return torch.linalg.cholesky(gram)
+
+    def _scaled_gram(self) -> Tensor:
+        Z = self._explicit()
+        return self._scales.new_tensor((Z.T @ Z).toarray()) * (self._scales * self._scales.T)
+
+    def _explicit(self) -> sp.csr_array:
+        lagged = [lag.sparse.to_scipy() @ self._matrix for lag in self._directions.shifts.of_errors]
+        return _combined([self._matrix, *lagged], self._rho)
+
+
+def _combined(terms: Sequence[sp.csr_array], coefficients: Sequence[float]) -> sp.csr_array:
+    """Return the first term, less each further one times its coefficient."""
+    total = terms[0]
+    for term, coefficient in zip(terms[1:], coefficients, strict=False):
+        total = total - coefficient * term
+    return total
+
+
+def _narrowed(matrix: sp.csr_array) -> sp.csr_array:
+    """Return the matrix with 32-bit indices where they fit, which multiply twice as fast."""
+    index = np.int32 if max(matrix.nnz, *matrix.shape) < 2**31 else np.int64
+    return sp.csr_array(
+        (matrix.data, matrix.indices.astype(index), matrix.indptr.astype(index)), matrix.shape
+    )
+
+
+def _times(matrix: Tensor, block: Tensor) -> Tensor:
+    return (matrix @ block[:, 0])[:, None] if block.shape[1] == 1 else matrix @ block.contiguous()

@@ -1,0 +1,120 @@
+"""The general projection, for missing values, absorbed effects and panels with gaps."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+import torch
+from torch import Tensor
+
+from sarscore.linalg.blocks import join_columns
+from sarscore.models.core.filters import Filter
+from sarscore.models.core.system import System
+from sarscore.problem.projection.base import Projection
+from sarscore.problem.projection.directions import Directions, SparseProjector
+from sarscore.problem.projection.unknowns import Unknowns
+
+
+@dataclass(frozen=True)
+class Completion:
+    """The data with every unknown at its least-squares value, as (n, 1) blocks."""
+
+    errors: Tensor  # Qε
+    y: Tensor
+    disturbances: Tensor  # Sy less the mean, effects included
+
+
+class GeneralProjection(Projection):
+    """Solves for the unknowns by least squares at each θ. Unknown entries of y and X may hold anything.
+
+    A fit never takes it to be invariant, even where it is, so that its estimators do not change with the
+    pattern of the data. With `is_invariant` set, a balanced panel gets the numbers of the quick path.
+    """
+
+    has_unknowns = True
+    is_invariant = False
+
+    def __init__(self, unknowns: Unknowns, system: System, y: Tensor) -> None:
+        assert system.shifts is not None
+        self.unknowns, self.shifts, self._system, self._y = unknowns, system.shifts, system, y
+        self._directions = Directions(unknowns, self.shifts, y)
+        self.is_fixed = self._directions.is_fixed
+        self._last: tuple[Tensor, Tensor, Completion] | None = None
+
+    def at(self, theta: Tensor) -> SparseProjector:
+        """Return Q at θ, as an object that also gives the unknowns' least-squares values."""
+        return self._directions.at(theta)
+
+    @cached_property
+    def rank(self) -> int:
+        if (counted := self.unknowns.counted_rank()) is not None:
+            return counted
+        # The rank is the same at all but a few θ, so any ordinary one will do.
+        lags = [*self.shifts.of_y, *self.shifts.of_errors]
+        return self.at(self._y.new_tensor([0.37 / lag.spectral_radius / len(lags) for lag in lags])).rank()
+
+    def __call__(self, theta: Tensor, block: Tensor) -> Tensor:
+        if not block.shape[1]:
+            return block
+        projector = self.at(theta)
+        return projector(block, 1e-4) if block.dtype == torch.float32 else join_columns([projector(block)])
+
+    def restricted(self, theta: Tensor, A: Filter) -> Filter:
+        return _Restricted(A, partial(self, theta)) if self.is_invariant else A
+
+    def completed(self, theta: Tensor, trend: Tensor) -> Completion:
+        """Return the completed data at θ, for the (n, 1) mean `trend` = Xβ."""
+        if self._last is None or not (self._last[0].equal(theta) and self._last[1].equal(trend)):
+            disturbances = self._disturbances(theta, self._y, trend)
+            fit = self.at(theta).fit(self._system.b(theta, disturbances))
+            self._last = theta.clone(), trend, self.completion(theta, disturbances, *fit)
+        return self._last[2]
+
+    def completion(
+        self, theta: Tensor, disturbances: Tensor, coefficients: Tensor, errors: Tensor
+    ) -> Completion:
+        """Return the completed data, given Sy − Xβ and what `Projector.fit` gave for its errors."""
+        projector = self.at(theta)
+        y = projector.refilled(self._y, coefficients)
+        return Completion(errors, y, disturbances - projector.spread(coefficients))
+
+    def slopes(self, theta: Tensor, completion: Completion) -> list[Tensor]:
+        """Return each ∂ε/∂θ_j at the completed data, as (n, 1) blocks that are not yet projected."""
+        b, shifts = self._system.b, self.shifts
+        by_lambda = [b(theta, lag.product(completion.y, scale=-1.0)) for lag in shifts.of_y]
+        return by_lambda + [lag.product(completion.disturbances, scale=-1.0) for lag in shifts.of_errors]
+
+    def effects(self, theta: Tensor, y: Tensor, trend: Tensor) -> dict[str, Tensor]:
+        """Return each factor's (levels, k) effects for (n, k) outcomes; NaN where no row is complete.
+
+        The first factor carries the overall level; the first effect of each other is zero.
+        """
+        coefficients = self.at(theta).fit(self._system.b(theta, self._disturbances(theta, y, trend)))[0]
+        effects: list[Tensor] = []
+        for factor in self.unknowns.factors.values():
+            start, used = sum(map(len, effects)), torch.from_numpy(factor.sizes > 0).to(y.device)
+            own = torch.where(used[:, None], coefficients[start : start + len(used)], torch.nan)
+            if effects:
+                effects[0], own = effects[0] + own[used][0], own - own[used][0]
+            effects.append(own)
+        return dict(zip(self.unknowns.factors, effects, strict=True))
+
+    def _disturbances(self, theta: Tensor, y: Tensor, trend: Tensor) -> Tensor:
+        """Return Sy − trend."""
+        return self._system.errors(self._system.mean_theta(theta), y, trend)
+
+
+class _Restricted(Filter):
+    """QAQ, for blocks that are already projected."""
+
+    def __init__(self, A: Filter, project: Callable[[Tensor], Tensor]) -> None:
+        self._A, self._project, self.margin = A, project, A.margin
+
+    def apply(self, block: Tensor, transposed: bool = False) -> Tensor:
+        return self._project(self._A.apply(block, transposed))
+
+    def derivative(self, j: int, block: Tensor, transposed: bool = False) -> Tensor:
+        return self._project(self._A.derivative(j, block, transposed))
+
+    def solve(self, block: Tensor, transposed: bool = False, accuracy: float = 1e-10) -> Tensor:
+        return self._project(self._A.solve(block, transposed, accuracy))
