@@ -8,7 +8,7 @@ import pandas as pd
 import scipy.sparse as sp
 
 from sarscore.errors import SarscoreError, counted, some, warn
-from sarscore.io.ids import is_deliberate, is_row_count, locate, number_keys, sort_order, unique_ids
+from sarscore.io.ids import first_row_number, is_deliberate, is_row_count, locate, sort_order, unique_ids
 from sarscore.weights.lag import operator_of
 from sarscore.weights.weights import Weights, origin_of, select
 
@@ -106,8 +106,7 @@ def match_by_position(ids: pd.Index | None, count: int, weights: Sequence[Weight
             "The weights have no ids to match by: build them with ids=, and pass id= to the fit."
         )
     if ids is not None:
-        keys = number_keys(ids)
-        counts_rows = keys.dtype == np.int64 and keys.min() in (0, 1) and keys.max() - keys.min() == count - 1
+        counts_rows = first_row_number(ids) is not None
         if (counts_rows or panel) and (np.diff(sort_order(ids)) < 0).any():
             raise SarscoreError(
                 "The weights have no ids, and their rows could follow the table's order or the ids' sorted "
@@ -150,15 +149,41 @@ def connected(units: Units, weights: Sequence[Weights]) -> np.ndarray:
     return remaining > 0
 
 
-def lost_links(units: Units, kept: np.ndarray, weights: Sequence[Weights]) -> tuple[float, bool]:
-    """The share of the units' links that the kept ones lack, and whether any of them loses a neighbour."""
-    before = after = named = 0
+@dataclass
+class LinkLoss:
+    """What dropping some units does to the links among all of them."""
+
+    before: int  # the links among all the units
+    from_kept: int  # those in the rows of the units that stay
+    after: int  # those with both ends among the units that stay
+
+    @property
+    def percent(self) -> str:
+        """The share of the links that is lost, 1 − after/before, as text."""
+        share = 1 - self.after / max(self.before, 1)
+        return "under 0.1%" if share < 0.001 else f"{share:.{0 if share >= 0.0995 else 1}%}"
+
+    def describe(self, fix: str = "") -> str:
+        """Return a sentence on the loss, followed by `fix` if any unit that stays loses a neighbour."""
+        if self.after == self.from_kept:
+            return "No remaining unit lost a neighbour."
+        return f"That loses {self.percent} of the links, which pulls λ (or ρ) towards zero. {fix}".rstrip()
+
+
+def count_links(own: np.ndarray, other: np.ndarray) -> list[int]:
+    """Return the three counts of a `LinkLoss`, from the state of each link's unit and of its neighbour.
+
+    A state is 2 for a unit that stays, 1 for one that goes, and 0 for one that had gone already.
+    """
+    return [int(np.count_nonzero(mask)) for mask in (own * other, (own == 2) & (other > 0), own + other == 4)]
+
+
+def lost_links(units: Units, kept: np.ndarray, weights: Sequence[Weights]) -> LinkLoss:
+    """Return the loss of links, over all the matrices, if only the units in the mask `kept` stay."""
+    counts = np.zeros(3, np.int64)
     for matrix, positions in zip(weights, units.in_weights, strict=True):
         links = operator_of(matrix).sparse.to_scipy()
-        state = np.zeros(matrix.n + 1, np.int8)  # 1 for a unit that goes, 2 for one that stays
+        state = np.zeros(matrix.n + 1, np.int8)
         state[positions] = 1 + kept
-        own, other = np.repeat(state[:-1], np.diff(links.indptr)), state[links.indices]
-        before += int(np.count_nonzero(own * other))
-        named += int(np.count_nonzero((own == 2) & (other > 0)))
-        after += int(np.count_nonzero(own + other == 4))
-    return 1 - after / max(before, 1), after < named
+        counts += count_links(np.repeat(state[:-1], np.diff(links.indptr)), state[links.indices])
+    return LinkLoss(*counts.tolist())

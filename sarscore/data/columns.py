@@ -131,6 +131,14 @@ class Evaluator:
         return values
 
 
+def check_response(terms: Terms, evaluated: Evaluated) -> None:
+    """Raise unless the formula's left side, `terms`, gave one numeric column."""
+    if terms.levels or len(evaluated.names) != 1:
+        raise SarscoreError(
+            f"The response {next(iter(evaluated.terms))} must be one numeric column, not text or categories."
+        )
+
+
 def _finite(terms: Terms, frame: pd.DataFrame, names: RowNames) -> Evaluated:
     evaluated = terms.evaluate(frame)
     bad = ~np.isfinite(evaluated.values)

@@ -7,7 +7,7 @@ import pandas as pd
 
 from sarscore.data.alignment import Units
 from sarscore.errors import SarscoreError, some, warn
-from sarscore.io.ids import is_deliberate, is_row_count, locate, number_keys, unique_ids
+from sarscore.io.ids import first_row_number, is_deliberate, is_row_count, locate, number_keys, unique_ids
 
 _MOST_IDS = 0.8
 _GLANCE = 100
@@ -40,7 +40,7 @@ def index_as_ids(table: pd.DataFrame, ids: pd.Index) -> pd.Index:
 def _warn_if_positions_differ(index: pd.Index, ids: pd.Index) -> None:
     if (
         len(ids) == len(index)
-        and (first := _first_row_number(ids)) is not None
+        and (first := first_row_number(ids)) is not None
         and not index.is_monotonic_increasing
     ):
         warn(
@@ -52,16 +52,9 @@ def _warn_if_positions_differ(index: pd.Index, ids: pd.Index) -> None:
         )
 
 
-def _first_row_number(ids: pd.Index) -> int | None:
-    """0 or 1, if the ids are all the whole numbers from there."""
-    keys = number_keys(ids)
-    counts = keys.dtype == np.int64 and keys.min() in (0, 1) and keys.max() - keys.min() == len(keys) - 1
-    return int(keys.min()) if counts else None
-
-
 def row_number_hint(table: pd.DataFrame, ids: pd.Index, id: str | None = None) -> str:
     """How to match weights whose ids may only count rows; empty if they cannot."""
-    first, index = _first_row_number(ids), table.index
+    first, index = first_row_number(ids), table.index
     if first is not None and len(ids) == len(table):
         steps = [
             *["read the weights with first_id=0"] * first,
@@ -131,7 +124,7 @@ def doubt_about_ids(table: pd.DataFrame, units: Units, ids: pd.Index | None) -> 
         rows = units.in_table[: len(ids)]
         if rivals := [name for name, other in _fitting_columns(table, ids).items() if (other != rows).any()]:
             return f"the weights' ids also fit {_as_options(rivals)}."
-    if (first := _first_row_number(units.ids[found])) is not None:
+    if (first := first_row_number(units.ids[found])) is not None:
         return f"they run from {first} to {first + len(found) - 1:,}, as row numbers would."
     return ""
 

@@ -8,7 +8,7 @@ import pandas as pd
 from sarscore.data.evidence import index_as_ids, suggest_column
 from sarscore.data.periods import periods_of
 from sarscore.errors import SarscoreError, counted, some, warn
-from sarscore.io.ids import is_deliberate, tidy_ids
+from sarscore.io.ids import IdTally, is_deliberate, tally, tidy_ids
 from sarscore.io.tables.read import column_of
 from sarscore.io.tables.stata import as_weights_spell
 
@@ -39,13 +39,17 @@ def lay_out(table: pd.DataFrame, labelled: pd.Index | None, id: str | None, time
         return Layout(None if labelled is None else index_as_ids(table, labelled), rows)
     ids = _ids(table, id, labelled)
     if not ids.is_unique:
-        repeated = ids[ids.duplicated()].unique()
-        raise SarscoreError(
-            f"The id column {id!r} has {counted(len(repeated), 'duplicate id')} ({some(repeated)}). Each "
-            "unit needs one row; for a panel, pass "
-            f"time=.{'' if labelled is None else suggest_column(table, labelled)}"
-        )
+        advice = f"; for a panel, pass time=.{'' if labelled is None else suggest_column(table, labelled)}"
+        raise duplicates_error(id, tally(ids[ids.duplicated()].unique()), advice)
     return Layout(ids, rows)
+
+
+def duplicates_error(id: str, repeated: IdTally, advice: str) -> SarscoreError:
+    """Return the error for ids with several rows in a cross-section. `advice` continues its last sentence."""
+    return SarscoreError(
+        f"The id column {id!r} has {counted(repeated.size, 'duplicate id')} ({repeated.examples}). Each "
+        f"unit needs one row{advice}"
+    )
 
 
 def _ids(table: pd.DataFrame, id: str, labelled: pd.Index | None) -> pd.Index:

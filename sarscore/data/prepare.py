@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from sarscore.data.columns import Evaluator, filled, owned_block, raw_columns
+from sarscore.data.columns import Evaluator, check_response, filled, owned_block, raw_columns
 from sarscore.data.dataset import Dataset
 from sarscore.data.new_data import prepare_new
 from sarscore.data.options import Isolates, Missing, Unmatched
@@ -10,7 +10,6 @@ from sarscore.data.roles import RoleColumns
 from sarscore.data.rows import as_mark, lacking_in, lacking_values, table_order, unknown_rows
 from sarscore.data.sample import choose_sample
 from sarscore.data.selection import Rules
-from sarscore.errors import SarscoreError
 from sarscore.formula.design import Design
 from sarscore.formula.variables import variables
 from sarscore.io.progress import stage
@@ -52,10 +51,7 @@ def prepare(
     if not observed[complete].all():
         complete = evaluator.without_unfitted_levels(design.regressors, complete, observed)
     response = evaluator.columns(design.response, observed)
-    if design.response.levels or len(response.names) != 1:
-        raise SarscoreError(
-            f"The response {next(iter(response.terms))} must be one numeric column, not text or categories."
-        )
+    check_response(design.response, response)
     regressors = evaluator.columns(design.regressors, complete)
     regressors = regressors if design.has_intercept else regressors.without_intercept()
     further = further.at(rows)

@@ -50,8 +50,13 @@ def gaps(lacking: pd.DataFrame, names: RowNames) -> tuple[np.ndarray, str]:
         return np.zeros(names.rows.shape, bool), ""
     absent = lacking.to_numpy(bool)[names.rows] & (names.rows >= 0)[..., None]
     flagged, counts = absent.any(axis=-1), absent.reshape(-1, absent.shape[-1]).sum(axis=0)
-    columns = [f"{name}: {count:,}" for name, count in zip(lacking.columns, counts, strict=True) if count]
-    return flagged, f"{names(flagged)} with missing values ({', '.join(columns)})"
+    return flagged, describe_gaps(names(flagged), zip(lacking.columns, counts, strict=True))
+
+
+def describe_gaps(rows: str, counts: Iterable[tuple[str, int]]) -> str:
+    """Return "<rows> with missing values (x: 2, y: 1)", from each column's count of missing values."""
+    columns = ", ".join(f"{name}: {count:,}" for name, count in counts if count)
+    return f"{rows} with missing values ({columns})"
 
 
 def unknown_rows(columns: Iterable[tuple[str, np.ndarray]], rows: np.ndarray) -> np.ndarray:

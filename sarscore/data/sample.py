@@ -12,6 +12,7 @@ from sarscore.data.layout import Layout, lay_out
 from sarscore.data.rows import RowNames
 from sarscore.data.selection import (
     Rules,
+    dropped_by_reason,
     matched,
     units_of,
     without_absent,
@@ -71,16 +72,10 @@ def _narrowed(
     names: RowNames, units: Units, weights: Sequence[Weights], lacking: pd.DataFrame, rules: Rules
 ) -> tuple[Units, dict[str, int]]:
     """The units without those that the rules drop, and the count of the table's rows lost for each reason."""
-    stages = {"unmatched": units, "missing": without_missing(lacking, names, units, weights, rules)}
-    stages["isolated"] = stages["missing"]
-    if rules.isolates == "drop":
-        stages["isolated"] = without_isolates(stages["missing"], weights)
-    sizes = [
-        len(names.table),
-        *((stage.in_table >= 0).sum() * names.rows.shape[1] for stage in stages.values()),
-    ]
-    dropped = {reason: int(count) for reason, count in zip(stages, -np.diff(sizes), strict=True) if count}
-    return stages["isolated"], dropped
+    complete = without_missing(lacking, names, units, weights, rules)
+    kept = without_isolates(complete, weights) if rules.isolates == "drop" else complete
+    sizes = [(each.in_table >= 0).sum() * names.rows.shape[1] for each in (units, complete, kept)]
+    return kept, dropped_by_reason([len(names.table), *sizes])
 
 
 def _stack(

@@ -1,6 +1,6 @@
 """Which units stay: the rules for unmatched ids, missing values and isolates."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import get_args
 
@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 
 from sarscore.data import alignment, evidence
-from sarscore.data.alignment import Units
+from sarscore.data.alignment import LinkLoss, Units, lost_links
 from sarscore.data.dataset import Dataset
 from sarscore.data.layout import Layout
 from sarscore.data.options import Isolates, Missing, Unmatched
 from sarscore.data.rows import RowNames, gaps
 from sarscore.errors import SarscoreError, check_choice, counted, some, warn
-from sarscore.io.ids import number_keys
+from sarscore.io.ids import IdTally, number_keys, tally
 from sarscore.weights.weights import Weights, origin_of
 
 
@@ -27,6 +27,7 @@ class Rules:
     missing: Missing
     unmatched: Unmatched = "raise"
     isolates: Isolates = "keep"
+    can_marginalize: bool = True  # False across processes, where no message should advise it
 
     def __post_init__(self) -> None:
         if not self.marginalizes:
@@ -37,6 +38,10 @@ class Rules:
     @property
     def marginalizes(self) -> bool:
         return isinstance(self.missing, str) and self.missing in ("marginalize", "marginalise")
+
+    def advice(self, text: str) -> str:
+        """Return `text`, which advises missing="marginalize", or "" if the fit has no such option."""
+        return text if self.can_marginalize else ""
 
 
 def units_of(layout: Layout, weights: Sequence[Weights]) -> Units:
@@ -57,67 +62,91 @@ def matched(table: pd.DataFrame, units: Units, weights: Sequence[Weights], rules
         return units
     noun = "id" if units.ids.nlevels == 1 else "unit-period"
     weights_only, table_only = units.ids[~in_table], units.ids[in_table & ~in_weights]
-    of_weights, of_table = (
-        [f"{counted(len(only), noun)} in the {here} but not in the {there} ({some(only)})"]
-        if len(only)
-        else []
-        for only, here, there in ((weights_only, "weights", "table"), (table_only, "table", "weights"))
-    )
-    ids = weights[0].ids
+    sides, ids = (tally(weights_only), tally(table_only)), weights[0].ids
+    of_weights, of_table = _describe_sides(*sides, noun)
     counting = (
         evidence.row_number_hint(table, ids, rules.id) if ids is not None and of_table and of_weights else ""
     )
     if rules.marginalizes and shared.any() and (table_only.empty or rules.unmatched == "drop"):
         if of_weights and (doubt := evidence.doubt_about_ids(table, units, ids)):
-            warn(f"Marginalised {of_weights[0]}. Check that the table's ids are the right ones: {doubt}")
+            warn(f"Marginalised {of_weights}. Check that the table's ids are the right ones: {doubt}")
         if in_weights.all():
             return units
-        partly = in_table & ~in_weights
-        dropped = (
-            of_table if partly.any() else [f"{counted((~in_weights).sum(), noun)} that some weights lack"]
-        )
-        warn(f"Dropped {dropped[0]}.{_lost_links(units, in_weights, weights, '')}{counting}")
+        dropped = of_table or f"{counted((~in_weights).sum(), noun)} that some weights lack"
+        warn(f"Dropped {dropped}. {lost_links(units, in_weights, weights).describe()}{counting}")
         return units.keep(in_weights)
-    sides = " and ".join(of_weights + of_table)
-    if rules.unmatched == "drop" and shared.any():
-        fix = 'To keep the units that only the weights have, add missing="marginalize".' if of_weights else ""
-        warn(
-            f"Kept only the units that both sides have, and dropped {sides}."
-            f"{_lost_links(units, shared, weights, fix)}{counting}"
-        )
-        return units.keep(shared)
-    # An edge list cannot name a unit with no link, but "Total" among numbered units is no such unit.
     named, unnamed = (number_keys(each.get_level_values(0)) for each in (units.ids[in_weights], table_only))
-    plausible = named.dtype != np.int64 or unnamed.dtype == np.int64
-    from_edges = not any(origin_of(matrix).complete for matrix in weights)
-    if weights_only.empty and plausible and from_edges:
+    drops = drops_unmatched(
+        *sides,
+        rules,
+        has_shared=shared.any(),
+        are_numbers=(named.dtype == np.int64, unnamed.dtype == np.int64),
+        loss=lambda: lost_links(units, shared, weights),
+        hint=lambda: "" if ids is None else evidence.suggest_column(table, ids, besides=rules.id),
+        counting=counting,
+        from_edges=not any(origin_of(matrix).complete for matrix in weights),
+        noun=noun,
+    )
+    return units.keep(shared) if drops else units
+
+
+def drops_unmatched(
+    weights_only: IdTally,
+    table_only: IdTally,
+    rules: Rules,
+    *,
+    has_shared: bool,
+    are_numbers: Sequence[bool],
+    loss: Callable[[], LinkLoss],
+    hint: Callable[[], str],
+    counting: str = "",
+    from_edges: bool = True,
+    noun: str = "id",
+) -> bool:
+    """Apply `unmatched=` to ids that only one side has: return whether to drop them, or raise.
+
+    Either answer comes with a warning. False keeps the table's further units, with no neighbour.
+
+    Args:
+        has_shared: whether any id is on both sides.
+        are_numbers: whether the weights' ids are all whole numbers, and whether those of `table_only` are.
+        loss: counts the links that dropping would lose.
+        hint: gives the error's sentence on the likely cause, with a leading space, or "".
+        counting: such a sentence for weights whose ids may be only row numbers.
+        from_edges: whether all the weights come from edge lists.
+        noun: what the messages call an id.
+    """
+    sides = " and ".join(filter(None, _describe_sides(weights_only, table_only, noun)))
+    if rules.unmatched == "drop" and has_shared:
+        fix = rules.advice('To keep the units that only the weights have, add missing="marginalize".')
+        lost = loss().describe(fix if weights_only.size else "")
+        warn(f"Kept only the units that both sides have, and dropped {sides}. {lost}{counting}")
+        return True
+    # An edge list cannot name a unit with no link, but "Total" among numbered units is no such unit.
+    if from_edges and not weights_only.size and (are_numbers[1] or not are_numbers[0]):
         _warn_of_unnamed(table_only, ' To drop such units, pass isolates="drop".')
-        return units
-    if not shared.any():
+        return False
+    if not has_shared:
         fix = "They have no id in common."
     elif rules.marginalizes:
         fix = 'If the ids are right, pass unmatched="drop" to leave out the units that only the table has'
         fix += ", or build the weights with ids= to keep them with no neighbour." if from_edges else "."
     else:
         fix = 'To keep only the units that both have, pass unmatched="drop".'
-        if of_weights and not of_table:
-            fix = f'If the table is a sample of the network, pass missing="marginalize". {fix}'
-    if counting and shared.any():
+        if weights_only.size and not table_only.size:
+            fix = rules.advice('If the table is a sample of the network, pass missing="marginalize". ') + fix
+    if counting and has_shared:
         fix = f"Only if the ids do name the same units on both sides: {fix[0].lower()}{fix[1:]}"
-    hint = "" if ids is None else evidence.suggest_column(table, ids, besides=rules.id)
-    raise SarscoreError(f"The table and the weights do not match: {sides}.{hint}{counting} {fix}")
+    raise SarscoreError(f"The table and the weights do not match: {sides}.{hint()}{counting} {fix}")
 
 
-def _lost_links(units: Units, kept: np.ndarray, weights: Sequence[Weights], fix: str) -> str:
-    """What keeping only some of the units does to the network, as sentences that follow another."""
-    share, is_cut = alignment.lost_links(units, kept, weights)
-    if not is_cut:
-        return " No remaining unit lost a neighbour."
-    return f" That loses {_percent(share)} of the links, which pulls λ (or ρ) towards zero. {fix}".rstrip()
-
-
-def _percent(share: float) -> str:
-    return "under 0.1%" if share < 0.001 else f"{share:.{0 if share >= 0.0995 else 1}%}"
+def _describe_sides(weights_only: IdTally, table_only: IdTally, noun: str) -> list[str]:
+    """Return a phrase for the ids that only the weights have and one for the table's; "" for none."""
+    sides = (*weights_only, "weights", "table"), (*table_only, "table", "weights")
+    return [
+        f"{counted(size, noun)} in the {here} but not in the {there} ({examples})" if size else ""
+        for size, examples, here, there in sides
+    ]
 
 
 def without_absent(cells: Units, weights: Sequence[Weights], rules: Rules) -> Units:
@@ -135,7 +164,7 @@ def without_absent(cells: Units, weights: Sequence[Weights], rules: Rules) -> Un
             f'{problem} Pass missing="drop" if those units were out of the network then, or '
             'missing="marginalize" if they were in it but not recorded.'
         )
-    share = _percent(alignment.lost_links(cells, present, weights)[0])
+    share = lost_links(cells, present, weights).percent
     warn(
         f"{problem} Those units were taken to be out of the network then, as when units enter and leave, and "
         "each period's weights were normalised again. If they were in it but not recorded, pass "
@@ -153,40 +182,60 @@ def without_missing(
     if not flagged.any():
         return units
     lost = np.asarray(flagged.any(axis=1))
-    if (lost | (units.in_table < 0)).all():
-        raise SarscoreError(f"No complete unit is left: the table has {description}.")
-    if rules.marginalizes:
+    none_left = bool((lost | (units.in_table < 0)).all())
+    if rules.marginalizes and not none_left:
         return units
-    if rules.missing == "raise":
-        raise SarscoreError(
-            f'The table has {description}. Fill them in, or pass missing="marginalize" to keep those units '
-            'in the network, or missing="drop" to leave them out.'
-        )
+    check_missing(description, none_left, rules)
     if flagged.shape[1] > 1:
         description = f"every period of {counted(lost.sum(), 'unit')}, because of {description},"
-    fix = 'To keep those units in the network, pass missing="marginalize".'
-    warn(
-        f"Dropped {description} from the table and from the weights, which were normalised again."
-        f"{_lost_links(units, ~lost, weights, fix)}"
-    )
+    warn_of_dropped(description, lost_links(units, ~lost, weights), rules)
     return units.keep(~lost)
 
 
-def _warn_of_unnamed(ids: pd.Index, fix: str) -> None:
+def check_missing(description: str, none_left: bool, rules: Rules) -> None:
+    """Raise unless the incomplete rows in `description` may be dropped. `none_left` says that all would."""
+    if none_left:
+        raise SarscoreError(f"No complete unit is left: the table has {description}.")
+    if rules.missing == "raise":
+        keep = rules.advice('missing="marginalize" to keep those units in the network, or ')
+        raise SarscoreError(
+            f'The table has {description}. Fill them in, or pass {keep}missing="drop" to leave them out.'
+        )
+
+
+def warn_of_dropped(description: str, loss: LinkLoss, rules: Rules) -> None:
+    """Warn that the incomplete rows in `description` were dropped, and of the links lost with them."""
+    lost = loss.describe(rules.advice('To keep those units in the network, pass missing="marginalize".'))
+    warn(f"Dropped {description} from the table and from the weights, which were normalised again. {lost}")
+
+
+def _warn_of_unnamed(unnamed: IdTally, fix: str) -> None:
     warn(
-        f"The edge list never names {counted(len(ids), 'unit')} of the table ({some(ids)}), kept here with "
-        f"no neighbour.{fix}"
+        f"The edge list never names {counted(unnamed.size, 'unit')} of the table ({unnamed.examples}), kept "
+        f"here with no neighbour.{fix}"
     )
 
 
 def without_isolates(units: Units, weights: Sequence[Weights]) -> Units:
+    """Return the units less those with no neighbour, and those that dropping them leaves with none."""
     kept = alignment.connected(units, weights)
-    if not kept.any():
+    require_connected(int(kept.sum()))
+    return units.keep(kept)
+
+
+def require_connected(count: int) -> None:
+    """Raise if the `count` of the units that isolates="drop" leaves is 0."""
+    if not count:
         raise SarscoreError(
             'No unit is left once those with no neighbour are dropped. Pass isolates="keep", or build the '
             "weights with directed=False if links run both ways."
         )
-    return units.keep(kept)
+
+
+def dropped_by_reason(sizes: Sequence[int]) -> dict[str, int]:
+    """Return the rows lost for each reason, from the table's count of rows and that after each rule."""
+    losses = zip(("unmatched", "missing", "isolated"), -np.diff(sizes), strict=True)
+    return {reason: int(count) for reason, count in losses if count}
 
 
 def without_dropped_rows(table: pd.DataFrame, fitted: Dataset) -> pd.DataFrame:
@@ -210,7 +259,7 @@ def predictable(units: Units, weights: Sequence[Weights], as_fitted: bool) -> Un
     for matrix, positions in zip(weights, units.in_weights, strict=True):
         outside |= origin_of(matrix).complete & (positions < 0)
     if units.ids is not None and (unnamed & ~outside).any():
-        _warn_of_unnamed(units.ids[unnamed & ~outside], "")
+        _warn_of_unnamed(tally(units.ids[unnamed & ~outside]), "")
     if units.ids is None or not outside.any():
         return units
     description = f"{counted(outside.sum(), 'unit')} that the weights lack ({some(units.ids[outside])})"

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from sarscore.data.columns import Evaluator, owned_block
+from sarscore.data.columns import Evaluator, check_response, owned_block
 from sarscore.data.dataset import Dataset
 from sarscore.data.layout import Layout
 from sarscore.data.rows import RowNames
@@ -13,7 +13,7 @@ from sarscore.distributed.ids import decoded
 from sarscore.distributed.matrix import ShardedWeights
 from sarscore.distributed.processes import Processes
 from sarscore.distributed.sample import SampleShard
-from sarscore.distributed.table import MOST_LEVELS, Variable
+from sarscore.distributed.table import MOST_LEVELS, Variable, too_many_levels
 from sarscore.distributed.transforms import learn_transforms
 from sarscore.errors import SarscoreError, some
 from sarscore.formula.design import Design
@@ -39,8 +39,7 @@ def dataset_of(processes: Processes, sample: SampleShard, design: Design) -> Dat
     response, regressors = (
         _evaluated(processes, sample, side, usage) for side in (design.response, design.regressors)
     )
-    if design.response.levels or len(response.names) != 1:
-        raise SarscoreError(f"The response {next(iter(response.terms))} must be one column of numbers.")
+    check_response(design.response, response)
     y, X = (owned_block(side.values, processes.device) for side in (response, regressors))
     return Dataset(
         y[:, 0],
@@ -90,5 +89,5 @@ def _witnesses(terms: Terms, frame: pd.DataFrame) -> np.ndarray:
     for text, values in terms.categories(frame).items():
         chosen.append(np.flatnonzero(~values.duplicated().to_numpy()))
         if len(chosen[-1]) > MOST_LEVELS:
-            raise SarscoreError(f"{text} has more than {MOST_LEVELS:,} levels. Merge them into fewer groups.")
+            raise SarscoreError(too_many_levels(text))
     return np.unique(np.concatenate(chosen))

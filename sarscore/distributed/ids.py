@@ -12,8 +12,8 @@ import pandas as pd
 from sarscore.distributed.parts import Cells, arrow
 from sarscore.distributed.processes import Processes, Route, Runs
 from sarscore.errors import SarscoreError, counted, some
-from sarscore.io.cells import MISSING
-from sarscore.io.ids import number_keys, tidy_ids
+from sarscore.io.ids import IdTally, number_keys, tidy_ids
+from sarscore.io.links.edges import refuse_placeholder_ids
 
 NO_KEYS = np.empty(0, np.int64)
 
@@ -38,9 +38,7 @@ def keys_of(cells: Cells, owner: str, as_written: bool) -> np.ndarray:
             return cells.cast(pa.int64()).to_numpy()
     codes, values = pd.factorize(cells.to_pandas(), use_na_sentinel=False)
     ids = tidy_ids(values, owner)
-    # NA can be a code, as it is of Namibia. Where it is not, it will match no id on the other side.
-    if ids.dtype != np.int64 and (gaps := sorted(MISSING.intersection(ids) - {"NA"})):
-        raise SarscoreError(f"{owner} has {some(gaps)} in place of an id. Fill in or remove those rows.")
+    refuse_placeholder_ids(ids, owner, is_partial=True)
     keys = _encoded(ids if as_written else number_keys(ids))
     if keys.itemsize > _LONGEST_ID:
         raise SarscoreError(f"{owner} has an id of {keys.itemsize:,} bytes, and the limit is {_LONGEST_ID}.")
@@ -102,39 +100,37 @@ class Directory:
         self._splitters = sample[np.arange(1, processes.count) * len(sample) // processes.count]
         self.keys = distinct(self._route(keys).send(keys))
         self.runs = Runs(processes, len(self.keys))
-        self._strangers: list[np.ndarray] = []
+        self._unknown: list[np.ndarray] = []
         self._index: pd.Index | None = None
 
-    def locate(self, keys: np.ndarray) -> np.ndarray:
-        """The number of each key's unit, or −1."""
+    def locate(self, keys: np.ndarray, named: np.ndarray | None = None) -> np.ndarray:
+        """Return the number of each key's unit, or −1 for a key that no process holds.
+
+        `named`, a mask of this process's units, is set at those that any process asks for.
+        """
         if _is_text(keys) and not self._is_text:
             units, fits = np.full(len(keys), -1, self.runs.dtype), are_numbers(keys)
-            self._strangers.append(distinct(keys[~fits]))
-            units[fits] = self.locate(keys[fits].astype(np.int64))
+            self._unknown.append(distinct(keys[~fits]))
+            units[fits] = self.locate(keys[fits].astype(np.int64), named)
             return units
         keys = self._alike(keys)
         route = self._route(keys)
         asked = route.send(keys)
         found = self._own_positions(asked)
         if (absent := found < 0).any():
-            self._strangers.append(distinct(asked[absent]))
+            self._unknown.append(distinct(asked[absent]))
+        if named is not None:
+            named[found[~absent]] = True
         return route.reply(np.where(absent, -1, found + self.runs.first).astype(self.runs.dtype))
 
-    def strangers(self) -> np.ndarray:
-        return distinct(joined_keys([keys for keys in self._strangers if len(keys)]))
+    def unknown_keys(self) -> np.ndarray:
+        return distinct(joined_keys([keys for keys in self._unknown if len(keys)]))
 
-    def listed(self, marked: np.ndarray) -> tuple[int, str]:
-        """How many units are marked in all, and the first few of their ids, for a message."""
-        positions = np.flatnonzero(marked)
-        firsts = self._processes.shared(decoded(self.keys[positions[:_SHOWN]]))
-        return self._processes.total(len(positions)), some(id for ids in firsts for id in ids)
-
-    def ids_of(self, units: list[int]) -> str:
-        """The ids of a few units, which all processes must name alike."""
-        own = [unit for unit in units if 0 <= unit - self.runs.first < self.runs.size]
-        pairs = zip(own, decoded(self.keys[np.array(own, int) - self.runs.first]), strict=True)
-        ids = {unit: id for share in self._processes.shared(list(pairs)) for unit, id in share}
-        return some(ids[unit] for unit in units)
+    def tally(self, units: np.ndarray) -> IdTally:
+        """Return the count and the first ids of some units, from each process's mask or positions of them."""
+        keys = self.keys[units]
+        firsts = self._processes.shared(decoded(keys[:_SHOWN]))
+        return IdTally(self._processes.total(len(keys)), some(id for ids in firsts for id in ids))
 
     def _alike(self, keys: np.ndarray) -> np.ndarray:
         """The keys in the dtype that all processes will send."""

@@ -1,6 +1,5 @@
 """Each process's rows of a sparse matrix, and the entries of a vector that those rows need from others."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,9 +7,9 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from sarscore.distributed.ids import distinct
 from sarscore.distributed.processes import Route, Runs
 from sarscore.errors import SarscoreError
+from sarscore.io.links.links import absolute_row_sums, weights_differ
 from sarscore.linalg.memory import empty
 
 _BATCH_LINKS = 1 << 21
@@ -33,51 +32,43 @@ class LinkRows:
         """The row of each link, counted from this process's first."""
         return np.repeat(np.arange(self.runs.size, dtype=self.runs.dtype), self.counts)
 
-    def only(self, kept: np.ndarray) -> "LinkRows":
-        if kept.all():
-            return self
-        starts = self.starts - np.searchsorted(np.flatnonzero(~kept), self.starts)
-        return LinkRows(
-            self.runs, starts, self.columns[kept], None if self.values is None else self.values[kept]
-        )
+    def absolute_sums(self) -> np.ndarray:
+        """Return Σ_j |w_ij| for each of this process's rows i."""
+        return 1.0 * self.counts if self.values is None else absolute_row_sums(self.values, self.starts)
 
-    def row_sizes(self) -> np.ndarray:
-        """Each row's sum of absolute values."""
-        if self.values is None:
-            return self.counts.astype(np.float64)
-        sums, filled = np.zeros(self.runs.size), np.flatnonzero(self.counts)
-        sums[filled] = np.add.reduceat(np.abs(self.values), self.starts[filled])
-        return sums
+    def to_scipy(self) -> sp.csr_array:
+        """Return the rows as a (runs.size, n) matrix that shares their arrays; boolean without `values`."""
+        values = np.ones(len(self.columns), bool) if self.values is None else self.values
+        starts = self.starts.astype(np.int32 if len(values) < 2**31 else np.int64)
+        return sp.csr_array((values, self.columns, starts), shape=(self.runs.size, self.runs.n))
+
+    def replaced_by(self, matrix: sp.csr_array) -> "LinkRows":
+        """Return the rows that `matrix` holds, which is that of `to_scipy` after some changes."""
+        values = None if self.values is None else matrix.data
+        return LinkRows(self.runs, matrix.indptr, matrix.indices.astype(self.runs.dtype, copy=False), values)
 
     def has(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        """Whether there is a link in each of some cells, which may be in any process's rows."""
+        """Return whether W[row, column] ≠ 0 for each pair of units. The rows may be any process's."""
         route = Route(self.runs.processes, self.runs.owners(rows))
-        asked = route.send(rows) - self.runs.first, route.send(columns)
-        parts = np.ones(len(self.columns), bool), self.columns, self.starts
-        marks = sp.csr_array(parts, shape=(self.runs.size, self.runs.n))
-        return route.reply(marks[asked] if len(asked[0]) else np.empty(0, bool))
-
-    def named(self) -> np.ndarray:
-        """Marks this process's units that are anyone's neighbour."""
-        ascending = distinct(self.columns)
-        marks = np.zeros(self.runs.size, bool)
-        marks[self.runs.processes.delivered(ascending, self.runs.counts(ascending)) - self.runs.first] = True
-        return marks
+        asked = route.send(rows.astype(np.int64)) - self.runs.first, route.send(columns)
+        return route.reply(self.to_scipy()[asked] != 0 if len(asked[0]) else np.empty(0, bool))
 
     def transposed(self) -> "LinkRows":
         return self.moved(self.runs, self.columns, self.rows() + self.runs.first)
 
     def moved(self, runs: Runs, rows: np.ndarray, columns: np.ndarray) -> "LinkRows":
-        """The same links in other rows and columns, at the processes that own those rows."""
-        collector = Collector(runs, self.values is not None)
-        for at in self._batches():
-            collector.add(rows[at], columns[at], None if self.values is None else self.values[at])
-        return collector.links()
+        """Return this process's rows under `runs`, once each link has moved to a new row and column.
 
-    def _batches(self) -> Iterator[slice]:
-        """As many in every process."""
-        most = int(self.runs.processes.each(len(self.columns)).max())
-        return (slice(start, start + _BATCH_LINKS) for start in range(0, most, _BATCH_LINKS))
+        `rows` and `columns` have a unit's number for each link. A link with −1 in either is dropped.
+        """
+        collector = Collector(runs, self.values is not None)
+        # Every process must send the same number of batches.
+        for start in range(0, int(runs.processes.each(len(rows)).max()), _BATCH_LINKS):
+            at = slice(start, start + _BATCH_LINKS)
+            kept = (rows[at] >= 0) & (columns[at] >= 0)
+            values = None if self.values is None else self.values[at][kept]
+            collector.add(rows[at][kept], columns[at][kept], values)
+        return collector.links()
 
 
 class Collector:
@@ -112,8 +103,7 @@ class Collector:
         repeated = np.flatnonzero(cells[1:] == cells[:-1])
         self.repeats = len(repeated)
         if values is not None and self.repeats:
-            agree = np.isclose(values[repeated + 1], values[repeated], rtol=1e-9, atol=0, equal_nan=True)
-            for at in repeated[~agree][:1]:
+            for at in repeated[weights_differ(values[repeated + 1], values[repeated])][:1]:
                 row, column = divmod(int(cells[at]), 1 << self._bits)
                 self.clash = row + runs.first, column, float(values[at]), float(values[at + 1])
             np.maximum.at(values, np.searchsorted(cells, cells[repeated]), values[repeated + 1])

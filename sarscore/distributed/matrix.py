@@ -46,7 +46,7 @@ class ShardedMatrix(SparseMatrix):
     lowest_eigenvalue = None
 
     def __init__(self, links: LinkRows) -> None:
-        self.runs, sizes = links.runs, links.row_sizes()
+        self.runs, sizes = links.runs, links.absolute_sums()
         self._own = _OwnMatrixRows(links, sizes, False), _OwnMatrixRows(links.transposed(), sizes, True)
         processes, values = self.runs.processes, self._own[0].rows.data
         self.n, self.nnz, self.token = self.runs.n, processes.total(len(values)), object()

@@ -81,8 +81,6 @@ class TableReader:
             if not mixed:
                 break
             self._as_text |= mixed
-        if not self._processes.total(len(keys)):
-            raise SarscoreError("The table has no rows.")
         return keys, {
             name: self._agreed_text(name, column, complaints.get(name))
             if kinds[name] == {"text"}
@@ -97,7 +95,7 @@ class TableReader:
             for name, column in columns.items():
                 self._add(column, name, batch, keys[-1])
                 if len(column.counts) > MOST_LEVELS:
-                    raise SarscoreError(complaints.get(name) or column.complaint or _too_many_levels(name))
+                    raise SarscoreError(complaints.get(name) or column.complaint or too_many_levels(name))
         return joined_keys(keys), columns
 
     def _add(self, column: _Column, name: str, batch: Batch, keys: np.ndarray) -> None:
@@ -155,7 +153,7 @@ class TableReader:
         if not counts:
             return _joined(column.pieces, {"i"})
         if len(counts) > MOST_LEVELS:
-            raise SarscoreError(complaint or _too_many_levels(name))
+            raise SarscoreError(complaint or too_many_levels(name))
         texts = pd.Index(sorted(counts), dtype=object)
         shares = np.array([counts[text] for text in texts]) * min(1, _SUMMARY_ROWS / counts.total())
         summary = pd.Series(texts.append(texts.repeat(np.ceil(shares).astype(int) - 1)), name=name)
@@ -192,8 +190,6 @@ def _joined(pieces: list[Variable], kinds: set[str]) -> Variable:
     return Variable(values, np.concatenate([piece.missing for piece in pieces]))
 
 
-def _too_many_levels(name: str) -> str:
-    return (
-        f"The column {name!r} has more than {MOST_LEVELS:,} different labels, and each would need a dummy. "
-        "Merge them into fewer groups."
-    )
+def too_many_levels(name: str) -> str:
+    """Return the message for a column or a term that would need too many dummies."""
+    return f"{name} has more than {MOST_LEVELS:,} levels. Merge them into fewer groups."

@@ -4,7 +4,7 @@ import re
 import unicodedata
 from collections.abc import Iterable
 from decimal import Decimal
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -32,6 +32,18 @@ END_NAMES = (
     ("i", "j"),
 )
 """The usual headers of the two columns of ids in an edge list."""
+
+
+class IdTally(NamedTuple):
+    """What a message needs of some units: how many there are, and the first few ids as text."""
+
+    size: int
+    examples: str
+
+
+def tally(ids: pd.Index) -> IdTally:
+    """Return the number of the ids, and the first few of them as text."""
+    return IdTally(len(ids), some(ids))
 
 
 def clean_text(value: Any) -> str:
@@ -137,6 +149,13 @@ def plain_ids(ids: pd.Index) -> pd.Index:
         return ids
     digits, texts = list(map(str, keys.tolist())), ids.tolist()
     return keys if digits == texts or digits == list(map(without_exponent, texts)) else ids
+
+
+def first_row_number(ids: pd.Index) -> int | None:
+    """Return 0 or 1 if the distinct ids are all the whole numbers from there, in any order; else None."""
+    keys = number_keys(ids)
+    counts = keys.dtype == np.int64 and keys.min() in (0, 1) and keys.max() - keys.min() == len(keys) - 1
+    return int(keys.min()) if counts else None
 
 
 def counting_prefix(ids: pd.Index) -> str | None:

@@ -8,7 +8,7 @@ import pandas as pd
 
 from sarscore.errors import SarscoreError, check_choice, some
 from sarscore.io.capacity import within_memory
-from sarscore.io.ids import counting_prefix, number_keys, sort_order, unique_ids
+from sarscore.io.ids import counting_prefix, first_row_number, sort_order, unique_ids
 from sarscore.io.links.links import Links, with_ids
 from sarscore.io.links.listed import link_options
 from sarscore.io.links.matrix_files import read_matlab, read_numpy
@@ -82,8 +82,7 @@ def _renumbered(links: Links, first_id: int) -> Links:
         raise SarscoreError(f"first_id must be a whole number, usually 0 or 1, not {first_id!r}.")
     n = links.matrix.shape[0]
     if links.ids is not None and counting_prefix(links.ids) is None:
-        keys = number_keys(links.ids)
-        if keys.dtype != np.int64 or keys.min() not in (0, 1) or keys.max() - keys.min() != n - 1:
+        if first_row_number(links.ids) is None:
             raise SarscoreError(
                 "first_id= needs a file with no ids, or with ids that count its units, not "
                 f"{some(links.ids)}."

@@ -13,13 +13,7 @@ from torch import Tensor
 from sarscore.errors import SarscoreError, check_choice, warn
 from sarscore.io.ids import unique_ids
 from sarscore.io.links.direction import note_one_way
-from sarscore.io.links.links import (
-    Links,
-    apply_rules,
-    normalise_rows,
-    submatrix,
-    with_ids,
-)
+from sarscore.io.links.links import RESCALED, Links, apply_rules, normalise_rows, submatrix, with_ids
 from sarscore.io.links.listed import link_options
 from sarscore.io.links.values import Values, apply_values
 from sarscore.io.progress import stage
@@ -107,10 +101,8 @@ class Weights(Lag):
             raise SarscoreError(f"n={n!r}, but the weights have {links.matrix.shape[0]:,} units.")
         apply_rules(links, self_links)
         if _normalise(links.matrix, normalize) and not links.values_are_known:
-            links.warnings.append(
-                "The weights were neither 0/1 nor already normalised, and each row was rescaled to sum to 1. "
-                'To keep their relative sizes across rows, pass normalize="spectral" or "none".'
-            )
+            advice = 'To keep their relative sizes across rows, pass normalize="spectral" or "none".'
+            links.warnings.append(f"{RESCALED} {advice}")
         operator = _operator_for(links.matrix, normalize)
         self._adopt(operator, links.ids, normalize, Origin(links.complete, tuple(links.warnings)))
         for message in links.warnings:

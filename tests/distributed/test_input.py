@@ -23,11 +23,33 @@ def figures(text):
     return re.findall(r"-?\d[\d,.]*\d%?|\d", str(text).split(" To keep")[0])
 
 
+ADVICE_OF_ONE_SIDE = [
+    'If the table is a sample of the network, pass missing="marginalize". ',
+    ' To keep the units that only the weights have, add missing="marginalize".',
+    ' To keep those units in the network, pass missing="marginalize".',
+    'missing="marginalize" to keep those units in the network, or ',
+    ' To keep their relative sizes across rows, pass normalize="spectral" or "none".',
+    "; for a panel, pass time=.",
+    ". Check that the folder holds no part twice.",
+    " Check id=, and that no part is missing.",
+]
+
+
+def wording(message):
+    """A message less the advice that suits only one machine or only parts, and less a cell's place."""
+    for advice in ADVICE_OF_ONE_SIDE:
+        message = message.replace(advice, "")
+    return re.sub(r"; (links \d+|in \S+)\)", ")", message)
+
+
 @pytest.fixture
 def compare(as_parts, across, alone, assert_same):
-    """Fit each (table, edges, options) both ways, and give what the processes made of them."""
+    """Fit each (table, edges, options) both ways, and give what the processes made of them.
 
-    def compare(processes, cases, suffix="parquet", in_order=False):
+    With `same_words`, the errors and the warnings must be one machine's, word for word and in its order.
+    """
+
+    def compare(processes, cases, suffix="parquet", in_order=False, same_words=False):
         cases = [(table, edges, {"formula": "y ~ x", "cov": None, **rest}) for table, edges, rest in cases]
         calls = [
             {"table": as_parts(table, suffix, in_order=in_order), "weights": as_parts(edges, suffix), **rest}
@@ -38,9 +60,11 @@ def compare(as_parts, across, alone, assert_same):
             expected = alone(rest.pop("formula"), table, edges, **rest)
             if isinstance(expected, str):
                 assert isinstance(found, str), expected
+                assert not same_words or wording(found) == wording(expected)
                 continue
             assert_same(found, expected)
             assert sorted(map(figures, found.warnings)) == sorted(map(figures, expected.warnings))
+            assert not same_words or [*map(wording, found.warnings)] == [*map(wording, expected.warnings)]
         return outcomes
 
     return compare
@@ -70,7 +94,7 @@ def test_ids_of_every_kind(suffix, small, compare):
     assert [found.nobs for found in outcomes] == [240] * len(spellings)
 
 
-def test_unmatched_missing_and_isolated_units(small, compare):
+def test_unmatched_missing_and_isolated_units_get_one_machines_messages(small, compare):
     table, edges = small[0].sort_values("id", ignore_index=True), small[1]  # messages list ids in this order
     ids = table["id"].to_numpy()
     gaps = table.assign(y=table["y"].mask(table["id"] < ids[130]), g=table["g"].mask(table.index % 50 == 0))
@@ -86,12 +110,17 @@ def test_unmatched_missing_and_isolated_units(small, compare):
             (total, edges, {}),
             (pd.concat([table, table.iloc[:2]]), edges, {}),
             (table, strange, {}),
+            (table.assign(id=np.arange(240) * 7), edges, {"unmatched": "drop"}),
+            (table.assign(y=np.nan), edges, {}),
+            (table, edges, {"formula": "g ~ x"}),
+            (table, pd.DataFrame({"source": ids[:3], "target": ids[1:4]}), {"isolates": "drop", **one_way}),
             (table.iloc[20:], fewer, {"unmatched": "drop", **one_way}),
             (gaps, edges, {"formula": "y ~ x + g"}),
             (table, fewer, one_way),
             (table, fewer, {"isolates": "drop", **one_way}),
             (gaps.iloc[9:], edges, {"unmatched": "drop", "isolates": "drop"}),
         ],
+        same_words=True,
     )
     assert "20 ids in the weights but not in the table" in outcomes[0]
     assert "130 rows" in outcomes[1] and "(y: 130)" in outcomes[1]
@@ -99,13 +128,17 @@ def test_unmatched_missing_and_isolated_units(small, compare):
     assert set(outcomes[-1]._record.dropped) == {"missing", "isolated"}
 
 
-def test_repeated_weighted_and_self_links(small, compare):
+def test_repeated_weighted_and_self_links_get_one_machines_messages(small, compare):
     table, edges = small
     loops = pd.DataFrame({"source": table["id"][:3], "target": table["id"][:3]})
     messy = pd.concat([edges, edges[:11], loops], ignore_index=True)
     valued = messy.assign(weight=(messy["source"] + messy["target"]) % 7 - 1.0)
     far = edges.assign(km=(edges["source"] + edges["target"]) % 5 + 1.5)
+    fifth = edges.index == 5
     options = [
+        (edges, {"values": "inverse"}),
+        (far.assign(km=far["km"].mask(fifth, 0)), {"values": "inverse"}),
+        (far.assign(km=far["km"].mask(fifth, -2)), {"values": "inverse"}),
         (messy, {}),
         (messy, {"self_links": "keep", "flow": "source_to_target"}),
         (messy, {"directed": False}),
@@ -121,7 +154,7 @@ def test_repeated_weighted_and_self_links(small, compare):
         (edges.assign(weight=np.where(edges.index == 5, np.nan, 1)), {}),
     ]
     *_, one_way, clash, infinite, absent = compare(
-        2, [(table, links, {"weights_options": each}) for links, each in options], "csv"
+        2, [(table, links, {"weights_options": each}) for links, each in options], "csv", same_words=True
     )
     assert "probably undirected" in one_way.warnings[0] and "repeated with different weights" in clash
     assert "infinite" in infinite and "part-0000" in absent

@@ -12,17 +12,22 @@ _CLUSTERED = 0.3  # the share of a unit's pairs of neighbours that are linked; a
 
 
 def note_one_way(links: Links) -> None:
-    sample = LinkSample.of(links.matrix)
-    if links.direction_is_known or len(sample.rows) < (1 if links.is_listed else 3):
+    """Add a warning if the links look like an undirected graph that gives each pair in one direction only."""
+    if not links.direction_is_known:
+        sample = LinkSample.of(links.matrix)
+        note_few_mutual(links, sample, sample.reversed_values() != 0)
+
+
+def note_few_mutual(links: Links, sample: LinkSample, has_reverse: np.ndarray) -> None:
+    """Do as `note_one_way`, given a mask of the sampled links whose reverse is a link too."""
+    sampled = links.total(len(sample.rows))
+    mutual = links.total(has_reverse.sum()) / max(sampled, 1)
+    if sampled < (1 if links.is_listed else 3) or mutual >= _FEW_MUTUAL:
         return
-    mutual = float(np.mean(sample.reversed_values() != 0))
-    if mutual >= _FEW_MUTUAL:
-        return
-    upper = float(np.mean(sample.rows < sample.columns))
-    almost = "almost " * (mutual > 0 or len(sample.rows) < links.matrix.nnz / 2)
+    almost = "almost " * (mutual > 0 or sampled < links.total(links.matrix.nnz) / 2)
     if links.is_listed:
         sign = f"The edge list was read as directed but {almost}never lists a pair both ways, so it is"
-    elif max(upper, 1 - upper) >= _ONE_SIDED:
+    elif max(upper := float(np.mean(sample.rows < sample.columns)), 1 - upper) >= _ONE_SIDED:
         sign = f"The weights matrix is {'almost ' * (0 < upper < 1)}triangular, so the graph is"
     elif _is_unlike_chance(sample, mutual):
         sign = f"The weights {almost}never link a pair both ways, so the graph is"

@@ -27,33 +27,43 @@ _DIRECTIONS = {  # for each name of a column, whether each word in it means that
 
 
 def from_edge_frame(
-    frame: pd.DataFrame,
-    options: LinkOptions,
-    columns: Sequence[str | int] | None,
-    zero_is_a_link: bool = False,
+    frame: pd.DataFrame, options: LinkOptions, columns: Columns, zero_is_a_link: bool = False
 ) -> Links:
-    """Links from a table with one row per link."""
-    notes: list[str] = []
-    chosen, two_way = link_columns(frame, columns, notes)
-    units, neighbours = _filled_down(frame[chosen[0]]), frame[chosen[1]]
-    rows, targets, ids = _numbered(units, neighbours)
-    numbers = _numbers_in(frame[chosen[2]], options) if len(chosen) == 3 else None
-    kind = kind_by_name(chosen[2]) if len(chosen) == 3 else None
-    links = Listed(rows, targets, numbers, two_way, zero_is_a_link or bool(kind)).links(
-        len(ids), ids, options
-    )
+    """Return the links of a table with one row per link. The units are the ids that it names, sorted."""
+    chosen = EdgeColumns(frame, columns)
+    rows, targets, ids = _numbered(_filled_down(frame[chosen.names[0]]), frame[chosen.names[1]])
+    numbers = link_numbers(frame[chosen.names[2]], options) if chosen.has_numbers else None
+    listed = Listed(rows, targets, numbers, chosen.two_way, zero_is_a_link or bool(chosen.kind))
+    links = listed.links(len(ids), ids, options)
     links.complete, links.is_listed = False, True
-    if options.values is None and columns is None and kind:
-        note_doubt(links, kind, f"The column {chosen[2]!r} was taken as the links' weights, but they")
-    elif options.values is None or (options.values == "weight" and numbers is None):
-        links.warnings += notes
+    chosen.note_guesses(links, options)
     return links
 
 
-def link_columns(frame: pd.DataFrame, columns: Columns, notes: list[str]) -> tuple[list, np.ndarray | bool]:
-    """The columns of the unit, the neighbour and any number; and the links that the table calls two-way."""
-    two_way, frame = _stated_directions(frame, columns or ())
-    return _guess_columns(frame, notes) if columns is None else _named_columns(frame, columns), two_way
+class EdgeColumns:
+    """The columns of an edge list that hold its links: those that the user names, or else a guess.
+
+    Attributes:
+        names: the columns of the unit, of the neighbour and, if `has_numbers`, of the link's number.
+        two_way: a mask of the rows that a column such as Gephi's Type calls undirected; False without one.
+        kind: "distances" or "times" if the name of the third column says so, and otherwise None.
+    """
+
+    def __init__(self, frame: pd.DataFrame, columns: Columns) -> None:
+        self._notes: list[str] = []
+        self._are_guessed = columns is None
+        self.two_way, frame = _stated_directions(frame, columns or ())
+        self.names = _guess_columns(frame, self._notes) if columns is None else _named_columns(frame, columns)
+        self.has_numbers = len(self.names) == 3
+        self.kind = kind_by_name(self.names[2]) if self.has_numbers else None
+
+    def note_guesses(self, links: Links, options: LinkOptions) -> None:
+        """Add warnings about which column was taken as the weights, unless the options settle that."""
+        if options.values is None and self._are_guessed and self.kind:
+            sign = f"The column {self.names[2]!r} was taken as the links' weights, but they"
+            note_doubt(links, self.kind, sign)
+        elif options.values is None or (options.values == "weight" and not self.has_numbers):
+            links.warnings += self._notes
 
 
 def _stated_directions(
@@ -151,15 +161,19 @@ def _named_and_coded(frame: pd.DataFrame, names: list) -> list | None:
     return [names[first], names[first + 2]]
 
 
-def _numbers_in(column: pd.Series, options: LinkOptions) -> np.ndarray:
+def link_numbers(column: pd.Series, options: LinkOptions, place: str = "") -> np.ndarray:
+    """Return a column as float64. A cell that is no number is refused, or is NaN with values="binary".
+
+    The error gives such links' row numbers, or `place` if the column is only a piece of the edge list.
+    """
     column = tidy_text(column) if column.dtype.kind == "O" and options.values != "binary" else column
     values = pd.to_numeric(column, errors="coerce").to_numpy(np.float64, na_value=np.nan)
     bad = np.flatnonzero(np.isnan(values))
     if len(bad) and options.values != "binary":
         raise SarscoreError(
             f"The weight column {column.name!r} is missing or not a number in {counted(len(bad), 'link')} "
-            f"({some(column.iloc[bad])}; links {some(bad + 1)}). Correct it, set decimal= if it holds "
-            'commas, or leave it out with values="binary".'
+            f"({some(column.iloc[bad])}; {place or f'links {some(bad + 1)}'}). Correct it, set decimal= if "
+            'it holds commas, or leave it out with values="binary".'
         )
     return values
 
@@ -179,10 +193,18 @@ def _numbered(units: pd.Series, neighbours: pd.Series) -> tuple[np.ndarray, np.n
                 + advice
             )
     rows, columns, ids = _number_ends(units, neighbours)
-    gaps = [] if ids.dtype == np.int64 else [text for text in sorted(MISSING) if text in ids]
-    if gaps and not (gaps == ["NA"] and all(len(text) == 2 for text in ids)):  # Namibia, among countries
-        raise SarscoreError(f"The edge list has {some(gaps)} in place of an id. Remove those rows.")
+    refuse_placeholder_ids(ids, "The edge list")
     return rows, columns, ids
+
+
+def refuse_placeholder_ids(ids: pd.Index, owner: str, is_partial: bool = False) -> None:
+    """Raise if an id is a word for a missing value, such as NULL. `owner` starts the message.
+
+    NA passes among two-letter codes, as Namibia, and where the ids are only some of all (`is_partial`).
+    """
+    gaps = [] if ids.dtype == np.int64 else [text for text in sorted(MISSING) if text in ids]
+    if gaps and not (gaps == ["NA"] and (is_partial or all(len(text) == 2 for text in ids))):
+        raise SarscoreError(f"{owner} has {some(gaps)} in place of an id. Remove those rows.")
 
 
 def _number_ends(units: pd.Series, neighbours: pd.Series) -> tuple[np.ndarray, np.ndarray, pd.Index]:

@@ -100,8 +100,7 @@ def read_json(data: bytes, path: Path, options: LinkOptions, columns: Columns) -
         content = json.loads(data)
         if isinstance(content, list):
             if content and all(isinstance(row, list) and len(row) == len(content) > 3 for row in content):
-                links = from_matrix(np.array(content))
-                return as_directed(links, options)
+                return as_directed(from_matrix(np.array(content)), options)
             return from_edge_frame(pd.DataFrame(content), options, columns)
         if content.get("type") in ("FeatureCollection", "Feature", "Topology"):
             raise refuse_map(path)

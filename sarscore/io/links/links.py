@@ -12,6 +12,7 @@ from sarscore.io.ids import locate
 
 MAX_UNITS = 50_000_000
 MAX_LINKS = 200_000_000
+RESCALED = "The weights were neither 0/1 nor already normalised, and each row was rescaled to sum to 1."
 _BYTES_PER_LINK = 40  # W and its transpose take 24, and a fit's single-precision copies and sums the rest
 _BYTES_PER_UNIT = 24
 _NORMALISED_TOLERANCE = 1e-3  # files often round weights to four decimals
@@ -19,7 +20,12 @@ _NORMALISED_TOLERANCE = 1e-3  # files often round weights to four decimals
 
 @dataclass
 class Links:
-    """A float64 CSR matrix that nobody else holds, with sorted indices and no repeated entry."""
+    """The weights as they were read, before normalisation, with the warnings that reading them gave.
+
+    `matrix` is an (n, n) float64 CSR matrix with sorted indices and no repeated entry. Nobody else holds it,
+    so it may be changed in place. A fit across processes applies the same rules to each process's rows, by
+    overriding `first`, `total` and `name`.
+    """
 
     matrix: sp.csr_array
     ids: pd.Index | None = None
@@ -30,8 +36,25 @@ class Links:
     values_are_known: bool = False  # made by a builder, so surely weights
     values_are_judged: bool = False  # a doubt about them has been raised already
 
+    first = 0  # the unit of the matrix's first row
+
+    def total(self, count: int | np.integer) -> int:
+        """Return a count over all rows of W, given that over the rows of `matrix`."""
+        return int(count)
+
     def name(self, positions: np.ndarray) -> str:
+        """Return the ids of the first few of these rows, or their positions if there are no ids."""
         return some(positions if self.ids is None else self.ids[positions[:10]])
+
+    def note_repeats(self, count: int) -> None:
+        """Add a warning that `count` repeats were merged, if any were."""
+        if count:
+            self.warnings.append(f"{counted(count, 'repeated link')} counted once.")
+
+    def note_zeros(self, count: int) -> None:
+        """Add a warning that values="binary" left out `count` links of value 0, if it left out any."""
+        if count:
+            self.warnings.append(f"Left out {counted(count, 'link')} whose value is 0, which means no link.")
 
 
 def check_size(units: float, links: float, source: str) -> None:
@@ -70,9 +93,9 @@ def from_pairs(
         links.matrix.data = np.ones(links.matrix.nnz)
     elif repeats:
         links.matrix.data = _agreed(links, rows, columns, data)
-    if repeats and directed:
-        links.warnings.append(f"{counted(repeats, 'repeated link')} counted once.")
-    if not directed:
+    if directed:
+        links.note_repeats(repeats)
+    else:
         links.matrix = sp.csr_array(links.matrix + sp.triu(links.matrix, k=1).T)
         links.matrix.sort_indices()
     return links
@@ -83,17 +106,23 @@ def _agreed(links: Links, rows: np.ndarray, columns: np.ndarray, values: np.ndar
     keys = rows.astype(np.int64) * links.matrix.shape[0] + columns
     order = np.argsort(keys)
     repeated, ordered = np.diff(keys[order]) == 0, values[order]
-    clashes = np.flatnonzero(
-        repeated & ~np.isclose(ordered[1:], ordered[:-1], rtol=1e-9, atol=0, equal_nan=True)
-    )
-    if len(clashes):
-        first = order[clashes[0]]
-        raise SarscoreError(
-            f"The link ({links.name(np.array([rows[first], columns[first]]))}) is repeated with different "
-            f"weights, {ordered[clashes[0]]:g} and {ordered[clashes[0] + 1]:g}. Give each link one weight, "
-            'for example by summing the repeats, or pass values="binary" if they are times or not needed.'
-        )
+    for at in np.flatnonzero(repeated & weights_differ(ordered[1:], ordered[:-1]))[:1]:
+        ends = links.name(np.array([rows[order[at]], columns[order[at]]]))
+        raise two_weights_error(ends, ordered[at], ordered[at + 1])
     return ordered[np.concatenate([[True], ~repeated])]
+
+
+def weights_differ(later: np.ndarray, earlier: np.ndarray) -> np.ndarray:
+    """Return a mask of the pairs of weights that differ by more than rounding."""
+    return ~np.isclose(later, earlier, rtol=1e-9, atol=0, equal_nan=True)
+
+
+def two_weights_error(ends: str, one: float, other: float) -> SarscoreError:
+    """Return the error for a link that is listed with two weights. `ends` names its unit and neighbour."""
+    return SarscoreError(
+        f"The link ({ends}) is repeated with different weights, {one:g} and {other:g}. Give each link one "
+        'weight, for example by summing the repeats, or pass values="binary" if they are times or not needed.'
+    )
 
 
 def submatrix(matrix: sp.csr_array, positions: np.ndarray) -> sp.csr_array:
@@ -133,27 +162,26 @@ def with_ids(links: Links, ids: pd.Index) -> Links:
 def apply_rules(links: Links, self_links: str) -> None:
     """Refuse weights that are not finite, remove zeros and self-links, and note negative weights."""
     matrix = links.matrix
-    if not np.isfinite(matrix.data).all():
+    if links.total(not np.isfinite(matrix.data).all()):
         rows = _rows_of(matrix, ~np.isfinite(matrix.data))
         raise SarscoreError(
             f"Some weights are missing or infinite, in the rows of units {links.name(rows)}. "
             "Use 0 for no link; an inverse distance is infinite where two units share a place."
         )
-    looped = np.flatnonzero(matrix.diagonal()) if self_links == "drop" else np.empty(0, int)
-    if len(looped):
-        matrix[looped, looped] = 0
+    looped = np.flatnonzero(matrix.diagonal(links.first)) if self_links == "drop" else np.empty(0, int)
+    if count := links.total(len(looped)):
+        matrix[looped, looped + links.first] = 0
         links.warnings.append(
-            f"Dropped {counted(len(looped), 'self-link')} (units {links.name(looped)}): a unit is not its "
+            f"Dropped {counted(count, 'self-link')} (units {links.name(looped)}): a unit is not its "
             'own neighbour. To keep them, pass self_links="keep".'
         )
     if not matrix.data.all():
         matrix.eliminate_zeros()
-    if matrix.nnz and matrix.data.min() < 0:
-        negative = matrix.data < 0
+    negative = matrix.data < 0
+    if count := links.total(np.count_nonzero(negative)):
         links.warnings.append(
-            f"Kept {counted(negative.sum(), 'negative weight')} (units "
-            f"{links.name(_rows_of(matrix, negative))}). Row normalisation divides by the sum of absolute "
-            "values."
+            f"Kept {counted(count, 'negative weight')} (units {links.name(_rows_of(matrix, negative))}). "
+            "Row normalisation divides by the sum of absolute values."
         )
 
 
@@ -162,12 +190,23 @@ def _rows_of(matrix: sp.csr_array, flagged: np.ndarray) -> np.ndarray:
 
 
 def normalise_rows(matrix: sp.csr_array) -> bool:
-    """Scale each row, in place, to absolute sum 1; say whether that changed what the weights mean."""
+    """Divide each row in place by Σ_j |w_ij|. Return whether the weights were neither 0/1 nor normalised."""
     counts = np.diff(matrix.indptr)
-    filled = np.flatnonzero(counts)
     if (matrix.data == 1).all():
-        matrix.data = np.repeat(1 / counts[filled], counts[filled])
+        matrix.data = np.repeat(1 / np.maximum(counts, 1), counts)
         return False
-    sums = np.add.reduceat(np.abs(matrix.data), matrix.indptr[filled])
-    matrix.data /= np.repeat(sums, counts[filled])
-    return bool((np.abs(sums - 1) > _NORMALISED_TOLERANCE).any())
+    sums = absolute_row_sums(matrix.data, matrix.indptr)
+    matrix.data /= np.repeat(sums, counts)
+    return needs_rescaling(sums)
+
+
+def absolute_row_sums(values: np.ndarray, starts: np.ndarray) -> np.ndarray:
+    """Return Σ_j |w_ij| for each row i, from the `data` and the `indptr` of a CSR matrix."""
+    sums, filled = np.zeros(len(starts) - 1), np.flatnonzero(np.diff(starts))
+    sums[filled] = np.add.reduceat(np.abs(values), starts[filled])
+    return sums
+
+
+def needs_rescaling(sums: np.ndarray) -> bool:
+    """Return whether any absolute row sum, those of empty rows aside, is further from 1 than rounding."""
+    return bool((np.abs(sums[sums > 0] - 1) > _NORMALISED_TOLERANCE).any())

@@ -37,8 +37,7 @@ def read_matrix_market(data: bytes, path: Path, options: LinkOptions) -> Links:
             )
         matrix = scipy.io.mmread(io.BytesIO(_plain_market(data, path)))
     if layout == "array" or rows != columns or matrix.dtype.kind == "c":
-        links = from_matrix(matrix)
-        return as_directed(links, options)
+        return as_directed(from_matrix(matrix), options)
     return Listed(matrix.row, matrix.col, matrix.data).links(rows, None, options)
 
 

@@ -18,10 +18,14 @@ class LinkSample:
     values: np.ndarray
 
     @classmethod
-    def of(cls, matrix: sp.csr_array) -> "LinkSample":
+    def of(cls, matrix: sp.csr_array, first: int = 0) -> "LinkSample":
+        """Return up to 4,000 of the links, the same on every call, less self-links and zeros.
+
+        `first` is the unit of the matrix's first row. The methods below need the whole of W, where it is 0.
+        """
         few = matrix.nnz <= _SIZE
         at = np.arange(matrix.nnz) if few else np.random.default_rng(0).integers(matrix.nnz, size=_SIZE)
-        rows = np.searchsorted(matrix.indptr, at.astype(matrix.indptr.dtype), side="right") - 1
+        rows = np.searchsorted(matrix.indptr, at.astype(matrix.indptr.dtype), side="right") - 1 + first
         real = (rows != matrix.indices[at]) & (matrix.data[at] != 0)
         return cls(matrix, rows[real], matrix.indices[at[real]], matrix.data[at[real]])
 

@@ -31,8 +31,7 @@ def read_link_text(
         raise SarscoreError(f"The lines of {text.path} differ in length. {_ADJLIST_ADVICE}")
     try:
         if format == "matrix" or (format is None and columns is None and is_square_text(text)):
-            links = read_square_text(text)
-            return as_directed(links, options)
+            return as_directed(read_square_text(text), options)
         frame = text.frame()
         links = from_edge_frame(frame, options, columns)
     except SarscoreError as error:
