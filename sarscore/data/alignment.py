@@ -22,13 +22,14 @@ class Units:
     in_weights: list[np.ndarray]  # and in each matrix; −1 if an edge list does not name it
 
     def keep(self, kept: np.ndarray) -> "Units":
+        """Return only the units that the mask `kept` marks."""
         if kept.all():
             return self
         ids = None if self.ids is None else self.ids[kept]
         return Units(ids, self.in_table[kept], [positions[kept] for positions in self.in_weights])
 
     def select(self, weights: Sequence[Weights]) -> tuple[Weights, ...]:
-        """The weights of these units. One object given twice stays one."""
+        """Return each matrix over these units, normalised again. One object given twice stays one."""
         pairs = {
             id(matrix): (matrix, positions)
             for matrix, positions in zip(weights, self.in_weights, strict=True)
@@ -38,7 +39,7 @@ class Units:
 
 
 def weights_units(weights: Sequence[Weights]) -> Units:
-    """Every unit of the weights, as yet without a table."""
+    """Return every unit that any of the weights has, with none matched to a table yet."""
     if not weights:
         raise SarscoreError("The list of weights is empty. Give at least one matrix.")
     ids, n = weights[0].ids, weights[0].n
@@ -55,6 +56,7 @@ def weights_units(weights: Sequence[Weights]) -> Units:
 
 
 def _extended(ids: pd.Index, more: pd.Index) -> pd.Index:
+    """Return `ids` followed by `more`, sorted; all as text if the two differ in type."""
     if more.empty:
         return ids
     more = more[sort_order(more)]
@@ -64,7 +66,7 @@ def _extended(ids: pd.Index, more: pd.Index) -> pd.Index:
 
 
 def in_common_order(weights: list[Weights]) -> Sequence[Weights]:
-    """Several matrices over the same units, in the order of the first."""
+    """Return several matrices over the same units, all in the order of the first."""
     if len(weights) == 1:
         return weights
     units = weights_units(weights)
@@ -75,6 +77,7 @@ def in_common_order(weights: list[Weights]) -> Sequence[Weights]:
 def refuse_units_beyond_weights(
     units: Units, weights: Sequence[Weights], problem: str, fix: str = ""
 ) -> None:
+    """Raise if a matrix lacks one of the units, unless it is an edge list, which may leave units out."""
     for matrix, positions in zip(weights, units.in_weights, strict=True):
         if origin_of(matrix).complete and units.ids is not None and (positions < 0).any():
             absent = units.ids[positions < 0]
@@ -84,7 +87,7 @@ def refuse_units_beyond_weights(
 
 
 def match(ids: pd.Index, weights: Sequence[Weights]) -> Units:
-    """The units of labelled weights, then those that only the table has."""
+    """Return the units of weights that have ids, then those that only the table's `ids` have, sorted."""
     units = weights_units(weights)
     assert units.ids is not None
     found = locate(units.ids, ids)
@@ -98,7 +101,7 @@ def match(ids: pd.Index, weights: Sequence[Weights]) -> Units:
 
 
 def match_by_position(ids: pd.Index | None, count: int, weights: Sequence[Weights], panel: bool) -> Units:
-    """Pair the table's units, in their order, with the rows of weights that have no ids."""
+    """Return the table's `count` units, paired in their order with the rows of weights that have no ids."""
     units = weights_units(weights)
     if count != weights[0].n:
         raise SarscoreError(
@@ -121,7 +124,7 @@ def match_by_position(ids: pd.Index | None, count: int, weights: Sequence[Weight
 
 
 def rows_by_index(index: pd.Index, weights: Weights) -> np.ndarray | None:
-    """For pandas arrays, the row of each unit of the weights; None if they are in that order already."""
+    """Return the position in a pandas index of each unit of the weights; None to keep the rows' order."""
     if weights.ids is None:
         return None
     rows = locate(weights.ids, unique_ids(index, "The index"))
@@ -137,7 +140,7 @@ def rows_by_index(index: pd.Index, weights: Weights) -> np.ndarray | None:
 
 
 def connected(units: Units, weights: Sequence[Weights]) -> np.ndarray:
-    """Which units still have a neighbour once those without one are dropped, again and again."""
+    """Return a mask of the units that stay if those with no neighbour are dropped until none is left."""
     links = sum(abs(operator_of(matrix).sparse.to_scipy()) for matrix in units.select(weights))
     links = sp.csr_array(links)
     remaining, named_by = np.diff(links.indptr), links.T.tocsr()

@@ -22,6 +22,8 @@ from sarscore.formula.design import GROUP_ROLES, NUMBER_ROLES
 
 @dataclass
 class ArrayArguments:
+    """The arguments of `fit_arrays`, each with `size` rows, and any pandas `index` that they share."""
+
     blocks: dict[str, Columns]  # y, X, and the roles that are terms in a formula
     further: RoleColumns
     lacking: dict[str, np.ndarray]  # the rows with NaN, for each block that has any
@@ -31,14 +33,17 @@ class ArrayArguments:
 
     @cached_property
     def table(self) -> pd.DataFrame:
-        """The keys, under the arguments' own index if they have one."""
+        """A frame of any id and time, under the arguments' own index if they have one."""
         return pd.DataFrame(self.keys, index=pd.RangeIndex(self.size) if self.index is None else self.index)
 
     @classmethod
     def read(
         cls, given: dict[str, Any], names: Sequence[str] | None, missing: Missing, size: int, reason: str
     ) -> "ArrayArguments":
-        """`given` holds the arguments by role. Each must have `size` rows, for the `reason` given."""
+        """Return checked copies of the arguments, which `given` holds by role.
+
+        Each must have `size` rows. `reason` says why, in the error for one that does not.
+        """
 
         def sized(values: Any, role: str) -> Any:
             if values.ndim not in (1, 2) or len(values) != size:
@@ -86,7 +91,7 @@ class ArrayArguments:
 
 
 def shared_index(given: Mapping[str, Any]) -> pd.Index | None:
-    """The index of the arguments that are pandas objects."""
+    """Return the index that all pandas arguments share, or None if there is none. Raise if they differ."""
     values = list(given.values())
     for role in ("absorb", *GROUP_ROLES):
         if role in given:
@@ -105,7 +110,10 @@ def _device_of(given: Mapping[str, Any]) -> torch.device:
 
 
 def _lacking(block: Tensor, role: str, missing: Missing) -> np.ndarray | None:
-    """The rows with NaN, where `missing` allows any; None if all values are finite."""
+    """Return a mask of the rows with NaN, or None if the block's sum is finite.
+
+    Infinite values are refused, and so is NaN with missing="raise".
+    """
     if math.isfinite(block.sum()):
         return None
     bad = (~block.isfinite() if missing == "raise" else block.isinf()).cpu().numpy()
@@ -125,7 +133,7 @@ def _lacking(block: Tensor, role: str, missing: Missing) -> np.ndarray | None:
 
 
 def _label_columns(value: Any, role: str) -> dict[str, Any]:
-    """One or several arrays of labels, by name."""
+    """Return one or several arrays of labels, by name."""
     if isinstance(value, str):
         raise SarscoreError(
             f"In fit_arrays, {role}= takes an array with each row's label, not a column's name."
@@ -167,6 +175,7 @@ def _vector(value: Any, name: str) -> pd.Series:
 
 
 def _real(value: Any, role: str) -> Tensor | np.ndarray:
+    """Return an argument as a dense array or tensor of real numbers."""
     if isinstance(value, Tensor) and not value.is_complex():
         dense = value.detach() if value.layout == torch.strided else value.detach().to_dense()
         return dense.double() if dense.dtype == torch.bfloat16 else dense
@@ -193,6 +202,7 @@ def _own_names(value: Any) -> list[Any]:
 
 
 def _titles(value: Any, count: int, role: str, names: Sequence[str] | None) -> list[str]:
+    """Return the names of an argument's `count` columns: those given, its own, or x0, x1, ..."""
     if names is not None or (names := _own_names(value)):
         return _checked(names, count)
     return ["y"] if role == "y" else [f"{role.lower()}{column}" for column in range(count)]

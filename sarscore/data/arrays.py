@@ -1,4 +1,4 @@
-"""A Dataset from arrays. In the plain case it costs one copy of the data and no other pass than a sum."""
+"""A Dataset from arrays. In the plain case it takes one copy of the data, and one sum to look for NaN."""
 
 from collections.abc import Sequence, Sized
 from dataclasses import replace
@@ -34,7 +34,10 @@ def prepare_arrays(
     missing: Missing = "raise",
     **roles: Any,
 ) -> Dataset:
-    """Copy y, X and the extras. Rows follow the weights, unless `id` or a pandas index says otherwise."""
+    """Return the Dataset of `fit_arrays`, which holds copies of y, X and the other arrays.
+
+    Rows are taken to be in the order of the weights, unless `id` or a pandas index says otherwise.
+    """
     given = {role: value for role, value in {"y": y, "X": X, **roles}.items() if value is not None}
     rules = Rules("id" if "id" in given else None, "time" if "time" in given else None, missing)
     index = shared_index(given)
@@ -58,6 +61,7 @@ def prepare_arrays(
 
 
 def _size(weights: Weights, index: pd.Index | None, rules: Rules) -> tuple[int, str]:
+    """Return the number of rows that each argument must have, and the reason to give if one does not."""
     if rules.marginalizes and index is not None and is_deliberate(index) and weights.ids is not None:
         return len(index), f"the pandas arguments have {len(index):,} rows."
     return weights.n, (
@@ -69,6 +73,7 @@ def _size(weights: Weights, index: pd.Index | None, rules: Rules) -> tuple[int, 
 def _in_the_weights_order(
     arguments: ArrayArguments, weights: tuple[Weights, ...], index: pd.Index | None, rules: Rules
 ) -> Dataset:
+    """Return the Dataset for arguments with no id=, matched to the weights by position or by index."""
     covers = arguments.size == weights[0].n
     rows = rows_by_index(index, weights[0]) if covers and index is not None else None
     if covers and rows is None and not arguments.lacking and not arguments.further.lacking():
@@ -99,6 +104,7 @@ def _chosen(
 
 
 def _assembled(arguments: ArrayArguments, sample: SelectedRows, rules: Rules) -> Dataset:
+    """Return the Dataset of the rows that `sample` has chosen."""
     rows = sample.names.rows
     further = arguments.further.at(rows)
     blocks = {
@@ -141,6 +147,7 @@ def _dataset(blocks: dict[str, Columns], weights: tuple[Weights, ...], labels: p
 
 
 def _at_rows(block: Tensor, rows: np.ndarray) -> Tensor:
+    """Return block[rows], with NaN for the row −1."""
     if np.array_equal(rows, np.arange(len(block))):
         return block
     index = torch.from_numpy(rows).to(block.device)
@@ -148,7 +155,7 @@ def _at_rows(block: Tensor, rows: np.ndarray) -> Tensor:
 
 
 def _without_constant(X: Columns) -> Columns:
-    """X without the intercept, which effects absorb."""
+    """Return X without its first constant, non-zero column: the intercept, which fixed effects absorb."""
     for at, column in enumerate(X.values.unbind(1)):
         if column[0] != 0 and (column == column[0]).all():
             kept = [other for other in range(len(X.names)) if other != at]
@@ -157,7 +164,7 @@ def _without_constant(X: Columns) -> Columns:
 
 
 def _on_device(dataset: Dataset) -> Dataset:
-    """The dataset with all that it holds by row on the device of y."""
+    """Return the dataset with all its tensors on the device of y."""
     device = dataset.y.device
     if device.type == "cpu":
         return dataset

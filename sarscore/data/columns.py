@@ -18,7 +18,7 @@ _CACHED_VALUES = 1 << 15
 
 
 def owned_block(source: Tensor | np.ndarray, device: torch.device = _CPU) -> Tensor:
-    """A float64 copy of an (n, k) array, stored by columns."""
+    """Return a float64 copy of an (n, k) array, stored by columns."""
     n, k = source.shape
     if isinstance(source, Tensor) and device.type != "cpu":
         return empty_block(n, k, torch.float64, device).copy_(source)
@@ -33,7 +33,7 @@ def owned_block(source: Tensor | np.ndarray, device: torch.device = _CPU) -> Ten
 
 
 def filled(block: Tensor) -> Tensor:
-    """The block itself, with each NaN replaced by the mean of its column's other values."""
+    """Replace each NaN, in place, by the mean of its column's other values, and return the block."""
     for column in block.unbind(1):
         unknown = column.isnan()
         if unknown.any():
@@ -44,7 +44,10 @@ def filled(block: Tensor) -> Tensor:
 
 
 def raw_columns(blocks: dict[str, pd.DataFrame], names: RowNames) -> dict[str, Columns]:
-    """Coordinates and case weights, checked."""
+    """Return coordinates and case weights as float64 blocks, by role.
+
+    Infinite values are refused, and so are case weights that are not positive.
+    """
     for role, block in blocks.items():
         for name, column in block.items():
             if (infinite := np.isinf(column.to_numpy())).any():
@@ -68,7 +71,10 @@ class Evaluator:
         self.frame, self.usage, self.names = frame, usage, names
 
     def columns(self, terms: Terms, complete: np.ndarray) -> Evaluated:
-        """The terms in every row. They learn from the `complete` rows, which must give finite values."""
+        """Return the terms' columns for every chosen row, with NaN where a value is unknown.
+
+        Levels and transforms are learnt from the rows in the mask `complete`, which must give finite values.
+        """
         names = self.names.only(complete)
         evaluated = _finite(terms, self._variables(terms, names.rows), names)
         if not complete.all():
@@ -82,16 +88,17 @@ class Evaluator:
         return evaluated
 
     def extra(self, terms: Terms, complete: np.ndarray) -> Columns:
+        """Return `columns` without the intercept, as a block, for a role such as endog or instruments."""
         evaluated = self.columns(terms, complete).without_intercept()
         return Columns(owned_block(evaluated.values), evaluated.names)
 
     def variables(self, usage: Usage, complete: np.ndarray) -> pd.DataFrame:
-        """The variables of the complete rows, indexed by those rows' positions."""
+        """Return the variables of the `complete` rows, indexed by their positions among the chosen rows."""
         kept = complete_rows(self.frame[list(usage.columns)], self.names.rows[complete], self.usage)
         return kept if complete.all() else kept.set_axis(np.flatnonzero(complete))
 
     def without_unfitted_levels(self, terms: Terms, complete: np.ndarray, observed: np.ndarray) -> np.ndarray:
-        """The complete rows, less those in a category that no row with a y has."""
+        """Return the mask `complete`, less the rows with a level that no row with an observed y has."""
         rows = self.names.rows[complete]
         complete, unfitted = complete.copy(), np.zeros(len(rows), bool)
         for text, values in terms.categories(self._variables(terms, rows)).items():
@@ -114,7 +121,10 @@ class Evaluator:
         return complete_rows(self.frame[self._used(terms)], rows, self.usage)
 
     def _partly_known(self, terms: Terms, rows: np.ndarray, stand_in: int) -> np.ndarray | float:
-        """Each term where the rows have its variables. A complete row lends those that they lack."""
+        """Return the terms' columns for incomplete rows, with NaN in each term that lacks a variable.
+
+        The complete row `stand_in` supplies the missing values while the terms are evaluated.
+        """
         frame = self.frame[self._used(terms)]
         absent = frame.iloc[rows].isna()
         lent = {name: frame[name].array.take(np.where(absent[name], stand_in, rows)) for name in frame}
@@ -140,6 +150,7 @@ def check_response(terms: Terms, evaluated: Evaluated) -> None:
 
 
 def _finite(terms: Terms, frame: pd.DataFrame, names: RowNames) -> Evaluated:
+    """Return the evaluated terms, or raise an error that names the first column that is not finite."""
     evaluated = terms.evaluate(frame)
     bad = ~np.isfinite(evaluated.values)
     if bad.any():

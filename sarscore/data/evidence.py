@@ -1,4 +1,4 @@
-"""What a table shows of where its ids are: its index, and the columns that could hold them."""
+"""Finding where a table keeps its ids, in its index or a column, and hints for when they do not match."""
 
 from contextlib import suppress
 
@@ -14,7 +14,7 @@ _GLANCE = 100
 
 
 def index_as_ids(table: pd.DataFrame, ids: pd.Index) -> pd.Index:
-    """The table's index, if it settles which row is which unit of labelled weights."""
+    """Return the table's index as its ids, or raise if it does not settle which row is which of `ids`."""
     index = rows = None
     with suppress(SarscoreError):
         index = unique_ids(table.index, "The index")
@@ -53,7 +53,7 @@ def _warn_if_positions_differ(index: pd.Index, ids: pd.Index) -> None:
 
 
 def row_number_hint(table: pd.DataFrame, ids: pd.Index, id: str | None = None) -> str:
-    """How to match weights whose ids may only count rows; empty if they cannot."""
+    """Return a sentence on how to match weights whose ids may be only row numbers; "" if they cannot be."""
     first, index = first_row_number(ids), table.index
     if first is not None and len(ids) == len(table):
         steps = [
@@ -74,7 +74,10 @@ def row_number_hint(table: pd.DataFrame, ids: pd.Index, id: str | None = None) -
 
 
 def _fitting_columns(table: pd.DataFrame, ids: pd.Index, share: float = 1.0) -> dict[str, np.ndarray]:
-    """Columns of distinct values that hold that share of the ids (or of their rows), with each id's row."""
+    """Return the row of each id, or −1, by each column of distinct values that matches enough of them.
+
+    Enough is `share` of the ids or of the rows, whichever are fewer.
+    """
     fitting, keys = {}, number_keys(ids).unique()
     for name, column in table.items():
         if column.dtype.name != "geometry":
@@ -88,7 +91,7 @@ def _fitting_columns(table: pd.DataFrame, ids: pd.Index, share: float = 1.0) -> 
 
 
 def _looks_like(column: pd.Series, keys: pd.Index) -> bool:
-    """Whether the first values could be ids, which spares turning a million measurements into text."""
+    """Return whether a column's first values could be ids, to spare turning measurements into text."""
     first = number_keys(unique_ids(column.iloc[:_GLANCE], "column"))
     if keys.dtype == np.int64 and first.dtype != np.int64:
         return False
@@ -97,7 +100,11 @@ def _looks_like(column: pd.Series, keys: pd.Index) -> bool:
 
 
 def suggest_column(table: pd.DataFrame, ids: pd.Index, besides: str | None = None) -> str:
-    """Columns that hold exactly the ids, or most of some ids that no column could share by chance."""
+    """Return a sentence that names the columns that could hold the weights' ids, or "".
+
+    Those hold exactly the ids, or most of some ids that no column could share by chance. It is "" too if
+    `besides`, the column in use, is one of them.
+    """
     candidates = _fitting_columns(table, ids, _MOST_IDS)
     fitting = {
         name: rows for name, rows in candidates.items() if len(ids) == len(table) and (rows >= 0).all()
@@ -116,7 +123,7 @@ def suggest_column(table: pd.DataFrame, ids: pd.Index, besides: str | None = Non
 
 
 def doubt_about_ids(table: pd.DataFrame, units: Units, ids: pd.Index | None) -> str:
-    """Why ids that are all among the weights' may be so by chance; empty if nothing suggests it."""
+    """Return a reason why the table's ids may be among the weights' only by chance, or ""."""
     if ids is None or units.ids is None:
         return ""
     found = np.flatnonzero(units.in_table >= 0)

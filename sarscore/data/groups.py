@@ -14,7 +14,7 @@ from sarscore.io.ids import sort_order, tidy_ids
 
 
 def groups_of(columns: Sequence[pd.Series]) -> Groups:
-    """The groups of one column, or of each combination that several columns hold. Levels are sorted."""
+    """Return the groups of one column, or of each combination that several hold. Levels are sorted."""
     factors = [_coded(column) for column in columns]
     codes, levels = factors[0]
     if len(factors) > 1:
@@ -31,6 +31,7 @@ def groups_of(columns: Sequence[pd.Series]) -> Groups:
 
 
 def _coded(column: pd.Series) -> tuple[np.ndarray, pd.Index]:
+    """Return each row's position among the column's sorted levels, or −1 if missing, and those levels."""
     name = str(column.name)
     if column.dtype.name == "geometry":
         raise SarscoreError(f"The column {name!r} holds shapes, not labels. Name a column of groups.")
@@ -54,11 +55,12 @@ def _coded(column: pd.Series) -> tuple[np.ndarray, pd.Index]:
 
 
 def _recoded(codes: np.ndarray, new: np.ndarray) -> np.ndarray:
+    """Return new[codes], where the code −1 stays −1."""
     return np.append(new, -1)[codes]
 
 
 def compact(codes: np.ndarray, levels: pd.Index) -> Groups:
-    """Groups without the levels that no row has."""
+    """Return the groups of `codes`, without the levels that no row has."""
     used = np.bincount(codes + 1, minlength=len(levels) + 1)[1:] > 0
     if not used.all():
         codes, levels = _recoded(codes, np.cumsum(used) - 1), levels[used]
@@ -66,12 +68,12 @@ def compact(codes: np.ndarray, levels: pd.Index) -> Groups:
 
 
 def at_rows(groups: Groups, rows: np.ndarray) -> Groups:
-    """The groups of some rows; the row −1 has none."""
+    """Return the groups of some rows, without unused levels. The row −1 has no group."""
     return compact(_recoded(rows, groups.codes.cpu().numpy()), groups.levels)
 
 
 def locate_levels(wanted: pd.Index, among: pd.Index) -> np.ndarray:
-    """The position in `among` of each wanted level, or −1. As with ids, 7, 7.0 and "07" match."""
+    """Return the position in `among` of each wanted level, or −1. As with ids, 7, 7.0 and "07" match."""
     if wanted.nlevels != among.nlevels or wanted.empty or among.empty:
         return np.full(len(wanted), -1)
     if wanted.nlevels == 1:
@@ -87,7 +89,7 @@ def locate_levels(wanted: pd.Index, among: pd.Index) -> np.ndarray:
 
 
 def overlaid(new: Groups, old: Groups, source: np.ndarray) -> Groups:
-    """`new`, except that a row whose `source` is not −1 takes the group of that row of `old`."""
+    """Return `new`, except that a row whose `source` is not −1 takes the group of that row of `old`."""
     old = at_rows(old, source)
     found = locate_levels(old.levels, new.levels)
     further = found < 0

@@ -17,17 +17,22 @@ _SPARSEST_PANEL = 100  # pairs of unit and period for each row
 
 @dataclass
 class Layout:
+    """The table's row for each unit and period."""
+
     ids: pd.Index | None  # of the table's units, in order of first appearance
     rows: np.ndarray  # (units, periods); −1 where there is none. A cross-section has one period
     periods: pd.Index | None = None
 
     def rows_of(self, units: np.ndarray) -> np.ndarray:
-        """The rows of some units; the unit −1 has none."""
+        """Return the table's rows for some units, as (len(units), periods). The unit −1 has only rows −1."""
         return np.where(units[:, None] < 0, -1, self.rows[units])
 
 
 def lay_out(table: pd.DataFrame, labelled: pd.Index | None, id: str | None, time: str | None) -> Layout:
-    """`labelled` holds the ids of the weights, if they have any."""
+    """Return the table's row for each unit and period, and raise if any has two.
+
+    `labelled` holds the ids of the weights, if they have any.
+    """
     if len(table) == 0:
         raise SarscoreError("The table has no rows.")
     if time is not None:

@@ -39,7 +39,7 @@ def prepare_new(
     id: str | None = None,
     known: Dataset | None = None,
 ) -> Dataset:
-    """A Dataset over the units of `weights`, for prediction; y is NaN where it is not observed.
+    """Return a Dataset over the units of `weights`, for prediction. Its y is NaN where not observed.
 
     Units that the table lacks come from `known`, the fitted data. Rows that the weights lack are left out.
     Groups have the new table's own levels.
@@ -106,7 +106,7 @@ def _in_the_weights(
     id: str | None,
     known: Dataset | None,
 ) -> tuple[SelectedRows, np.ndarray]:
-    """The rows to predict, and for each that the table lacks its row in `known` (otherwise −1)."""
+    """Return the rows to predict, and for each its row in `known` if the table lacks it, or else −1."""
     if any(map(is_by_period, weights)):
         raise SarscoreError(
             "This model was fitted with weights that do not change. Give such weights here too."
@@ -125,6 +125,7 @@ def _in_the_weights(
 
 
 def _fitted_rows(known: Dataset | None, units: Units, layout: Layout, wanted: np.ndarray) -> np.ndarray:
+    """Return the row in `known` of each unit and period. Raise if one in the mask `wanted` has none."""
     if not wanted.any():
         return np.full(wanted.shape, -1)
     assert units.ids is not None
@@ -150,6 +151,7 @@ def _in_the_stack(
     id: str | None,
     known: Dataset | None,
 ) -> tuple[SelectedRows, np.ndarray]:
+    """Return the same as `_in_the_weights`, for a panel that was fitted as a `Stack`."""
     as_fitted = known is not None and all(new is old for new, old in zip_longest(weights, known.weights))
     if known is None or known.stack is None or not as_fitted:
         raise SarscoreError(
@@ -176,6 +178,7 @@ def _in_the_stack(
 
 
 def _observed(response: Terms, names: RowNames) -> np.ndarray:
+    """Return y for each row, with NaN where the table does not give it."""
     usage = Design.usage(response)
     if all(name in names.table.columns for name in usage.columns) and not usage.summarising:
         frame = variables(names.table, usage)
@@ -186,7 +189,7 @@ def _observed(response: Terms, names: RowNames) -> np.ndarray:
 
 
 def _filled_from(known: Dataset, dataset: Dataset, source: np.ndarray) -> Dataset:
-    """The dataset, with each row whose `source` is not −1 taken from that row of `known`."""
+    """Return the dataset, with each row whose `source` is not −1 taken from that row of `known`."""
     taken, rows = torch.from_numpy(source >= 0), torch.from_numpy(source[source >= 0])
 
     def merged(new: Tensor, old: Tensor) -> Tensor:

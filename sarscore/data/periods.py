@@ -25,7 +25,7 @@ _DATE_FORMATS = (
 
 
 def periods_of(column: pd.Series, time: str) -> tuple[np.ndarray, pd.Index]:
-    """Each row's period as a position, and the periods from first to last."""
+    """Return each row's position among the periods, and the periods from first to last."""
     if column.hasnans:
         raise SarscoreError(
             f"The time column {time!r} is missing in rows {some(column.index[column.isna()])}."
@@ -45,10 +45,10 @@ def periods_of(column: pd.Series, time: str) -> tuple[np.ndarray, pd.Index]:
 
 
 def evenly_spaced(periods: pd.Index) -> bool | None:
-    """Whether each period follows the last by the same step; None if the labels do not tell their order.
+    """Return whether the periods are equally far apart, or None if the labels do not tell their order.
 
-    Months, quarters and years count as even, and so do working days. An ordered category gives the order
-    of any labels.
+    Months, quarters and years count as even, and so do working days. An ordered category gives the order of
+    any labels.
     """
     is_ordered = isinstance(periods, pd.CategoricalIndex)
     line = _timeline(pd.Index(periods.tolist()) if is_ordered else periods)
@@ -64,6 +64,7 @@ def _is_even(line: np.ndarray) -> bool:
 
 
 def _timeline(periods: pd.Index) -> np.ndarray | None:
+    """Return each period's place in time, or None if no reading fits or the best disagree on the order."""
     lines = [line for line in _readings(periods) if len(np.unique(line)) == len(line)]
     lines = [line for line in lines if _is_even(line)] or lines
     agreed = lines and all(np.array_equal(np.argsort(line), np.argsort(lines[0])) for line in lines)
@@ -71,6 +72,7 @@ def _timeline(periods: pd.Index) -> np.ndarray | None:
 
 
 def _readings(periods: pd.Index) -> Iterator[np.ndarray]:
+    """Yield each period's place in time, once for every way in which the labels can be read."""
     if isinstance(periods, pd.PeriodIndex | pd.TimedeltaIndex):
         yield periods.asi8
     elif isinstance(periods, pd.DatetimeIndex):
@@ -125,7 +127,7 @@ def _as_dates(texts: list[str]) -> Iterator[pd.DatetimeIndex]:
 
 
 def _of_numbered_text(texts: list[str], count: int, are_dates: bool = False) -> Iterator[np.ndarray]:
-    """Labels that differ only in their numbers: "wave 9", "2001Q1", "Q1 2001", "2001m12", "2001/02"."""
+    """Yield readings of labels that differ only in their numbers: "wave 9", "Q1 2001", "2001/02"."""
     shapes = {_DIGITS.sub("0", text.lower()) for text in texts}
     if len(texts) < count or len(shapes) != 1:
         return

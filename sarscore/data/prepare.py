@@ -32,7 +32,7 @@ def prepare(
     isolates: Isolates = "keep",
     **roles: str | Sequence[str] | None,
 ) -> Dataset:
-    """Match rows to the weights, drop what the options say, and evaluate the formula on the rest."""
+    """Return the Dataset of `fit`: match rows to weights, drop what the options say, evaluate the formula."""
     rules, table = Rules(id, time, missing, unmatched, isolates), as_frame(table)
     design = Design.parse(formula, [str(name) for name in table.columns], id, time, roles)
     design.marginalizes = rules.marginalizes

@@ -25,7 +25,10 @@ _WIDTHS = {
 
 @dataclass
 class RoleColumns:
-    """The columns by role and then by name. A missing number is NaN."""
+    """The columns by role and then by name. A missing number is NaN, and a missing group is −1.
+
+    `lonlat` says that the coordinates are a map's centroids in degrees.
+    """
 
     absorbed: dict[str, Groups] = field(default_factory=dict)
     groups: dict[str, dict[str, Groups]] = field(default_factory=dict)
@@ -40,6 +43,7 @@ class RoleColumns:
 
     @classmethod
     def read(cls, table: pd.DataFrame, design: Design, besides: Collection[str] = ()) -> "RoleColumns":
+        """Return the columns of the table that the design names, except for the roles in `besides`."""
         numbers, lonlat = {}, False
         for role, names in design.numbers.items():
             if role in besides:
@@ -58,7 +62,7 @@ class RoleColumns:
         return cls(_read(table, design.absorbed, "the formula"), groups, numbers, bool(lonlat))
 
     def lacking(self) -> list[tuple[str, np.ndarray]]:
-        """Each column's name, and the rows where it is missing."""
+        """Return each column's name, with a mask of the rows where it is missing."""
         labels = [item for named in (self.absorbed, *self.groups.values()) for item in named.items()]
         return [(name, groups.codes.numpy() < 0) for name, groups in labels] + [
             (name, column.isna().to_numpy())
@@ -67,7 +71,7 @@ class RoleColumns:
         ]
 
     def at(self, rows: np.ndarray) -> "RoleColumns":
-        """Some rows; everything is missing in the row −1."""
+        """Return the columns at some rows. Everything is missing in the row −1."""
 
         def chosen(named: dict[str, Groups]) -> dict[str, Groups]:
             return {name: at_rows(groups, rows) for name, groups in named.items()}

@@ -1,4 +1,4 @@
-"""The chosen rows of a table: their order, their gaps, and their names in messages."""
+"""The chosen rows of a table: their order, their missing values, and their names in messages."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
@@ -21,6 +21,7 @@ class RowNames:
     rows: np.ndarray  # positions in the table; −1 for a row that it lacks
 
     def __call__(self, flagged: np.ndarray) -> str:
+        """Return text such as "2 rows (ids 7, 9)" for those of `rows` that the mask `flagged` marks."""
         rows = np.sort(self.rows[flagged])
         if self.layout.ids is None:
             return f"{counted(len(rows), 'row')} (index {some(self.table.index[rows])})"
@@ -28,11 +29,12 @@ class RowNames:
         return f"{counted(len(rows), 'row')} (ids {some(self.layout.ids[units])})"
 
     def only(self, kept: np.ndarray) -> "RowNames":
+        """Return the names of just the rows that the mask `kept` marks."""
         return self if kept.all() else replace(self, rows=self.rows[kept])
 
 
 def lacking_values(count: int, columns: Iterable[tuple[str, np.ndarray]]) -> pd.DataFrame:
-    """Marks of missing values, for those of the named columns that have any."""
+    """Return a boolean frame of `count` rows that marks missing values, for the columns that have any."""
     marks: dict[str, np.ndarray] = {}
     for name, absent in columns:
         if absent.any():
@@ -41,11 +43,12 @@ def lacking_values(count: int, columns: Iterable[tuple[str, np.ndarray]]) -> pd.
 
 
 def lacking_in(frame: pd.DataFrame) -> list[tuple[str, np.ndarray]]:
+    """Return each column's name, with a mask of the rows where it is missing."""
     return [(str(name), column.isna().to_numpy()) for name, column in frame.items()]
 
 
 def gaps(lacking: pd.DataFrame, names: RowNames) -> tuple[np.ndarray, str]:
-    """Which of the named rows of the table lack a value, and a description of them."""
+    """Return a mask, shaped as `names.rows`, of the rows with a missing value, and a description of them."""
     if lacking.empty:
         return np.zeros(names.rows.shape, bool), ""
     absent = lacking.to_numpy(bool)[names.rows] & (names.rows >= 0)[..., None]
@@ -60,7 +63,7 @@ def describe_gaps(rows: str, counts: Iterable[tuple[str, int]]) -> str:
 
 
 def unknown_rows(columns: Iterable[tuple[str, np.ndarray]], rows: np.ndarray) -> np.ndarray:
-    """Which of the rows the table lacks, or has without a value in one of the columns."""
+    """Return a mask of the `rows` that are not in the table (−1), or are missing in one of the columns."""
     unknown = rows < 0
     for _, absent in columns:
         if absent.any():
@@ -69,11 +72,15 @@ def unknown_rows(columns: Iterable[tuple[str, np.ndarray]], rows: np.ndarray) ->
 
 
 def as_mark(flagged: np.ndarray) -> Tensor | None:
+    """Return a mask as a tensor, or None if it marks nothing."""
     return torch.from_numpy(flagged) if flagged.any() else None
 
 
 def table_order(table: pd.DataFrame, rows: np.ndarray) -> tuple[pd.Index, Tensor | None]:
-    """The labels of the table's rows among `rows` (−1 for any other), and where each stands."""
+    """Return the index labels of the table's rows that are in `rows`, and each one's position there.
+
+    Both are in the table's order. The positions are None if they are just 0, 1, ..., len(rows) − 1.
+    """
     position = np.full(len(table) + 1, -1)
     position[rows] = np.arange(len(rows))
     used = position[:-1] >= 0

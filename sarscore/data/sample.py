@@ -27,6 +27,8 @@ from sarscore.weights.weights import Weights, WeightsSource
 
 @dataclass
 class SelectedRows:
+    """The rows of a fit, their weights, and the count of the table's rows dropped for each reason."""
+
     names: RowNames  # its `rows` hold the table's row for each row of the fit, or −1 if there is none
     weights: tuple[Weights, ...]
     dropped: dict[str, int]
@@ -37,7 +39,11 @@ class SelectedRows:
 def choose_sample(
     table: pd.DataFrame, sources: Sequence[WeightsSource], lacking: pd.DataFrame, rules: Rules, absorbs: bool
 ) -> SelectedRows:
-    """Match the table to the weights, and apply the rules. `lacking` marks each column's missing values."""
+    """Return the rows of the fit and their weights, after matching ids and applying the rules.
+
+    `lacking` marks each column's missing values. `absorbs` says that the formula has effects after "|", which
+    makes a panel a `Stack`.
+    """
     if rules.time is None:
         refuse_weights_by_period(sources)
     if any(map(is_by_period, sources)):
@@ -71,7 +77,7 @@ def choose_sample(
 def _narrowed(
     names: RowNames, units: Units, weights: Sequence[Weights], lacking: pd.DataFrame, rules: Rules
 ) -> tuple[Units, dict[str, int]]:
-    """The units without those that the rules drop, and the count of the table's rows lost for each reason."""
+    """Return the units that the rules keep, and the count of the table's rows dropped for each reason."""
     complete = without_missing(lacking, names, units, weights, rules)
     kept = without_isolates(complete, weights) if rules.isolates == "drop" else complete
     sizes = [(each.in_table >= 0).sum() * names.rows.shape[1] for each in (units, complete, kept)]
@@ -81,6 +87,7 @@ def _narrowed(
 def _stack(
     table: pd.DataFrame, layout: Layout, cells: Cells, units: Units, lacking: pd.DataFrame, rules: Rules
 ) -> SelectedRows:
+    """Return the rows of a panel that is held as one cross-section, after applying the rules to its cells."""
     names = RowNames(table, layout, units.in_table[:, None])
     units, dropped = _narrowed(names, units, cells.weights, lacking, rules)
     stack, weights = cells.stacked(units, rules.id)
@@ -88,7 +95,7 @@ def _stack(
 
 
 def _cells(layout: Layout, units: Units, weights: Sequence[Weights]) -> Cells:
-    """Each of the units in every period, under weights that do not change."""
+    """Return a cell for each of the units in every period, under weights that do not change."""
     assert layout.periods is not None
     count = len(layout.periods)
     everyone = replace(units, in_weights=[np.arange(len(units.in_table))] * (count * len(weights)))
@@ -97,6 +104,7 @@ def _cells(layout: Layout, units: Units, weights: Sequence[Weights]) -> Cells:
 
 
 def _changing_cells(layout: Layout, weights: list[list[Weights]]) -> Cells:
+    """Return the cells of a panel whose weights are given by period."""
     assert layout.ids is not None and layout.periods is not None
     matrices = [matrix for source in weights for matrix in source]
     if all(matrix.ids is None for matrix in matrices):

@@ -37,6 +37,7 @@ class Rules:
 
     @property
     def marginalizes(self) -> bool:
+        """Whether units with missing values stay in the network, under either spelling of the option."""
         return isinstance(self.missing, str) and self.missing in ("marginalize", "marginalise")
 
     def advice(self, text: str) -> str:
@@ -45,13 +46,14 @@ class Rules:
 
 
 def units_of(layout: Layout, weights: Sequence[Weights]) -> Units:
+    """Return the units of the table and the weights, matched by id if both have ids, and else by position."""
     if layout.ids is None or weights[0].ids is None:
         return alignment.match_by_position(layout.ids, len(layout.rows), weights, layout.periods is not None)
     return alignment.match(layout.ids, weights)
 
 
 def matched(table: pd.DataFrame, units: Units, weights: Sequence[Weights], rules: Rules) -> Units:
-    """The units that stay, of those that the table or the weights have."""
+    """Return the units that stay, of those that the table or the weights have, or raise on a mismatch."""
     in_table = units.in_table >= 0
     in_weights = np.maximum.reduce(units.in_weights) >= 0
     for matrix, positions in zip(weights, units.in_weights, strict=True):
@@ -150,7 +152,10 @@ def _describe_sides(weights_only: IdTally, table_only: IdTally, noun: str) -> li
 
 
 def without_absent(cells: Units, weights: Sequence[Weights], rules: Rules) -> Units:
-    """The cells of a panel whose table lacks some rows, under the reading that `missing` chooses."""
+    """Return the cells of an unbalanced panel that stay under `missing=`.
+
+    "drop" leaves out those with no row, with a warning; "marginalize" keeps all; "raise" refuses the panel.
+    """
     present = cells.in_table >= 0
     if rules.marginalizes:
         return cells
@@ -177,7 +182,7 @@ def without_absent(cells: Units, weights: Sequence[Weights], rules: Rules) -> Un
 def without_missing(
     lacking: pd.DataFrame, names: RowNames, units: Units, weights: Sequence[Weights], rules: Rules
 ) -> Units:
-    """The units that stay although values are missing. `names.rows` has a row for each unit."""
+    """Return the units that stay under `missing=`. `names.rows` has shape (units, periods)."""
     flagged, description = gaps(lacking, names)
     if not flagged.any():
         return units
@@ -239,7 +244,7 @@ def dropped_by_reason(sizes: Sequence[int]) -> dict[str, int]:
 
 
 def without_dropped_rows(table: pd.DataFrame, fitted: Dataset) -> pd.DataFrame:
-    """The rows that a fit with no ids kept, if this is a table like the one it was given."""
+    """Return the table less the rows that a fit with no ids dropped, if it looks like the fitted table."""
     lost = sum(fitted.dropped.values())
     if lost and fitted.labels is not None and len(table) == len(fitted.y) + lost:
         kept = table.index.isin(fitted.labels)
@@ -253,7 +258,11 @@ def without_dropped_rows(table: pd.DataFrame, fitted: Dataset) -> pd.DataFrame:
 
 
 def predictable(units: Units, weights: Sequence[Weights], as_fitted: bool) -> Units:
-    """The units that the weights cover. A new edge list covers, with no neighbour, those it does not name."""
+    """Return the units that the weights cover, with a warning about the rest.
+
+    A new edge list covers the units that it does not name, as having no neighbour. The fit's own weights
+    (`as_fitted`) do not.
+    """
     unnamed = np.maximum.reduce(units.in_weights) < 0
     outside = unnamed & as_fitted
     for matrix, positions in zip(weights, units.in_weights, strict=True):

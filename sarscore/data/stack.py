@@ -20,7 +20,7 @@ from sarscore.weights.weights import Origin, Weights, WeightsSource, origin_of, 
 
 
 def is_by_period(source: WeightsSource) -> bool:
-    """Whether a source is {period: weights}, as against {unit: neighbours}."""
+    """Return whether a source is {period: weights}, as against {unit: neighbours}."""
     return isinstance(source, Mapping) and any(map(_is_weights, source.values()))
 
 
@@ -36,6 +36,7 @@ def _is_weights(value: object) -> bool:
 
 
 def refuse_weights_by_period(sources: Sequence[WeightsSource]) -> None:
+    """Raise if any source is {period: weights}, in a fit that is not of a panel."""
     if any(map(is_by_period, sources)):
         raise SarscoreError(
             "The weights are given by period, as {period: weights}, which needs a panel. Name the column of "
@@ -44,7 +45,7 @@ def refuse_weights_by_period(sources: Sequence[WeightsSource]) -> None:
 
 
 def weights_by_period(sources: Sequence[WeightsSource], periods: pd.Index) -> list[list[Weights]]:
-    """For each source, its weights in each period."""
+    """Return, for each source, a list of its weights in each period."""
     listed = [each for source in sources for each in _in_each_period(source, periods)]
     built = as_weights(listed)
     return [built[start : start + len(periods)] for start in range(0, len(built), len(periods))]
@@ -67,7 +68,11 @@ def _in_each_period(source: WeightsSource, periods: pd.Index) -> list[WeightsSou
 
 @dataclass
 class Cells:
-    """Cells period by period. Their `ids` are pairs of unit and period, and `in_table` is the table's row."""
+    """A panel's cells, each a unit in a period, ordered period by period.
+
+    In `units`, the ids are pairs of unit and period, and `in_table` holds the table's row. `ids` and
+    `periods` hold the distinct units and periods.
+    """
 
     units: Units
     weights: list[Weights]  # block-diagonal, over every unit that each period's weights have
@@ -76,9 +81,9 @@ class Cells:
 
     @classmethod
     def of(cls, units: Units, rows: np.ndarray, periods: pd.Index, weights: list[list[Weights]]) -> "Cells":
-        """The cells that the table or the weights have.
+        """Return the cells that the table or the weights have.
 
-        `rows` is (units, periods), and `units.in_weights` follows `weights`, source by source.
+        `rows` has shape (units, periods), and `units.in_weights` follows `weights`, source by source.
         """
         assert units.ids is not None
         count, positions = len(periods), []
@@ -100,7 +105,7 @@ class Cells:
         )
 
     def stacked(self, kept: Units, id_name: str | None) -> tuple[Stack, tuple[Weights, ...]]:
-        """The stack of some of the cells, and their weights, normalised again in each period."""
+        """Return the `Stack` of the cells in `kept`, and their weights, normalised again in each period."""
         assert kept.ids is not None
         units, moments = (codes.astype(np.int64) for codes in kept.ids.codes)
         stack = Stack(compact(units, self.ids.rename(id_name)), compact(moments, self.periods))
@@ -113,12 +118,14 @@ class Cells:
 
 
 def _selected(weights: Weights, positions: np.ndarray, starts: np.ndarray) -> Weights:
+    """Return the weights of some cells. Spectral ones are normalised by period, which begin at `starts`."""
     if weights.normalize != "spectral" or np.array_equal(positions, np.arange(weights.n)):
         return select(weights, positions, None)
     return _block_diagonal([select(weights, part, None) for part in np.split(positions, starts)])
 
 
 def _block_diagonal(matrices: Sequence[Weights]) -> Weights:
+    """Return diag(W_1, ..., W_T) of the periods' weights, with no ids."""
     kinds = sorted({matrix.normalize for matrix in matrices})
     if len(kinds) > 1:
         raise SarscoreError(

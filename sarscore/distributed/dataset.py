@@ -25,7 +25,7 @@ from sarscore.io.progress import stage
 
 @dataclass
 class _OwnRows(RowNames):
-    """A process knows only its own rows, so a message gives examples and no count."""
+    """Names rows in a message. A process knows only its own, so it gives example ids and no count."""
 
     keys: np.ndarray
 
@@ -35,6 +35,7 @@ class _OwnRows(RowNames):
 
 @stage("preparing the data")
 def dataset_of(processes: Processes, sample: SampleShard, design: Design) -> Dataset:
+    """Return this process's rows of y, X and W, with the same columns of X in every process."""
     usage = design.usage(design.response, design.regressors)
     response, regressors = (
         _evaluated(processes, sample, side, usage) for side in (design.response, design.regressors)
@@ -54,7 +55,10 @@ def dataset_of(processes: Processes, sample: SampleShard, design: Design) -> Dat
 
 
 def _evaluated(processes: Processes, sample: SampleShard, terms: Terms, usage: Usage) -> Evaluated:
-    """The terms learn from a few rows that show every level, and then treat each process's rows as new."""
+    """Return one side of the formula, evaluated on this process's rows.
+
+    The levels of categories are fixed first, from a few rows of every process that between them show all.
+    """
     rows = np.arange(len(sample.keys))
     frame = _frame(sample.variables, usage)
     evaluator = Evaluator(frame, usage, _OwnRows(frame, Layout(None, rows[:, None]), rows, sample.keys))
@@ -79,12 +83,13 @@ def _evaluated(processes: Processes, sample: SampleShard, terms: Terms, usage: U
 
 
 def _frame(columns: dict[str, Variable], usage: Usage) -> pd.DataFrame:
+    """Return the variables as the frame that a formula is evaluated on."""
     table = pd.DataFrame({name: each.column() for name, each in columns.items()}, copy=False)
     return complete_rows(variables(table, usage), np.arange(len(table)), usage)
 
 
 def _witnesses(terms: Terms, frame: pd.DataFrame) -> np.ndarray:
-    """The first row, and the first with each level of each category."""
+    """Return the positions of the first row, and of the first row with each level of each category."""
     chosen = [np.zeros(1, int)]
     for text, values in terms.categories(frame).items():
         chosen.append(np.flatnonzero(~values.duplicated().to_numpy()))

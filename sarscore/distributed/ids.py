@@ -1,4 +1,4 @@
-"""Ids as vectors that can be sorted and sent, and the directory that says which unit has which.
+"""Ids as keys that can be sorted and sent, and the directory that gives each key a unit's number.
 
 A vector of keys is int64, or else UTF-8 text of one width. Each process holds one range of the sorted keys.
 So units are numbered as on one machine, and neighbours with close ids need no exchange.
@@ -23,7 +23,10 @@ _SHOWN = 6
 
 
 def keys_of(cells: Cells, owner: str, as_written: bool) -> np.ndarray:
-    """Unless `as_written`, 7, "07" and "7.0" have one key. `owner` starts a message."""
+    """Return the key of each cell of a column of ids. `owner` names the column in an error.
+
+    Unless `as_written`, the ids 7, "07" and "7.0" have one key.
+    """
     pa, compute = arrow(), arrow("compute")
     if pa.types.is_dictionary(cells.type):
         cells = cells.dictionary_decode()
@@ -46,7 +49,7 @@ def keys_of(cells: Cells, owner: str, as_written: bool) -> np.ndarray:
 
 
 def by_number(keys: np.ndarray) -> np.ndarray:
-    """Keys as written, with one spelling for each whole number."""
+    """Return the keys with one spelling for each whole number, so that "07" becomes 7."""
     return keys if keys.dtype == np.int64 else _encoded(number_keys(pd.Index(decoded(keys), dtype=object)))
 
 
@@ -55,10 +58,12 @@ def _encoded(ids: pd.Index) -> np.ndarray:
 
 
 def decoded(keys: np.ndarray) -> list[int] | list[str]:
+    """Return the ids that the keys stand for, as Python integers or strings."""
     return keys.tolist() if keys.dtype == np.int64 else [key.decode() for key in keys.tolist()]
 
 
 def are_numbers(keys: np.ndarray) -> np.ndarray:
+    """Return a mask of the keys that are whole numbers of at most 18 digits, or are int64 already."""
     if keys.dtype == np.int64 or not len(keys):
         return np.ones(len(keys), bool)
     digits = np.strings.lstrip(keys, b"-")
@@ -67,7 +72,7 @@ def are_numbers(keys: np.ndarray) -> np.ndarray:
 
 
 def joined_keys(vectors: list[np.ndarray]) -> np.ndarray:
-    """Several vectors as one, which is text if any is."""
+    """Return several vectors of keys end to end, as text if any of them is text."""
     width = max(map(_width, vectors), default=0) if any(map(_is_text, vectors)) else 0
     return np.concatenate([_as_width(keys, width) for keys in vectors or [NO_KEYS]])
 
@@ -77,19 +82,22 @@ def _is_text(keys: np.ndarray) -> bool:
 
 
 def _width(keys: np.ndarray) -> int:
+    """Return the bytes that the longest key takes as text."""
     if _is_text(keys):
         return keys.itemsize
     return max(len(str(keys.min(initial=0))), len(str(keys.max(initial=0))))
 
 
 def _as_width(keys: np.ndarray, width: int) -> np.ndarray:
+    """Return the keys as text of `width` bytes, or unchanged if that is 0."""
     return keys.astype(f"S{width}", copy=False) if width else keys
 
 
 class Directory:
-    """The distinct keys of all processes, numbered in sorted order. `keys` are this process's own units'.
+    """The distinct keys of all processes, numbered from 0 in sorted order.
 
-    It remembers the keys that it was asked for in vain.
+    `keys` holds those of this process's units, and `runs` says which numbers each process owns. Building it,
+    `locate` and `tally` are collectives: all processes must call them together.
     """
 
     def __init__(self, processes: Processes, keys: np.ndarray) -> None:
@@ -124,6 +132,7 @@ class Directory:
         return route.reply(np.where(absent, -1, found + self.runs.first).astype(self.runs.dtype))
 
     def unknown_keys(self) -> np.ndarray:
+        """Return the distinct keys that `locate` failed to find in this process."""
         return distinct(joined_keys([keys for keys in self._unknown if len(keys)]))
 
     def tally(self, units: np.ndarray) -> IdTally:
@@ -133,13 +142,14 @@ class Directory:
         return IdTally(self._processes.total(len(keys)), some(id for ids in firsts for id in ids))
 
     def _alike(self, keys: np.ndarray) -> np.ndarray:
-        """The keys in the dtype that all processes will send."""
+        """Return the keys in the dtype that all processes will send."""
         return _as_width(keys, int(self._processes.each(_width(keys)).max()) if self._is_text else 0)
 
     def _route(self, keys: np.ndarray) -> Route:
         return Route(self._processes, np.searchsorted(self._splitters, keys, side="right"))
 
     def _own_positions(self, asked: np.ndarray) -> np.ndarray:
+        """Return the position of each key in this process's `keys`, or −1."""
         keys = self.keys
         if not len(keys):
             return np.full(len(asked), -1)
@@ -154,6 +164,6 @@ class Directory:
 
 
 def distinct(keys: np.ndarray) -> np.ndarray:
-    """Sorting is several times quicker than `np.unique`, which hashes."""
+    """Return the distinct keys, sorted. Sorting is several times quicker than `np.unique`, which hashes."""
     keys = np.sort(keys)
     return keys[np.append(True, keys[1:] != keys[:-1])] if len(keys) else keys

@@ -17,7 +17,11 @@ _BATCH_LINKS = 1 << 21
 
 @dataclass
 class LinkRows:
-    """CSR rows whose columns are units' numbers, sorted within a row. Without `values`, every link has 1."""
+    """This process's rows of an (n, n) sparse matrix, in CSR form.
+
+    Row i has the links from `starts[i]` up to `starts[i + 1]`. `columns` holds the neighbours' numbers among
+    all n units, sorted within a row. Without `values`, every link has weight 1.
+    """
 
     runs: Runs
     starts: np.ndarray
@@ -26,10 +30,11 @@ class LinkRows:
 
     @property
     def counts(self) -> np.ndarray:
+        """The number of links in each row."""
         return np.diff(self.starts)
 
     def rows(self) -> np.ndarray:
-        """The row of each link, counted from this process's first."""
+        """Return the row of each link, counted from this process's first."""
         return np.repeat(np.arange(self.runs.size, dtype=self.runs.dtype), self.counts)
 
     def absolute_sums(self) -> np.ndarray:
@@ -54,6 +59,7 @@ class LinkRows:
         return route.reply(self.to_scipy()[asked] != 0 if len(asked[0]) else np.empty(0, bool))
 
     def transposed(self) -> "LinkRows":
+        """Return this process's rows of the transpose. All processes must call this together."""
         return self.moved(self.runs, self.columns, self.rows() + self.runs.first)
 
     def moved(self, runs: Runs, rows: np.ndarray, columns: np.ndarray) -> "LinkRows":
@@ -72,7 +78,11 @@ class LinkRows:
 
 
 class Collector:
-    """Takes links from any process to the one that owns their row. A link travels as one number."""
+    """Gathers each link, from whichever process read it, at the process that owns its row.
+
+    A link's row and column travel as one int64. After `links`, `repeats` counts this process's repeated
+    links, and `clash` holds the unit, the neighbour and the two weights of one whose weights disagree.
+    """
 
     def __init__(self, runs: Runs, has_values: bool) -> None:
         self._runs, self._bits = runs, runs.n.bit_length()
@@ -84,6 +94,7 @@ class Collector:
         self.clash: tuple[int, int, float, float] | None = None  # a link that is given two weights
 
     def add(self, rows: np.ndarray, columns: np.ndarray, values: np.ndarray | None) -> None:
+        """Send some links to the owners of their rows. All processes must call this together."""
         owners = self._runs.owners(rows)
         route = Route(self._runs.processes, owners)
         self._cells.append(route.send((rows - self._runs.starts[owners]) << self._bits | columns))
@@ -91,7 +102,7 @@ class Collector:
             self._values.append(route.send(np.empty(0) if values is None else values))
 
     def links(self) -> LinkRows:
-        """What has arrived, with a repeated link counted once, at its largest value."""
+        """Return the rows that have arrived, with a repeated link counted once, at its largest value."""
         cells, values, runs = np.concatenate(self._cells), None, self._runs
         self._cells.clear()
         if self._values is None:
@@ -115,9 +126,10 @@ class Collector:
 
 
 class Halo:
-    """Fetches a vector's entries for the `needed` units: those that some links name, each once.
+    """Fetches, from their owners, a vector's entries for the neighbours that this process's rows name.
 
-    `columns` holds each link's position among them.
+    `needed` holds those neighbours' numbers, sorted and each once, and `columns` holds each link's position
+    in `needed`. All processes must build it and call its methods together.
     """
 
     def __init__(self, links: LinkRows) -> None:
@@ -137,7 +149,7 @@ class Halo:
         self._wanted = torch.from_numpy(wanted - runs.first).to(self._processes.device)
 
     def of_block(self, block: Tensor) -> Tensor:
-        """From each process's rows of a vector, or of a block stored by rows, the needed rows."""
+        """Return the `needed` rows of a vector or a row-major block, given this process's own rows."""
         leaving, arriving = (
             empty((len(rows), *block.shape[1:]), block.dtype, block.device)
             for rows in (self._wanted, self.needed)
@@ -146,6 +158,6 @@ class Halo:
         return self._processes.exchange(leaving, self._sending, self._receiving, arriving)
 
     def of_links(self, values: np.ndarray) -> np.ndarray:
-        """From a value for each unit, that of each link's neighbour."""
+        """Return the value of each link's neighbour, given a value for each of this process's units."""
         leaving = values[self._wanted.cpu().numpy()]
         return self._processes.delivered(leaving, self._sending, self._receiving)[self.columns]

@@ -17,7 +17,10 @@ _FEWEST_COLUMNS = 4  # a pass over the links costs about as much for these as fo
 
 
 class _OwnMatrixRows:
-    """Some rows of W or of W', whose columns are the units that its halo fetches."""
+    """This process's rows of W or of W', with a column for each unit that its halo fetches.
+
+    `sizes` holds Σ_j |w_ij| for its own rows i of the weights before normalisation.
+    """
 
     def __init__(self, links: LinkRows, sizes: np.ndarray, transposed: bool) -> None:
         self.halo = Halo(links)
@@ -29,7 +32,7 @@ class _OwnMatrixRows:
         self._tensors: dict[torch.dtype, Tensor] = {}
 
     def multiply(self, block: Tensor, scale: float, out: Tensor) -> None:
-        """Both blocks are stored by rows."""
+        """Write this process's rows of scale · (the matrix) @ block to `out`. Both blocks are row-major."""
         if block.dtype not in self._tensors:
             self._tensors[block.dtype] = csr_tensor(self.rows, torch.from_numpy(self.rows.data).to(block))
         if block.shape[1] == 1:
@@ -41,7 +44,11 @@ class _OwnMatrixRows:
 
 
 class ShardedMatrix(SparseMatrix):
-    """`n`, `nnz` and `moments` are the whole matrix's. What would need all of it in one place is absent."""
+    """A row-normalised W, of which this process holds its own rows and those of W'.
+
+    `n`, `nnz` and `moments` (tr W and ‖W‖²_F) are those of the whole matrix. Methods that would need all of
+    it in one process are not available.
+    """
 
     lowest_eigenvalue = None
 
@@ -56,16 +63,21 @@ class ShardedMatrix(SparseMatrix):
 
     @property
     def row_counts(self) -> np.ndarray:
+        """The number of links in each of this process's rows."""
         return np.diff(self._own[0].rows.indptr)
 
     def to_scipy(self, transposed: bool = False) -> sp.csr_array:
-        """A copy of this process's rows. Columns count from its first unit, so the diagonal is W's own."""
+        """Return this process's rows of W or W', as a matrix of n columns.
+
+        The columns are rotated to start at its first unit, so that the diagonal is that of W.
+        """
         side = self._own[transposed]
         columns = ((side.halo.needed - self.runs.first) % self.n)[side.rows.indices]
         rows = sp.csr_array((side.rows.data, columns, side.rows.indptr), shape=(self.runs.size, self.n))
         return rows.sorted_indices()
 
     def squared_sums(self, transposed: bool = False) -> Tensor:
+        """Return Σ_j w_ij² for each of this process's units i, or Σ_j w_ji² if `transposed`."""
         rows = self._own[transposed].rows
         return torch.from_numpy(refilled(rows, np.square(rows.data)) @ np.ones(rows.shape[1]))
 
@@ -77,7 +89,10 @@ class ShardedMatrix(SparseMatrix):
         add: Tensor | None = None,
         out: Tensor | None = None,
     ) -> Tensor:
-        """A few columns at a time, since the fetched rows can outnumber a process's own several times."""
+        """Return this process's rows of add + scale · W @ block, or of the same with W'.
+
+        It takes a few columns at a time, since the fetched rows can be several times a process's own.
+        """
         if add is not None and add is out:
             return add.add_(self.product(block, transposed, scale))
         out = empty_like(block) if out is None else out
@@ -94,19 +109,26 @@ class ShardedMatrix(SparseMatrix):
 
 
 def _by_rows(like: Tensor) -> Tensor:
+    """Return an empty row-major block with the shape, dtype and device of `like`."""
     return empty_block(len(like), like.shape[1], like.dtype, like.device, by_columns=False)
 
 
 class ShardedOperator(Operator):
+    """The lag v ↦ Wv on blocks that hold only this process's rows."""
+
     sparse: ShardedMatrix
 
     @property
     def n(self) -> int:
+        """The number of this process's rows."""
         return self.sparse.runs.size
 
 
 class ShardedWeights(Weights):
-    """`n` counts this process's units, and `nnz` and `n_isolates` those of all."""
+    """Row-normalised weights that are spread over processes.
+
+    `n` counts this process's units, while `nnz` and `n_isolates` are totals over all processes.
+    """
 
     def __init__(self, links: LinkRows) -> None:
         self._adopt(ShardedOperator(ShardedMatrix(links), 1.0), None, "row", Origin())

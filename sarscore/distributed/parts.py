@@ -43,6 +43,7 @@ _UNSAFE_FOLDERS = {
 
 
 def arrow(module: str = "") -> ModuleType:
+    """Return pyarrow, or its submodule `module`, or raise an error that says how to install it."""
     return import_extra(f"pyarrow.{module}".rstrip("."), "io", "A fit across processes")
 
 
@@ -55,7 +56,11 @@ class Batch:
 
 
 class Parts:
-    """`head` holds the first rows of the largest part, and `options` are those of `read_table`."""
+    """A folder of parts that together hold a table or, if `links`, an edge list.
+
+    `options` are those of `read_table`. `head` holds the first rows of the largest part that has any,
+    `is_typed` says that the parts are Parquet, and `decimal` is the decimal mark, if it is known.
+    """
 
     def __init__(
         self, processes: Processes, path: str | os.PathLike[str], options: Mapping[str, Any], links: bool
@@ -80,7 +85,7 @@ class Parts:
             )
 
     def batches(self, names: Sequence[Name]) -> Iterator[Batch]:
-        """This process's share of the rows, a few megabytes at a time."""
+        """Yield the named columns of this process's share of the rows, a few megabytes at a time."""
         pa = arrow()
         for path, turns in self._share():
             constants = self._partition(path)
@@ -97,7 +102,10 @@ class Parts:
         pa.default_memory_pool().release_unused()
 
     def _share(self) -> Iterator[tuple[Path, slice]]:
-        """Each part goes to the process with least so far. All take turns at a large one's row groups."""
+        """Yield each part that this process reads, with the slice of its row groups to read.
+
+        A part goes to the process with the fewest bytes so far. All processes share a large Parquet part.
+        """
         rank, count = self._processes.rank, self._processes.count
         loads, large = [0] * count, sum(self._sizes.values()) / count / 2
         for position, (path, size) in enumerate(self._sizes.items()):
@@ -110,7 +118,7 @@ class Parts:
                 yield path, slice(None)
 
     def _partition(self, path: Path) -> dict[Name, str | None]:
-        """The columns that folders such as year=2020 stand for."""
+        """Return the constant columns that a part's folders, such as year=2020, stand for."""
         pairs = (folder.partition("=") for folder in path.relative_to(self._root).parts[:-1])
         return {
             unquote(name): None if value in _NO_PARTITION else unquote(value)
@@ -119,6 +127,7 @@ class Parts:
         }
 
     def _find_layout(self) -> pd.DataFrame:
+        """Return the first rows of the largest part that has any, and record its columns and format."""
         heads = ((path, self._head_of(path)) for path in self._sizes)
         path, head = next(((path, head) for path, head in heads if head is not None), (None, None))
         if path is None or head is None:
@@ -139,7 +148,7 @@ class Parts:
         return rows.to_pandas(ignore_metadata=True).set_axis(list(self._spellings), axis=1)
 
     def _first_lines(self, path: Path) -> bytes:
-        """The start of a CSV part as UTF-8, without the skipped lines or a line that is cut short."""
+        """Return the start of a CSV part as UTF-8, without the skipped lines or a line that is cut short."""
         with arrow().input_stream(path) as stream:
             data = stream.read(_HEAD_BYTES)
         lines = (
@@ -148,6 +157,7 @@ class Parts:
         return "\n".join(lines[self._text.skip_rows : -1 if len(data) == _HEAD_BYTES else None]).encode()
 
     def _csv_head(self, path: Path) -> pd.DataFrame | None:
+        """Return a CSV part's first rows, or None, and record its separator, header and decimal mark."""
         data, text, csv = self._first_lines(path), self._text, arrow("csv")
         if not data.strip():
             return None
@@ -232,7 +242,7 @@ def _is_parquet(path: Path) -> bool:
 
 
 def _listed(path: str | os.PathLike[str]) -> tuple[Path, dict[Path, int]]:
-    """The folder, and the size of each part in it, largest first. A single file is its own only part."""
+    """Return the folder and each part's size in bytes, largest first. A single file is the only part."""
     if not isinstance(path, str | os.PathLike):
         raise SarscoreError(
             f"A fit across processes reads its own input. Give a folder's path, not a {type(path).__name__}."
@@ -256,7 +266,7 @@ def _listed(path: str | os.PathLike[str]) -> tuple[Path, dict[Path, int]]:
 
 
 def _walk(folder: Path) -> Iterator[Path]:
-    """Writers mark their own files, such as _SUCCESS and checksums, with "_" or "."."""
+    """Yield the files below a folder, less those that start with "_" or ".", such as _SUCCESS."""
     for entry in folder.iterdir():
         if entry.name in _UNSAFE_FOLDERS:
             raise SarscoreError(f"{folder} holds {entry.name}, so {_UNSAFE_FOLDERS[entry.name]}.")

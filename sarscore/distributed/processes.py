@@ -21,7 +21,10 @@ _DIRECT_VALUES = 1 << 16  # so few go straight to everyone, in one hop; a ring t
 
 
 class Processes:
-    """`sent` counts the bytes of arrays that this process has sent to others."""
+    """A process group, as seen from process number `rank` of `count`.
+
+    `sent` counts the bytes that this process has sent to others through `exchange`.
+    """
 
     def __init__(self, group: "dist.ProcessGroup | None") -> None:
         if not (dist.is_available() and dist.is_initialized()):
@@ -37,7 +40,7 @@ class Processes:
         self.device = torch.device("cuda", torch.cuda.current_device()) if on_gpu else torch.device("cpu")
 
     def _call(self, collective: Callable[..., object], *arguments: Any) -> None:
-        """Once contact is lost, every later call fails too, even if a caller goes on after the error."""
+        """Run a collective. Once contact is lost, every later call fails too, even if that was caught."""
         if not self._lost:
             try:
                 collective(*arguments, group=self._group)
@@ -51,6 +54,7 @@ class Processes:
         )
 
     def summed(self, share: Tensor) -> Tensor:
+        """Return the elementwise sum of all processes' tensors, added up in 64 bits."""
         wide = torch.float64 if share.is_floating_point() else torch.int64
         if share.numel() * self.count <= _DIRECT_VALUES:
             return self.stacked(share).sum(0, dtype=wide).to(share.dtype)
@@ -59,53 +63,58 @@ class Processes:
         return total.to(share)
 
     def stacked(self, share: Tensor) -> Tensor:
+        """Return all processes' tensors in order of rank, with shape (count, *share.shape)."""
         copies = share.detach().to(self.device).expand(self.count, *share.shape).contiguous()
         shares = torch.empty_like(copies)
         self._call(dist.all_to_all_single, shares, copies)
         return shares.to(share.device)
 
     def each(self, number: int | np.integer) -> np.ndarray:
-        """Every process's number."""
+        """Return all processes' whole numbers in order of rank, with shape (count,)."""
         return self.stacked(torch.tensor(int(number))).numpy()
 
     def total(self, number: int | np.integer | np.bool_) -> int:
+        """Return the sum of all processes' whole numbers. For truth values, it counts the true ones."""
         return int(self.summed(torch.tensor(int(number))))
 
     def exchange(self, rows: Tensor, sending: Sequence[int], receiving: Sequence[int], out: Tensor) -> Tensor:
-        """Send so many consecutive rows to each process, and fill `out` with so many from each."""
+        """Send `sending[p]` consecutive rows to each process p, and return `out`.
+
+        `out` is filled with `receiving[p]` rows from each process p, in order of rank.
+        """
         self.sent += (len(rows) - sending[self.rank]) * rows[:1].numel() * rows.element_size()
         arrived = out if out.device == self.device else torch.empty_like(out, device=self.device)
         self._call(dist.all_to_all_single, arrived, rows.to(self.device), list(receiving), list(sending))
         return out if arrived is out else out.copy_(arrived)
 
     def expected(self, sending: Sequence[int]) -> list[int]:
-        """How many rows each process will send to this one."""
+        """Return how many rows each process will send here, given how many this one sends to each."""
         ones = [1] * self.count
         return self.exchange(torch.tensor(sending), ones, ones, torch.tensor(ones)).tolist()
 
     def delivered(
         self, array: np.ndarray, sending: Sequence[int], receiving: Sequence[int] | None = None
     ) -> np.ndarray:
-        """`exchange` for a vector of any fixed-width dtype, which must be the same in all processes."""
+        """Return what arrives from an `exchange` of NumPy vectors, which must all have one dtype."""
         receiving = self.expected(sending) if receiving is None else receiving
         arrived = np.empty(sum(receiving), array.dtype)
         self.exchange(_as_bytes(array), sending, receiving, _as_bytes(arrived))
         return arrived
 
     def joined(self, array: np.ndarray) -> np.ndarray:
-        """Every process's short vector, end to end."""
+        """Return all processes' vectors end to end. Each process gets them all, so keep them short."""
         return self.delivered(np.tile(array, self.count), [len(array)] * self.count)
 
     def shared(self, value: object) -> list[Any]:
-        """Every process's small value, which must be of JSON's types."""
+        """Return all processes' values in order of rank. They travel as JSON, so keep them small."""
         lines = self.joined(np.frombuffer(f"{json.dumps(value)}\n".encode(), np.uint8))
         return [json.loads(line) for line in lines.tobytes().splitlines()]
 
     @contextmanager
     def together(self) -> Iterator[None]:
-        """For work that may fail in one process alone: all then raise the first one's error.
+        """Run a block that may fail in one process alone, and raise the first one's error in all.
 
-        The work must make no collective call.
+        The block must make no collective call.
         """
         fault: Exception | None = None
         try:
@@ -119,7 +128,7 @@ class Processes:
 
 
 class Route:
-    """Takes each item of a vector to the process that owns it, and can bring an answer back."""
+    """Takes each item i of a vector to the process `owners[i]`, and can bring an answer back."""
 
     def __init__(self, processes: Processes, owners: np.ndarray) -> None:
         self._processes = processes
@@ -128,10 +137,11 @@ class Route:
         self._receiving = processes.expected(self._sending)
 
     def send(self, items: np.ndarray) -> np.ndarray:
+        """Return the items that arrive here, in order of the sender's rank."""
         return self._processes.delivered(items[self._order], self._sending, self._receiving)
 
     def reply(self, answers: np.ndarray) -> np.ndarray:
-        """From an answer for each item that arrived here, the answers for the items that left."""
+        """Return an answer for each item that left, given one for each item that arrived here."""
         returned = self._processes.delivered(answers, self._receiving, self._sending)
         ordered = np.empty_like(returned)
         ordered[self._order] = returned
@@ -139,7 +149,11 @@ class Route:
 
 
 class Runs:
-    """Units are numbered from 0 to n − 1, and each process owns one run of those numbers."""
+    """Which process owns which units. They are numbered from 0 to n − 1, and each process has one range.
+
+    Process p owns the numbers from `starts[p]` up to `starts[p + 1]`. This one owns `size` of them, from
+    `first`. `dtype` is large enough for any unit's number.
+    """
 
     def __init__(self, processes: Processes, size: int) -> None:
         self.processes, self.size = processes, size
@@ -149,18 +163,20 @@ class Runs:
 
     @classmethod
     def even(cls, processes: Processes, n: int) -> "Runs":
+        """Return ranges over n units whose sizes differ by at most one."""
         return cls(processes, n // processes.count + (processes.rank < n % processes.count))
 
     def owners(self, units: np.ndarray) -> np.ndarray:
+        """Return the rank of the process that owns each unit."""
         return np.searchsorted(self.starts[1:].astype(units.dtype), units, side="right")
 
     def counts(self, ascending: np.ndarray) -> list[int]:
-        """How many of some ascending units each process owns."""
+        """Return how many of some units, given in ascending order, each process owns."""
         return np.diff(np.searchsorted(ascending, self.starts.astype(ascending.dtype))).tolist()
 
 
 def first_sentence(error: Exception) -> str:
-    """What torch says, without the place in its source that it starts with."""
+    """Return the first sentence of an error from torch, without the source location before it."""
     return re.split(r"\. |\n", re.sub(r"^\[\S*\]", "", str(error)).strip())[0] or repr(error)
 
 

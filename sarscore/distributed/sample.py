@@ -1,4 +1,4 @@
-"""Matching the table's rows to the edge list's units, and the rules for which units stay."""
+"""Matching the table's rows to the edge list's units, and applying the rules of `data.selection`."""
 
 from dataclasses import dataclass, replace
 
@@ -22,7 +22,10 @@ _FEWEST_UNITS = 2  # in each process; the numerics take a block of one row to ho
 
 @dataclass
 class SampleShard:
-    """This process's units, each with its id's key, its variables and its links."""
+    """This process's units of the fit: their ids as keys, their variables and their rows of W.
+
+    `dropped` counts the rows lost for each reason, over all processes.
+    """
 
     keys: np.ndarray
     variables: dict[str, Variable]
@@ -31,6 +34,7 @@ class SampleShard:
 
 
 def read_sample(processes: Processes, table: TableReader, edges: EdgeList, rules: Rules) -> SampleShard:
+    """Read the table and the edge list, and return this process's share of the units that stay."""
     assert rules.id is not None
     with stage("reading the table"):
         written, variables = table.read(rules.id)
@@ -54,7 +58,10 @@ def read_sample(processes: Processes, table: TableReader, edges: EdgeList, rules
 
 
 def _numbered(processes: Processes, written: np.ndarray, id: str) -> tuple[np.ndarray, Directory, bool]:
-    """The table's keys and their directory. Ids are matched as written only if "7" and "07" both occur."""
+    """Return the table's keys, their directory, and whether ids are matched as they are written.
+
+    They are so only if two spellings of one number, such as "7" and "07", both occur.
+    """
     count = processes.total(len(written))
     for as_written in (False, True):
         keys = written if as_written else by_number(written)
@@ -66,14 +73,17 @@ def _numbered(processes: Processes, written: np.ndarray, id: str) -> tuple[np.nd
 
 
 def _placed(directory: Directory, keys: np.ndarray) -> tuple[Route, np.ndarray]:
-    """The route of each row to its unit's process, and the units of the rows that arrive here."""
+    """Return the route of each row to its unit's process, and the position of each arriving row's unit."""
     units, runs = directory.locate(keys), directory.runs
     route = Route(runs.processes, runs.owners(units))
     return route, route.send(units) - runs.first
 
 
 class _Selection:
-    """`named` marks the units that the edge list has."""
+    """The choice of units, made with masks over each process's part of the directory.
+
+    `named` is the mask of the units that the edge list has.
+    """
 
     def __init__(self, directory: Directory, links: LinkRows, named: np.ndarray, rules: Rules) -> None:
         self._directory, self._links, self._named = directory, links, named
@@ -82,6 +92,7 @@ class _Selection:
         self._halo: Halo | None = None
 
     def sample(self, in_table: np.ndarray, variables: dict[str, Variable]) -> SampleShard:
+        """Return this process's share of the units that stay. `in_table` marks those that have a row."""
         matched = self._matched(in_table)
         complete = self._complete(matched, variables)
         kept = self._connected(complete) if self._rules.isolates == "drop" else complete
@@ -105,6 +116,7 @@ class _Selection:
         return SampleShard(route.send(keys[kept]), variables, links, dropped)
 
     def _of_neighbours(self, values: np.ndarray) -> np.ndarray:
+        """Return the value of each link's neighbour, given one for each of this process's units."""
         self._halo = self._halo or Halo(self._links)
         return self._halo.of_links(values)
 

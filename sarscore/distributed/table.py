@@ -25,7 +25,10 @@ _ALIKE = ({"text"}, {"i", "f", "gaps"}, {"b", "gaps"})  # "gaps" is a piece with
 
 @dataclass
 class Variable:
-    """Numbers, truth values, or positions in `levels`. Where a row is `missing`, its value means nothing."""
+    """One column in a form that can be sent: numbers, truth values, or positions in `levels`.
+
+    Where the mask `missing` is set, the value means nothing.
+    """
 
     values: np.ndarray
     missing: np.ndarray
@@ -33,6 +36,7 @@ class Variable:
 
     @classmethod
     def of(cls, column: pd.Series) -> "Variable":
+        """Return the variable for a numeric, boolean or categorical column."""
         missing = column.isna().to_numpy()
         if isinstance(column.dtype, pd.CategoricalDtype):
             return cls(column.cat.codes.to_numpy(np.int32), missing, column.cat.categories)
@@ -40,12 +44,13 @@ class Variable:
         return cls(column.to_numpy(dtype, na_value=0), missing)
 
     def column(self) -> np.ndarray | pd.Categorical:
+        """Return the values as an array, or as a Categorical if there are levels. `missing` is ignored."""
         return self.values if self.levels is None else pd.Categorical.from_codes(self.values, self.levels)
 
 
 @dataclass
 class _Column:
-    """One column's pieces so far. A piece of text holds positions in `counts`."""
+    """One column's batches so far. A batch of text holds positions among the keys of `counts`."""
 
     pieces: list[Variable] = field(default_factory=list)
     kinds: set[str] = field(default_factory=set)
@@ -54,6 +59,8 @@ class _Column:
 
 
 class TableReader:
+    """Reads the columns that a formula uses, and gives each the same type in every process."""
+
     def __init__(
         self, processes: Processes, parts: Parts, usage: Usage, na_values: Collection[object] | str | None
     ) -> None:
@@ -63,7 +70,7 @@ class TableReader:
         self._as_text = set(usage.as_text if parts.is_typed else ())
 
     def read(self, id: str) -> tuple[np.ndarray, dict[str, Variable]]:
-        """The keys of the rows' ids as they are written, and the variables that the formula uses."""
+        """Return the keys, as written, of the rows that this process read, and their variables by name."""
         complaints: dict[str, str] = {}
         while True:
             with self._processes.together():
@@ -99,6 +106,7 @@ class TableReader:
         return joined_keys(keys), columns
 
     def _add(self, column: _Column, name: str, batch: Batch, keys: np.ndarray) -> None:
+        """Append a batch's cells of the column `name` to `column`, and record their kind."""
         values = self._typed(batch.cells[name], name)
         if values.dtype.kind in "biuf":
             piece = Variable.of(values)
@@ -123,7 +131,7 @@ class TableReader:
         return variables(values.to_frame(name), replace(self._usage, columns={name: None}))[name]
 
     def _typed(self, cells: Cells, name: str) -> pd.Series:
-        """The cells as numbers or truth values, if they are such."""
+        """Return the cells as numbers or truth values if they all are such, and otherwise as labels."""
         pa, parts = arrow(), self._parts
         is_text = pa.types.is_string(cells.type) or pa.types.is_large_string(cells.type)
         if is_text and name not in self._as_text and parts.decimal != ",":
@@ -148,7 +156,11 @@ class TableReader:
         return tidy if tidy.dtype.kind in "biuf" else values
 
     def _agreed_text(self, name: str, column: _Column, complaint: str | None) -> Variable:
-        """The rules for text look at its distinct cells and their shares, which all processes can hold."""
+        """Return a column of text as a variable with the same type and levels in every process.
+
+        The rules for text need only the distinct cells and their shares, so every process applies them to the
+        same small summary of the whole column.
+        """
         counts = sum(map(Counter, self._processes.shared(column.counts)), Counter[str]())
         if not counts:
             return _joined(column.pieces, {"i"})
@@ -172,7 +184,7 @@ class TableReader:
 
 
 def _plain_numbers(cells: Cells, gaps: Collection[str]) -> Cells:
-    """The quick way for text that holds plain numbers. Raises ArrowInvalid for any other, codes included."""
+    """Return text as float64 or int64, quickly. Raise ArrowInvalid for words, or codes such as 007."""
     pa, compute = arrow(), arrow("compute")
     cells = compute.if_else(compute.is_in(cells, pa.array(list(gaps), cells.type)), None, cells)
     numbers = cells.cast(pa.float64())
@@ -184,6 +196,7 @@ def _plain_numbers(cells: Cells, gaps: Collection[str]) -> Cells:
 
 
 def _joined(pieces: list[Variable], kinds: set[str]) -> Variable:
+    """Return the batches end to end, in the one dtype that suits all the `kinds`."""
     dtype = np.dtype(np.bool_ if "b" in kinds else np.float64 if "f" in kinds else np.int64)
     pieces = pieces or [Variable(np.empty(0), np.empty(0, bool))]
     values = np.concatenate([piece.values for piece in pieces], dtype=dtype, casting="unsafe")

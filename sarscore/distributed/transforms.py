@@ -23,7 +23,7 @@ State: TypeAlias = dict[str, Any]
 
 
 def stateful_calls(terms: Terms) -> Iterator[tuple[Expression, ast.Call, str]]:
-    """Each call of a transform that learns, and its name. Inner calls come first."""
+    """Yield (expression, call, name) for each transform that learns from the data, inner calls first."""
     for text, method in (factor for term in terms.factors for factor in term):
         if method == "python":
             expression = Expression(text)
@@ -35,7 +35,10 @@ def stateful_calls(terms: Terms) -> Iterator[tuple[Expression, ast.Call, str]]:
 def learn_transforms(
     processes: Processes, terms: Terms, frame: pd.DataFrame, check: Callable[[str], object]
 ) -> None:
-    """Fill in the terms' state. `check` refuses an expression that is not finite in this process's rows."""
+    """Store in `terms.state` what each transform learns from the rows of all processes.
+
+    `check` must raise for an expression that is not finite in this process's rows.
+    """
     computation = Computation(frame, terms.state, is_fitted=False)
     for expression, call, name in stateful_calls(terms):
         key = expression.source(call)
@@ -67,6 +70,7 @@ def _sum(processes: Processes, values: np.ndarray) -> np.float64:
 
 
 def _scale(processes: Processes, x: np.ndarray, options: State) -> State:
+    """Return the mean and the standard deviation over all rows, as far as the options ask for them."""
     n, centre, state = processes.total(len(x)), options.get("center", True), {}
     if centre is True:
         centre = state["center"] = _sum(processes, x) / n
@@ -76,7 +80,10 @@ def _scale(processes: Processes, x: np.ndarray, options: State) -> State:
 
 
 def _poly(processes: Processes, x: np.ndarray, options: State) -> State:
-    """The three-term recurrence of the monic orthogonal polynomials."""
+    """Return the coefficients of the three-term recurrence of the monic orthogonal polynomials in x.
+
+    p_{k+1} = (x − α_k) p_k − (‖p_k‖² / ‖p_{k−1}‖²) p_{k−1}, where α_k = Σ x p_k² / ‖p_k‖².
+    """
     if options["raw"]:
         return {}
     alpha, norms = {}, {}
@@ -90,6 +97,7 @@ def _poly(processes: Processes, x: np.ndarray, options: State) -> State:
 
 
 def _spline(processes: Processes, x: np.ndarray, options: State) -> State:
+    """Return a B-spline's bounds and, where `df` calls for them, its knots at quantiles of all rows."""
     ends = processes.joined(np.array([x.min(), x.max()]))
     lower = ends.min() if options["lower_bound"] is None else options["lower_bound"]
     upper = ends.max() if options["upper_bound"] is None else options["upper_bound"]
@@ -103,7 +111,10 @@ def _spline(processes: Processes, x: np.ndarray, options: State) -> State:
 
 
 def quantiles(processes: Processes, x: np.ndarray, shares: np.ndarray) -> np.ndarray:
-    """NumPy's quantiles of all processes' values, exactly, by settling one bit of each answer at a time."""
+    """Return `np.quantile` of all processes' values at `shares`, without gathering the values.
+
+    Each order statistic is found by bisection on its 64 bits.
+    """
     places = shares * (processes.total(len(x)) - 1)
     ranks = np.concatenate([np.floor(places), np.ceil(places)])
     sign, bits = np.uint64(1 << 63), np.ascontiguousarray(x).view(np.uint64)

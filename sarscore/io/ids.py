@@ -47,7 +47,7 @@ def tally(ids: pd.Index) -> IdTally:
 
 
 def clean_text(value: Any) -> str:
-    """Text without the differences that nobody can see: padding, special spaces, composed accents."""
+    """Return a value as text with no padding or special spaces, and with accents in composed form."""
     text = str(value)
     if not text.isascii():
         text = unicodedata.normalize("NFC", text).translate(_INVISIBLE)
@@ -57,12 +57,16 @@ def clean_text(value: Any) -> str:
 
 
 def clean_texts(values: list[Any]) -> list[str]:
+    """Return `clean_text` of each value, by a quicker way where all are ASCII."""
     texts = list(map(str, values))
     return list(map(str.strip if "".join(texts).isascii() else clean_text, texts))
 
 
 def tidy_ids(values: Any, owner: str) -> pd.Index:
-    """Ids as int64 where they are whole numbers, and otherwise as text without padding."""
+    """Return ids as int64 if they are stored as whole numbers, and otherwise as cleaned text.
+
+    Missing ids are refused, in a message that starts with `owner`.
+    """
     if hasattr(values, "detach"):
         values = values.detach().cpu().numpy()
     elif type(values).__module__.startswith("polars"):
@@ -98,7 +102,7 @@ def tidy_ids(values: Any, owner: str) -> pd.Index:
 
 
 def unique_ids(values: Any, owner: str) -> pd.Index:
-    """Tidy ids, none of them repeated."""
+    """Return `tidy_ids` of the values, and raise if any id is repeated."""
     ids = tidy_ids(values, owner)
     if not ids.is_unique:
         repeated = ids[ids.duplicated()].unique()
@@ -110,7 +114,7 @@ def unique_ids(values: Any, owner: str) -> pd.Index:
 
 
 def number_keys(ids: pd.Index) -> pd.Index:
-    """The ids with one spelling for each whole number, as int64 if all of them fit."""
+    """Return tidy ids with one spelling for each whole number ("07" as 7), as int64 if all of them fit."""
     if ids.dtype == np.int64:
         return ids
     texts = ids.tolist()
@@ -130,7 +134,7 @@ def number_keys(ids: pd.Index) -> pd.Index:
 
 
 def without_exponent(text: str) -> str:
-    """A whole number written with an exponent, in plain digits; other text as it is."""
+    """Return a whole number such as 1e+05 in plain digits, and any other text as it is."""
     if "+" in text and _WITH_EXPONENT.fullmatch(text) and (number := Decimal(text)) == int(number):
         return str(int(number))
     return text
@@ -143,7 +147,7 @@ def _are_short_digits(texts: list[str]) -> bool:
 
 
 def plain_ids(ids: pd.Index) -> pd.Index:
-    """Ids read as text, as integers if that loses nothing."""
+    """Return ids that were read as text as integers if that loses nothing, and otherwise unchanged."""
     keys = number_keys(ids)
     if keys is ids or keys.dtype != np.int64 or not keys.is_unique:
         return ids
@@ -159,7 +163,7 @@ def first_row_number(ids: pd.Index) -> int | None:
 
 
 def counting_prefix(ids: pd.Index) -> str | None:
-    """The "V" of V1, V2, ... or the "n" of n0, n1, ...; None for ids that do not count in that way."""
+    """Return the "V" of V1, V2, ... or the "n" of n0, n1, ...; None if the ids do not count that way."""
     first = re.fullmatch(r"(\D+)0*([01])", str(ids[0])) if len(ids) else None
     if first is None:
         return None
@@ -169,7 +173,7 @@ def counting_prefix(ids: pd.Index) -> str | None:
 
 
 def sort_order(ids: pd.Index) -> np.ndarray:
-    """The order of the ids: by value if they are whole numbers, and otherwise as text."""
+    """Return the positions that sort the ids: by value if they are whole numbers, and otherwise as text."""
     keys = number_keys(ids)
     if keys.dtype == np.int64:
         return np.argsort(keys.to_numpy(), kind="stable")
@@ -177,7 +181,7 @@ def sort_order(ids: pd.Index) -> np.ndarray:
 
 
 def locate(wanted: pd.Index, among: pd.Index) -> np.ndarray:
-    """The position in `among` of each wanted id, or −1. Both are tidy and without repeats.
+    """Return the position in `among` of each wanted id, or −1. Both must be tidy and without repeats.
 
     The same spelling matches first; then 1001, "1001", "01001" and "1001.0" match one another.
     """
@@ -207,10 +211,10 @@ def locate(wanted: pd.Index, among: pd.Index) -> np.ndarray:
 
 
 def is_row_count(index: pd.Index) -> bool:
-    """Whether an index is pandas' default, 0 to n − 1, which says nothing about the units."""
+    """Return whether an index is pandas' default, 0 to n − 1, which says nothing about the units."""
     return index.name is None and index.dtype.kind in "iu" and index.equals(pd.RangeIndex(len(index)))
 
 
 def is_deliberate(index: pd.Index) -> bool:
-    """Whether an index was chosen, rather than left over from counting rows."""
+    """Return whether an index has a name or is not of integers, and so is not left-over row numbers."""
     return index.name is not None or index.dtype.kind not in "iu"

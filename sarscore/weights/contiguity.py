@@ -21,7 +21,7 @@ _MANY_GAPS = 0.02  # of the linked pairs; any real map has a few corners that ne
 
 @dataclass(frozen=True)
 class _Outlines:
-    """The vertices of all rings, in order, as x + iy."""
+    """The vertices of all rings of n polygons, in order, as x + iy. `owner` gives each one's polygon."""
 
     vertices: np.ndarray
     owner: np.ndarray
@@ -29,7 +29,7 @@ class _Outlines:
     n: int
 
     def sharing(self, rule: str, tolerance: float) -> tuple[sp.csr_array, sp.csr_array]:
-        """The pairs that share a vertex, and those that `rule` links."""
+        """Return (n, n) boolean matrices of the pairs that share a vertex, and of those that `rule` links."""
         codes, distinct = pd.factorize(self.vertices)
         places = _merged(distinct, tolerance)[codes]
         queen = self._holding_the_same(self.owner, places)
@@ -49,7 +49,7 @@ class _Outlines:
 
 
 def touching(source: Any, rule: str, id: str | None, snap: float | None) -> Links:
-    """Polygons are neighbours if they share a vertex (queen) or the segment between two vertices (rook).
+    """Return links between polygons that share a vertex (queen) or the segment between two (rook).
 
     With `snap`, borders that come that near each other meet, whether or not they have a vertex there.
     """
@@ -92,6 +92,7 @@ def _outlines(shapely: Any, shapes: np.ndarray) -> _Outlines:
 def _by_vertices(
     outlines: _Outlines, rule: str, snap: float | None, turn: float | None
 ) -> tuple[sp.csr_array, sp.csr_array]:
+    """Return the matrices of `_Outlines.sharing`, allowing for rounding and for the antimeridian."""
     vertices = outlines.vertices
     tolerance = _ROUNDING * float(np.abs(vertices.view(np.float64)).max())
     if snap is not None:
@@ -107,7 +108,7 @@ def _by_vertices(
 
 
 def _merged(vertices: np.ndarray, tolerance: float) -> np.ndarray:
-    """A number for each distinct vertex, which those within `tolerance` of each other share."""
+    """Return a number for each distinct vertex, which those within `tolerance` of each other share."""
     # Two such vertices nearly agree in x or in y. Few do on most maps, and only those need a search.
     doubtful = np.zeros(len(vertices), bool)
     for axis in (vertices.real, vertices.imag):
@@ -126,7 +127,7 @@ def _merged(vertices: np.ndarray, tolerance: float) -> np.ndarray:
 
 
 def _unlinked_within(shapely: Any, shapes: np.ndarray, linked: sp.csr_array, gap: float) -> np.ndarray:
-    """The pairs of polygons, as two rows, that are at most `gap` apart and are not linked."""
+    """Return, as a (2, m) array, the pairs of polygons that are at most `gap` apart and are not linked."""
     corners, tree = shapely.bounds(shapes) + [-gap, -gap, gap, gap], shapely.STRtree(shapes)
     boxes = shapely.linestrings(corners.reshape(-1, 2, 2))  # a diagonal has a box's bounds, and is cheaper
     sample = boxes[:: max(len(boxes) // 100, 1)]
@@ -149,6 +150,7 @@ def _unlinked_within(shapely: Any, shapes: np.ndarray, linked: sp.csr_array, gap
 def _by_borders(
     shapely: Any, shapes: np.ndarray, linked: sp.csr_array, rule: str, snap: float
 ) -> sp.csr_array:
+    """Return a symmetric boolean matrix of the unlinked pairs whose borders meet to within `snap`."""
     pairs = _unlinked_within(shapely, shapes, linked, snap)
     if rule == "rook":
         left, right = shapely.boundary(shapes[pairs])
@@ -162,13 +164,16 @@ def _by_borders(
 
 
 def _overlap(shapely: Any, pairs: np.ndarray, snap: float) -> np.ndarray:
-    """Whether two polygons overlap by more than a corner `snap` deep."""
+    """Return a mask of the pairs of polygons that overlap by more than a corner `snap` deep."""
     common = shapely.intersection(*shapely.make_valid(pairs))
     return shapely.minimum_bounding_radius(common) > 2 * snap
 
 
 def _note_near_misses(shapely: Any, shapes: np.ndarray, queen: sp.csr_array, links: Links) -> None:
-    """Hand-drawn, simplified and single-precision maps have borders that meet without a common vertex."""
+    """Add a warning about polygons that touch, or nearly do, without a common vertex.
+
+    Hand-drawn, simplified and single-precision maps have such borders.
+    """
     west, south, east, north = shapely.bounds(shapes).T
     gap = float(f"{_NARROW_GAP * np.median(np.minimum(east - west, north - south)):.1g}")
     pairs = _unlinked_within(shapely, shapes, queen, gap)

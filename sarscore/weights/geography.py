@@ -26,13 +26,17 @@ _ROUNDING = 1e-12  # relative slack, so that a pair exactly at the threshold is 
 
 @dataclass
 class Places:
-    """Points in the plane, or on the Earth in three dimensions, where chords rank as arcs do."""
+    """The units' points: in their own coordinates or, if `on_sphere`, on the Earth in three dimensions.
+
+    On the Earth, straight-line distances are in the same order as great-circle ones.
+    """
 
     points: np.ndarray
     ids: pd.Index | None
     on_sphere: bool
 
     def links(self, rows: np.ndarray, columns: np.ndarray, power: float, directed: bool) -> Links:
+        """Return links from `rows` to `columns` with weights distance^(−power), in km on the Earth."""
         values = None
         if power:
             distances = np.linalg.norm(self.points[rows] - self.points[columns], axis=1)
@@ -53,6 +57,7 @@ class Places:
 def nearest(
     source: Any, k: int, coordinates: Sequence[str] | None, id: str | None, lonlat: bool | None, power: float
 ) -> Links:
+    """Return links from each unit to its k nearest neighbours; see `Weights.knn`."""
     check_number("power", power)
     places = places_of(source, coordinates, id, lonlat)
     n = len(places.points)
@@ -89,6 +94,7 @@ def within(
     lonlat: bool | None,
     power: float,
 ) -> Links:
+    """Return links between all units at most `threshold` apart; see `Weights.distance_band`."""
     check_number("threshold", threshold)
     check_number("power", power)
     places = places_of(source, coordinates, id, lonlat)
@@ -113,11 +119,13 @@ def within(
 
 
 def check_number(option: str, value: Any) -> None:
+    """Raise unless the option's value is a real number that is not negative."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not float(value) >= 0:
         raise SarscoreError(f"{option} must be a number that is not negative, not {value!r}.")
 
 
 def places_of(source: Any, coordinates: Sequence[str] | None, id: str | None, lonlat: bool | None) -> Places:
+    """Return the points and ids of a table, a map or an array of coordinates, after checking them."""
     if lonlat not in (None, True, False):
         raise SarscoreError(f"lonlat must be True or False, not {lonlat!r}.")
     if not isinstance(source, str | os.PathLike | dict) and not hasattr(source, "columns"):
@@ -156,6 +164,7 @@ def _could_be_degrees(points: np.ndarray) -> bool:
 
 
 def _coordinates(table: pd.DataFrame, names: Sequence[str], lonlat: bool | None) -> tuple[np.ndarray, bool]:
+    """Return the (n, axes) coordinates, and whether they are degrees, in which case longitude is first."""
     if isinstance(names, str) or not len(names):
         raise SarscoreError(f'coordinates must list columns, as in ["x", "y"], not {names!r}.')
     axes = []
@@ -177,6 +186,7 @@ def _coordinates(table: pd.DataFrame, names: Sequence[str], lonlat: bool | None)
 
 
 def _on_earth(degrees: np.ndarray) -> np.ndarray:
+    """Return (n, 3) points in km from the Earth's centre, from (n, 2) longitudes and latitudes."""
     longitude, latitude = np.radians(degrees).T
     ring = np.cos(latitude)
     return EARTH_RADIUS_KM * np.column_stack(

@@ -41,11 +41,11 @@ class Lag:
         return SquaredEntries(self._operator, transposed=False)
 
     def diagonal(self) -> Tensor:
-        """Each unit's weight on itself."""
+        """Return diag(W), each unit's weight on itself, with shape (n,)."""
         return self._operator.diagonal()
 
     def column_squares(self) -> Tensor:
-        """The sum of squares of each column, diag(W'W)."""
+        """Return diag(W'W), the sum of squares of each column, with shape (n,)."""
         return self._operator.column_squares()
 
     def __matmul__(self, other: Tensor | np.ndarray) -> Tensor:
@@ -70,6 +70,7 @@ class SquaredEntries:
 
     @property
     def T(self) -> "SquaredEntries":
+        """The transpose, for `weights.squared_entries.T @ v`."""
         return SquaredEntries(self._operator, not self._transposed)
 
     def __matmul__(self, other: Tensor | np.ndarray) -> Tensor:
@@ -81,11 +82,12 @@ Lags: TypeAlias = Lag | Sequence[Lag]
 
 
 def operator_of(lag: Lag) -> Operator:
-    """The side of a lag that the package works with, and that users are not handed."""
+    """Return a lag's `Operator`: the unchecked products and summaries of W that the package works with."""
     return lag._operator
 
 
 def as_lags(weights: Lags) -> Sequence[Lag]:
+    """Return one lag or several as a sequence, or raise if anything else is given."""
     lags: Sequence[Any] = weights if isinstance(weights, list | tuple) else [weights]
     if not lags or not all(isinstance(lag, Lag) for lag in lags):
         raise SarscoreError(
@@ -95,6 +97,7 @@ def as_lags(weights: Lags) -> Sequence[Lag]:
 
 
 def operators_of(weights: Lags) -> list[Operator]:
+    """Return the `Operator` of each of one or several lags."""
     return [operator_of(lag) for lag in as_lags(weights)]
 
 

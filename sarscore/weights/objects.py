@@ -28,7 +28,7 @@ from sarscore.io.tables.read import as_frame
 
 
 def to_links(source: Any, options: LinkOptions, columns: Columns, n: int | None) -> Links:
-    """Links from a matrix, a graph or a table of edges; `n` sizes an edge_index."""
+    """Return the links of a matrix, a graph or a table of edges. `n` counts an edge_index's units."""
     libraries = {kind.__module__.partition(".")[0] for kind in type(source).__mro__}
     if isinstance(source, Links):
         return source
@@ -64,11 +64,12 @@ def to_links(source: Any, options: LinkOptions, columns: Columns, n: int | None)
 
 
 def is_pyg_data(source: object) -> bool:
+    """Return whether an object is one of PyTorch Geometric's data classes, without importing it."""
     return any(kind.__module__.startswith("torch_geometric.data.") for kind in type(source).__mro__)
 
 
 def _from_pyg(data: Any, options: LinkOptions, n: int | None) -> Links:
-    """Links from each edge's source to its target, before `flow` is applied."""
+    """Return links from each edge's source to its target, before `flow` is applied."""
     if not hasattr(type(data), "edge_index"):
         raise SarscoreError(
             f"Weights takes one graph with one kind of node, not this {type(data).__name__}. Give "

@@ -12,10 +12,11 @@ _KEPT_GRAMS = 16
 
 
 class Operator:
-    """v ↦ Wv on (n, k) blocks, unchecked, and the few numbers that summarise W.
+    """The lag v ↦ Wv on (n, k) blocks, without checks, and the few numbers that summarise W.
 
-    A panel's operator acts on several stacked cross-sections. Traces and determinants are then
-    `copies` times those of `sparse`, less the constant direction when it is `centred`.
+    A panel's operator acts on `copies` cross-sections. It is `centred` if period effects have been removed,
+    which takes the constant vector out of each. Traces and log-determinants are then `copies` times those of
+    `sparse`, less the constant vector's part if it is `centred`.
     """
 
     copies = 1
@@ -38,11 +39,11 @@ class Operator:
         add: Tensor | None = None,
         out: Tensor | None = None,
     ) -> Tensor:
-        """add + scale · W @ block. `out` may be `add`."""
+        """Return add + scale · W @ block, with W' if `transposed`, in any `out`, which may be `add`."""
         return self.sparse.product(block, transposed, scale, add, out)
 
     def squared_product(self, block: Tensor, transposed: bool = False) -> Tensor:
-        """(W∘W) @ block, where W∘W holds the square of each entry."""
+        """Return (W∘W) @ block, or (W∘W)' @ block, where W∘W holds the square of each entry."""
         wide = block.reshape(len(block) // self.copies, self.copies * block.shape[1])
         if not self.centred:
             return self.sparse.squared_entries.product(wide, transposed).reshape(block.shape)
@@ -69,6 +70,7 @@ class Operator:
 
     @property
     def spectral_radius(self) -> float:
+        """The r for which λ ranges over (−1/r, 1/r): 1 if W is normalised, and else its spectral radius."""
         if self._radius is not None:
             return self._radius
         matrix = self.sparse.frozen()
@@ -86,11 +88,11 @@ class Operator:
 
     @property
     def section_moments(self) -> tuple[float, float]:
-        """tr W and ‖W‖²_F of one cross-section: all that score matching needs of one matrix."""
+        """tr W and ‖W‖²_F = tr(W'W) of one cross-section: the only traces that score matching needs."""
         return self.sparse.frozen().moments
 
     def mutual_weights(self, other: "Operator | None" = None) -> Tensor:
-        """diag(W²) of one cross-section, or diag(WM) for another lag M."""
+        """Return diag(W²) of one cross-section, or diag(WM) for another lag M, with one entry per unit."""
         own, others = self.sparse.frozen(), (other or self).sparse.frozen()
         key = ("mutual", own.token, others.token)
         if key not in self.grams:
@@ -98,16 +100,18 @@ class Operator:
         return torch.from_numpy(self.grams[key]).clone()
 
     def remember(self, key: tuple[object, ...], value: np.ndarray) -> None:
+        """Store a value in the cache `grams`, which is emptied first if it is full."""
         if len(self.grams) >= _KEPT_GRAMS:
             self.grams.clear()
         self.grams[key] = value
 
     def diagonal(self) -> Tensor:
+        """Return diag(W), with shape (n,)."""
         (rows, columns), values = self.sparse.coordinates, self.sparse.values
         return self._column_sums(values * (rows == columns).to(values.device))
 
     def column_squares(self) -> Tensor:
-        """diag(W'W)."""
+        """Return diag(W'W), with shape (n,)."""
         if self.sparse.is_learnt:
             return self._column_sums(self.sparse.values.square())
         return self.sparse.squared_sums(transposed=True)
@@ -118,6 +122,7 @@ class Operator:
 
 
 def _diagonal_of_product(left: sp.csr_array, transposed_right: sp.csr_array) -> np.ndarray:
+    """Return diag(LR), the row sums of L∘R', from L and R'."""
     if np.array_equal(left.indptr, transposed_right.indptr) and np.array_equal(
         left.indices, transposed_right.indices
     ):

@@ -78,6 +78,7 @@ def read_weights(
 
 
 def _renumbered(links: Links, first_id: int) -> Links:
+    """Return the links with the ids first_id, first_id + 1, ..., if their own ids only count the units."""
     if isinstance(first_id, bool) or not isinstance(first_id, int):
         raise SarscoreError(f"first_id must be a whole number, usually 0 or 1, not {first_id!r}.")
     n = links.matrix.shape[0]
@@ -93,7 +94,7 @@ def _renumbered(links: Links, first_id: int) -> Links:
 
 
 def as_list(weights: WeightsSource) -> list[WeightsSource]:
-    """A list of matrices, as against one matrix written as a list of rows."""
+    """Return one or several sources of weights as a list. A list of rows is one matrix, not several."""
     if not isinstance(weights, list | tuple):
         return [weights]
     if not weights:
@@ -102,9 +103,9 @@ def as_list(weights: WeightsSource) -> list[WeightsSource]:
 
 
 def as_weights(sources: Sequence[WeightsSource]) -> list[Weights]:
-    """Weights for each path or object. One source given twice gives one object twice.
+    """Return `Weights` for each path or object. One source given twice gives one object twice.
 
-    A result holds these, so they must not go on changing with a model's training.
+    Weights that are being learnt are frozen, since a result holds them and must not change with training.
     """
     built: dict[int, Weights] = {}
     for source in sources:

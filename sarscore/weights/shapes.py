@@ -1,4 +1,4 @@
-"""A map's shapes, with what longitude needs: its unit, and its jump at the antimeridian."""
+"""A map's shapes and centroids, allowing for longitude's unit and its jump at the antimeridian."""
 
 import math
 from typing import Any
@@ -10,7 +10,10 @@ from sarscore.errors import SarscoreError, import_extra
 
 
 def shapes_of(table: pd.DataFrame, otherwise: str = "") -> tuple[np.ndarray, float | None]:
-    """The shapes, and a full turn in the map's unit if that is an angle: 360 degrees or 400 grads."""
+    """Return a map's shapes, and a full turn in its unit (360 degrees or 400 grads), or None if projected.
+
+    `otherwise` adds advice to the error for a table with no geometry.
+    """
     if not any(dtype.name == "geometry" for dtype in table.dtypes):
         raise SarscoreError(
             f"The table has no geometry. Give a shapefile, GeoPackage, GeoJSON or GeoDataFrame{otherwise}."
@@ -22,7 +25,7 @@ def shapes_of(table: pd.DataFrame, otherwise: str = "") -> tuple[np.ndarray, flo
 
 
 def in_one_piece(shapely: Any, shapes: np.ndarray, turn: float) -> np.ndarray:
-    """The shapes, with those that cross the map's edge in longitude joined up again on one side of it."""
+    """Return the shapes, with those that cross the antimeridian joined up on one side of it."""
     west, _, east, _ = shapely.bounds(shapes).T
     shapes = shapes.copy()
     for at in np.flatnonzero(east - west > turn / 2):
@@ -34,7 +37,10 @@ def in_one_piece(shapely: Any, shapes: np.ndarray, turn: float) -> np.ndarray:
 
 
 def centroids(table: pd.DataFrame, lonlat: bool | None = None) -> tuple[np.ndarray, bool]:
-    """Each shape's centroid, NaN if it has none, and whether those are degrees. A map knows that itself."""
+    """Return the (n, 2) centroids, NaN for a shape with none, and whether they are in degrees.
+
+    With lonlat=None, the map's coordinate system says whether they are.
+    """
     shapes, turn = shapes_of(table, ', or name the columns, as in coordinates=["x", "y"]')
     shapely = import_extra("shapely", "geo", "Weights from a map")
     if lonlat is False or not (lonlat or turn):

@@ -27,6 +27,7 @@ def _labels(table: pd.DataFrame, name: str, role: str) -> pd.Series:
 
 
 def same_group(source: Any, group: str | Sequence[str], id: str | None) -> Links:
+    """Return links between every two units of one group; see `Weights.from_groups`."""
     table = as_frame(source)
     labels = pd.DataFrame({name: _labels(table, name, "group") for name in _listed(group, "group")})
     ids = unit_ids(table, id)
@@ -57,6 +58,7 @@ def nominated(
     rank_weights: Sequence[float] | None,
     unknown: str,
 ) -> Links:
+    """Return links from each unit to those that it names; see `Weights.from_nominations`."""
     check_choice("unknown", unknown, ("raise", "drop"))
     table, names = as_frame(source), _listed(columns, "columns")
     weights = _rank_weights(rank_weights, len(names))

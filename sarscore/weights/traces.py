@@ -1,4 +1,4 @@
-"""Exact traces of products of weights matrices: what tr(A'A) needs when A is a product of shifts."""
+"""Exact traces of products of weights matrices, for tr(A'A) where A = (I − ρM)(I − λW)."""
 
 import itertools
 from collections.abc import Sequence
@@ -16,7 +16,11 @@ _CHUNK_ENTRIES = 4_000_000
 
 
 def product_gram(inner: Sequence[Operator], outer: Sequence[Operator], any_lag: Operator) -> Tensor:
-    """tr(T_a' T_b) over the products T = M W, for W in (I, *inner) and, within each, M in (I, *outer)."""
+    """Return the matrix of tr(T_a' T_b) over the products T = MW.
+
+    W runs through (I, *inner) and, for each W, M runs through (I, *outer). So the matrix has (1 + len(inner))
+    · (1 + len(outer)) rows. `any_lag` gives the size and a panel's form, and caches the result.
+    """
     lags = (*inner, *outer)
     matrices = tuple(lag.sparse for lag in lags)
     if any(matrix.is_learnt and is_differentiated(matrix.values) for matrix in matrices):
@@ -36,7 +40,7 @@ def product_gram(inner: Sequence[Operator], outer: Sequence[Operator], any_lag: 
 
 
 def _section_gram(n: int, inner: Sequence[SparseMatrix], outer: Sequence[SparseMatrix]) -> np.ndarray:
-    """Products are formed a few rows at a time, since a hub can make them dense."""
+    """Return `product_gram` for one cross-section, a few rows at a time, as a hub makes products dense."""
     identity = sp.eye_array(n, format="csr")
     rights, lefts = [w.to_scipy() for w in inner], [identity, *(m.to_scipy() for m in outer)]
     degrees = 1.0 + sum((np.diff(w.indptr) for w in rights), np.zeros(n))
@@ -57,7 +61,7 @@ def _section_gram(n: int, inner: Sequence[SparseMatrix], outer: Sequence[SparseM
 
 
 def _constant_gram(n: int, inner: Sequence[SparseMatrix], outer: Sequence[SparseMatrix]) -> np.ndarray:
-    """The part of each trace that removing period effects takes away."""
+    """Return 1'T_a T_b'1 / n, the part of each trace that removing period effects takes away."""
     ones = np.ones(n)
     sums = [ones, *(m.to_scipy(transposed=True) @ ones for m in outer)]
     images = np.array([*sums, *(w.to_scipy(transposed=True) @ v for w in inner for v in sums)])
@@ -67,7 +71,7 @@ def _constant_gram(n: int, inner: Sequence[SparseMatrix], outer: Sequence[Sparse
 def _differentiable_gram(
     inner: Sequence[SparseMatrix], outer: Sequence[SparseMatrix], lag: Operator
 ) -> Tensor:
-    """Each product as a list of (cell, value), so that gradients reach the values."""
+    """Return `product_gram` by torch operations on each product's entries, so that it has gradients."""
     matrices = (*inner, *outer)
     like, n = next(matrix.values for matrix in matrices if matrix.is_learnt), matrices[0].n
     if len(matrices) == 1 and not lag.centred:

@@ -37,7 +37,7 @@ WeightsSource: TypeAlias = object
 
 @dataclass(frozen=True)
 class Origin:
-    """What the source of some weights says beyond its links."""
+    """What is known of some weights from their source: whether it names every unit, and its warnings."""
 
     complete: bool = True  # if not, a unit that the weights do not name has no neighbour
     warnings: tuple[str, ...] = ()
@@ -144,7 +144,7 @@ class Weights(Lag):
         return self._operator.sparse.coordinates.clone()
 
     def to_scipy(self) -> sp.csr_array:
-        """A copy of the normalised matrix."""
+        """Return a copy of the normalised W, as an (n, n) SciPy CSR array."""
         return self._operator.sparse.to_scipy().copy()
 
     def with_values(self, values: Tensor) -> "Weights":
@@ -263,11 +263,12 @@ class Weights(Lag):
 
 
 def origin_of(weights: Weights) -> Origin:
+    """Return what is known of the weights from their source."""
     return weights._origin
 
 
 def frozen(weights: Weights) -> Weights:
-    """Weights that stay as they are now, even if their values are being learnt."""
+    """Return weights fixed at their present values; the same object, unless its values are being learnt."""
     sparse = operator_of(weights).sparse
     if not sparse.is_learnt:
         return weights
@@ -276,13 +277,13 @@ def frozen(weights: Weights) -> Weights:
 
 
 def restore(matrix: sp.csr_array, ids: Ids | None, normalize: Normalization, origin: Origin) -> Weights:
-    """Wrap a matrix that is already normalised, without changing it."""
+    """Return `Weights` for a matrix that is already normalised, without changing it."""
     labels = None if ids is None else unique_ids(ids, "ids")
     return _assembled(_operator_for(sp.csr_array(matrix), normalize), labels, normalize, origin)
 
 
 def select(weights: Weights, positions: np.ndarray, ids: pd.Index | None) -> Weights:
-    """The given units in the given order, normalised afresh; −1 is a new unit with no link.
+    """Return the weights of the units at `positions`, normalised again; −1 is a new unit with no link.
 
     Normalising only scales rows, so the raw weights are not needed to do it again.
     """
@@ -319,7 +320,7 @@ def _operator_for(matrix: sp.csr_array, normalize: Normalization) -> Operator:
 
 
 def _normalise(matrix: sp.csr_array, normalize: str) -> bool:
-    """Normalise in place; say whether rows of unequal weights were rescaled."""
+    """Normalise in place. Return whether rows were rescaled that were neither 0/1 nor normalised."""
     if normalize == "row":
         return normalise_rows(matrix)
     if normalize == "spectral" and matrix.nnz:

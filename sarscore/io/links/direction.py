@@ -40,7 +40,10 @@ def note_few_mutual(links: Links, sample: LinkSample, has_reverse: np.ndarray) -
 
 
 def _is_unlike_chance(sample: LinkSample, mutual: float) -> bool:
-    """A sparse random directed graph has few mutual links too, and a matrix is how one is simulated."""
+    """Return whether the graph is too clustered, or has too few mutual links, to be a random one.
+
+    A sparse random directed graph has few mutual links too, and simulations give one as a matrix.
+    """
     closed = sample.triples()[2] != 0
     if len(closed) >= 30 and closed.mean() >= max(_CLUSTERED, 4 * mutual):
         return True
@@ -49,6 +52,6 @@ def _is_unlike_chance(sample: LinkSample, mutual: float) -> bool:
 
 
 def _mutual_by_chance(matrix: sp.csr_array) -> float:
-    """The share of mutual links if links fell at random among units with these degrees."""
+    """Return the expected share of mutual links if links fell at random among units of these degrees."""
     arriving = np.bincount(matrix.indices, minlength=matrix.shape[0]).astype(np.float64)
     return float((arriving @ np.diff(matrix.indptr) / matrix.nnz) ** 2 / matrix.nnz)

@@ -69,7 +69,10 @@ class EdgeColumns:
 def _stated_directions(
     frame: pd.DataFrame, wanted: Sequence[str | int]
 ) -> tuple[np.ndarray | bool, pd.DataFrame]:
-    """Which links a column such as Gephi's Type calls undirected, and the table without that column."""
+    """Return a mask of the links that a column such as Gephi's Type calls undirected, and the table.
+
+    Without such a column the mask is False. The table loses that column unless columns are `wanted`.
+    """
     for at, name in enumerate(frame.columns):
         meanings = (
             _DIRECTIONS.get(str(name).strip().lower()) if frame.shape[1] > 2 and name not in wanted else None
@@ -90,7 +93,10 @@ def _stated_directions(
 
 
 def _filled_down(units: pd.Series) -> pd.Series:
-    """A unit may be named only on the first of its rows, as in the US Census's county adjacency file."""
+    """Return the units with each blank replaced by the id above, if they seem to be listed in blocks.
+
+    The US Census's county adjacency file, for one, names a unit only on the first of its rows.
+    """
     if not units.hasnans:
         return units
     named = units.dropna()
@@ -99,6 +105,7 @@ def _filled_down(units: pd.Series) -> pd.Series:
 
 
 def _named_columns(frame: pd.DataFrame, columns: Sequence[str | int]) -> list:
+    """Return the labels of the columns that the user gave by name or by position."""
     if isinstance(columns, str) or len(columns) not in (2, 3):
         raise SarscoreError(
             "columns names the unit, the neighbour and optionally the weight: two or three names."
@@ -113,6 +120,7 @@ def _named_columns(frame: pd.DataFrame, columns: Sequence[str | int]) -> list:
 
 
 def _guess_columns(frame: pd.DataFrame, notes: list[str]) -> list:
+    """Return the labels of the unit, neighbour and any weight columns, and add any doubt to `notes`."""
     # A nameless first column is the row number that pandas and R write.
     names = [name for name in frame.columns if not str(name).startswith("Unnamed: ")]
     if len(names) < 2 or not frame.columns.is_unique:
@@ -148,7 +156,7 @@ def _guess_columns(frame: pd.DataFrame, notes: list[str]) -> list:
 
 
 def _named_and_coded(frame: pd.DataFrame, names: list) -> list | None:
-    """The two columns of codes, where the first four give each end's name and its code."""
+    """Return the two columns of codes if the first four give each end's name and code; else None."""
     if len(names) < 4 or len(frame) < 4:
         return None
     ends = [frame[name].iloc[:5000].dropna() for name in names[:4]]
@@ -179,7 +187,7 @@ def link_numbers(column: pd.Series, options: LinkOptions, place: str = "") -> np
 
 
 def _numbered(units: pd.Series, neighbours: pd.Series) -> tuple[np.ndarray, np.ndarray, pd.Index]:
-    """The positions of the links' ends among the units that they name, in sorted order, and those units."""
+    """Return the positions of each link's unit and neighbour among the sorted ids, and those ids."""
     for ends in (units, neighbours):
         if ends.hasnans:
             rows = np.flatnonzero(ends.isna())
@@ -241,6 +249,7 @@ def _in_sorted_order(
 
 
 def _distinct(ends: pd.Series) -> tuple[np.ndarray, pd.Index]:
+    """Return the position of each end among the distinct tidy ids, and those ids."""
     codes, distinct = pd.factorize(ends)
     ids = tidy_ids(distinct, "The edge list")
     if ids.is_unique:

@@ -25,7 +25,7 @@ _NUMBER = re.compile(r"[0-9]{1,30}")
 
 
 def _claimed_units(header: str, path: Path, kind: str) -> int:
-    """The n of a header that is either "n" or "0 n layer key"."""
+    """Return the n of a header that is either "n" or "0 n layer key"."""
     fields = header.split()
     count = without_exponent(fields[0] if len(fields) == 1 else fields[1] if fields else "")
     if not _NUMBER.fullmatch(count):
@@ -38,7 +38,10 @@ def _claimed_units(header: str, path: Path, kind: str) -> int:
 
 
 def read_gal(data: bytes, path: Path) -> Links:
-    """A GAL file's counts show whether a line that starts with # is a comment or has an id."""
+    """Return the links of a GAL file.
+
+    A line that starts with # may be a comment or hold an id. It is read as an id if the counts then agree.
+    """
     bare, marked = without_comments(data), without_plain_comments(data)
     if len(marked) > len(bare):
         with suppress(SarscoreError):
@@ -47,7 +50,7 @@ def read_gal(data: bytes, path: Path) -> Links:
 
 
 def _gal(data: bytes, path: Path) -> Links:
-    """Each unit has a line "id count", then a line of its neighbours, which is blank or absent for none."""
+    """Return the links of GAL text: for each unit a line "id count", then one of neighbours if it has any."""
     lines = (
         (number, line.split()) for number, line in enumerate(data.decode().split("\n"), 1) if line.strip()
     )
@@ -84,7 +87,10 @@ def _neighbours(lines: Iterator[tuple[int, list[str]]], count: int, context: str
 
 
 def read_gwt(data: bytes, path: Path, decimal: str | None, options: LinkOptions, kernel: bool) -> Links:
-    """A header, then one "unit neighbour value" line per link. A `kernel`'s values are not distances."""
+    """Return the links of a GWT or KWT file: a header, then a line "unit neighbour value" for each link.
+
+    `kernel` marks a KWT file, whose values are not suspected of being distances.
+    """
     header, _, body = data.lstrip().partition(b"\n")
     fields = header.decode().split()
     if len(fields) == 3 and re.fullmatch(r"[\d.,e+-]+", fields[2]):
@@ -117,6 +123,7 @@ def read_gwt(data: bytes, path: Path, decimal: str | None, options: LinkOptions,
 
 
 def read_with_libpysal(path: Path, format: str) -> Links:
+    """Return the links of a file in one of `LIBPYSAL_FORMATS`."""
     libpysal = import_extra("libpysal", "geo", f"Reading {format} weights")
     with reading(path, f"{format} weights"), warnings.catch_warnings():
         warnings.simplefilter("ignore")  # about islands and components; Weights counts isolates itself
@@ -134,7 +141,7 @@ def read_with_libpysal(path: Path, format: str) -> Links:
 
 
 def _check_claim(path: Path, format: str) -> None:
-    """An SWM file gives its number of units in the four bytes after its first line."""
+    """Raise if an SWM file claims too many units, in the four bytes after its first line."""
     if format == "swm":
         with path.open("rb") as file:
             file.readline(4096)

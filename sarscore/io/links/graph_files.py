@@ -23,6 +23,7 @@ _NAMES = {"graphml": "GraphML", "gexf": "GEXF", "gml": "GML"}
 
 
 def refuse_map(path: Path) -> SarscoreError:
+    """Return the error for a map that was given in place of a file of links."""
     return SarscoreError(
         f"{path} is a map, not a list of links. Build weights from it with Weights.contiguity, "
         "Weights.knn or Weights.distance_band."
@@ -30,7 +31,10 @@ def refuse_map(path: Path) -> SarscoreError:
 
 
 def read_with_networkx(data: bytes, path: Path, format: str, options: LinkOptions, by_number: bool) -> Links:
-    """`by_number` passes over the labels of nodes that the file numbers."""
+    """Return the links of a GraphML, GEXF or GML file.
+
+    Where the file only numbers its nodes, their labels become the ids, unless `by_number`.
+    """
     networkx = import_extra("networkx", "io", f"Reading {_NAMES[format]} files")
     with reading(path, f"a {_NAMES[format]} file"):
         if format == "gml":
@@ -59,7 +63,7 @@ def read_with_networkx(data: bytes, path: Path, format: str, options: LinkOption
 
 
 def label_units(links: Links, labels: list[Any], path: Path) -> None:
-    """Where a file's ids only count its nodes, their labels are the ids that a table has."""
+    """Replace ids that only count a file's nodes by the nodes' labels, if all have distinct ones."""
     if links.ids is None or all(label in (None, "") for label in labels):
         return
     keys = number_keys(links.ids)
@@ -76,6 +80,7 @@ def label_units(links: Links, labels: list[Any], path: Path) -> None:
 
 
 def _listed(edges: list[Record], ids: pd.Index, two_way: bool, path: Path) -> Listed:
+    """Return a graph file's edges by their ends' positions in `ids`. `two_way` is the default direction."""
     ends = [edge[end] for end in ("source", "target") for edge in edges]
     ends = [end["id"] if isinstance(end, dict) else end for end in ends]  # d3 puts the node itself there
     codes, named = tidy_ids(_hashable(ends), f"The links of {path}").factorize()
@@ -95,7 +100,11 @@ def _hashable(ids: list[Any]) -> list[Any]:
 
 
 def read_json(data: bytes, path: Path, options: LinkOptions, columns: Columns) -> Links:
-    """Node-link data, as networkx, d3, Cytoscape and graphology write it, or a plain mapping or list."""
+    """Return the links of a JSON file.
+
+    It may hold node-link data, as networkx, d3, Cytoscape and graphology write it, {unit: neighbours}, a list
+    of edges, or a matrix.
+    """
     with reading(path, "a graph in JSON"):
         content = json.loads(data)
         if isinstance(content, list):

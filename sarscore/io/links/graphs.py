@@ -15,7 +15,7 @@ from sarscore.io.links.listed import LinkOptions, Listed
 
 
 def as_directed(links: Links, options: LinkOptions) -> Links:
-    """The links of a matrix, each running both ways if the user says that they are not directed."""
+    """Return a matrix's links unchanged or, with directed=False, each running both ways."""
     if options.directed:
         return links
     entries = links.matrix.tocoo()
@@ -26,6 +26,7 @@ def as_directed(links: Links, options: LinkOptions) -> Links:
 
 
 def check_square(shape: Sequence[int]) -> None:
+    """Raise unless `shape` is that of a square matrix within the limit on units."""
     if len(shape) != 2 or shape[0] != shape[1]:
         raise SarscoreError(
             f"A weights matrix must be square, not of shape {tuple(shape)}. "
@@ -35,7 +36,7 @@ def check_square(shape: Sequence[int]) -> None:
 
 
 def from_matrix(source: Any) -> Links:
-    """Links from a NumPy or SciPy matrix. Repeated COO entries add up, as SciPy defines them to."""
+    """Return the links of a NumPy or SciPy matrix, copied. Repeated COO entries add up, as in SciPy."""
     check_square(source.shape)
     if source.dtype.kind not in "biuf":
         raise SarscoreError(f"A weights matrix must hold real numbers, not {source.dtype}.")
@@ -48,6 +49,7 @@ def from_matrix(source: Any) -> Links:
 def from_edge_index(
     index: np.ndarray, n: int | None, options: LinkOptions, values: np.ndarray | None = None
 ) -> Links:
+    """Return the links of a (2, links) array of positions among n units; by default, the fewest that fit."""
     needed = int(index.max()) + 1 if index.size else 0
     n = needed if n is None else n
     if index.size and (index.min() < 0 or needed > n):
@@ -59,7 +61,11 @@ def from_edge_index(
 
 
 def is_square_frame(frame: pd.DataFrame) -> bool:
-    """Whether a frame is a matrix: its columns name its rows, or it is too wide for a table of edges."""
+    """Return whether a frame is a matrix rather than a table of edges.
+
+    It must be square. Then its columns name its rows, or it has over three and nothing on its diagonal, or
+    over three and labels that cannot be ids.
+    """
     if frame.shape[0] != frame.shape[1] or frame.empty:
         return False
     try:
@@ -72,7 +78,7 @@ def is_square_frame(frame: pd.DataFrame) -> bool:
 
 
 def with_id_column_as_index(frame: pd.DataFrame) -> pd.DataFrame:
-    """A matrix that was read with its rows' labels as a first column, labelled; any other frame as it is."""
+    """Return a matrix whose first column labels its rows with that as its index; others unchanged."""
     if frame.shape[1] != len(frame) + 1 or len(frame) < 4 or not frame.iloc[:, 0].is_unique:
         return frame
     labelled = frame.iloc[:, 1:].set_axis(frame.iloc[:, 0], axis=0)
@@ -80,7 +86,7 @@ def with_id_column_as_index(frame: pd.DataFrame) -> pd.DataFrame:
 
 
 def from_square_frame(frame: pd.DataFrame) -> Links:
-    """Links from a matrix whose columns are matched to its rows by their labels."""
+    """Return the links of a matrix whose columns are matched to its rows by their labels."""
     rows, columns = (
         unique_ids(frame.index, "The matrix's rows"),
         unique_ids(frame.columns, "The matrix's columns"),
@@ -107,6 +113,7 @@ def from_square_frame(frame: pd.DataFrame) -> Links:
 
 
 def from_networkx(graph: Any, options: LinkOptions) -> Links:
+    """Return the links of a networkx graph, with its nodes as ids and any "weight" attribute as values."""
     position = {node: index for index, node in enumerate(graph)}
     edges = list(graph.edges(data="weight", default=None))
     ends = np.array([(position[unit], position[other]) for unit, other, _ in edges], np.int64).reshape(-1, 2)
@@ -117,6 +124,7 @@ def from_networkx(graph: Any, options: LinkOptions) -> Links:
 
 
 def as_numbers(weights: list[Any]) -> np.ndarray:
+    """Return the links' weights as a float64 array, or raise if one is not a number."""
     try:
         return np.array(weights, np.float64)
     except (TypeError, ValueError) as error:
@@ -124,6 +132,7 @@ def as_numbers(weights: list[Any]) -> np.ndarray:
 
 
 def from_libpysal(graph: Any) -> Links:
+    """Return the links and the ids of a libpysal `W` or `Graph`."""
     ids = graph.unique_ids if hasattr(graph, "unique_ids") else graph.id_order
     links = from_matrix(graph.sparse)
     links.ids = None if ids is None else unique_ids(ids, "The graph's ids")
@@ -131,7 +140,7 @@ def from_libpysal(graph: Any) -> Links:
 
 
 def from_neighbours(neighbours: Mapping[Any, Any]) -> Links:
-    """Links from {unit: [neighbours]} or {unit: {neighbour: weight}}."""
+    """Return the links of {unit: [neighbours]} or {unit: {neighbour: weight}}."""
     ids = unique_ids(list(neighbours), "The units")
     if not all(hasattr(row, "__len__") and not isinstance(row, str) for row in neighbours.values()):
         raise SarscoreError("A mapping must give each unit a list of its neighbours, or {neighbour: weight}.")

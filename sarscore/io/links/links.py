@@ -58,7 +58,7 @@ class Links:
 
 
 def check_size(units: float, links: float, source: str) -> None:
-    """Refuse a size beyond the limits or the memory that is left; call this before taking the memory."""
+    """Raise if so many units or links exceed the limits or the free memory. Call it before allocating."""
     if units > MAX_UNITS:
         raise SarscoreError(f"{source} has {int(units):,} units, and the limit is {MAX_UNITS:,}.")
     if links > MAX_LINKS:
@@ -81,7 +81,10 @@ def from_pairs(
     ids: pd.Index | None = None,
     directed: bool = True,
 ) -> Links:
-    """Links from the positions of their ends. A repeated link counts once if its weights agree."""
+    """Return the (n, n) matrix with `values`, or ones, at (rows, columns); symmetric unless `directed`.
+
+    A repeated link counts once if its weights agree, and is refused if they do not.
+    """
     check_size(n, len(rows), "The graph")
     rows, columns = rows.astype(np.int32, copy=False), columns.astype(np.int32, copy=False)
     if not directed:
@@ -102,7 +105,7 @@ def from_pairs(
 
 
 def _agreed(links: Links, rows: np.ndarray, columns: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """The one weight of each distinct link, in CSR order."""
+    """Return the one weight of each distinct link, in CSR order, or raise if a link has two."""
     keys = rows.astype(np.int64) * links.matrix.shape[0] + columns
     order = np.argsort(keys)
     repeated, ordered = np.diff(keys[order]) == 0, values[order]
@@ -126,7 +129,7 @@ def two_weights_error(ends: str, one: float, other: float) -> SarscoreError:
 
 
 def submatrix(matrix: sp.csr_array, positions: np.ndarray) -> sp.csr_array:
-    """A copy with the given units in the given order; −1 stands for a new unit with no link."""
+    """Return a copy of matrix[positions][:, positions], where −1 stands for a new unit with no link."""
     n = matrix.shape[0]
     if len(positions) >= n and (positions[n:] < 0).all() and (positions[:n] == np.arange(n)).all():
         padded = matrix.copy()
@@ -141,7 +144,10 @@ def submatrix(matrix: sp.csr_array, positions: np.ndarray) -> sp.csr_array:
 
 
 def with_ids(links: Links, ids: pd.Index) -> Links:
-    """Label unlabelled rows, or put labelled units in the order of `ids`, which may add units."""
+    """Return the links with `ids` as their labels or, if they have ids already, in the order of `ids`.
+
+    `ids` may add units, with no link, to those of an edge list.
+    """
     n = links.matrix.shape[0]
     if links.ids is None:
         if len(ids) != n:
@@ -160,7 +166,10 @@ def with_ids(links: Links, ids: pd.Index) -> Links:
 
 
 def apply_rules(links: Links, self_links: str) -> None:
-    """Refuse weights that are not finite, remove zeros and self-links, and note negative weights."""
+    """Refuse weights that are not finite, and remove zeros and, if told to, self-links, in place.
+
+    Dropped self-links and negative weights each add a warning to `links`.
+    """
     matrix = links.matrix
     if links.total(not np.isfinite(matrix.data).all()):
         rows = _rows_of(matrix, ~np.isfinite(matrix.data))
@@ -186,6 +195,7 @@ def apply_rules(links: Links, self_links: str) -> None:
 
 
 def _rows_of(matrix: sp.csr_array, flagged: np.ndarray) -> np.ndarray:
+    """Return the distinct rows of the stored entries that the mask `flagged` marks."""
     return np.unique(np.searchsorted(matrix.indptr, np.flatnonzero(flagged), side="right") - 1)
 
 

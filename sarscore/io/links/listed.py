@@ -14,13 +14,14 @@ from sarscore.io.links.values import Values
 
 @dataclass(frozen=True)
 class LinkOptions:
-    """What the user says about links."""
+    """The options `directed` and `values` of `read_weights`."""
 
     directed: bool = True
     values: Values | None = None
 
 
 def link_options(directed: bool, values: Values | None) -> LinkOptions:
+    """Return the two options together, after checking that each has a valid value."""
     check_choice("values", values, (None, *get_args(Values)))
     if directed not in (True, False):
         raise SarscoreError(f"directed must be True or False, not {directed!r}.")
@@ -29,7 +30,7 @@ def link_options(directed: bool, values: Values | None) -> LinkOptions:
 
 @dataclass
 class Listed:
-    """The positions of each link's ends, its number if links have one, and whether it runs both ways."""
+    """Links given one by one: the positions of each one's ends, any number, and whether it runs both ways."""
 
     rows: np.ndarray
     columns: np.ndarray

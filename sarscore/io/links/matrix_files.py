@@ -24,6 +24,7 @@ from sarscore.io.text import reading, seekable
 
 
 def read_matrix_market(data: bytes, path: Path, options: LinkOptions) -> Links:
+    """Return the links of a Matrix Market file, which has no ids."""
     if data[:1].isspace() or not data.endswith(b"\n") or data[-2:].isspace():
         data = data.strip() + b"\n"
     with reading(path, "a Matrix Market file"):
@@ -42,7 +43,10 @@ def read_matrix_market(data: bytes, path: Path, options: LinkOptions) -> Links:
 
 
 def _plain_market(data: bytes, path: Path) -> bytes:
-    """SciPy reads a number up to the first character that it does not expect: 1.5D-1 as 1.5, 0,5 as 0."""
+    """Return a Matrix Market file with its numbers in a form that SciPy reads correctly, or raise.
+
+    SciPy reads a number up to the first character that it does not expect: 1.5D-1 as 1.5, and 0,5 as 0.
+    """
     top = re.match(rb"(?:[ \t]*+(?:%.*+)?\n)*.*\n", data)
     assert top is not None
     head, banner = top[0], top[0].partition(b"\n")[0].lower().split()
@@ -76,7 +80,7 @@ def _plain_market(data: bytes, path: Path) -> bytes:
 
 
 def _is_plain(text: np.ndarray, whole: bool) -> bool:
-    """Whether text holds only numbers as C writes them. Blocks that fit the cache make this quick."""
+    """Return whether text holds only numbers as C writes them. Blocks that fit the cache make it quick."""
     step = 1 << 17
     for start in range(0, len(text) - 1, step):
         before, block = text[start : start + step + 1][:-1], text[start + 1 : start + step + 1]
@@ -90,7 +94,10 @@ def _is_plain(text: np.ndarray, whole: bool) -> bool:
 
 
 def read_matlab(path: Path, variable: str | int | None) -> Any:
-    """The one square matrix of a .mat file, dense or sparse, or else its one table of links."""
+    """Return the matrix named `variable` in a .mat file, dense or sparse.
+
+    By default it is the file's one square matrix, or else its one table of links, as a DataFrame.
+    """
     with reading(path, "a MATLAB file"):
         opened = seekable(path)
         source = str(opened) if isinstance(opened, Path) else opened
@@ -124,7 +131,7 @@ def _matrices_in(variables: dict[str, Any], prefix: str) -> Iterator[tuple[str, 
 
 
 def _array_shape(stream: Any, size: int, path: Path) -> tuple[int, ...]:
-    """The shape in an .npy header, once it is known that the file is large enough to hold it."""
+    """Return the shape in an .npy header, after checking that the file is large enough to hold it."""
     old = np.lib.format.read_magic(stream) == (1, 0)
     shape, _, dtype = (np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0)(
         stream
@@ -137,7 +144,7 @@ def _array_shape(stream: Any, size: int, path: Path) -> tuple[int, ...]:
 
 
 def read_numpy(path: Path) -> Any:
-    """The one array of an .npy or .npz file, or the matrix of scipy.sparse.save_npz. Nothing is unpickled."""
+    """Return the one array of an .npy or .npz file, or the matrix of `save_npz`. Nothing is unpickled."""
     with reading(path, "a NumPy or SciPy file"):
         if not zipfile.is_zipfile(path):
             with path.open("rb") as stream:

@@ -23,6 +23,7 @@ _MADE_UP = re.compile(r"(var|col|column|field|[vwxfnmc]|)[_ .]?", re.IGNORECASE)
 
 
 def check_dense(n: int, path: Path) -> None:
+    """Raise if a file's dense matrix of n units is over the limit for dense files."""
     if n > MAX_DENSE_UNITS:
         raise SarscoreError(
             f"{path} is a dense matrix of {n:,} units, and the limit for a dense file is "
@@ -31,7 +32,7 @@ def check_dense(n: int, path: Path) -> None:
 
 
 def _grid(text: Delimited) -> tuple[Iterator[Row], int]:
-    """The rows below any titles, without the empty columns on either side, and their width."""
+    """Return the rows below any titles, without the empty columns on either side, and their width."""
     width = sniff.usual_width(text.sample)
     body = [row for row in text.sample if len(row.cells) >= width - 1]
     while width > 1 and not any(len(row.cells) >= width and row.cells[width - 1] for row in body):
@@ -45,7 +46,7 @@ def _grid(text: Delimited) -> tuple[Iterator[Row], int]:
 
 
 def _empty_columns(body: list[Row], width: int) -> int:
-    """How far from the left a matrix starts."""
+    """Return the number of empty columns to the left of a matrix."""
     if any(row.cells[0] and any(row.cells[1:]) for row in body):
         return 0
     wide = [row.cells[:width] for row in body if sum(map(bool, row.cells[:width])) > 1]
@@ -55,7 +56,7 @@ def _empty_columns(body: list[Row], width: int) -> int:
 
 
 def is_square_text(text: Delimited) -> bool:
-    """Whether a delimited file is a matrix rather than an edge list."""
+    """Return whether a delimited file is a matrix rather than an edge list."""
     rows, width = _grid(text)
     head = list(islice(rows, min(width + 2, 30)))
     if not head or any(
@@ -79,9 +80,10 @@ def is_square_text(text: Delimited) -> bool:
 
 
 def read_square_text(text: Delimited, made_up: bool = False) -> Links:
-    """A matrix with labels above, beside, both or neither, read a row at a time so that it is never dense.
+    """Return the links of a matrix with labels above, beside, both or neither.
 
-    `made_up` says that the file's format needs a name for each column, so names that count are not ids.
+    It is read a row at a time, so it is never held dense. `made_up` says that the file's format needs a name
+    for each column, so that names such as col1, col2, ... are not ids.
     """
     rows, width = _grid(text)
     check_dense(width - 1, text.path)
@@ -134,7 +136,7 @@ def _values(row: Row, beside: bool, width: int, text: Delimited) -> np.ndarray:
 
 
 def _columns_of(ids: pd.Index, top: pd.Index, matrix: sp.csr_array, path: Path) -> np.ndarray:
-    """The column of each row. R, Stata and dBase all change a label to make a column's name of it."""
+    """Return the position in `top` of each row's label, even if R, Stata or dBase has respelt it."""
     positions, in_order, prefix = locate(ids, top), np.arange(len(ids)), counting_prefix(top)
     if (positions >= 0).all():
         return positions
@@ -152,7 +154,7 @@ def _columns_of(ids: pd.Index, top: pd.Index, matrix: sp.csr_array, path: Path) 
 
 
 def _renamed(ids: pd.Index, top: pd.Index) -> Iterator[np.ndarray]:
-    """Matches with 1001 written as X1001 or _1001, and with "New York" as New.York or NEW_YO."""
+    """Yield matchings of `ids` to `top` that allow X1001 or _1001 for 1001, and New.York for New York."""
     names = [re.sub(r"(?<=\de)\.(?=\d\d$)", "+", label) for label in top]  # R's X1e.05
     numbers = pd.Index([re.sub(r"^\D+", "", name) for name in names], dtype=object)
     if numbers.is_unique and number_keys(numbers).is_unique:
@@ -167,6 +169,7 @@ def _renamed(ids: pd.Index, top: pd.Index) -> Iterator[np.ndarray]:
 
 
 def _refuse_hidden_labels(matrix: sp.csr_array, text: Delimited) -> None:
+    """Raise if a matrix's first row and column look like ids, and header= does not settle it."""
     top, side = matrix[[0]].toarray()[0, 1:], matrix[:, [0]].toarray()[1:, 0]
     if (
         text.options.header is None

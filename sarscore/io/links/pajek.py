@@ -17,7 +17,10 @@ _LINK_SECTIONS = ("*arcs", "*edges", "*arcslist", "*edgeslist", "*matrix")
 
 
 def read_pajek(data: bytes, path: Path, options: LinkOptions, by_number: bool) -> Links:
-    """Arcs run one way and edges both ways. `by_number` passes over the vertices' labels."""
+    """Return the links of a Pajek file, whose arcs run one way and whose edges run both ways.
+
+    The vertices' labels become the ids, unless `by_number`.
+    """
     n, section, matrix_rows = 0, "", 0
     labels: dict[int, str] = {}
     found: list[tuple[int, int, float | None, bool]] = []
@@ -68,6 +71,7 @@ def _count(fields: list[str], earlier: int, path: Path) -> int:
 
 
 def _links_on(fields: list[str], section: str, n: int) -> list[tuple[int, int, float | None, bool]]:
+    """Return (unit, neighbour, value, whether it runs both ways) for each link on one line."""
     if fields[0].endswith(":"):  # the number of a relation
         fields = fields[1:]
     if len(fields) < (1 if section.endswith("list") else 2):

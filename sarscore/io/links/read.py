@@ -45,7 +45,7 @@ _BEGINNINGS = {
 
 @dataclass(frozen=True)
 class Request:
-    """A file of links, and all that the user says about it."""
+    """The path of a file of links, with the user's options for reading it."""
 
     path: Path
     options: LinkOptions
@@ -55,6 +55,7 @@ class Request:
     sheet: str | int | None
 
     def format_by_suffix(self) -> str | None:
+        """Return the format that the file's suffix names, or None if its content must tell."""
         suffix = suffix_of(self.path)
         if suffix in _UNREAD_SUFFIXES:
             raise SarscoreError(
@@ -64,7 +65,10 @@ class Request:
         return _SUFFIXES.get(suffix, suffix if suffix in FORMATS[2:] else None)
 
     def links(self, format: str | None, by_number: bool) -> Links:
-        """`by_number` passes over the labels of a graph file that numbers its nodes."""
+        """Return the file's links. A `format` of None is found from the content.
+
+        `by_number` keeps a graph file's node numbers as the ids, in place of their labels.
+        """
         if format is not None and format not in ("edges", "matrix", "json") and self.columns is not None:
             raise SarscoreError(f"columns= applies to an edge list, not to a {format} file.")
         if format in gis_files.LIBPYSAL_FORMATS:
@@ -113,6 +117,7 @@ class Request:
         return read_link_text(text, format, self.options, self.columns)
 
     def _typed(self, container: str, format: str | None) -> Links:
+        """Return the links of a table that stores its columns' types, such as Parquet or Stata."""
         if container == "gis" and self.columns is None:
             raise graph_files.refuse_map(self.path)
         table = read_typed(self.path, container, self.encoding)
@@ -138,7 +143,7 @@ def _format_by_content(data: bytes) -> str | None:
 
 
 def _is_matrix(table: pd.DataFrame) -> bool:
-    """Whether a table has a column of numbers for each row, after at most one column of ids."""
+    """Return whether a table has a column of numbers for each row, after at most one column of ids."""
     n = len(table)
     if (
         n < 4
@@ -150,7 +155,7 @@ def _is_matrix(table: pd.DataFrame) -> bool:
 
 
 def _labelled_alike(table: pd.DataFrame) -> pd.DataFrame:
-    """In Stata, one end of the links may have value labels where the other has bare numbers."""
+    """Return a Stata edge list with numbers for value labels, if only one end of the links has labels."""
     numbers = {name: numbers_behind(table, column) for name, column in table.items()}
     labelled = {str(name): column for name, column in numbers.items() if column is not None}
     is_an_end = len(labelled) == 1 and next(iter(labelled)) in table.columns[:2]

@@ -10,7 +10,7 @@ _SIZE = 4000
 
 @dataclass(frozen=True)
 class LinkSample:
-    """Links between different units; all of them if there are few."""
+    """Some of the links of `matrix` between different units: the row, column and value of each."""
 
     matrix: sp.csr_array
     rows: np.ndarray
@@ -30,11 +30,14 @@ class LinkSample:
         return cls(matrix, rows[real], matrix.indices[at[real]], matrix.data[at[real]])
 
     def reversed_values(self) -> np.ndarray:
-        """The value of each link's reverse, or 0."""
+        """Return w_ji for each sampled link w_ij; it is 0 where there is no reverse link."""
         return self._entries(self.columns, self.rows)
 
     def triples(self) -> np.ndarray:
-        """Three rows: the values of two links of one unit, and of any link between their far ends, or 0."""
+        """Return a (3, m) array of w_ij, w_ik and w_jk, for random pairs of neighbours j and k of a unit i.
+
+        The third is w_kj where w_jk is 0, and so is 0 only if j and k are not linked.
+        """
         repeats = max(_SIZE // max(len(self.rows), 1), 1)
         rows, first, values = (np.tile(part, repeats) for part in (self.rows, self.columns, self.values))
         other = np.random.default_rng(0).integers(self.matrix.indptr[rows], self.matrix.indptr[rows + 1])
@@ -48,7 +51,7 @@ class LinkSample:
         return np.array([values[kept], self.matrix.data[other[kept]], across])
 
     def _entries(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        """By bisection, since SciPy's indexing would scan the whole of a hub's row each time."""
+        """Return matrix[rows, columns] by bisection. SciPy would scan all of a hub's row for each entry."""
         indices, last = self.matrix.indices, self.matrix.nnz - 1
         low, end = self.matrix.indptr[rows].astype(np.int64), self.matrix.indptr[rows + 1]
         high = end.astype(np.int64)

@@ -26,6 +26,7 @@ _ADJLIST_ADVICE = 'If each line gives a unit and then its neighbours, pass forma
 def read_link_text(
     text: Delimited, format: str | None, options: LinkOptions, columns: Sequence[str | int] | None
 ) -> Links:
+    """Return the links of a delimited edge list or matrix, with warnings where it may be misread."""
     could_be_lists = format is None and columns is None and _could_be_lists(text.sample)
     if could_be_lists and len({len(row.cells) for row in text.sample if all(map(is_number, row.cells))}) > 3:
         raise SarscoreError(f"The lines of {text.path} differ in length. {_ADJLIST_ADVICE}")
@@ -47,6 +48,7 @@ def read_link_text(
 
 
 def _could_be_lists(rows: list[sniff.Row]) -> bool:
+    """Return whether each row could be a unit followed by its neighbours."""
     firsts = [row.cells[0] for row in rows]
     if len(set(firsts)) < len(firsts) or len(firsts) < 3 or not any(row.filled > 2 for row in rows):
         return False
@@ -54,7 +56,7 @@ def _could_be_lists(rows: list[sniff.Row]) -> bool:
 
 
 def _note_false_first_link(text: Delimited, frame: pd.DataFrame, links: Links) -> None:
-    """pandas names columns 0 and 1, and many programs start with the numbers of units and links."""
+    """Add a warning if the first link may be a header: pandas' "0,1", or the counts of units and links."""
     assert links.ids is not None
     cells = [str(cell).removesuffix(".0") for cell in next(frame.itertuples(index=False))]
     if cells == ["0", "1", "2"][: len(cells)] and text.sample[0].line == 1:
@@ -80,6 +82,7 @@ def _note_false_first_link(text: Delimited, frame: pd.DataFrame, links: Links) -
 
 
 def _note_second_neighbours(frame: pd.DataFrame, links: Links) -> None:
+    """Add a warning if the column read as weights may hold each unit's second neighbour."""
     assert links.ids is not None
     if frame.shape[1] != 3 or not 4 < len(frame) <= len(links.ids) or frame.dtypes.iloc[2].kind != "i":
         return
@@ -92,7 +95,7 @@ def _note_second_neighbours(frame: pd.DataFrame, links: Links) -> None:
 
 
 def read_adjacency_lists(text: Delimited, options: LinkOptions) -> Links:
-    """Each line has a unit and then its neighbours. networkx's multiline form is read too."""
+    """Return the links of lines that give a unit and then its neighbours, or networkx's multiline form."""
     lines = [row.cells for row in sniff.rows_of(text.data, text.separator)]
     lines = [[cells[0].removesuffix(":"), *cells[1:]] for cells in lines]
     # Numbers may be set off in any way, as in "1: [2, 3]".
@@ -126,7 +129,10 @@ _Lists = tuple[list[str], list[list[str]], np.ndarray | None]
 
 
 def _one_line_each(lines: list[list[str]]) -> _Lists:
-    """Shorter lists may be padded with empty cells or NA, which is also Namibia if it has a line."""
+    """Return the units, each one's list of neighbours, and None for the weights.
+
+    Shorter lists may be padded with empty cells or NA. NA is an id (Namibia) if it has a line of its own.
+    """
     units = [cells[0] for cells in lines]
     known = set(units)
     if len(lines) > 4 and all(cells[1:2] == [str(sum(map(bool, cells)) - 2)] for cells in lines):
@@ -144,7 +150,7 @@ def _one_line_each(lines: list[list[str]]) -> _Lists:
 
 
 def _multiline(lines: list[list[str]], text: Delimited) -> _Lists:
-    """A line "unit count", then that many lines "neighbour weight"."""
+    """Return the units, their neighbours and the weights, from "unit count" and "neighbour weight" lines."""
     units, lists, numbers, at = [], [], [], 0
     while at < len(lines):
         count = int(lines[at][-1]) if lines[at][-1].isdecimal() else -1

@@ -19,7 +19,7 @@ _CLOCKS = ((1800, 2100), (18000101, 21001231), *((3e8 * 1000**k, 4.2e9 * 1000**k
 
 
 def kind_by_name(column: object) -> str | None:
-    """What a column's name says that it holds, if that is distances or times."""
+    """Return "distances" or "times" if a column's name says that it holds those, and otherwise None."""
     words = re.findall(r"[a-z]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", str(column)).lower())
     if any(map(_ALREADY_A_WEIGHT.fullmatch, words)):
         return None
@@ -29,7 +29,7 @@ def kind_by_name(column: object) -> str | None:
 
 
 def note_doubt(links: Links, kind: str, sign: str) -> None:
-    """Warn that the values look like `kind`. `sign` starts the sentence."""
+    """Add a warning that the values look like `kind`, "distances" or "times". `sign` starts the sentence."""
     if kind == "distances":
         harm = 'the farthest neighbour counts most. Pass values="binary" to count all alike, values="inverse"'
         harm += " for 1/distance,"
@@ -40,7 +40,10 @@ def note_doubt(links: Links, kind: str, sign: str) -> None:
 
 
 def judge_values(links: Links, usually_distances: bool = False) -> None:
-    """Warn if the values themselves look like times or distances."""
+    """Add a warning if the values look like times or distances, unless that has been settled already.
+
+    `usually_distances` lowers the evidence needed, for a format that mostly holds distances.
+    """
     data = links.matrix.data
     if links.values_are_judged or links.values_are_known or not len(data) or not data.min() < data.max():
         return
@@ -56,7 +59,10 @@ def judge_values(links: Links, usually_distances: bool = False) -> None:
 
 
 def _look_like_distances(sample: LinkSample, usually: bool) -> bool:
-    """Distances are the same both ways and obey the triangle inequality, which their inverses often break."""
+    """Return whether the values are symmetric and obey the triangle inequality, as distances do.
+
+    Inverse distances often break it. Values whose rows sum to 1 are taken to be weights.
+    """
     back = sample.reversed_values()
     if 10 * np.sum((back != 0) & ~np.isclose(back, sample.values, rtol=1e-3, atol=0)) > np.sum(back != 0):
         return False
@@ -73,7 +79,10 @@ def _look_like_distances(sample: LinkSample, usually: bool) -> bool:
 
 
 def apply_values(links: Links, values: Values | None) -> None:
-    """Turn the links' numbers into weights. A zero stays no link."""
+    """Turn the links' numbers v into weights in place: 1 for "binary", and 1/v for "inverse".
+
+    A zero stays no link. With None the numbers stay, with a warning if they look like distances or times.
+    """
     data = links.matrix.data
     if values is None:
         judge_values(links)
