@@ -15,7 +15,7 @@ from sarscore.data.columns import filled, raw_columns
 from sarscore.data.dataset import Columns, Dataset
 from sarscore.data.layout import Layout
 from sarscore.data.options import Missing
-from sarscore.data.rows import RowNames, as_mark, lacking_values, table_order, unknown_rows
+from sarscore.data.rows import RowNames, as_mask, missing_table, table_order, unknown_rows
 from sarscore.data.sample import SelectedRows, choose_sample
 from sarscore.data.selection import Rules
 from sarscore.data.stack import refuse_weights_by_period
@@ -79,7 +79,7 @@ def _in_the_weights_order(
     if covers and rows is None and not arguments.lacking and not arguments.further.lacking():
         return _dataset(arguments.blocks, weights, index)
     table, ids = arguments.table, weights[0].ids
-    if not covers or not _gaps(arguments).empty:
+    if not covers or not _missing(arguments).empty:
         if ids is not None:
             ids = table.index if len(table) != len(ids) else ids if rows is None else ids[np.argsort(rows)]
             table, rules = table.assign(id=ids.array), replace(rules, id="id")
@@ -89,16 +89,16 @@ def _in_the_weights_order(
     return _assembled(arguments, SelectedRows(names, weights, {}), rules)
 
 
-def _gaps(arguments: ArrayArguments) -> pd.DataFrame:
-    return lacking_values(len(arguments.table), [*arguments.lacking.items(), *arguments.further.lacking()])
+def _missing(arguments: ArrayArguments) -> pd.DataFrame:
+    return missing_table(len(arguments.table), [*arguments.lacking.items(), *arguments.further.lacking()])
 
 
 def _chosen(
     arguments: ArrayArguments, table: pd.DataFrame, weights: Sequence[Any], rules: Rules
 ) -> SelectedRows:
     try:
-        return choose_sample(table, weights, _gaps(arguments), rules, bool(arguments.further.absorbed))
-    except SarscoreError as error:  # fit_arrays has no such option
+        return choose_sample(table, weights, _missing(arguments), rules, bool(arguments.further.absorbed))
+    except SarscoreError as error:  # fit_arrays has no unmatched= to advise
         error.args = (str(error).replace('pass unmatched="drop"', 'use sarscore.fit with unmatched="drop"'),)
         raise
 
@@ -125,8 +125,8 @@ def _assembled(arguments: ArrayArguments, sample: SelectedRows, rules: Rules) ->
         table_order=order,
         dropped=sample.dropped,
         absorbed=further.absorbed,
-        unobserved=as_mark(unknown_rows(of_response, rows)),
-        incomplete=as_mark(unknown_rows(others, rows)),
+        unobserved=as_mask(unknown_rows(of_response, rows)),
+        incomplete=as_mask(unknown_rows(others, rows)),
         stack=sample.stack,
         groups=further.groups,
     )

@@ -38,7 +38,7 @@ def filled(block: Tensor) -> Tensor:
         unknown = column.isnan()
         if unknown.any():
             known = column[~unknown]
-            # Measured from one of them, the mean of equal values is exact.
+            # Averaging the differences from one value keeps a constant column exactly constant.
             column[unknown] = known[0] + (known - known[0]).mean()
     return block
 

@@ -9,8 +9,8 @@ from sarscore.data.alignment import Units
 from sarscore.errors import SarscoreError, some, warn
 from sarscore.io.ids import first_row_number, is_deliberate, is_row_count, locate, number_keys, unique_ids
 
-_MOST_IDS = 0.8
-_GLANCE = 100
+_MIN_SHARE_OF_IDS = 0.8
+_PREVIEW_ROWS = 100
 
 
 def index_as_ids(table: pd.DataFrame, ids: pd.Index) -> pd.Index:
@@ -23,7 +23,7 @@ def index_as_ids(table: pd.DataFrame, ids: pd.Index) -> pd.Index:
         if is_deliberate(table.index):
             if (rows >= 0).any():
                 return index
-        # Row numbers can equal the ids by chance, so no column may tell another story.
+        # Row numbers can equal the ids by chance, so no column may match the rows differently.
         elif (
             (rows >= 0).all()
             and (len(ids) == len(index) or 0 in number_keys(ids))
@@ -82,7 +82,7 @@ def _fitting_columns(table: pd.DataFrame, ids: pd.Index, share: float = 1.0) -> 
     for name, column in table.items():
         if column.dtype.name != "geometry":
             with suppress(SarscoreError, TypeError):
-                if len(column) > _GLANCE and not _looks_like(column, keys):
+                if len(column) > _PREVIEW_ROWS and not _looks_like(column, keys):
                     continue
                 rows = locate(ids, unique_ids(column, "column"))
                 if (rows >= 0).sum() >= share * min(len(ids), len(column)):
@@ -92,7 +92,7 @@ def _fitting_columns(table: pd.DataFrame, ids: pd.Index, share: float = 1.0) -> 
 
 def _looks_like(column: pd.Series, keys: pd.Index) -> bool:
     """Return whether a column's first values could be ids, to spare turning measurements into text."""
-    first = number_keys(unique_ids(column.iloc[:_GLANCE], "column"))
+    first = number_keys(unique_ids(column.iloc[:_PREVIEW_ROWS], "column"))
     if keys.dtype == np.int64 and first.dtype != np.int64:
         return False
     spelt = first if first.dtype == keys.dtype else first.astype(str).astype(object)
@@ -105,7 +105,7 @@ def suggest_column(table: pd.DataFrame, ids: pd.Index, besides: str | None = Non
     Those hold exactly the ids, or most of some ids that no column could share by chance. It is "" too if
     `besides`, the column in use, is one of them.
     """
-    candidates = _fitting_columns(table, ids, _MOST_IDS)
+    candidates = _fitting_columns(table, ids, _MIN_SHARE_OF_IDS)
     fitting = {
         name: rows for name, rows in candidates.items() if len(ids) == len(table) and (rows >= 0).all()
     }
@@ -122,7 +122,7 @@ def suggest_column(table: pd.DataFrame, ids: pd.Index, besides: str | None = Non
     return f" The weights' ids fit {_as_options(list(fitting))}{doubt}."
 
 
-def doubt_about_ids(table: pd.DataFrame, units: Units, ids: pd.Index | None) -> str:
+def chance_match_hint(table: pd.DataFrame, units: Units, ids: pd.Index | None) -> str:
     """Return a reason why the table's ids may be among the weights' only by chance, or ""."""
     if ids is None or units.ids is None:
         return ""

@@ -88,7 +88,7 @@ def locate_levels(wanted: pd.Index, among: pd.Index) -> np.ndarray:
     return pd.MultiIndex.from_arrays(theirs).get_indexer(pd.MultiIndex.from_arrays(ours))
 
 
-def overlaid(new: Groups, old: Groups, source: np.ndarray) -> Groups:
+def merged_groups(new: Groups, old: Groups, source: np.ndarray) -> Groups:
     """Return `new`, except that a row whose `source` is not −1 takes the group of that row of `old`."""
     old = at_rows(old, source)
     found = locate_levels(old.levels, new.levels)

@@ -12,7 +12,7 @@ from sarscore.io.ids import IdTally, is_deliberate, tally, tidy_ids
 from sarscore.io.tables.read import column_of
 from sarscore.io.tables.stata import as_weights_spell
 
-_SPARSEST_PANEL = 100  # pairs of unit and period for each row
+_MAX_CELLS_PER_ROW = 100  # pairs of unit and period for each row
 
 
 @dataclass
@@ -76,15 +76,15 @@ def _panel(table: pd.DataFrame, labelled: pd.Index | None, id: str | None, time:
             "A panel needs id=, the column of units, as well as time=, the column of periods."
         )
     units, ids = _ids(table, id, labelled).factorize()
-    moments, periods = periods_of(column_of(table, time, "time"), time)
-    cells = pd.Index(units * len(periods) + moments)
+    period_codes, periods = periods_of(column_of(table, time, "time"), time)
+    cells = pd.Index(units * len(periods) + period_codes)
     if not cells.is_unique:
         repeated = cells[cells.duplicated()].unique()
         raise SarscoreError(
             f"The panel has {counted(len(repeated), 'duplicate pair')} of {id!r} and {time!r}: "
             f"{_pairs(repeated, ids, periods)}. Each unit needs one row per period."
         )
-    if len(ids) * len(periods) > max(_SPARSEST_PANEL * len(cells), 1_000_000):
+    if len(ids) * len(periods) > max(_MAX_CELLS_PER_ROW * len(cells), 1_000_000):
         raise SarscoreError(
             f"The time column {time!r} has {len(periods):,} different values ({some(periods)}), and the "
             f"average unit has a row for {len(cells) / len(ids):.1f} of them. Units are neighbours only "

@@ -12,10 +12,10 @@ from torch import Tensor
 from sarscore.data.alignment import Units
 from sarscore.data.columns import Evaluator, filled, owned_block, raw_columns
 from sarscore.data.dataset import Columns, Dataset, Groups
-from sarscore.data.groups import locate_levels, overlaid
+from sarscore.data.groups import locate_levels, merged_groups
 from sarscore.data.layout import Layout, lay_out
 from sarscore.data.roles import RoleColumns
-from sarscore.data.rows import RowNames, as_mark, gaps, lacking_in, lacking_values, table_order, unknown_rows
+from sarscore.data.rows import RowNames, as_mask, gaps, missing_in, missing_table, table_order, unknown_rows
 from sarscore.data.sample import SelectedRows
 from sarscore.data.selection import predictable, units_of, without_dropped_rows
 from sarscore.data.stack import is_by_period
@@ -28,7 +28,7 @@ from sarscore.io.tables.read import TableSource, as_frame
 from sarscore.weights.read import as_weights
 from sarscore.weights.weights import WeightsSource
 
-_FOR_THE_FIT_ALONE = ("instruments", "cluster", "coordinates")
+_FIT_ONLY_ROLES = ("instruments", "cluster", "coordinates")
 
 
 def prepare_new(
@@ -47,7 +47,7 @@ def prepare_new(
     table = as_frame(table)
     if id is None and design.id in (*table.columns, *table.index.names):
         id = design.id
-    extras = {role: terms for role, terms in design.extras.items() if role not in _FOR_THE_FIT_ALONE}
+    extras = {role: terms for role, terms in design.extras.items() if role not in _FIT_ONLY_ROLES}
     usage = design.usage(design.regressors, *extras.values())
     if usage.summarising:
         raise SarscoreError(
@@ -57,9 +57,9 @@ def prepare_new(
     is_stack = design.time is not None and not design.has_intercept
     sample, source = (_in_the_stack if is_stack else _in_the_weights)(design, table, weights, id, known)
     names = sample.names
-    frame, further = variables(names.table, usage), RoleColumns.read(names.table, design, _FOR_THE_FIT_ALONE)
-    absent = lacking_in(frame) + further.lacking()
-    flagged, description = gaps(lacking_values(len(frame), absent), names)
+    frame, further = variables(names.table, usage), RoleColumns.read(names.table, design, _FIT_ONLY_ROLES)
+    absent = missing_in(frame) + further.lacking()
+    flagged, description = gaps(missing_table(len(frame), absent), names)
     complete = ~unknown_rows(absent, names.rows)
     if flagged.any() and not (design.marginalizes and complete.any()):
         raise SarscoreError(
@@ -86,7 +86,7 @@ def prepare_new(
         table_order=order,
         design=design,
         absorbed=further.absorbed,
-        incomplete=as_mark(~complete & (source < 0)),
+        incomplete=as_mask(~complete & (source < 0)),
         stack=sample.stack,
         groups=further.groups,
     )
@@ -95,7 +95,7 @@ def prepare_new(
     if design.marginalizes:
         for block in (dataset.X, *(columns.values for columns in dataset.extras.values())):
             filled(block)
-        dataset.unobserved = as_mark(dataset.y.isnan().numpy())
+        dataset.unobserved = as_mask(dataset.y.isnan().numpy())
     return dataset
 
 
@@ -131,17 +131,17 @@ def _fitted_rows(known: Dataset | None, units: Units, layout: Layout, wanted: np
     assert units.ids is not None
     fitted_ids = None if known is None else known.weights[0].ids
     found = np.full(len(units.ids), -1) if fitted_ids is None else locate(units.ids, fitted_ids)
-    moments, stride = np.zeros(1, int), 1
+    period_codes, stride = np.zeros(1, int), 1
     if known is not None and known.periods is not None and layout.periods is not None:
-        moments, stride = locate_levels(layout.periods, known.periods), len(known.periods)
-    if (unknown := wanted & ((found < 0)[:, None] | (moments < 0))).any():
+        period_codes, stride = locate_levels(layout.periods, known.periods), len(known.periods)
+    if (unknown := wanted & ((found < 0)[:, None] | (period_codes < 0))).any():
         lacking = units.ids[unknown.any(axis=1)]
         raise SarscoreError(
             f"The weights have {counted(len(lacking), 'unit')} ({some(lacking)}) with no data in the table "
             f"or in the fit{' for these periods' if layout.periods is not None else ''}. Add their rows to "
             "the table."
         )
-    return found[:, None] * stride + moments
+    return found[:, None] * stride + period_codes
 
 
 def _in_the_stack(
@@ -161,8 +161,8 @@ def _in_the_stack(
     stack, layout = known.stack, lay_out(table, known.stack.units.levels, id, design.time)
     assert layout.ids is not None and layout.periods is not None
     units = locate(stack.units.levels, layout.ids)[stack.units.codes.cpu().numpy()]
-    moments = locate_levels(stack.periods.levels, layout.periods)[stack.periods.codes.cpu().numpy()]
-    rows = np.where((units < 0) | (moments < 0), -1, layout.rows[units, moments])
+    period_codes = locate_levels(stack.periods.levels, layout.periods)[stack.periods.codes.cpu().numpy()]
+    rows = np.where((units < 0) | (period_codes < 0), -1, layout.rows[units, period_codes])
     outside = ~np.isin(np.arange(len(table)), rows)
     if outside.any():
         description = (
@@ -182,7 +182,7 @@ def _observed(response: Terms, names: RowNames) -> np.ndarray:
     usage = Design.usage(response)
     if all(name in names.table.columns for name in usage.columns) and not usage.summarising:
         frame = variables(names.table, usage)
-        seen = ~unknown_rows(lacking_in(frame), names.rows)
+        seen = ~unknown_rows(missing_in(frame), names.rows)
         if seen.any():
             return np.where(seen, Evaluator(frame, usage, names).columns(response, seen).values[:, 0], np.nan)
     return np.full(len(names.rows), np.nan)
@@ -197,7 +197,7 @@ def _filled_from(known: Dataset, dataset: Dataset, source: np.ndarray) -> Datase
         return new
 
     def regrouped(new: dict[str, Groups], old: dict[str, Groups]) -> dict[str, Groups]:
-        return {name: overlaid(groups, old[name], source) for name, groups in new.items()}
+        return {name: merged_groups(groups, old[name], source) for name, groups in new.items()}
 
     incomplete = torch.zeros_like(taken) if dataset.incomplete is None else dataset.incomplete
     if known.incomplete is not None:
@@ -213,5 +213,5 @@ def _filled_from(known: Dataset, dataset: Dataset, source: np.ndarray) -> Datase
         },
         absorbed=regrouped(dataset.absorbed, known.absorbed),
         groups={role: regrouped(named, known.groups[role]) for role, named in dataset.groups.items()},
-        incomplete=as_mark(incomplete.numpy()),
+        incomplete=as_mask(incomplete.numpy()),
     )

@@ -31,17 +31,17 @@ def periods_of(column: pd.Series, time: str) -> tuple[np.ndarray, pd.Index]:
             f"The time column {time!r} is missing in rows {some(column.index[column.isna()])}."
         )
     if isinstance(column.dtype, pd.CategoricalDtype | pd.PeriodDtype) or column.dtype.kind in "fMm":
-        moments, periods = pd.factorize(column, sort=True)
+        period_codes, periods = pd.factorize(column, sort=True)
         if getattr(column.dtype, "ordered", False):
-            return moments, periods.rename(time)
+            return period_codes, periods.rename(time)
         periods = pd.Index(list(periods))
         order = np.arange(len(periods))
     else:
-        moments, periods = tidy_ids(column, f"The time column {time!r}").factorize()
+        period_codes, periods = tidy_ids(column, f"The time column {time!r}").factorize()
         order = sort_order(periods)
     line = _timeline(periods)
     order = order if line is None else np.argsort(line)
-    return np.argsort(order)[moments], periods[order].rename(time)
+    return np.argsort(order)[period_codes], periods[order].rename(time)
 
 
 def evenly_spaced(periods: pd.Index) -> bool | None:

@@ -7,7 +7,7 @@ from sarscore.data.dataset import Dataset
 from sarscore.data.new_data import prepare_new
 from sarscore.data.options import Isolates, Missing, Unmatched
 from sarscore.data.roles import RoleColumns
-from sarscore.data.rows import as_mark, lacking_in, lacking_values, table_order, unknown_rows
+from sarscore.data.rows import as_mask, missing_in, missing_table, table_order, unknown_rows
 from sarscore.data.sample import choose_sample
 from sarscore.data.selection import Rules
 from sarscore.formula.design import Design
@@ -39,9 +39,9 @@ def prepare(
     explaining = [design.regressors, *design.extras.values()]
     usage = design.usage(design.response, *explaining)
     frame, further = variables(table, usage), RoleColumns.read(table, design)
-    of_response = lacking_in(frame[list(design.usage(design.response).columns)])
-    of_others = lacking_in(frame[list(design.usage(*explaining).columns)]) + further.lacking()
-    lacking = lacking_values(len(table), of_response + of_others)
+    of_response = missing_in(frame[list(design.usage(design.response).columns)])
+    of_others = missing_in(frame[list(design.usage(*explaining).columns)]) + further.lacking()
+    lacking = missing_table(len(table), of_response + of_others)
     sample = choose_sample(table, weights, lacking, rules, absorbs=bool(design.absorbed))
     if design.absorbed or sample.stack is not None:
         design.absorb_intercept()
@@ -76,8 +76,8 @@ def prepare(
         dropped=sample.dropped,
         design=design,
         absorbed=further.absorbed,
-        unobserved=as_mark(~observed),
-        incomplete=as_mark(~complete),
+        unobserved=as_mask(~observed),
+        incomplete=as_mask(~complete),
         stack=sample.stack,
         groups=further.groups,
         lonlat=further.lonlat,

@@ -33,7 +33,7 @@ class RowNames:
         return self if kept.all() else replace(self, rows=self.rows[kept])
 
 
-def lacking_values(count: int, columns: Iterable[tuple[str, np.ndarray]]) -> pd.DataFrame:
+def missing_table(count: int, columns: Iterable[tuple[str, np.ndarray]]) -> pd.DataFrame:
     """Return a boolean frame of `count` rows that marks missing values, for the columns that have any."""
     marks: dict[str, np.ndarray] = {}
     for name, absent in columns:
@@ -42,7 +42,7 @@ def lacking_values(count: int, columns: Iterable[tuple[str, np.ndarray]]) -> pd.
     return pd.DataFrame(marks, index=pd.RangeIndex(count))
 
 
-def lacking_in(frame: pd.DataFrame) -> list[tuple[str, np.ndarray]]:
+def missing_in(frame: pd.DataFrame) -> list[tuple[str, np.ndarray]]:
     """Return each column's name, with a mask of the rows where it is missing."""
     return [(str(name), column.isna().to_numpy()) for name, column in frame.items()]
 
@@ -53,10 +53,10 @@ def gaps(lacking: pd.DataFrame, names: RowNames) -> tuple[np.ndarray, str]:
         return np.zeros(names.rows.shape, bool), ""
     absent = lacking.to_numpy(bool)[names.rows] & (names.rows >= 0)[..., None]
     flagged, counts = absent.any(axis=-1), absent.reshape(-1, absent.shape[-1]).sum(axis=0)
-    return flagged, describe_gaps(names(flagged), zip(lacking.columns, counts, strict=True))
+    return flagged, describe_missing(names(flagged), zip(lacking.columns, counts, strict=True))
 
 
-def describe_gaps(rows: str, counts: Iterable[tuple[str, int]]) -> str:
+def describe_missing(rows: str, counts: Iterable[tuple[str, int]]) -> str:
     """Return "<rows> with missing values (x: 2, y: 1)", from each column's count of missing values."""
     columns = ", ".join(f"{name}: {count:,}" for name, count in counts if count)
     return f"{rows} with missing values ({columns})"
@@ -71,7 +71,7 @@ def unknown_rows(columns: Iterable[tuple[str, np.ndarray]], rows: np.ndarray) ->
     return unknown
 
 
-def as_mark(flagged: np.ndarray) -> Tensor | None:
+def as_mask(flagged: np.ndarray) -> Tensor | None:
     """Return a mask as a tensor, or None if it marks nothing."""
     return torch.from_numpy(flagged) if flagged.any() else None
 

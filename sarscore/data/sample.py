@@ -65,7 +65,7 @@ def choose_sample(
             return _stack(
                 table, layout, cells, without_absent(cells.units, cells.weights, rules), lacking, rules
             )
-    units, dropped = _narrowed(RowNames(table, layout, rows), units, weights, lacking, rules)
+    units, dropped = _after_rules(RowNames(table, layout, rows), units, weights, lacking, rules)
     if absorbs and layout.periods is not None:
         cells = _cells(layout, units, weights)
         stack, joined = cells.stacked(cells.units, rules.id)
@@ -74,7 +74,7 @@ def choose_sample(
     return SelectedRows(names, units.select(weights), dropped, layout.periods)
 
 
-def _narrowed(
+def _after_rules(
     names: RowNames, units: Units, weights: Sequence[Weights], lacking: pd.DataFrame, rules: Rules
 ) -> tuple[Units, dict[str, int]]:
     """Return the units that the rules keep, and the count of the table's rows dropped for each reason."""
@@ -89,7 +89,7 @@ def _stack(
 ) -> SelectedRows:
     """Return the rows of a panel that is held as one cross-section, after applying the rules to its cells."""
     names = RowNames(table, layout, units.in_table[:, None])
-    units, dropped = _narrowed(names, units, cells.weights, lacking, rules)
+    units, dropped = _after_rules(names, units, cells.weights, lacking, rules)
     stack, weights = cells.stacked(units, rules.id)
     return SelectedRows(RowNames(table, layout, units.in_table), weights, dropped, stack=stack)
 

@@ -70,7 +70,7 @@ def matched(table: pd.DataFrame, units: Units, weights: Sequence[Weights], rules
         evidence.row_number_hint(table, ids, rules.id) if ids is not None and of_table and of_weights else ""
     )
     if rules.marginalizes and shared.any() and (table_only.empty or rules.unmatched == "drop"):
-        if of_weights and (doubt := evidence.doubt_about_ids(table, units, ids)):
+        if of_weights and (doubt := evidence.chance_match_hint(table, units, ids)):
             warn(f"Marginalised {of_weights}. Check that the table's ids are the right ones: {doubt}")
         if in_weights.all():
             return units

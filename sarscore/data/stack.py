@@ -107,11 +107,11 @@ class Cells:
     def stacked(self, kept: Units, id_name: str | None) -> tuple[Stack, tuple[Weights, ...]]:
         """Return the `Stack` of the cells in `kept`, and their weights, normalised again in each period."""
         assert kept.ids is not None
-        units, moments = (codes.astype(np.int64) for codes in kept.ids.codes)
-        stack = Stack(compact(units, self.ids.rename(id_name)), compact(moments, self.periods))
+        units, period_codes = (codes.astype(np.int64) for codes in kept.ids.codes)
+        stack = Stack(compact(units, self.ids.rename(id_name)), compact(period_codes, self.periods))
         if len(stack.periods.levels) < 2:
             raise SarscoreError("A panel needs at least two periods. For one cross-section, leave out time=.")
-        starts = np.flatnonzero(np.diff(moments)) + 1
+        starts = np.flatnonzero(np.diff(period_codes)) + 1
         pairs = {id(matrix): (matrix, at) for matrix, at in zip(self.weights, kept.in_weights, strict=True)}
         selected = {key: _selected(matrix, at, starts) for key, (matrix, at) in pairs.items()}
         return stack, tuple(selected[id(matrix)] for matrix in self.weights)

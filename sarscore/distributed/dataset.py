@@ -13,7 +13,7 @@ from sarscore.distributed.ids import decoded
 from sarscore.distributed.matrix import ShardedWeights
 from sarscore.distributed.processes import Processes
 from sarscore.distributed.sample import SampleShard
-from sarscore.distributed.table import MOST_LEVELS, Variable, too_many_levels
+from sarscore.distributed.table import MAX_LEVELS, Variable, too_many_levels
 from sarscore.distributed.transforms import learn_transforms
 from sarscore.errors import SarscoreError, some
 from sarscore.formula.design import Design
@@ -69,7 +69,7 @@ def _evaluated(processes: Processes, sample: SampleShard, terms: Terms, usage: U
 
     learn_transforms(processes, terms, frame, check)
     with processes.together():
-        chosen = _witnesses(terms, frame)
+        chosen = _rows_with_each_level(terms, frame)
     pooled = {
         name: Variable(
             values := processes.joined(each.values[chosen]), np.zeros(len(values), bool), each.levels
@@ -77,8 +77,8 @@ def _evaluated(processes: Processes, sample: SampleShard, terms: Terms, usage: U
         for name, each in sample.variables.items()
     }
     with processes.together():
-        witnesses = _frame(pooled, usage)
-        terms.evaluate(witnesses.iloc[_witnesses(terms, witnesses)])
+        examples = _frame(pooled, usage)
+        terms.evaluate(examples.iloc[_rows_with_each_level(terms, examples)])
         return evaluator.columns(terms, everyone)
 
 
@@ -88,11 +88,11 @@ def _frame(columns: dict[str, Variable], usage: Usage) -> pd.DataFrame:
     return complete_rows(variables(table, usage), np.arange(len(table)), usage)
 
 
-def _witnesses(terms: Terms, frame: pd.DataFrame) -> np.ndarray:
+def _rows_with_each_level(terms: Terms, frame: pd.DataFrame) -> np.ndarray:
     """Return the positions of the first row, and of the first row with each level of each category."""
     chosen = [np.zeros(1, int)]
     for text, values in terms.categories(frame).items():
         chosen.append(np.flatnonzero(~values.duplicated().to_numpy()))
-        if len(chosen[-1]) > MOST_LEVELS:
+        if len(chosen[-1]) > MAX_LEVELS:
             raise SarscoreError(too_many_levels(text))
     return np.unique(np.concatenate(chosen))

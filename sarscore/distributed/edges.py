@@ -14,9 +14,9 @@ from sarscore.io.cells import tidy_text
 from sarscore.io.links.direction import note_few_mutual
 from sarscore.io.links.edges import EdgeColumns, link_numbers
 from sarscore.io.links.links import RESCALED, Links, apply_rules, needs_rescaling, two_weights_error
-from sarscore.io.links.listed import LinkOptions, Listed, require_distances
+from sarscore.io.links.listed import LinkList, LinkOptions, require_distances
 from sarscore.io.links.samples import LinkSample
-from sarscore.io.links.values import apply_values, judge_values
+from sarscore.io.links.values import apply_values, note_suspect_values
 
 _KeyedLinks: TypeAlias = tuple[np.ndarray, np.ndarray | None]
 """For m links: 2m keys, of their units and then of their neighbours; and their m numbers, if any."""
@@ -69,7 +69,7 @@ class EdgeList:
             has_unknown = has_unknown or bool(runs.processes.total((ends < 0).any()))
             if not has_unknown:
                 units, neighbours = ends[::-1] if self._flow == "source_to_target" else ends
-                listed = Listed(units, neighbours, numbers, zero_is_a_link=bool(self._columns.kind))
+                listed = LinkList(units, neighbours, numbers, zero_is_a_link=bool(self._columns.kind))
                 zeros += listed.make_binary() if is_binary else 0
                 collector.add(listed.rows, listed.columns, listed.numbers)
                 if not self._options.directed:
@@ -95,7 +95,7 @@ class EdgeList:
         keys, numbers = joined_keys(ends), self._numbers(batch) if self._columns.has_numbers else None
         if self._options.values == "inverse":
             units, neighbours = keys.reshape(2, -1)
-            Listed(units, neighbours, numbers).refuse_zero_distances(lambda pair: some(decoded(pair)))
+            LinkList(units, neighbours, numbers).refuse_zero_distances(lambda pair: some(decoded(pair)))
         return keys, numbers
 
     def _numbers(self, batch: Batch) -> np.ndarray:
@@ -127,9 +127,9 @@ class EdgeList:
             if self._options.values == "inverse":
                 apply_values(links, "inverse")
             elif self._options.values is None and rows.values is not None and processes.rank == 0:
-                # The links among the first process's units stand for all.
-                among = Links(links.matrix[:, : runs.size], values_are_judged=links.values_are_judged)
-                judge_values(among)
+                # The links among the first process's units are sample enough.
+                among = Links(links.matrix[:, : runs.size], values_are_checked=links.values_are_checked)
+                note_suspect_values(among)
                 links.warnings += among.warnings
         apply_rules(links, self._self_links)
         rows = rows.replaced_by(links.matrix)

@@ -9,7 +9,7 @@ from contextlib import suppress
 import numpy as np
 import pandas as pd
 
-from sarscore.distributed.parts import Cells, arrow
+from sarscore.distributed.parts import ArrowArray, arrow
 from sarscore.distributed.processes import Processes, Route, Runs
 from sarscore.errors import SarscoreError, counted, some
 from sarscore.io.ids import IdTally, number_keys, tidy_ids
@@ -19,10 +19,10 @@ NO_KEYS = np.empty(0, np.int64)
 
 _SAMPLED_KEYS = 512  # for each process
 _LONGEST_ID = 256  # bytes; every key takes the room of the longest
-_SHOWN = 6
+_IDS_SHOWN = 6
 
 
-def keys_of(cells: Cells, owner: str, as_written: bool) -> np.ndarray:
+def keys_of(cells: ArrowArray, owner: str, as_written: bool) -> np.ndarray:
     """Return the key of each cell of a column of ids. `owner` names the column in an error.
 
     Unless `as_written`, the ids 7, "07" and "7.0" have one key.
@@ -102,7 +102,7 @@ class Directory:
 
     def __init__(self, processes: Processes, keys: np.ndarray) -> None:
         self._processes, self._is_text = processes, bool(processes.total(_is_text(keys)))
-        keys = distinct(self._alike(keys))
+        keys = distinct(self._in_common_dtype(keys))
         step = max(processes.total(len(keys)) // (_SAMPLED_KEYS * processes.count), 1)
         sample = np.sort(processes.joined(keys[step // 2 :: step]))
         self._splitters = sample[np.arange(1, processes.count) * len(sample) // processes.count]
@@ -121,7 +121,7 @@ class Directory:
             self._unknown.append(distinct(keys[~fits]))
             units[fits] = self.locate(keys[fits].astype(np.int64), named)
             return units
-        keys = self._alike(keys)
+        keys = self._in_common_dtype(keys)
         route = self._route(keys)
         asked = route.send(keys)
         found = self._own_positions(asked)
@@ -138,10 +138,10 @@ class Directory:
     def tally(self, units: np.ndarray) -> IdTally:
         """Return the count and the first ids of some units, from each process's mask or positions of them."""
         keys = self.keys[units]
-        firsts = self._processes.shared(decoded(keys[:_SHOWN]))
+        firsts = self._processes.shared(decoded(keys[:_IDS_SHOWN]))
         return IdTally(self._processes.total(len(keys)), some(id for ids in firsts for id in ids))
 
-    def _alike(self, keys: np.ndarray) -> np.ndarray:
+    def _in_common_dtype(self, keys: np.ndarray) -> np.ndarray:
         """Return the keys in the dtype that all processes will send."""
         return _as_width(keys, int(self._processes.each(_width(keys)).max()) if self._is_text else 0)
 

@@ -13,7 +13,7 @@ from sarscore.weights.operator import Operator
 from sarscore.weights.weights import Origin, Weights
 
 _FETCHED_VALUES = 1 << 24
-_FEWEST_COLUMNS = 4  # a pass over the links costs about as much for these as for one
+_MIN_COLUMNS = 4  # a pass over the links costs about as much for these as for one
 
 
 class _OwnMatrixRows:
@@ -96,7 +96,7 @@ class ShardedMatrix(SparseMatrix):
         if add is not None and add is out:
             return add.add_(self.product(block, transposed, scale))
         out = empty_like(block) if out is None else out
-        width = max(_FEWEST_COLUMNS, _FETCHED_VALUES // self.n)
+        width = max(_MIN_COLUMNS, _FETCHED_VALUES // self.n)
         for start in range(0, block.shape[1], width):
             panel, target = block[:, start : start + width], out[:, start : start + width]
             if not panel.is_contiguous():

@@ -23,7 +23,7 @@ from sarscore.io.tables.delimited import TextOptions
 from sarscore.io.tables.read import TABLE_SUFFIXES
 from sarscore.io.text import existing_file, reading
 
-Cells: TypeAlias = Any
+ArrowArray: TypeAlias = Any
 """A pyarrow array. pyarrow is optional, and has no type annotations."""
 Name: TypeAlias = str | int
 
@@ -52,7 +52,7 @@ class Batch:
     """Some consecutive rows of a part. Every cell of a CSV part is text."""
 
     path: Path
-    cells: dict[Name, Cells]
+    cells: dict[Name, ArrowArray]
 
 
 class Parts:

@@ -17,7 +17,8 @@ from torch import Tensor
 
 from sarscore.errors import SarscoreError
 
-_DIRECT_VALUES = 1 << 16  # so few go straight to everyone, in one hop; a ring takes a hop for each process
+# A sum of up to so many values is sent straight to every process. all_reduce would take a step for each one.
+_DIRECT_VALUES = 1 << 16
 
 
 class Processes:

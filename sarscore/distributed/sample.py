@@ -7,7 +7,7 @@ import numpy as np
 from sarscore.data import selection
 from sarscore.data.alignment import LinkLoss, count_links
 from sarscore.data.layout import duplicates_error
-from sarscore.data.rows import describe_gaps
+from sarscore.data.rows import describe_missing
 from sarscore.data.selection import Rules
 from sarscore.distributed.edges import EdgeList
 from sarscore.distributed.ids import Directory, are_numbers, by_number, joined_keys
@@ -17,7 +17,7 @@ from sarscore.distributed.table import TableReader, Variable
 from sarscore.errors import SarscoreError, counted
 from sarscore.io.progress import stage
 
-_FEWEST_UNITS = 2  # in each process; the numerics take a block of one row to hold for all units
+_MIN_UNITS = 2  # in each process, since the estimators read a block of one row as constant over all units
 
 
 @dataclass
@@ -44,7 +44,7 @@ def read_sample(processes: Processes, table: TableReader, edges: EdgeList, rules
         while (listed := edges.read(directory, as_written)) is None:
             directory = Directory(processes, joined_keys([directory.keys, directory.unknown_keys()]))
     with stage("preparing the data"):
-        route, rows = _placed(directory, keys)
+        route, rows = _route_rows(directory, keys)
         in_table = np.bincount(rows, minlength=directory.runs.size) > 0
         order = np.zeros(directory.runs.size, np.intp)
         order[rows] = np.arange(len(rows))
@@ -68,11 +68,11 @@ def _numbered(processes: Processes, written: np.ndarray, id: str) -> tuple[np.nd
         directory = Directory(processes, keys)
         if directory.runs.n == count:
             return keys, directory, as_written
-    repeated = directory.tally(np.flatnonzero(np.bincount(_placed(directory, keys)[1]) > 1))
+    repeated = directory.tally(np.flatnonzero(np.bincount(_route_rows(directory, keys)[1]) > 1))
     raise duplicates_error(id, repeated, ". Check that the folder holds no part twice.")
 
 
-def _placed(directory: Directory, keys: np.ndarray) -> tuple[Route, np.ndarray]:
+def _route_rows(directory: Directory, keys: np.ndarray) -> tuple[Route, np.ndarray]:
     """Return the route of each row to its unit's process, and the position of each arriving row's unit."""
     units, runs = directory.locate(keys), directory.runs
     route = Route(runs.processes, runs.owners(units))
@@ -99,12 +99,12 @@ class _Selection:
         sizes = [self._total(mask.sum()) for mask in (in_table, matched, complete, kept)]
         dropped = selection.dropped_by_reason(sizes)
         links, keys, processes = self._links, self._directory.keys, self._links.runs.processes
-        if sizes[-1] < _FEWEST_UNITS * processes.count:
+        if sizes[-1] < _MIN_UNITS * processes.count:
             raise SarscoreError(
                 f"{counted(sizes[-1], 'unit')} are too few for {processes.count} processes. Use fewer, or "
                 "fit on one machine."
             )
-        if sizes[-1] == links.runs.n and np.diff(links.runs.starts).min() >= _FEWEST_UNITS:
+        if sizes[-1] == links.runs.n and np.diff(links.runs.starts).min() >= _MIN_UNITS:
             return SampleShard(keys, variables, links, dropped)
         # Dropped units can lie together, so those that stay are shared out afresh.
         runs, before = Runs.even(processes, sizes[-1]), Runs(processes, int(kept.sum()))
@@ -145,7 +145,7 @@ class _Selection:
             return units
         lacking = np.logical_or.reduce([each.missing for each in variables.values()]) & units
         count, ids = self._directory.tally(lacking)
-        description = describe_gaps(f"{counted(count, 'row')} (ids {ids})", counts.items())
+        description = describe_missing(f"{counted(count, 'row')} (ids {ids})", counts.items())
         selection.check_missing(description, count == self._total(units.sum()), self._rules)
         selection.warn_of_dropped(description, self._loss(units, units & ~lacking), self._rules)
         return units & ~lacking

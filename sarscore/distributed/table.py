@@ -10,17 +10,18 @@ import numpy as np
 import pandas as pd
 
 from sarscore.distributed.ids import decoded, joined_keys, keys_of
-from sarscore.distributed.parts import Batch, Cells, Parts, arrow
+from sarscore.distributed.parts import ArrowArray, Batch, Parts, arrow
 from sarscore.distributed.processes import Processes
 from sarscore.errors import SarscoreError
 from sarscore.formula.expressions import Usage
 from sarscore.formula.variables import variables
 from sarscore.io.cells import MISSING, tidy_text
 
-MOST_LEVELS = 10_000
+MAX_LEVELS = 10_000
 
 _SUMMARY_ROWS = 100_000
-_ALIKE = ({"text"}, {"i", "f", "gaps"}, {"b", "gaps"})  # "gaps" is a piece with nothing but words such as NA
+# The kinds of batch that can make up one column: NumPy's kinds, or "gaps" for nothing but words such as NA.
+_COMPATIBLE = ({"text"}, {"i", "f", "gaps"}, {"b", "gaps"})
 
 
 @dataclass
@@ -55,7 +56,7 @@ class _Column:
     pieces: list[Variable] = field(default_factory=list)
     kinds: set[str] = field(default_factory=set)
     counts: Counter[str] = field(default_factory=Counter)
-    complaint: str | None = None  # what one machine would say of a piece, were it the whole column
+    complaint: str | None = None  # the error that one machine would give if a batch were the whole column
 
 
 class TableReader:
@@ -66,7 +67,7 @@ class TableReader:
     ) -> None:
         self._processes, self._parts, self._usage = processes, parts, usage
         listed = na_values if pd.api.types.is_list_like(na_values) else [na_values]
-        self._gaps = None if na_values is None else [str(value) for value in listed or ()]
+        self._na_values = None if na_values is None else [str(value) for value in listed or ()]
         self._as_text = set(usage.as_text if parts.is_typed else ())
 
     def read(self, id: str) -> tuple[np.ndarray, dict[str, Variable]]:
@@ -84,7 +85,7 @@ class TableReader:
                 if said := [complaint for _, complaint in found if complaint]:
                     complaints[name] = said[0]
             # A few rows of labels can look like numbers, so one part does not settle a column's type.
-            mixed = {name for name, each in kinds.items() if not any(each <= alike for alike in _ALIKE)}
+            mixed = {name for name, each in kinds.items() if not any(each <= alike for alike in _COMPATIBLE)}
             if not mixed:
                 break
             self._as_text |= mixed
@@ -101,7 +102,7 @@ class TableReader:
             keys.append(keys_of(batch.cells[id], f"The id column {id!r} of {batch.path}", as_written=True))
             for name, column in columns.items():
                 self._add(column, name, batch, keys[-1])
-                if len(column.counts) > MOST_LEVELS:
+                if len(column.counts) > MAX_LEVELS:
                     raise SarscoreError(complaints.get(name) or column.complaint or too_many_levels(name))
         return joined_keys(keys), columns
 
@@ -119,9 +120,8 @@ class TableReader:
             piece, kind = Variable(positions[codes], codes < 0), "text"
             if column.complaint is None and name in self._usage.as_values and name not in self._as_text:
                 try:
-                    Context().run(
-                        self._as_variable, values.set_axis(decoded(keys)), name
-                    )  # records no warning
+                    # An empty context keeps this trial's warnings out of the result.
+                    Context().run(self._as_variable, values.set_axis(decoded(keys)), name)
                 except SarscoreError as error:
                     column.complaint = f"In {batch.path}: {str(error).replace('(index ', '(ids ')}"
         column.pieces.append(piece)
@@ -130,29 +130,26 @@ class TableReader:
     def _as_variable(self, values: pd.Series, name: str) -> pd.Series:
         return variables(values.to_frame(name), replace(self._usage, columns={name: None}))[name]
 
-    def _typed(self, cells: Cells, name: str) -> pd.Series:
+    def _typed(self, cells: ArrowArray, name: str) -> pd.Series:
         """Return the cells as numbers or truth values if they all are such, and otherwise as labels."""
         pa, parts = arrow(), self._parts
         is_text = pa.types.is_string(cells.type) or pa.types.is_large_string(cells.type)
         if is_text and name not in self._as_text and parts.decimal != ",":
             with suppress(pa.ArrowInvalid):
-                cells, is_text = (
-                    _plain_numbers(cells, MISSING if self._gaps is None else ["", *self._gaps]),
-                    False,
-                )
+                cells = _plain_numbers(cells, MISSING if self._na_values is None else ["", *self._na_values])
         values = cells.to_pandas(
             types_mapper={pa.int64(): pd.Int64Dtype(), pa.bool_(): pd.BooleanDtype()}.get
         )
-        if self._gaps:
-            numbers = pd.to_numeric(pd.Series(self._gaps), errors="coerce").dropna()
-            values = values.mask(values.isin([*self._gaps, *numbers]))
+        if self._na_values:
+            numbers = pd.to_numeric(pd.Series(self._na_values), errors="coerce").dropna()
+            values = values.mask(values.isin([*self._na_values, *numbers]))
         if name in self._as_text:
             return values.astype(object).map(str, na_action="ignore").astype(object)
         if values.dtype.kind in "biuf" or isinstance(values.dtype, pd.CategoricalDtype):
             return values
         if values.dtype.kind != "O" or pa.types.is_nested(cells.type):  # dates become levels, or are refused
             return self._as_variable(values, name)
-        tidy = Context().run(tidy_text, values, parts.decimal, self._gaps)
+        tidy = Context().run(tidy_text, values, parts.decimal, self._na_values)
         return tidy if tidy.dtype.kind in "biuf" else values
 
     def _agreed_text(self, name: str, column: _Column, complaint: str | None) -> Variable:
@@ -164,7 +161,7 @@ class TableReader:
         counts = sum(map(Counter, self._processes.shared(column.counts)), Counter[str]())
         if not counts:
             return _joined(column.pieces, {"i"})
-        if len(counts) > MOST_LEVELS:
+        if len(counts) > MAX_LEVELS:
             raise SarscoreError(complaint or too_many_levels(name))
         texts = pd.Index(sorted(counts), dtype=object)
         shares = np.array([counts[text] for text in texts]) * min(1, _SUMMARY_ROWS / counts.total())
@@ -173,7 +170,7 @@ class TableReader:
         if isinstance(stored, pd.CategoricalDtype):
             summary = summary.astype(stored if texts.isin(stored.categories).all() else "category")
         elif not self._parts.is_typed:
-            summary = tidy_text(summary, self._parts.decimal, self._gaps)
+            summary = tidy_text(summary, self._parts.decimal, self._na_values)
         try:
             read = Variable.of(self._as_variable(summary, name))
         except SarscoreError as error:
@@ -183,7 +180,7 @@ class TableReader:
         return Variable(read.values[at], own.missing | read.missing[at], read.levels)
 
 
-def _plain_numbers(cells: Cells, gaps: Collection[str]) -> Cells:
+def _plain_numbers(cells: ArrowArray, gaps: Collection[str]) -> ArrowArray:
     """Return text as float64 or int64, quickly. Raise ArrowInvalid for words, or codes such as 007."""
     pa, compute = arrow(), arrow("compute")
     cells = compute.if_else(compute.is_in(cells, pa.array(list(gaps), cells.type)), None, cells)
@@ -205,4 +202,4 @@ def _joined(pieces: list[Variable], kinds: set[str]) -> Variable:
 
 def too_many_levels(name: str) -> str:
     """Return the message for a column or a term that would need too many dummies."""
-    return f"{name} has more than {MOST_LEVELS:,} levels. Merge them into fewer groups."
+    return f"{name} has more than {MAX_LEVELS:,} levels. Merge them into fewer groups."

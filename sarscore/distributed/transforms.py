@@ -118,7 +118,7 @@ def quantiles(processes: Processes, x: np.ndarray, shares: np.ndarray) -> np.nda
     places = shares * (processes.total(len(x)) - 1)
     ranks = np.concatenate([np.floor(places), np.ceil(places)])
     sign, bits = np.uint64(1 << 63), np.ascontiguousarray(x).view(np.uint64)
-    ordered = np.sort(np.where(bits >= sign, ~bits, bits | sign))  # whole numbers in the floats' order
+    ordered = np.sort(np.where(bits >= sign, ~bits, bits | sign))  # integers that sort as the floats do
     found = np.zeros(len(ranks), np.uint64)
     for bit in reversed(range(64)):
         trial = found | np.uint64(1 << bit)

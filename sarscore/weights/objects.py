@@ -9,9 +9,9 @@ import scipy.sparse as sp
 import torch
 
 from sarscore.errors import SarscoreError
-from sarscore.io.links.edges import Columns, from_edge_frame
+from sarscore.io.links.edges import ColumnChoice, from_edge_frame
 from sarscore.io.links.graphs import (
-    as_directed,
+    apply_direction,
     check_square,
     from_edge_index,
     from_libpysal,
@@ -27,7 +27,7 @@ from sarscore.io.links.listed import LinkOptions
 from sarscore.io.tables.read import as_frame
 
 
-def to_links(source: Any, options: LinkOptions, columns: Columns, n: int | None) -> Links:
+def to_links(source: Any, options: LinkOptions, columns: ColumnChoice, n: int | None) -> Links:
     """Return the links of a matrix, a graph or a table of edges. `n` counts an edge_index's units."""
     libraries = {kind.__module__.partition(".")[0] for kind in type(source).__mro__}
     if isinstance(source, Links):
@@ -60,7 +60,7 @@ def to_links(source: Any, options: LinkOptions, columns: Columns, n: int | None)
         if array.shape[0] != array.shape[1] == 2:
             return from_edge_frame(pd.DataFrame(array), options, None)
         links = from_matrix(array)
-    return as_directed(links, options)
+    return apply_direction(links, options)
 
 
 def is_pyg_data(source: object) -> bool:

@@ -24,7 +24,7 @@ class Operator:
 
     def __init__(self, sparse: SparseMatrix, radius: float | None = None) -> None:
         self.sparse, self._radius = sparse, radius
-        self.grams: dict[tuple[object, ...], np.ndarray] = {}  # what took a sparse product to find
+        self.grams: dict[tuple[object, ...], np.ndarray] = {}  # cached traces and diagonals of products
 
     @property
     def n(self) -> int:

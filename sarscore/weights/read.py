@@ -12,7 +12,7 @@ from sarscore.io.ids import counting_prefix, first_row_number, sort_order, uniqu
 from sarscore.io.links.links import Links, with_ids
 from sarscore.io.links.listed import link_options
 from sarscore.io.links.matrix_files import read_matlab, read_numpy
-from sarscore.io.links.read import FORMATS, Request
+from sarscore.io.links.read import FORMATS, LinkFile
 from sarscore.io.links.values import Values
 from sarscore.io.progress import stage
 from sarscore.io.tables.delimited import TextOptions
@@ -64,14 +64,14 @@ def read_weights(
     """
     check_choice("format", format, (None, *FORMATS))
     text = TextOptions(separator, decimal, header, skip_rows)
-    request = Request(existing_file(path), link_options(directed, values), text, columns, encoding, sheet)
-    format = format or request.format_by_suffix()
+    file = LinkFile(existing_file(path), link_options(directed, values), text, columns, encoding, sheet)
+    format = format or file.format_by_suffix()
     if format in ("npz", "npy", "mat"):
-        array = read_matlab(request.path, sheet) if format == "mat" else read_numpy(request.path)
+        array = read_matlab(file.path, sheet) if format == "mat" else read_numpy(file.path)
         count = None if ids is None else len(unique_ids(ids, "ids"))
-        links = to_links(array, request.options, columns, count)
+        links = to_links(array, file.options, columns, count)
     else:
-        links = request.links(format, by_number=first_id is not None)
+        links = file.links(format, by_number=first_id is not None)
     if first_id is not None:
         links = _renumbered(links, first_id)
     return Weights(links, ids, normalize, directed=directed, self_links=self_links, flow=flow, values=values)

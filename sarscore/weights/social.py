@@ -74,13 +74,13 @@ def nominated(
             "nomination does not say who is meant. If the numbers start again in each school or class, pass "
             "within=."
         )
-    rows, targets, ranks, strangers = [], [], [], []
+    rows, targets, ranks, unknown_ids = [], [], [], []
     for rank, name in enumerate(names):
         column = _labels(table, name, "columns").dropna()
         codes, named = tidy_ids(column, f"The column {name!r}").factorize()
         number, nominators = locate(named, keys)[codes], column.index.to_numpy()
         target = np.where(number < 0, -1, roster.get_indexer(scopes[nominators] * len(keys) + number))
-        strangers += named[codes[target < 0]].tolist()
+        unknown_ids += named[codes[target < 0]].tolist()
         rows.append(nominators[target >= 0])
         targets.append(target[target >= 0])
         ranks.append(np.full(len(rows[-1]), rank))
@@ -90,10 +90,10 @@ def nominated(
     links.values_are_known = links.direction_is_known = True
     if len(distinct) < len(pairs):
         links.warnings.append(f"{counted(len(pairs) - len(distinct), 'repeated nomination')} counted once.")
-    if strangers:
+    if unknown_ids:
         place = "the table" if within is None else f"the nominator's {within!r}"
-        examples = some(dict.fromkeys(strangers))
-        problem = f"{counted(len(strangers), 'nomination')} of someone not in {place} ({examples})"
+        examples = some(dict.fromkeys(unknown_ids))
+        problem = f"{counted(len(unknown_ids), 'nomination')} of someone not in {place} ({examples})"
         if unknown == "raise":
             raise SarscoreError(f'Found {problem}. To leave such nominations out, pass unknown="drop".')
         links.warnings.append(f"Dropped {problem}.")

@@ -52,11 +52,11 @@ def _section_gram(n: int, inner: Sequence[SparseMatrix], outer: Sequence[SparseM
     gram = np.zeros((size, size))
     for start, stop in itertools.pairwise(cuts):
         rows = [m[start:stop] for m in lefts]
-        words = [*rows, *(m @ w for w in rights for m in rows)]
-        for word in words:
-            word.sort_indices()
+        terms = [*rows, *(m @ w for w in rights for m in rows)]
+        for term in terms:
+            term.sort_indices()
         for a, b in itertools.combinations_with_replacement(range(size), 2):
-            gram[a, b] += words[a].data @ words[a].data if a == b else words[a].multiply(words[b]).sum()
+            gram[a, b] += terms[a].data @ terms[a].data if a == b else terms[a].multiply(terms[b]).sum()
     return gram + np.triu(gram, 1).T
 
 
@@ -80,19 +80,19 @@ def _differentiable_gram(
         return lag.copies * torch.stack([torch.full_like(trace, n), trace, trace, like @ like]).view(2, 2)
     units = torch.arange(n, device=like.device)
     lefts = [(units, units, like.new_ones(n)), *(m.rows(units) for m in outer)]
-    words = list(lefts)
+    terms = list(lefts)
     for matrix in inner:
         for rows, middles, values in lefts:
             owner, columns, onward = matrix.rows(middles)
-            words.append((rows[owner], columns, values[owner] * onward))
-    cells, position = torch.cat([rows * n + columns for rows, columns, _ in words]).unique(
+            terms.append((rows[owner], columns, values[owner] * onward))
+    cells, position = torch.cat([rows * n + columns for rows, columns, _ in terms]).unique(
         return_inverse=True
     )
-    places = position.split([len(values) for *_, values in words])
+    places = position.split([len(values) for *_, values in terms])
     entries = torch.stack(
         [
-            like.new_zeros(len(cells)).index_add(0, at, word[2].to(like))
-            for at, word in zip(places, words, strict=True)
+            like.new_zeros(len(cells)).index_add(0, at, term[2].to(like))
+            for at, term in zip(places, terms, strict=True)
         ]
     )
     gram = entries @ entries.T

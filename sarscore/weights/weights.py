@@ -87,7 +87,7 @@ class Weights(Lag):
         options = link_options(directed, values)
         if isinstance(source, Weights):
             source = Links(source.to_scipy(), source.ids, complete=origin_of(source).complete)
-            source.direction_is_known = source.values_are_judged = True
+            source.direction_is_known = source.values_are_checked = True
         ids = None if ids is None else unique_ids(ids, "ids")
         links = to_links(source, options, columns, len(ids) if n is None and ids is not None else n)
         if flow is None and directed:

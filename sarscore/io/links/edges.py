@@ -10,10 +10,10 @@ from sarscore.errors import SarscoreError, counted, some
 from sarscore.io.cells import MISSING, tidy_text
 from sarscore.io.ids import END_NAMES, locate, number_keys, sort_order, tidy_ids
 from sarscore.io.links.links import Links
-from sarscore.io.links.listed import LinkOptions, Listed
-from sarscore.io.links.values import kind_by_name, note_doubt
+from sarscore.io.links.listed import LinkList, LinkOptions
+from sarscore.io.links.values import kind_by_name, note_not_weights
 
-Columns: TypeAlias = Sequence[str | int] | None
+ColumnChoice: TypeAlias = Sequence[str | int] | None
 
 _WEIGHT_NAMES = ("weight", "weights", "w", "value")
 _GEPHI_NAMES = ("id", "label", "timeset", "interval", "key")  # of a link, and never its weight
@@ -27,13 +27,13 @@ _DIRECTIONS = {  # for each name of a column, whether each word in it means that
 
 
 def from_edge_frame(
-    frame: pd.DataFrame, options: LinkOptions, columns: Columns, zero_is_a_link: bool = False
+    frame: pd.DataFrame, options: LinkOptions, columns: ColumnChoice, zero_is_a_link: bool = False
 ) -> Links:
     """Return the links of a table with one row per link. The units are the ids that it names, sorted."""
     chosen = EdgeColumns(frame, columns)
     rows, targets, ids = _numbered(_filled_down(frame[chosen.names[0]]), frame[chosen.names[1]])
     numbers = link_numbers(frame[chosen.names[2]], options) if chosen.has_numbers else None
-    listed = Listed(rows, targets, numbers, chosen.two_way, zero_is_a_link or bool(chosen.kind))
+    listed = LinkList(rows, targets, numbers, chosen.two_way, zero_is_a_link or bool(chosen.kind))
     links = listed.links(len(ids), ids, options)
     links.complete, links.is_listed = False, True
     chosen.note_guesses(links, options)
@@ -49,7 +49,7 @@ class EdgeColumns:
         kind: "distances" or "times" if the name of the third column says so, and otherwise None.
     """
 
-    def __init__(self, frame: pd.DataFrame, columns: Columns) -> None:
+    def __init__(self, frame: pd.DataFrame, columns: ColumnChoice) -> None:
         self._notes: list[str] = []
         self._are_guessed = columns is None
         self.two_way, frame = _stated_directions(frame, columns or ())
@@ -61,7 +61,7 @@ class EdgeColumns:
         """Add warnings about which column was taken as the weights, unless the options settle that."""
         if options.values is None and self._are_guessed and self.kind:
             sign = f"The column {self.names[2]!r} was taken as the links' weights, but they"
-            note_doubt(links, self.kind, sign)
+            note_not_weights(links, self.kind, sign)
         elif options.values is None or (options.values == "weight" and not self.has_numbers):
             links.warnings += self._notes
 

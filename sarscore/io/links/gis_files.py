@@ -15,7 +15,7 @@ from sarscore.io.links.edges import from_edge_frame
 from sarscore.io.links.graphs import from_libpysal
 from sarscore.io.links.links import Links, check_size, from_pairs, with_ids
 from sarscore.io.links.listed import LinkOptions
-from sarscore.io.links.values import judge_values
+from sarscore.io.links.values import note_suspect_values
 from sarscore.io.tables.comments import without_comments, without_plain_comments
 from sarscore.io.tables.delimited import Delimited, TextOptions
 from sarscore.io.text import reading
@@ -104,7 +104,7 @@ def read_gwt(data: bytes, path: Path, decimal: str | None, options: LinkOptions,
         )
     links = from_edge_frame(frame, options, None, zero_is_a_link=True)
     if options.values is None and not kernel:
-        judge_values(links, usually_distances=True)
+        note_suspect_values(links, usually_distances=True)
     links.ids = text.as_written(links.ids)
     assert links.ids is not None
     if len(links.ids) > n:

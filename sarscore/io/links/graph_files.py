@@ -11,18 +11,18 @@ import pandas as pd
 
 from sarscore.errors import SarscoreError, import_extra, some
 from sarscore.io.ids import counting_prefix, locate, number_keys, plain_ids, tidy_ids, unique_ids
-from sarscore.io.links.edges import Columns, from_edge_frame
-from sarscore.io.links.graphs import as_directed, as_numbers, from_matrix, from_neighbours
+from sarscore.io.links.edges import ColumnChoice, from_edge_frame
+from sarscore.io.links.graphs import apply_direction, as_numbers, from_matrix, from_neighbours
 from sarscore.io.links.links import Links
-from sarscore.io.links.listed import LinkOptions, Listed
+from sarscore.io.links.listed import LinkList, LinkOptions
 from sarscore.io.text import reading
 
-Record = dict[str, Any]
+Attributes = dict[str, Any]
 _WEIGHT_KEYS = ("weight", "Weight", "value")
 _NAMES = {"graphml": "GraphML", "gexf": "GEXF", "gml": "GML"}
 
 
-def refuse_map(path: Path) -> SarscoreError:
+def map_error(path: Path) -> SarscoreError:
     """Return the error for a map that was given in place of a file of links."""
     return SarscoreError(
         f"{path} is a map, not a list of links. Build weights from it with Weights.contiguity, "
@@ -39,7 +39,7 @@ def read_with_networkx(data: bytes, path: Path, format: str, options: LinkOption
     with reading(path, f"a {_NAMES[format]} file"):
         if format == "gml":
             if data.lstrip().startswith(b"<"):  # the Geography Markup Language has the same suffix
-                raise refuse_map(path)
+                raise map_error(path)
             # networkx refuses a repeated link unless the file says that it may have some.
             text = re.sub(r"(?m)^\s*multigraph\s+\d\s*$", "", data.decode())
             text = re.sub(r"\bgraph\s*\[", "graph [ multigraph 1 ", text, count=1)
@@ -79,7 +79,7 @@ def label_units(links: Links, labels: list[Any], path: Path) -> None:
         )
 
 
-def _listed(edges: list[Record], ids: pd.Index, two_way: bool, path: Path) -> Listed:
+def _listed(edges: list[Attributes], ids: pd.Index, two_way: bool, path: Path) -> LinkList:
     """Return a graph file's edges by their ends' positions in `ids`. `two_way` is the default direction."""
     ends = [edge[end] for end in ("source", "target") for edge in edges]
     ends = [end["id"] if isinstance(end, dict) else end for end in ends]  # d3 puts the node itself there
@@ -90,7 +90,7 @@ def _listed(edges: list[Record], ids: pd.Index, two_way: bool, path: Path) -> Li
     key = next((key for key in _WEIGHT_KEYS if any(key in edge for edge in edges)), None)
     numbers = None if key is None else as_numbers([edge.get(key, 1) for edge in edges])
     rows, columns = np.split(positions[codes], 2)
-    return Listed(
+    return LinkList(
         rows, columns, numbers, np.array([edge.get("undirected", two_way) is True for edge in edges])
     )
 
@@ -99,7 +99,7 @@ def _hashable(ids: list[Any]) -> list[Any]:
     return [tuple(id) if isinstance(id, list) else id for id in ids]
 
 
-def read_json(data: bytes, path: Path, options: LinkOptions, columns: Columns) -> Links:
+def read_json(data: bytes, path: Path, options: LinkOptions, columns: ColumnChoice) -> Links:
     """Return the links of a JSON file.
 
     It may hold node-link data, as networkx, d3, Cytoscape and graphology write it, {unit: neighbours}, a list
@@ -109,20 +109,20 @@ def read_json(data: bytes, path: Path, options: LinkOptions, columns: Columns) -
         content = json.loads(data)
         if isinstance(content, list):
             if content and all(isinstance(row, list) and len(row) == len(content) > 3 for row in content):
-                return as_directed(from_matrix(np.array(content)), options)
+                return apply_direction(from_matrix(np.array(content)), options)
             return from_edge_frame(pd.DataFrame(content), options, columns)
         if content.get("type") in ("FeatureCollection", "Feature", "Topology"):
-            raise refuse_map(path)
+            raise map_error(path)
         parts = content.get("elements", content if "nodes" in content else content.get("graph", content))
         if not {"nodes", "links", "edges"} & set(parts):
             links = from_neighbours(content)
             links.ids = None if links.ids is None else plain_ids(links.ids)
-            return as_directed(links, options)
+            return apply_direction(links, options)
         return _node_link({**content, **parts}, path, options, columns)
 
 
-def _node_link(graph: Record, path: Path, options: LinkOptions, columns: Columns) -> Links:
-    def flat(records: list[Any]) -> list[Record]:
+def _node_link(graph: Attributes, path: Path, options: LinkOptions, columns: ColumnChoice) -> Links:
+    def flat(records: list[Any]) -> list[Attributes]:
         records = [record if isinstance(record, dict) else {"id": record} for record in records]
         return [{**record.get("attributes", {}), **record, **record.get("data", {})} for record in records]
 

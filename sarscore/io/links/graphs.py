@@ -11,10 +11,10 @@ import scipy.sparse as sp
 from sarscore.errors import SarscoreError, some
 from sarscore.io.ids import locate, tidy_ids, unique_ids
 from sarscore.io.links.links import Links, check_size, from_pairs
-from sarscore.io.links.listed import LinkOptions, Listed
+from sarscore.io.links.listed import LinkList, LinkOptions
 
 
-def as_directed(links: Links, options: LinkOptions) -> Links:
+def apply_direction(links: Links, options: LinkOptions) -> Links:
     """Return a matrix's links unchanged or, with directed=False, each running both ways."""
     if options.directed:
         return links
@@ -57,7 +57,7 @@ def from_edge_index(
             f"An edge_index holds positions from 0 to {n - 1:,}, but this runs from {index.min():,} to "
             f"{needed - 1:,}. For other ids, give a DataFrame of edges."
         )
-    return replace(Listed(index[0], index[1], values).links(n, None, options), is_listed=True)
+    return replace(LinkList(index[0], index[1], values).links(n, None, options), is_listed=True)
 
 
 def is_square_frame(frame: pd.DataFrame) -> bool:
@@ -120,7 +120,7 @@ def from_networkx(graph: Any, options: LinkOptions) -> Links:
     weighted = any(weight is not None for _, _, weight in edges)
     values = as_numbers([1 if weight is None else weight for _, _, weight in edges]) if weighted else None
     ids = unique_ids(list(position), "The graph's nodes")
-    return Listed(ends[:, 0], ends[:, 1], values, not graph.is_directed()).links(len(ids), ids, options)
+    return LinkList(ends[:, 0], ends[:, 1], values, not graph.is_directed()).links(len(ids), ids, options)
 
 
 def as_numbers(weights: list[Any]) -> np.ndarray:

@@ -32,9 +32,9 @@ class Links:
     warnings: list[str] = field(default_factory=list)
     complete: bool = True  # False for an edge list, which cannot name a unit that has no link
     is_listed: bool = False  # given link by link, so that each pair may have been named only once
-    direction_is_known: bool = False
+    direction_is_known: bool = False  # so no warning is due that the graph looks undirected
     values_are_known: bool = False  # made by a builder, so surely weights
-    values_are_judged: bool = False  # a doubt about them has been raised already
+    values_are_checked: bool = False  # any warning that they look like distances or times has been given
 
     first = 0  # the unit of the matrix's first row
 
@@ -95,7 +95,7 @@ def from_pairs(
     if values is None:  # booleans sort quicker, and repeats of them stay 1
         links.matrix.data = np.ones(links.matrix.nnz)
     elif repeats:
-        links.matrix.data = _agreed(links, rows, columns, data)
+        links.matrix.data = _one_weight_each(links, rows, columns, data)
     if directed:
         links.note_repeats(repeats)
     else:
@@ -104,7 +104,7 @@ def from_pairs(
     return links
 
 
-def _agreed(links: Links, rows: np.ndarray, columns: np.ndarray, values: np.ndarray) -> np.ndarray:
+def _one_weight_each(links: Links, rows: np.ndarray, columns: np.ndarray, values: np.ndarray) -> np.ndarray:
     """Return the one weight of each distinct link, in CSR order, or raise if a link has two."""
     keys = rows.astype(np.int64) * links.matrix.shape[0] + columns
     order = np.argsort(keys)

@@ -29,7 +29,7 @@ def link_options(directed: bool, values: Values | None) -> LinkOptions:
 
 
 @dataclass
-class Listed:
+class LinkList:
     """Links given one by one: the positions of each one's ends, any number, and whether it runs both ways."""
 
     rows: np.ndarray

@@ -16,9 +16,9 @@ import scipy.sparse as sp
 from sarscore.errors import SarscoreError, some
 from sarscore.io.archives import check_archive
 from sarscore.io.capacity import check_memory
-from sarscore.io.links.graphs import as_directed, from_matrix
+from sarscore.io.links.graphs import apply_direction, from_matrix
 from sarscore.io.links.links import Links, check_size
-from sarscore.io.links.listed import LinkOptions, Listed
+from sarscore.io.links.listed import LinkList, LinkOptions
 from sarscore.io.links.matrix_text import check_dense
 from sarscore.io.text import reading, seekable
 
@@ -38,8 +38,8 @@ def read_matrix_market(data: bytes, path: Path, options: LinkOptions) -> Links:
             )
         matrix = scipy.io.mmread(io.BytesIO(_plain_market(data, path)))
     if layout == "array" or rows != columns or matrix.dtype.kind == "c":
-        return as_directed(from_matrix(matrix), options)
-    return Listed(matrix.row, matrix.col, matrix.data).links(rows, None, options)
+        return apply_direction(from_matrix(matrix), options)
+    return LinkList(matrix.row, matrix.col, matrix.data).links(rows, None, options)
 
 
 def _plain_market(data: bytes, path: Path) -> bytes:

@@ -19,7 +19,7 @@ from sarscore.io.tables.delimited import Delimited
 from sarscore.io.tables.sniff import Row
 
 MAX_DENSE_UNITS = 20_000
-_MADE_UP = re.compile(r"(var|col|column|field|[vwxfnmc]|)[_ .]?", re.IGNORECASE)
+_GENERIC_NAME = re.compile(r"(var|col|column|field|[vwxfnmc]|)[_ .]?", re.IGNORECASE)
 
 
 def check_dense(n: int, path: Path) -> None:
@@ -112,7 +112,7 @@ def read_square_text(text: Delimited, made_up: bool = False) -> Links:
         if ids is not None:
             matrix = matrix[:, _columns_of(ids, top, matrix, text.path)]
         elif (prefix := counting_prefix(top)) != "V" and not (
-            made_up and prefix and _MADE_UP.fullmatch(prefix)
+            made_up and prefix and _GENERIC_NAME.fullmatch(prefix)
         ):
             ids = top  # but not R's V1, V2, ...
     elif not beside:

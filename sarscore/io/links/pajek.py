@@ -10,7 +10,7 @@ from sarscore.errors import SarscoreError
 from sarscore.io.cells import is_number, plain_number
 from sarscore.io.links.graph_files import label_units
 from sarscore.io.links.links import Links, check_size
-from sarscore.io.links.listed import LinkOptions, Listed
+from sarscore.io.links.listed import LinkList, LinkOptions
 
 _TOKEN = re.compile(r'"([^"]*)"|(\S+)')
 _LINK_SECTIONS = ("*arcs", "*edges", "*arcslist", "*edgeslist", "*matrix")
@@ -54,7 +54,7 @@ def read_pajek(data: bytes, path: Path, options: LinkOptions, by_number: bool) -
     rows, columns, values, two_way = zip(*found, strict=True) if found else ((),) * 4
     weighted = any(value is not None for value in values)
     numbers = np.array([1.0 if value is None else value for value in values]) if weighted else None
-    listed = Listed(np.array(rows, int), np.array(columns, int), numbers, np.array(two_way, bool))
+    listed = LinkList(np.array(rows, int), np.array(columns, int), numbers, np.array(two_way, bool))
     links = listed.links(n, pd.Index(np.arange(1, n + 1)), options)
     if labels and not by_number and any(label != f"v{at + 1}" for at, label in labels.items()):
         label_units(links, [labels.get(at) for at in range(n)], path)

@@ -9,8 +9,8 @@ import pandas as pd
 
 from sarscore.errors import SarscoreError
 from sarscore.io.links import gis_files, graph_files
-from sarscore.io.links.edges import Columns, from_edge_frame
-from sarscore.io.links.graphs import as_directed, from_square_frame, is_square_frame
+from sarscore.io.links.edges import ColumnChoice, from_edge_frame
+from sarscore.io.links.graphs import apply_direction, from_square_frame, is_square_frame
 from sarscore.io.links.links import Links
 from sarscore.io.links.listed import LinkOptions
 from sarscore.io.links.matrix_files import read_matrix_market
@@ -44,13 +44,13 @@ _BEGINNINGS = {
 
 
 @dataclass(frozen=True)
-class Request:
+class LinkFile:
     """The path of a file of links, with the user's options for reading it."""
 
     path: Path
     options: LinkOptions
     text: TextOptions
-    columns: Columns
+    columns: ColumnChoice
     encoding: str | None
     sheet: str | int | None
 
@@ -119,7 +119,7 @@ class Request:
     def _typed(self, container: str, format: str | None) -> Links:
         """Return the links of a table that stores its columns' types, such as Parquet or Stata."""
         if container == "gis" and self.columns is None:
-            raise graph_files.refuse_map(self.path)
+            raise graph_files.map_error(self.path)
         table = read_typed(self.path, container, self.encoding)
         may_be_matrix = format is None and self.columns is None
         if may_be_matrix and container in ("parquet", "feather") and is_square_frame(table):
@@ -134,7 +134,7 @@ class Request:
         return from_edge_frame(_labelled_alike(table), self.options, self.columns)
 
     def _directed(self, links: Links) -> Links:
-        return as_directed(links, self.options)
+        return apply_direction(links, self.options)
 
 
 def _format_by_content(data: bytes) -> str | None:

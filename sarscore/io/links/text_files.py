@@ -11,9 +11,9 @@ from sarscore.errors import SarscoreError, some
 from sarscore.io.cells import is_missing, is_number, plain_number
 from sarscore.io.ids import locate, number_keys, plain_ids, sort_order, tidy_ids
 from sarscore.io.links.edges import from_edge_frame
-from sarscore.io.links.graphs import as_directed
+from sarscore.io.links.graphs import apply_direction
 from sarscore.io.links.links import Links
-from sarscore.io.links.listed import LinkOptions, Listed
+from sarscore.io.links.listed import LinkList, LinkOptions
 from sarscore.io.links.matrix_text import is_square_text, read_square_text
 from sarscore.io.links.samples import LinkSample
 from sarscore.io.tables import sniff
@@ -32,7 +32,7 @@ def read_link_text(
         raise SarscoreError(f"The lines of {text.path} differ in length. {_ADJLIST_ADVICE}")
     try:
         if format == "matrix" or (format is None and columns is None and is_square_text(text)):
-            return as_directed(read_square_text(text), options)
+            return apply_direction(read_square_text(text), options)
         frame = text.frame()
         links = from_edge_frame(frame, options, columns)
     except SarscoreError as error:
@@ -117,7 +117,7 @@ def read_adjacency_lists(text: Delimited, options: LinkOptions) -> Links:
     order = sort_order(ids)
     positions = np.argsort(order)[codes]
     rows = np.repeat(positions[: len(units)], [len(row) for row in lists])
-    links = Listed(rows, positions[len(units) :], numbers).links(len(ids), plain_ids(ids[order]), options)
+    links = LinkList(rows, positions[len(units) :], numbers).links(len(ids), plain_ids(ids[order]), options)
     if text.options.header is None and has_header and not all(map(is_number, units)):
         links.warnings.append(
             f"The first line of {text.path.name} was skipped. Pass header=False if it is data."

@@ -15,7 +15,7 @@ _DISTANCE = re.compile(r"\w*dist\w*|k(ilo)?m(et(er|re)s?)?|met(er|re)s?|miles?|c
 _TIME = re.compile(r"time(stamp)?|date(time)?|year|ts|epoch|unix\w*|created")
 _ALREADY_A_WEIGHT = re.compile(r"inv\w*|idw|weights?|w|kernel|decay|recip\w*|district\w*|distrib\w*")
 # Years, dates written as 20201231, and seconds to nanoseconds since 1970.
-_CLOCKS = ((1800, 2100), (18000101, 21001231), *((3e8 * 1000**k, 4.2e9 * 1000**k) for k in range(4)))
+_TIME_RANGES = ((1800, 2100), (18000101, 21001231), *((3e8 * 1000**k, 4.2e9 * 1000**k) for k in range(4)))
 
 
 def kind_by_name(column: object) -> str | None:
@@ -28,7 +28,7 @@ def kind_by_name(column: object) -> str | None:
     return "times" if any(map(_TIME.fullmatch, words)) else None
 
 
-def note_doubt(links: Links, kind: str, sign: str) -> None:
+def note_not_weights(links: Links, kind: str, sign: str) -> None:
     """Add a warning that the values look like `kind`, "distances" or "times". `sign` starts the sentence."""
     if kind == "distances":
         harm = 'the farthest neighbour counts most. Pass values="binary" to count all alike, values="inverse"'
@@ -36,26 +36,26 @@ def note_doubt(links: Links, kind: str, sign: str) -> None:
     else:
         harm = 'the latest or longest counts most. Pass values="binary" to count all links alike,'
     links.warnings.append(f'{sign} look like {kind}, so {harm} or values="weight" if they are weights.')
-    links.values_are_judged = True
+    links.values_are_checked = True
 
 
-def judge_values(links: Links, usually_distances: bool = False) -> None:
+def note_suspect_values(links: Links, usually_distances: bool = False) -> None:
     """Add a warning if the values look like times or distances, unless that has been settled already.
 
     `usually_distances` lowers the evidence needed, for a format that mostly holds distances.
     """
     data = links.matrix.data
-    if links.values_are_judged or links.values_are_known or not len(data) or not data.min() < data.max():
+    if links.values_are_checked or links.values_are_known or not len(data) or not data.min() < data.max():
         return
     sample = LinkSample.of(links.matrix)
     if not len(sample.values) or not 0 < sample.values.min() < sample.values.max():
         return
-    if any(low <= sample.values.min() and sample.values.max() <= high for low, high in _CLOCKS):
+    if any(low <= sample.values.min() and sample.values.max() <= high for low, high in _TIME_RANGES):
         if sample.values.min() > 1e8 or not (sample.values % 1).any():
-            note_doubt(links, "times", "The links' values were used as weights, but they")
+            note_not_weights(links, "times", "The links' values were used as weights, but they")
     elif _look_like_distances(sample, usually_distances):
         usual = "GeoDa writes distances in a GWT file. " * usually_distances
-        note_doubt(links, "distances", f"{usual}The links' values were used as weights, but they")
+        note_not_weights(links, "distances", f"{usual}The links' values were used as weights, but they")
 
 
 def _look_like_distances(sample: LinkSample, usually: bool) -> bool:
@@ -85,7 +85,7 @@ def apply_values(links: Links, values: Values | None) -> None:
     """
     data = links.matrix.data
     if values is None:
-        judge_values(links)
+        note_suspect_values(links)
     elif values == "binary":
         data[(data != 0) & np.isfinite(data)] = 1
     elif values == "inverse":
