@@ -26,7 +26,7 @@ _recorders: ContextVar[tuple[list[str], ...]] = ContextVar("recorders", default=
 
 @contextmanager
 def recorded_warnings() -> Iterator[list[str]]:
-    """Collect the messages given to `warn`, whatever the user's warning filters hide."""
+    """Yield a list that collects each distinct message given to `warn`, whatever the warning filters hide."""
     messages: list[str] = []
     token = _recorders.set((*_recorders.get(), messages))
     try:
@@ -48,7 +48,7 @@ def warn(message: str) -> None:
 
 
 def check_choice(option: str, value: object, choices: Collection[str | None]) -> None:
-    """Refuse a value that is not among the choices, suggesting the nearest one."""
+    """Raise a SarscoreError, suggesting the nearest choice, if `value` is not among `choices`."""
     if (value is None or isinstance(value, str)) and value in choices:
         return
     near = difflib.get_close_matches(str(value).lower(), [choice for choice in choices if choice], n=1)
@@ -63,7 +63,10 @@ _DISTRIBUTIONS = {
 
 
 def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
-    """Import an optional dependency, or say how to install it."""
+    """Return an optional module, or raise a SarscoreError that says how to install it.
+
+    `extra` is the sarscore extra that includes it. `purpose` starts the message, as in "Plotting".
+    """
     try:
         return import_module(module)
     except ImportError as error:
@@ -77,7 +80,7 @@ def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
 
 
 def some(values: Iterable[Any], limit: int = 5) -> str:
-    """The first few values, for a message."""
+    """Return the first `limit` values as text for a message, with "..." if there are more."""
     first = [
         value.item() if getattr(value, "ndim", None) == 0 else value for value in islice(values, limit + 1)
     ]
@@ -86,4 +89,5 @@ def some(values: Iterable[Any], limit: int = 5) -> str:
 
 
 def counted(count: int, noun: str) -> str:
+    """Return a count with its noun, as in "1 row" or "1,200 rows"."""
     return f"{count:,} {noun}{'' if count == 1 else 's'}"

@@ -9,7 +9,7 @@ from importlib import import_module
 from sarscore.cli.console import complain, emit, explain
 from sarscore.io.version import __version__
 
-# Importing torch and pandas makes about half a million objects, and no garbage worth the search.
+# Importing torch and pandas makes about half a million objects and little garbage, so collect rarely.
 _OBJECTS_BETWEEN_COLLECTIONS = 1_000_000
 
 # Each command's module, and its purpose.
@@ -39,7 +39,11 @@ examples:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run one command and return the process's exit status. With no `argv`, it is all the process does."""
+    """Run one command and return its exit status.
+
+    Without `argv`, the arguments are `sys.argv` and the process is taken to end with the command, so the
+    garbage collector is tuned for a short run.
+    """
     if argv is not None:
         return _run(list(argv))
     if sys.argv[1:2] == ["fit"]:  # training and simulation run long enough to pile up garbage
@@ -47,7 +51,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         return _run(sys.argv[1:])
     finally:
-        gc.freeze()  # or leaving would search all of torch for cycles, several times
+        gc.freeze()  # or Python's exit would search all of torch's objects for cycles, several times
 
 
 def _run(arguments: list[str]) -> int:

@@ -1,10 +1,10 @@
-"""The short forms that the commands accept, spelt out for Hydra."""
+"""The short forms that the commands accept, expanded into Hydra's overrides."""
 
 import re
 from collections.abc import Sequence
 
 from sarscore.cli.launching import override_value
-from sarscore.cli.user_configs import long_key
+from sarscore.cli.user_configs import key_for_value
 
 # Options whose value is terms or columns: one, or several with commas between.
 TERM_OPTIONS = ("endog", "instruments", "covariates", "durbin", "cluster", "coordinates", "vary")
@@ -19,27 +19,30 @@ _TEXT_KEYS = re.compile(
 _LISTS = re.compile(r"weights\d*\.(coordinates|columns)|(map_)?coordinates|unit_impacts|map_unit")
 
 
-def spelt_out(argv: Sequence[str]) -> list[str]:
-    """The long form of each argument that has a short one."""
+def expand_short_forms(argv: Sequence[str]) -> list[str]:
+    """Return the arguments with each short form expanded, as `data=a.csv` is to `data.path=a.csv`.
+
+    `--multirun` is added if a launcher is chosen, since Hydra uses launchers only in sweeps.
+    """
     arguments = _with_further_weights([_long_form(argument) for argument in argv])
     launched = any(override_value(arguments, key) for key in ("launcher", "hydra/launcher"))
     return ["--multirun", *arguments] if launched else arguments
 
 
 def text_keys(arguments: Sequence[str]) -> list[str]:
-    """The keys among the arguments whose values must arrive exactly as typed."""
+    """Return the arguments' keys whose values (formulas, paths, column names) must stay exactly as typed."""
     keys = (argument.partition("=")[0].lstrip("+") for argument in arguments)
     return [key for key in keys if _TEXT_KEYS.fullmatch(key)]
 
 
-def own_model(argument: str) -> str:
-    """`model=module.Class` names a class, and not a config."""
+def expand_model_class(argument: str) -> str:
+    """Return `model=module.Class` as `model.name=module.Class`, and any other argument unchanged."""
     return _long_form(argument) if argument.startswith("model=") else argument
 
 
 def _long_form(argument: str) -> str:
     key, _, value = argument.partition("=")
-    if "." in value and (under := long_key(key, value)):
+    if "." in value and (under := key_for_value(key, value)):
         return f"{key}.{under}={value}"
     if "," in value and _LISTS.fullmatch(key) and value[0] != "[":
         return f"{key}=[{value}]"
@@ -49,7 +52,7 @@ def _long_form(argument: str) -> str:
 
 
 def _with_further_weights(arguments: list[str]) -> list[str]:
-    """Give weights2, weights3 and so on a config from the weights group: the one named, or `file`."""
+    """Return the arguments with a weights config for weights2, weights3, ...: the one named, or `file`."""
     slots = {found[1] for item in arguments if (found := re.match(r"(weights\d+)[.=]", item))}
     placed = [re.sub(r"^(weights\d+)=", r"+weights@\1=", item) for item in arguments]
     unplaced = [slot for slot in sorted(slots) if not any(f"@{slot}=" in item for item in placed)]

@@ -14,7 +14,7 @@ from sarscore.errors import SarscoreError
 
 
 def explain_config_error(error: BaseException) -> str:
-    """The part of a configuration error that names the mistake."""
+    """Return a short message that names the mistake behind an error of Hydra, OmegaConf or YAML."""
     text = str(error).strip()
     if isinstance(error, MissingConfigException) and error.options and error.missing_cfg_file:
         group, _, choice = error.missing_cfg_file.rpartition("/")
@@ -39,8 +39,8 @@ def explain_config_error(error: BaseException) -> str:
     return text
 
 
-def name_our_model(choice: str) -> None:
-    """If a model that has no config is another package's name for one of ours, say which."""
+def refuse_model_synonym(choice: str) -> None:
+    """Raise an error with sarscore's name for the model, if `choice` is another package's name for it."""
     from sarscore.models.registry import find_model
 
     try:
@@ -51,13 +51,13 @@ def name_our_model(choice: str) -> None:
 
 
 def unknown_key(error: BaseException) -> str | None:
-    """The key that an override named, if the error is that the config has no such key."""
+    """Return the key that an override named, if the error is that the config lacks it; otherwise None."""
     found = re.match(r"Could not override '([^']+)'", str(error))
     return found[1] if found else None
 
 
 def explain_unknown_key(key: str, config: Mapping[Any, Any]) -> str:
-    """Name the nearest key that the config does have."""
+    """Return the message for a key that `config` lacks, suggesting the nearest key that it has."""
     known = list(_keys(config))
     nested = [name for name in known if name.rpartition(".")[2] == key.rpartition(".")[2]]
     meant = nested[0] if nested else likely_key(key, known)

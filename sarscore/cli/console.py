@@ -1,4 +1,4 @@
-"""What a command says: results on stdout, and mistakes as short messages on stderr."""
+"""A command's output: results on stdout, and errors as short messages on stderr."""
 
 import os
 import sys
@@ -8,7 +8,7 @@ from sarscore.report.escape import printable
 
 
 def emit(text: str) -> None:
-    """Write a result to stdout, whatever its encoding."""
+    """Write a result to stdout, spelling out the characters that its encoding lacks."""
     try:
         sys.stdout.write(printable(text.rstrip("\n"), sys.stdout) + "\n")
         sys.stdout.flush()
@@ -29,7 +29,7 @@ def say(message: str) -> None:
 
 
 def explain(error: BaseException) -> str | None:
-    """A short message for an error that the user can mend, or None where the traceback should be seen."""
+    """Return a short message for an error that the user can fix, or None if the traceback should be shown."""
     if os.environ.get("HYDRA_FULL_ERROR") == "1":
         return None
     if isinstance(error, SarscoreError):

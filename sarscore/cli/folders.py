@@ -16,13 +16,13 @@ from omegaconf import DictConfig, OmegaConf, open_dict
 from sarscore.cli.console import say
 from sarscore.cli.quoting import quoted
 
-# The default folders, which are named for the time and so are never asked for again.
+# The default folders. They are named for the time, so a repeated command would get a new one.
 _DATED = re.compile(r"(outputs|multirun)/\$\{now:%Y-%m-%d\}/\$\{now:%H-%M-%S-%f\}")
 _MARKER = ".unfinished-"
 
 
 def separate_jobs(loader: ConfigLoader, config: DictConfig) -> list[str]:
-    """An override that numbers the jobs' folders, if hydra.sweep.subdir would give two of them the same."""
+    """Return an override that numbers the jobs' folders, or [] if hydra.sweep.subdir tells them apart."""
     subdir = _as_written(config, "sweep", "subdir")
     if re.search(r"job\.(num|id)\b", subdir):
         return []
@@ -34,6 +34,7 @@ def separate_jobs(loader: ConfigLoader, config: DictConfig) -> list[str]:
 
 
 def _jobs(loader: ConfigLoader, config: DictConfig) -> list[list[str]]:
+    """Return the overrides of each job in the sweep."""
     listed = [f"{key}={value}" for key, value in (config.hydra.sweeper.get("params") or {}).items()]
     given = OmegaConf.to_container(config.hydra.overrides.task, resolve=False)
     overrides = OverridesParser.create(loader).parse_overrides([*listed, *map(str, given or ())])
@@ -49,6 +50,7 @@ def _folder_of(loader: ConfigLoader, config: DictConfig, overrides: list[str]) -
 
 
 def _as_written(config: DictConfig, mode: str, key: str) -> str:
+    """Return `hydra.MODE.KEY` as text, with any ${...} left unexpanded."""
     settings = OmegaConf.to_container(config.hydra[mode], resolve=False)
     assert isinstance(settings, dict)
     return "" if settings[key] is None else str(settings[key])
@@ -56,10 +58,12 @@ def _as_written(config: DictConfig, mode: str, key: str) -> str:
 
 @contextmanager
 def resumed_folder(config: DictConfig, mode: str, command: Sequence[str]) -> Iterator[list[str]]:
-    """An override that sends a command back to the folder in which it was interrupted, if there is one.
+    """Yield the override that sets a command's folder: that of its interrupted run, or else a new one.
 
-    A marker, named for the command, stays in the folder until the command has run to its end. It is
-    locked meanwhile, so that the same command started twice does not take one run for the other's remains.
+    `mode` is "run" or "sweep". If the user has named a folder, yield no override.
+
+    A marker file, named for the command, stays in the folder until the command has run to its end. It is
+    locked meanwhile, so that a second copy of the command does not mistake a live run for an interrupted one.
     """
     dated = _DATED.fullmatch(_as_written(config, mode, "dir"))
     if dated is None:
@@ -87,6 +91,6 @@ def resumed_folder(config: DictConfig, mode: str, command: Sequence[str]) -> Ite
         Path(lock.lock_file).unlink(missing_ok=True)
 
 
-def is_chosen_for_the_user(folder: Path) -> bool:
-    """Whether a running job's folder is one that `resumed_folder` picked, and not one that was named."""
+def is_default_folder(folder: Path) -> bool:
+    """Return whether `resumed_folder` picked a running job's folder, rather than the user naming it."""
     return any(marker for place in (folder, folder.parent) for marker in place.glob(f"{_MARKER}*"))

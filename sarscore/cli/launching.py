@@ -25,14 +25,14 @@ _RAY_LOOPBACK = "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"  # on Linux too, "0" is what
 
 
 class Terminated(BaseException):
-    """A signal asked the command to end. Like Ctrl-C, it unwinds, so that a launcher stops its workers."""
+    """Raised on SIGTERM or SIGHUP. Like Ctrl-C it unwinds the stack, so that a launcher stops its workers."""
 
     def __init__(self, number: int) -> None:
         self.status = 128 + number
 
 
 def override_value(argv: Sequence[str], key: str) -> str | None:
-    """What the command line sets a key to, if anything."""
+    """Return the last value that the command line gives to `key`, or None if it gives none."""
     given = [item.partition("=") for item in argv]
     return next(
         (value for name, equals, value in reversed(given) if equals and name.lstrip("+") == key), None
@@ -41,7 +41,7 @@ def override_value(argv: Sequence[str], key: str) -> str | None:
 
 @contextmanager
 def environment(changes: Mapping[str, str]) -> Iterator[None]:
-    """Set variables for this process, and for the workers that it starts."""
+    """Set environment variables inside the block, for this process and the workers that it starts."""
     before = {name: os.environ[name] for name in changes if name in os.environ}
     os.environ.update(changes)
     try:
@@ -53,16 +53,17 @@ def environment(changes: Mapping[str, str]) -> Iterator[None]:
 
 
 def ray_environment(address: str | None) -> dict[str, str]:
-    """No usage reports, and nothing but loopback for an instance of our own."""
+    """Return the variables that turn off Ray's usage reports and keep a local instance on loopback."""
     return {"RAY_USAGE_STATS_ENABLED": "0", **({_RAY_LOOPBACK: "0"} if address in (None, "local") else {})}
 
 
 def register_resolvers() -> None:
+    """Let configs write `${jobs_at_once:THREADS}` for the number of jobs that fit on this machine's cores."""
     OmegaConf.register_new_resolver("jobs_at_once", _jobs_at_once, replace=True)
 
 
 def require_plugin(launcher: str) -> None:
-    """Say which one package a launcher lacks."""
+    """Raise an error that names the missing package, if a launcher's plugin or library is not installed."""
     if plugin := _PLUGINS.get(launcher):
         for module in (f"hydra_plugins.hydra_{plugin}_launcher", plugin):
             import_extra(module, "cluster", f"The {plugin} launcher")
@@ -70,7 +71,7 @@ def require_plugin(launcher: str) -> None:
 
 @contextmanager
 def unwinding_on_signals() -> Iterator[None]:
-    """Raise `Terminated` on SIGTERM and SIGHUP, unless the caller has decided otherwise, as nohup does."""
+    """Raise `Terminated` on SIGTERM and SIGHUP inside the block, unless already handled or ignored."""
 
     def stop(number: int, _: object) -> None:
         raise Terminated(number)
@@ -89,15 +90,15 @@ def unwinding_on_signals() -> Iterator[None]:
 
 
 @cache
-def end_with(command: int) -> None:
-    """End this worker when the command's process has gone, even if that was killed outright."""
+def exit_with_process(process: int) -> None:
+    """Start a thread that exits this worker once the process with this id has gone, even by SIGKILL."""
 
     def watch() -> None:
-        while _is_running(command):
+        while _is_running(process):
             time.sleep(0.5)
         os._exit(1)
 
-    if os.name == "posix" and command != os.getpid() and _is_running(command):
+    if os.name == "posix" and process != os.getpid() and _is_running(process):
         threading.Thread(target=watch, daemon=True).start()
 
 
@@ -111,7 +112,10 @@ def _is_running(process: int) -> bool:
 
 @contextmanager
 def torch_threads(count: Any) -> Iterator[None]:
-    """Fix torch's threads for a job. Their number decides the order of sums, and so the last digits."""
+    """Set torch's number of threads inside the block; None leaves it as it is.
+
+    The number decides the order of sums, and so the last digits of a result.
+    """
     import torch
 
     before = torch.get_num_threads()
@@ -126,6 +130,7 @@ def torch_threads(count: Any) -> Iterator[None]:
 
 
 def _jobs_at_once(threads: Any) -> int:
+    """Return max(cores // threads, 1), refusing a `threads` that is not a positive integer."""
     if isinstance(threads, bool) or not isinstance(threads, int) or threads < 1:
         raise SarscoreError(f"threads must be a whole number of at least 1, not {threads!r}.")
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()

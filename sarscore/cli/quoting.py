@@ -17,7 +17,7 @@ _CLOSERS = {"(": ")", "[": "]", "{": "}"}
 
 
 def quote_override(argument: str, *, text_keys: Collection[str], sweep: bool) -> str:
-    """One argument, in a form that Hydra reads as the user meant it.
+    """Return one argument, quoted so that Hydra reads it as the user meant it.
 
     The value of a key in `text_keys` is literal text, `null`, a `[list, of, texts]`, `{key: text}` or, in a
     sweep, several of those with commas between. Any other value is left to Hydra if Hydra can parse it.
@@ -37,7 +37,7 @@ def quote_override(argument: str, *, text_keys: Collection[str], sweep: bool) ->
 
 
 def split_commas(text: str) -> list[str]:
-    """Split at the commas that are outside all brackets and quotes."""
+    """Return the trimmed parts of the text between the commas that are outside all brackets and quotes."""
     parts, start, position = [], 0, 0
     closers: list[str] = []
     while position < len(text):
@@ -57,6 +57,7 @@ def split_commas(text: str) -> list[str]:
 
 
 def _text_value(value: str) -> str:
+    """Return `null`, a list, a mapping or a single text in Hydra's grammar, with every text kept literal."""
     if value == "null":
         return value
     if value.startswith("[") and value.endswith("]") and not _is_path(value):
@@ -74,13 +75,13 @@ def _text_value(value: str) -> str:
 
 
 def _unquoted(value: str) -> str:
-    """The text inside the second pair of quotes that Hydra's users add out of habit."""
+    """Return a value without the extra pair of quotes that Hydra's users add out of habit."""
     inner = re.fullmatch(r"'([^']*)'|\"([^\"]*)\"", value)
     return value if inner is None else inner[1] or inner[2] or ""
 
 
 def quoted(text: str) -> str:
-    """Text as one value in Hydra's grammar, in which ${...} is still expanded."""
+    """Return the text quoted as one value in Hydra's grammar. Any ${...} in it is still expanded."""
     return QuotedString(text, Quote.single).with_quotes()
 
 

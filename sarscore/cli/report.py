@@ -21,7 +21,7 @@ Show the fits of `sarscore fit -m` or `train -m` side by side, or the table of a
 
 
 def main(argv: Sequence[str]) -> int:
-    """Run `sarscore report` with these arguments."""
+    """Run `sarscore report` with these arguments, and return the exit status."""
     args = _parse(argv)
     args.format = format_name(args.format)
     check_choice("format", args.format, (*FORMATS, "json"))
@@ -58,21 +58,22 @@ def _parse(argv: Sequence[str]) -> argparse.Namespace:
 
 
 def _report(folder: Path, format: str, impacts: bool | str | None, plots: bool) -> None:
-    """The table goes out first, so that a refused plot cannot cost it."""
-    from sarscore.cli.fit import sweep as fit_sweep
-    from sarscore.cli.simulate import report as simulate_report
+    """Print the folder's table, then write any plots, so that a plot that fails does not lose the table."""
+    from sarscore.cli.fit import sweep
+    from sarscore.cli.simulate.report import holds_study, report_study
 
-    fits, is_study = fit_sweep.job_folders(folder), simulate_report.holds_study(folder)
+    fits = sweep.job_folders(folder)
+    is_study = holds_study(folder)
     if fits and is_study:
         raise SarscoreError(f"{folder} holds both fits and simulations. Give the folder of one sweep.")
     if is_study:
         if impacts:
             raise SarscoreError(f"{folder} holds a simulation, which has no impacts. Leave out impacts=.")
-        simulate_report.report(folder, format, plots)
+        report_study(folder, format, plots)
         return
     if not fits:
         raise SarscoreError(f"{folder} holds no runs of `sarscore fit`, `train` or `simulate`.")
-    emit(fit_sweep.report(fits, format, impacts))
+    emit(sweep.render_fits(fits, format, impacts))
     if plots:
-        fit_sweep.write_plot(fits, folder / fit_sweep.PLOT)
-        say(f"The plot is {folder / fit_sweep.PLOT}")
+        sweep.write_plot(fits, folder / sweep.PLOT)
+        say(f"The plot is {folder / sweep.PLOT}")

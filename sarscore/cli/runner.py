@@ -35,7 +35,7 @@ from omegaconf import DictConfig, OmegaConf
 from tqdm import tqdm
 
 from sarscore.cli import launching
-from sarscore.cli.config_errors import explain_unknown_key, name_our_model, unknown_key
+from sarscore.cli.config_errors import explain_unknown_key, refuse_model_synonym, unknown_key
 from sarscore.cli.console import complain, emit, explain, say
 from sarscore.cli.folders import resumed_folder, separate_jobs
 from sarscore.cli.quoting import quote_override
@@ -53,7 +53,7 @@ _log = logging.getLogger("sarscore")
 
 
 class PartlyDone(SarscoreError):
-    """Raised by a task that has output worth printing, although part of its work was refused."""
+    """Raised by a task that has `output` worth printing, although part of its work failed."""
 
     def __init__(self, message: str, output: str) -> None:
         super().__init__(message)
@@ -62,7 +62,7 @@ class PartlyDone(SarscoreError):
 
 @dataclass(frozen=True)
 class Job:
-    """How one run of a task ended."""
+    """One finished run of a task: its folder and config, its text for stdout, and any error message."""
 
     folder: Path
     sweep_folder: Path | None
@@ -84,8 +84,8 @@ def run_task(
     """Run `task` with the config of that name and the command line's overrides; return the exit status.
 
     Values of `text_keys` arrive exactly as typed. A job that fails does not stop a sweep. After a sweep,
-    what `gather` makes of the jobs is printed in place of each job's own output. `resumes` says which of
-    "run" and "sweep" go back to their folder when an interrupted command is repeated.
+    `gather(jobs)` is printed in place of each job's own output. `resumes` lists the modes, "run" or "sweep",
+    in which repeating an interrupted command goes back to its folder.
     """
     parser = get_args_parser()
     parser.prog, parser.usage = f"sarscore {config_name}", "%(prog)s [KEY=VALUE ...] [-m] [--help]"
@@ -102,8 +102,8 @@ def run_task(
                 address = launching.override_value(argv, _RAY_ADDRESS)
                 stack.enter_context(launching.environment(launching.ray_environment(address)))
             hydra = _start_hydra(config_name, args)
-            with _reworded(hydra, args):
-                if _answered_question(hydra, parser, args):
+            with _clearer_config_errors(hydra, args):
+                if _showed_information(hydra, parser, args):
                     return 0
                 jobs = _launch(hydra, task, config_name, args, resumes, stack)
     except launching.Terminated as signal:
@@ -115,17 +115,17 @@ def run_task(
 
 
 def run_folder() -> Path:
-    """The running job's own folder."""
+    """Return the output folder of the running job."""
     return Path(HydraConfig.get().runtime.output_dir)
 
 
 def in_sweep() -> bool:
-    """Whether the running job is one of a sweep."""
+    """Return whether the running job is part of a sweep."""
     return HydraConfig.get().mode == RunMode.MULTIRUN
 
 
 def progress_shown(wanted: bool) -> AbstractContextManager[None]:
-    """Draw the job's progress on a terminal, unless other jobs are running beside it."""
+    """Return a context that shows the job's progress, if stderr is a terminal and jobs run one at a time."""
     is_alone = HydraConfig.get().runtime.choices["hydra/launcher"] == "basic"
     return show_progress() if wanted and is_alone and sys.stderr.isatty() else nullcontext()
 
@@ -147,8 +147,8 @@ def _start_hydra(name: str, args: argparse.Namespace) -> Hydra:
     return hydra
 
 
-def _answered_question(hydra: Hydra, parser: argparse.ArgumentParser, args: argparse.Namespace) -> bool:
-    """Handle the flags that show something and run nothing."""
+def _showed_information(hydra: Hydra, parser: argparse.ArgumentParser, args: argparse.Namespace) -> bool:
+    """Handle --help, --hydra-help, --cfg and --info, which run nothing; return whether one was given."""
     if args.help or args.hydra_help:
         args.overrides = []  # help must not depend on the rest of the line being right
         (hydra.app_help if args.help else hydra.hydra_help)(args.config_name, parser, args)
@@ -162,8 +162,8 @@ def _answered_question(hydra: Hydra, parser: argparse.ArgumentParser, args: argp
 
 
 @contextmanager
-def _reworded(hydra: Hydra, args: argparse.Namespace) -> Iterator[None]:
-    """Explain the mistakes for which Hydra's own error does not know enough."""
+def _clearer_config_errors(hydra: Hydra, args: argparse.Namespace) -> Iterator[None]:
+    """Reword Hydra's errors for a missing launcher, another package's name for a model, an unknown key."""
     try:
         yield
     except MissingConfigException as error:
@@ -171,7 +171,7 @@ def _reworded(hydra: Hydra, args: argparse.Namespace) -> Iterator[None]:
         if group == "hydra/launcher":
             launching.require_plugin(choice)
         if group == "model":
-            name_our_model(choice)
+            refuse_model_synonym(choice)
         raise
     except ConfigCompositionException as error:
         if (key := unknown_key(error)) is None:
@@ -192,8 +192,9 @@ def _launch(
     resumes: Collection[str],
     stack: ExitStack,
 ) -> list[Job]:
+    """Run the single job, or every job of the sweep, and return them."""
     if _is_one_packaged_run(args, command) and "run" not in resumes:
-        # Composing a config takes longer than a small fit, and all that the first would tell is known.
+        # Composing a config takes longer than a small fit, so skip the extra one below: its result is known.
         overrides = [*(f"{key}=ext://sys.stderr" for key in _LOG_STREAMS), *args.overrides]
         return [hydra.run(args.config_name, partial(_run_job, task, None), overrides).return_value]
     config = hydra.compose_config(args.config_name, args.overrides, RunMode.MULTIRUN)
@@ -223,21 +224,22 @@ def _launch(
 
 
 def _is_one_packaged_run(args: argparse.Namespace, command: str) -> bool:
-    """No sweep, no config of the user's, and no change to Hydra's own."""
+    """Return whether this is a single run of sarscore's own config, with Hydra's settings unchanged."""
     if args.multirun or args.config_dir is not None or args.config_name != command:
         return False
     return not any(item.lstrip("+~").startswith(_CHANGING_HYDRA) for item in args.overrides)
 
 
 def _log_overrides(config: DictConfig) -> list[str]:
-    """Overrides that move Hydra's console logs from stdout to stderr, in every process of a sweep."""
+    """Return the overrides that move Hydra's console logs from stdout to stderr, in every process."""
     on_stdout = [key for key in _LOG_STREAMS if OmegaConf.select(config, key) == "ext://sys.stdout"]
     return [f"{key}=ext://sys.stderr" for key in on_stdout]
 
 
 def _run_job(task: Task, command_process: int | None, config: DictConfig) -> Job:
+    """Run the task once and return its `Job`. A local worker exits if `command_process` does."""
     if command_process is not None:
-        launching.end_with(command_process)
+        launching.exit_with_process(command_process)
         gc.collect(0)  # the last job's tensors, since `sarscore fit` seldom collects by itself
     settings = HydraConfig.get()
     sweep_folder = Path(settings.runtime.cwd, settings.sweep.dir) if in_sweep() else None
@@ -262,11 +264,12 @@ def _show_warning(message: str) -> None:
     with tqdm.external_write_mode(file=sys.stderr):  # lifts a progress bar out of the way
         if not _log.disabled:
             _log.warning("%s", message)
-        else:  # turning the logs off must not hide a doubt about the numbers
+        else:  # turning the logs off must not hide a warning about the results
             say(f"WARNING: {message}")
 
 
 def _finish(jobs: list[Job], gather: Callable[[list[Job]], str | None] | None) -> int:
+    """Print the jobs' output and errors, and return the exit status: 1 if any job failed."""
     sweep_folder = jobs[0].sweep_folder if jobs else None
     outputs = [job.output for job in jobs]
     if sweep_folder is not None and gather is not None and any(job.output or not job.error for job in jobs):

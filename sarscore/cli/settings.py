@@ -20,8 +20,8 @@ Settings = dict[str, Any]
 
 _SAFE_LOADER = yaml.CSafeLoader if yaml.__with_libyaml__ else yaml.SafeLoader
 _FORMATS = {"tex": "latex", "md": "markdown", "txt": "text", "plain": "text", "htm": "html"}
-# What other tools, and sarscore's own tables, call a key.
-_SPELLINGS = {
+# Names that other tools, or sarscore's own tables, use for a config key.
+_SYNONYMS = {
     **dict.fromkeys(("vcov", "vce", "se", "cov_type", "covariance", "robust", "standard_errors"), "cov"),
     **dict.fromkeys(("w", "listw"), "weights"),
     **dict.fromkeys(("table", "df", "dataset"), "data"),
@@ -35,7 +35,11 @@ _COMMON_KEYS = ("name", "kind", "_target_", "_partial_")
 
 @dataclass(frozen=True)
 class Schema:
-    """A command's own keys with their defaults, and each of its groups with its default choice's keys."""
+    """The defaults of a command's config.
+
+    `keys` holds its top-level keys. `groups` holds, for each config group such as `data`, the content of the
+    group's default choice, or None if it has none.
+    """
 
     keys: Settings
     groups: dict[str, Settings | None]
@@ -43,6 +47,7 @@ class Schema:
 
 @cache
 def schema_of(config: str) -> Schema:
+    """Return the `Schema` of the packaged config of this name, including the configs that it extends."""
     content = _packaged(config)
     keys = {key: value for key, value in content.items() if key not in ("defaults", "hydra")}
     groups: dict[str, Settings | None] = {}
@@ -60,10 +65,11 @@ def _packaged(config: str) -> Settings:
     return yaml.load(files("sarscore.conf").joinpath(f"{config}.yaml").read_text("utf-8"), _SAFE_LOADER)
 
 
-def plain(config: DictConfig, command: str, groups: Settings | None = None) -> Settings:
-    """The config's values. A key that it lacks, as one saved by an older version may, gets its default.
+def plain_settings(config: DictConfig, command: str, groups: Settings | None = None) -> Settings:
+    """Return the config as a dict with its ${...} resolved.
 
-    `groups` stand in for whole groups that it lacks, which are otherwise refused.
+    A key that it lacks, as one saved by an older version may, gets its default. A whole group that it lacks
+    is taken from `groups`, or else refused.
     """
     schema = schema_of(command)
     settings: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
@@ -71,29 +77,33 @@ def plain(config: DictConfig, command: str, groups: Settings | None = None) -> S
     further = {key: "weights" for key in settings if re.fullmatch(r"weights\d+", str(key))}
     for key, group in ({name: name for name in schema.groups} | further).items():
         if (default := schema.groups.get(group)) is not None:
-            settings[key] = _completed(key, settings.get(key), default, command)
+            settings[key] = _completed_group(key, settings.get(key), default, command)
     return schema.keys | settings
 
 
 def settings_of(config: DictConfig, command: str) -> Settings:
-    """The settings of the running job, once each key is known to mean something."""
-    schema, settings = schema_of(command), plain(config, command)
+    """Return the running job's settings as a dict, refusing a misspelt key and warning of an unknown one.
+
+    If they name a class of the user's, the working directory is added to `sys.path`.
+    """
+    schema = schema_of(command)
+    settings = plain_settings(config, command)
     known = [*schema.keys, *schema.groups]
     nested = [f"{group}.{key}" for group in schema.groups for key in settings.get(group) or ()]
     for key in settings:
         is_further = "data" in known and re.fullmatch(r"weights\d+", str(key))
-        if key not in known and not is_further and not _serves_the_user(str(key), config):
-            _object_to(str(key), known, nested)
+        if key not in known and not is_further and not _is_user_key(str(key), config):
+            _report_unknown_key(str(key), known, nested)
     for key in ("format", "tables"):
         if key in settings:
             settings[key] = format_name(settings[key])
-    if any(own_classes(settings)) and str(Path.cwd()) not in sys.path:
+    if any(user_classes(settings)) and str(Path.cwd()) not in sys.path:
         sys.path.append(str(Path.cwd()))  # a console script, unlike `python`, does not look here
     return settings
 
 
-def own_classes(settings: Settings) -> Iterator[str]:
-    """The dotted names of the user's own classes."""
+def user_classes(settings: Settings) -> Iterator[str]:
+    """Yield the dotted name of each class in the settings that is not from sarscore or torch."""
     groups = (value for value in settings.values() if isinstance(value, dict))
     for name in (group.get(key) for group in groups for key in ("name", "_target_")):
         if isinstance(name, str) and "." in name and not re.match(r"(sarscore|torch)\.", name):
@@ -117,7 +127,7 @@ def check_sources(settings: Settings) -> None:
 
 
 def format_name(value: Any) -> Any:
-    """Our name for an output format, or for each of a list: `tex`, `.tex` and `LaTeX` are `latex`."""
+    """Return the standard name of a format, or of each in a list: `tex`, `.tex` and `LaTeX` are `latex`."""
     if isinstance(value, list):
         return [format_name(item) for item in value]
     if not isinstance(value, str):
@@ -127,10 +137,13 @@ def format_name(value: Any) -> Any:
 
 
 def likely_key(key: str, known: Iterable[str]) -> str | None:
-    """The key that was probably meant: a misspelling, another tool's name, or one from another level."""
+    """Return the known key that `key` probably stands for, or None.
+
+    `key` may be misspelt, be another tool's name for the option, or belong under a group.
+    """
     word, known = key.lower(), list(known)
-    if _SPELLINGS.get(word) in known:
-        return _SPELLINGS[word]
+    if _SYNONYMS.get(word) in known:
+        return _SYNONYMS[word]
     names = {name.rpartition(".")[2]: name for name in reversed(known)}
     names = {last: name for last, name in names.items() if last not in _COMMON_KEYS or last == name}
     near = difflib.get_close_matches(word, names, n=1, cutoff=0.75)
@@ -138,7 +151,8 @@ def likely_key(key: str, known: Iterable[str]) -> str | None:
     return names[near[0]] if near else None
 
 
-def _completed(key: str, given: Any, default: Settings, command: str) -> Settings:
+def _completed_group(key: str, given: Any, default: Settings, command: str) -> Settings:
+    """Return a group's checked settings, with defaults for any key of `data`, and for `kind` and `path`."""
     if given is None:
         raise SarscoreError(f"The config lacks {key}. Begin your own with `defaults: [{command}, _self_]`.")
     if not isinstance(given, dict):
@@ -157,8 +171,8 @@ def _completed(key: str, given: Any, default: Settings, command: str) -> Setting
     return {name: default[name] for name in ("kind", "path") if name in default} | given
 
 
-def _serves_the_user(key: str, config: DictConfig) -> bool:
-    """Whether a key is marked as the user's own, or another key reads it through ${...}."""
+def _is_user_key(key: str, config: DictConfig) -> bool:
+    """Return whether a key is the user's own: it starts with "_", or another key reads it through ${...}."""
     sources = [config, HydraConfig.get()] if HydraConfig.initialized() else [config]
     text = str([OmegaConf.to_container(source, resolve=False) for source in sources])
     return (
@@ -167,7 +181,8 @@ def _serves_the_user(key: str, config: DictConfig) -> bool:
     )
 
 
-def _object_to(key: str, known: list[str], nested: list[str]) -> None:
+def _report_unknown_key(key: str, known: list[str], nested: list[str]) -> None:
+    """Refuse an unknown key that resembles a known one, and warn of any other."""
     own = f"To keep a key of your own, call it _{key}."
     if meant := likely_key(key, [*known, *nested]):
         raise SarscoreError(f"There is no option {key!r}. Did you mean {meant!r}? {own}")

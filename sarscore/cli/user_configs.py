@@ -22,21 +22,31 @@ _KEY_OF_A_CLASS = {"model": "name", "mean": "_target_"}
 _CONFIG_OF_KIND = {"contiguity": "queen"}
 
 
-def long_key(group: str, value: str) -> str | None:
-    """The key under a group for a value that is a file or a class, and not the name of a config."""
+def key_for_value(group: str, value: str) -> str | None:
+    """Return the key of `group` that takes `value`: "path" for a file, "name" or "_target_" for a class.
+
+    It is None if the value looks like the name of a config, or if the group takes no file or class.
+    """
     if not re.search(r"[./\\]", value):
         return None
     return "path" if re.fullmatch(r"data|weights\d*", group) else _KEY_OF_A_CLASS.get(group)
 
 
 class UserConfigs(ConfigRepository):
-    """Hydra's configs, with users' own rewritten as they load. `chosen` are the command line's keys."""
+    """Hydra's repository of configs, which rewrites a user's files as it loads them.
+
+    `primary` names the top-level config. `chosen` holds the keys set on the command line, whose choice of a
+    group's config beats a file's.
+    """
 
     def __init__(self, path: ConfigSearchPath, command: str, primary: str, chosen: Collection[str]) -> None:
         super().__init__(path)
-        self._command, self._primary, self._chosen = command, primary.removesuffix(".yaml"), set(chosen)
+        self._command = command
+        self._primary = primary.removesuffix(".yaml")
+        self._chosen = set(chosen)
 
     def load_config(self, config_path: str) -> ConfigResult | None:
+        """Return the config at this path, or None. A user's top-level config is rewritten first."""
         try:
             loaded = super().load_config(config_path)
         except (ValueError, OSError) as error:  # a malformed defaults list, or a file that is not UTF-8
@@ -51,6 +61,10 @@ class UserConfigs(ConfigRepository):
         return loaded
 
     def _rewrite(self, loaded: ConfigResult, stands_alone: bool) -> None:
+        """Nest the dotted keys, and move choices such as `estimator: qmle` into the defaults list.
+
+        A config that `stands_alone` has no defaults list, and is given the command's.
+        """
         schema = schema_of(self._command)
         content: Any = OmegaConf.to_container(loaded.config, resolve=False)
         dotted = {str(key): content.pop(key) for key in list(content) if "." in str(key)}
@@ -76,7 +90,7 @@ class UserConfigs(ConfigRepository):
         loaded.defaults_list = defaults
 
     def _take_choices(self, content: dict[str, Any], schema: Schema, stands_alone: bool) -> dict[str, str]:
-        """Remove from `content` the words that choose a group's config, and return them."""
+        """Remove from `content` the choices such as `estimator: qmle`, and return them by group."""
         choices = {}
         for key, value in list(content.items()):
             group = "weights" if re.fullmatch(r"weights\d+", str(key)) else key
@@ -100,7 +114,7 @@ class UserConfigs(ConfigRepository):
                 )
             elif "${" in value:
                 continue
-            elif not self.config_exists(f"{group}/{value}") and (under := long_key(key, value)):
+            elif not self.config_exists(f"{group}/{value}") and (under := key_for_value(key, value)):
                 content[key] = {under: value}
             elif key == group:
                 choices[group] = content.pop(key)
@@ -116,7 +130,7 @@ def _group_of(default: InputDefault) -> str | None:
 
 
 def unread_configs(loader: ConfigLoader, config: DictConfig) -> Iterator[str]:
-    """Warnings of a user's files that Hydra passes over, or whose values it overwrites."""
+    """Yield a warning for each of the user's files that Hydra ignores, or whose values it overwrites."""
     primary, command = config.hydra.job.config_name, config.hydra.job.name
     choices = config.hydra.runtime.choices.items()
     used = [primary, *(f"{group.partition('@')[0]}/{choice}" for group, choice in choices)]

@@ -7,10 +7,10 @@ from pathlib import Path
 
 from omegaconf import DictConfig
 
-from sarscore.cli.arguments import spelt_out, text_keys
-from sarscore.cli.finished import fingerprint, unless_finished
-from sarscore.cli.fit.distributed import fit_across_processes, follower_overrides
-from sarscore.cli.fit.folder import forget_fit, protect_inputs, recorded_failure
+from sarscore.cli.arguments import expand_short_forms, text_keys
+from sarscore.cli.finished import fingerprint, run_unless_finished
+from sarscore.cli.fit.distributed import fit_across_processes, rank_overrides
+from sarscore.cli.fit.folder import clear_results, protect_inputs, recorded_failure
 from sarscore.cli.launching import torch_threads
 from sarscore.cli.runner import Job, Task, in_sweep, progress_shown, run_folder, run_task
 from sarscore.cli.settings import Settings, check_sources, settings_of
@@ -19,36 +19,40 @@ _log = logging.getLogger("sarscore")
 
 
 def main(argv: Sequence[str]) -> int:
-    """Run `sarscore fit` with these arguments."""
-    with follower_overrides(argv) as overrides:
+    """Run `sarscore fit` with these arguments, and return the exit status."""
+    with rank_overrides(argv) as overrides:
         return run_fits(task, "fit", [*argv, *overrides], resumes=["sweep"])
 
 
 def task(config: DictConfig) -> str:
-    return job(config, "fit", fit_across_processes if config.get("distributed") else _fit)
+    """Run one fit, in this process or across torchrun's, and return the text for stdout."""
+    return run_fit_job(config, "fit", fit_across_processes if config.get("distributed") else _fit)
 
 
 def run_fits(task: Task, command: str, argv: Sequence[str], resumes: list[str]) -> int:
-    """Run a command whose jobs each end in a fit."""
-    arguments = spelt_out(argv)
+    """Run `fit` or `train`, whose sweeps end in one table of all the fits, and return the exit status."""
+    arguments = expand_short_forms(argv)
     return run_task(task, command, arguments, text_keys=text_keys(arguments), gather=_gather, resumes=resumes)
 
 
-def job(config: DictConfig, command: str, work: Callable[[Settings, Path], str]) -> str:
-    """Check a job's config, do its work unless a sweep has done it, and return the text for stdout."""
+def run_fit_job(config: DictConfig, command: str, work: Callable[[Settings, Path], str]) -> str:
+    """Check a job's config and return `work(settings, folder)`, the text for stdout.
+
+    In a sweep, a job that has already finished with the same settings and inputs returns its stored text.
+    """
     folder = run_folder()
     with recorded_failure(folder):
         settings = settings_of(config, command)
         check_sources(settings)
     protect_inputs(settings, folder)
-    skipped = partial(_log.info, "%s is finished, and its config and inputs are unchanged.", folder)
-    mark = fingerprint(settings) if in_sweep() else None
+    on_skip = partial(_log.info, "%s is finished, and its config and inputs are unchanged.", folder)
+    digest = fingerprint(settings) if in_sweep() else None
     with progress_shown(settings["progress"]):
-        return unless_finished(folder, mark, partial(_in_folder, work, settings, folder), skipped)
+        return run_unless_finished(folder, digest, partial(_in_folder, work, settings, folder), on_skip)
 
 
 def _in_folder(work: Callable[[Settings, Path], str], settings: Settings, folder: Path) -> str:
-    forget_fit(folder)
+    clear_results(folder)
     with recorded_failure(folder), torch_threads(settings["threads"]):
         return work(settings, folder)
 
@@ -62,16 +66,15 @@ def _gather(jobs: list[Job]) -> str:
 def _fit(settings: Settings, folder: Path) -> str:
     # These load torch, which --help and a mistake in the config should not wait for.
     from sarscore.api import fit
-    from sarscore.cli.fit import inputs as fit_input
-    from sarscore.cli.fit import outputs as fit_output
+    from sarscore.cli.fit import inputs, outputs
     from sarscore.cli.fit.request import OutputRequest
 
     request = OutputRequest.of(settings)
-    options = fit_input.fit_options(settings, lenient=in_sweep())
-    formula, table, weights = fit_input.read(settings)
-    with fit_input.spelt_as_keys():
+    options = inputs.fit_options(settings, lenient=in_sweep())
+    formula, table, weights = inputs.read(settings)
+    with inputs.errors_with_config_keys():
         result = fit(formula, table, weights, **options)
-    output = fit_output.write(result, request, settings, table, folder)
+    output = outputs.write(result, request, settings, table, folder)
     if request.writes_files and not in_sweep():
         _log.info("Files are in %s", folder)
     return output

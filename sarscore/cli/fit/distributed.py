@@ -19,8 +19,11 @@ _PLOTS_WITHOUT_DATA = ("coefficients", "impacts")
 
 
 @contextmanager
-def follower_overrides(argv: Sequence[str]) -> Iterator[list[str]]:
-    """Overrides with which only rank 0 keeps a folder and draws its progress."""
+def rank_overrides(argv: Sequence[str]) -> Iterator[list[str]]:
+    """Yield the overrides for this process of a distributed fit: none on rank 0, or in an ordinary fit.
+
+    Every other rank gets a temporary folder and shows no progress.
+    """
     is_distributed = str(override_value(argv, "distributed") or "false").lower() not in ("false", "null")
     if not is_distributed or os.environ.get("RANK", "0") == "0":
         yield []
@@ -30,38 +33,39 @@ def follower_overrides(argv: Sequence[str]) -> Iterator[list[str]]:
 
 
 def fit_across_processes(settings: Settings, folder: Path) -> str:
-    """Fit, and on rank 0 write the files and return the text for stdout."""
+    """Run this process's part of the fit. Only rank 0 writes the files and returns any text for stdout."""
     # These load torch, which --help and a mistake in the config should not wait for.
     import pandas as pd
 
-    from sarscore.cli.fit import inputs as fit_input
-    from sarscore.cli.fit import outputs as fit_output
+    from sarscore.cli.fit import inputs, outputs
     from sarscore.cli.fit.request import OutputRequest
     from sarscore.distributed.fit import fit_distributed
 
-    request, options = OutputRequest.of(settings), fit_input.fit_options(settings)
+    request = OutputRequest.of(settings)
+    options = inputs.fit_options(settings)
     _check(settings, vars(request))
     data, weights = settings["data"], settings["weights"]
-    of_table = fit_input.table_options(data)
-    of_weights = fit_input.link_file_options(weights)
+    table_options = inputs.table_options(data)
+    weights_options = inputs.link_file_options(weights)
     with (
-        fit_input.spelt_as_keys(),
-        fit_input.options_under("weights", "columns", "values", "flow", "self_links"),
+        inputs.errors_with_config_keys(),
+        inputs.options_under("weights", "columns", "values", "flow", "self_links"),
         _process_group(settings["distributed"], settings["distributed_timeout"]) as rank,
     ):
         result = fit_distributed(
             settings["formula"],
             data["path"],
             weights["path"],
-            table_options=of_table,
-            weights_options=of_weights,
+            table_options=table_options,
+            weights_options=weights_options,
             impacts=request.impacts is not None or "impacts" in request.plots,
             **options,
         )
-    return "" if rank else fit_output.write(result, request, settings, pd.DataFrame(), folder)
+    return "" if rank else outputs.write(result, request, settings, pd.DataFrame(), folder)
 
 
 def _check(settings: Settings, request: dict[str, Any]) -> None:
+    """Refuse the inputs and outputs that a distributed fit does not support."""
     from sarscore.distributed.supported import refuse
 
     if in_sweep():
@@ -84,7 +88,7 @@ def _check(settings: Settings, request: dict[str, Any]) -> None:
 
 @contextmanager
 def _process_group(device: object, timeout: object) -> Iterator[int]:
-    """Join torchrun's other processes, with the backend that suits the device, and give this one's rank."""
+    """Join torchrun's other processes, with the backend that suits the device, and yield this one's rank."""
     import torch
     import torch.distributed as dist
 

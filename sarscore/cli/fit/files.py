@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from sarscore.cli.fit import inputs as fit_input
+from sarscore.cli.fit import inputs
 from sarscore.cli.fit.request import MAPS_OF_A_VARIABLE, OutputRequest
 from sarscore.cli.settings import Settings
 from sarscore.errors import SarscoreError
@@ -19,11 +19,12 @@ from sarscore.results.result import Result
 def write_predictions(
     result: Result, request: OutputRequest, settings: Settings, table: pd.DataFrame, folder: Path
 ) -> None:
+    """Write predictions.csv, for the fitted rows or for those of `predict_data`."""
     new = weights = None
     if settings["predict_data"] is not None:
-        table = new = fit_input.read_data(settings["predict_data"], settings["data"])
+        table = new = inputs.read_data(settings["predict_data"], settings["data"])
     if settings["predict_weights"] is not None:
-        weights = fit_input.read_matrices("weights", settings["predict_weights"], settings["weights"])
+        weights = inputs.read_matrices("weights", settings["predict_weights"], settings["weights"])
         new = table
     options: dict[str, Any] = {"kind": request.predict, "interval": request.interval}
     predictions = result.predict(new, weights, **options)
@@ -32,8 +33,10 @@ def write_predictions(
 
 
 def write_unit_impacts(
-    result: Result, variables: list[str], settings: Settings, table: pd.DataFrame, folder: Path
+    result: Result, request: OutputRequest, settings: Settings, table: pd.DataFrame, folder: Path
 ) -> None:
+    """Write unit_impacts.csv: each unit's own impacts of each requested variable."""
+    variables = request.unit_impacts
     frames = [_by_id(result.unit_impacts(variable), table, settings) for variable in variables]
     write_atomically(
         folder / "unit_impacts.csv", frame_csv(pd.concat(frames, keys=variables, names=["variable"]))
@@ -41,10 +44,12 @@ def write_unit_impacts(
 
 
 def write_unit_values(result: Result, settings: Settings, table: pd.DataFrame, folder: Path) -> None:
+    """Write unit_values.csv: the parameters that differ by unit, from `Result.unit_values`."""
     write_atomically(folder / "unit_values.csv", frame_csv(_by_id(result.unit_values(), table, settings)))
 
 
 def write_fixed_effects(result: Result, folder: Path) -> None:
+    """Write fixed_effects.csv, with a row for each level of each factor."""
     by_level = {
         factor: each.set_axis(each.index.astype(str)) for factor, each in result.fixed_effects().items()
     }
@@ -53,6 +58,7 @@ def write_fixed_effects(result: Result, folder: Path) -> None:
 
 
 def write_map(result: Result, kind: str, settings: Settings, table: pd.DataFrame, folder: Path) -> None:
+    """Write map_KIND.png, a map of the residuals, the fitted values or a kind of impact."""
     from sarscore.report.figure import png
 
     options = {"values": kind, "period": settings["map_period"], **_places(settings, table)}
@@ -69,28 +75,30 @@ def write_map(result: Result, kind: str, settings: Settings, table: pd.DataFrame
 
 
 def _places(settings: Settings, table: pd.DataFrame) -> dict[str, Any]:
-    """The map that is named; or else the data's own shapes, or whatever places the fit has used."""
-    weights, coordinates = settings["weights"], fit_input.column_list(settings["map_coordinates"])
+    """Return the map's `geometry`, `coordinates` and `id` options.
+
+    They come from the first of these that is given: `map_data`, `map_coordinates` or the data's own shapes,
+    the places from which the weights were built, and the coordinates of the HAC covariance.
+    """
+    weights, coordinates = settings["weights"], inputs.column_list(settings["map_coordinates"])
     if settings["map_data"] is not None:
-        shapes = fit_input.read_plain_table("map_data", settings["map_data"])
+        shapes = inputs.read_plain_table("map_data", settings["map_data"])
         return {"geometry": shapes, "coordinates": coordinates, "id": settings["map_id"]}
     if coordinates is not None or any(dtype.name == "geometry" for dtype in table.dtypes):
         return {"geometry": table, "coordinates": coordinates}
     if weights["kind"] in ("knn", "distance_band", "contiguity"):
-        own = (
-            table if weights["path"] is None else fit_input.read_plain_table("weights.path", weights["path"])
-        )
-        coordinates = fit_input.column_list(weights.get("coordinates"))
+        own = table if weights["path"] is None else inputs.read_plain_table("weights.path", weights["path"])
+        coordinates = inputs.column_list(weights.get("coordinates"))
         return {"geometry": own, "coordinates": coordinates, "id": weights.get("id")}
     if settings["coordinates"] is not None:
-        return {"geometry": table, "coordinates": fit_input.column_list(settings["coordinates"])}
+        return {"geometry": table, "coordinates": inputs.column_list(settings["coordinates"])}
     raise SarscoreError("The data has no shapes. Give map_coordinates=X,Y, or a map as map_data=FILE.")
 
 
 def _by_id(frame: pd.DataFrame, table: pd.DataFrame, settings: Settings) -> pd.DataFrame:
-    """Values with the table's index, under each row's id and period, or else its number from 1."""
+    """Return `frame`, which has the table's index, indexed by id and period, or else by row number from 1."""
     keys = [key for key in (settings["data"]["id"], settings["data"]["time"]) if key is not None]
-    # With units that only the weights have, the values come under their ids already.
+    # If some units are only in the weights, the frame is indexed by id already.
     if keys and (list(frame.index.names) == keys or frame.index.nlevels == len(keys) > table.index.nlevels):
         return frame.rename_axis(keys)
     if keys := [key for key in keys if key in table.columns or key in table.index.names]:

@@ -1,4 +1,4 @@
-"""The folder of one run of `sarscore fit`."""
+"""The folder of one run of `sarscore fit` or `sarscore train`: its files' names, and its failures."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -30,20 +30,20 @@ def protect_inputs(settings: dict[str, Any], folder: Path) -> None:
             raise SarscoreError(f"This run's output could replace {item}. Choose another hydra.run.dir.")
 
 
-def forget_fit(folder: Path) -> None:
-    """Remove what `sarscore report` would take for this job's results."""
+def clear_results(folder: Path) -> None:
+    """Delete the files that `sarscore report` or a resumed sweep would take for this job's results."""
     for name in (ESTIMATES, FAILURE, FINISHED):
         (folder / name).unlink(missing_ok=True)
 
 
 @contextmanager
 def recorded_failure(folder: Path) -> Iterator[None]:
-    """Leave the reason for a refused fit in its folder, and never an earlier run's estimates beside it."""
+    """If the block fails, write the reason to the folder's refused.txt and delete any earlier estimates."""
     try:
         yield
     except PartlyDone:  # the fit itself stands
         raise
     except Exception as error:
-        forget_fit(folder)
+        clear_results(folder)
         write_atomically(folder / FAILURE, f"{str(error) or type(error).__name__}\n")
         raise

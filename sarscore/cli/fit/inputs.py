@@ -39,7 +39,7 @@ FIT_KEYS = [
 
 
 def read(settings: dict[str, Any]) -> tuple[str, pd.DataFrame, list[Matrix]]:
-    """The formula, the table and each weights matrix."""
+    """Return the formula, the table and the list of weights matrices that the settings describe."""
     data, formula = settings["data"], settings["formula"]
     path, weights = data["path"], settings["weights"]
     if (example := data["example"]) is not None:
@@ -57,10 +57,10 @@ def read(settings: dict[str, Any]) -> tuple[str, pd.DataFrame, list[Matrix]]:
 
 
 def fit_options(settings: dict[str, Any], lenient: bool = False) -> dict[str, Any]:
-    """Each setting that is a keyword of `fit`. What a model's or estimator's own config sets comes first.
+    """Return the settings that are keywords of `fit`. One under `model` or `estimator` beats a top-level one.
 
-    `lenient` leaves out `durbin` and `covariates` where the model has no use for them, so that one line
-    can sweep over models with and without.
+    `lenient` leaves out `durbin` and `covariates` where the model has no use for them, so that one command
+    can sweep over models with and without them.
     """
     options = {name: settings[name] for name in FIT_KEYS if name in settings}
     for group in ("model", "estimator"):
@@ -70,7 +70,7 @@ def fit_options(settings: dict[str, Any], lenient: bool = False) -> dict[str, An
             if value is not None:
                 options[group if name == "name" else name] = value
     for name in TERM_OPTIONS:
-        if name != "durbin" and isinstance(options.get(name), int | float):  # YAML's reading of a name
+        if name != "durbin" and isinstance(options.get(name), int | float):  # a column such as 2020
             options[name] = str(options[name])
         if isinstance(options.get(name), str) and len(terms := split_commas(options[name])) > 1:
             options[name] = terms
@@ -85,27 +85,27 @@ def fit_options(settings: dict[str, Any], lenient: bool = False) -> dict[str, An
 
 
 def read_data(path: Any, data: dict[str, Any]) -> pd.DataFrame:
-    """A table, read with the options under `data`."""
+    """Return the table at `path`, read with the options of the `data` group."""
     return _call("data", read_table, _path("data.path", path), table_options(data))
 
 
 def table_options(data: dict[str, Any]) -> dict[str, Any]:
-    """The options of `read_table` under `data`."""
+    """Return the keywords for `read_table` that the `data` group sets."""
     return _given(data, besides=("example", "path", "id", "time"))
 
 
 def read_plain_table(key: str, path: Any) -> pd.DataFrame:
-    """A table or map besides the data, to which the options under `data` do not apply."""
+    """Return another table or map, read without the `data` group's options. `key` names it in errors."""
     return read_table(_path(key, path))
 
 
 def column_list(value: Any) -> Any:
-    """Columns written as `x,y`, as a list."""
+    """Return columns written as `x,y` as a list. A list or None is returned unchanged."""
     return split_commas(str(value)) if isinstance(value, str | int | float) else value
 
 
 def link_file_options(config: dict[str, Any]) -> dict[str, Any]:
-    """The options of `read_weights` in a weights' config."""
+    """Return the keywords for `read_weights` that a weights group sets; only `normalize` if it is no file."""
     if config["kind"] != "file":
         return {"normalize": config.get("normalize", "row")}
     options = _given(config, besides=("kind", "path"))
@@ -115,7 +115,10 @@ def link_file_options(config: dict[str, Any]) -> dict[str, Any]:
 
 
 def read_matrices(key: str, paths: Any, config: dict[str, Any]) -> list[Matrix]:
-    """One matrix per path or {period: path}, read with the options in the weights' config under `key`."""
+    """Return a matrix for each path, or {period: matrix} for each {period: path}.
+
+    They are read with the options in `config`, the weights group that errors call `key`.
+    """
     options = link_file_options(config)
 
     def one(path: Any) -> Weights:
@@ -128,15 +131,15 @@ def read_matrices(key: str, paths: Any, config: dict[str, Any]) -> list[Matrix]:
 
 
 @contextmanager
-def spelt_as_keys() -> Iterator[None]:
-    """Write the advice in an error from `fit` as the command line does."""
+def errors_with_config_keys() -> Iterator[None]:
+    """Reword errors from `fit` inside the block to name config keys: `id=` becomes `data.id=`, and so on."""
     with options_under("data", "id", "time"), options_under("weights", "directed", "normalize"):
         yield
 
 
 @contextmanager
 def options_under(key: str, *names: str) -> Iterator[None]:
-    """Where an error recommends one of these keyword arguments, write it as the command line does."""
+    """Reword errors inside the block, so that `NAME=` reads `KEY.NAME=` for each of `names`."""
     try:
         yield
     except SarscoreError as error:
@@ -145,6 +148,7 @@ def options_under(key: str, *names: str) -> Iterator[None]:
 
 
 def _call(key: str, function: Callable[..., _Value], source: Any, options: dict[str, Any]) -> _Value:
+    """Return `function(source, **options)`, with errors that name its options as keys of the group `key`."""
     accepted = list(inspect.signature(function).parameters)[1:]
     for name in options:
         check_choice(f"a key under {key}", name, [*accepted, "path"])
@@ -156,6 +160,7 @@ def _call(key: str, function: Callable[..., _Value], source: Any, options: dict[
 
 
 def _weights(key: str, config: dict[str, Any], table: pd.DataFrame, data: dict[str, Any]) -> list[Matrix]:
+    """Return the matrices of one weights group, read from files or built from a table."""
     check_choice(f"{key}.kind", config["kind"], ["file", *BUILDERS])
     if config["kind"] == "file":
         return read_matrices(key, config["path"], config)
@@ -174,7 +179,7 @@ def _weights(key: str, config: dict[str, Any], table: pd.DataFrame, data: dict[s
 
 
 def _one_row_per_unit(key: str, panel: pd.DataFrame, options: dict[str, Any]) -> pd.DataFrame:
-    """A panel's units, provided that the columns which define the weights never change."""
+    """Return each unit's first row, refusing a panel in which the columns that define the weights change."""
     id = options["id"]
     if id not in panel.columns:
         raise SarscoreError(f"A panel needs data.id to name the column of units, not {id!r}.")
@@ -189,7 +194,7 @@ def _one_row_per_unit(key: str, panel: pd.DataFrame, options: dict[str, Any]) ->
 
 
 def _given(config: dict[str, Any], *, besides: tuple[str, ...]) -> dict[str, Any]:
-    """The options that are set, with columns written as `x,y` made into lists."""
+    """Return the options that are not None or in `besides`, with columns written as `x,y` made lists."""
     options = {key: value for key, value in config.items() if value is not None and key not in besides}
     if "encoding" in options:  # encoding=1252 arrives as a number
         options["encoding"] = str(options["encoding"])

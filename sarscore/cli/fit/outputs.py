@@ -10,7 +10,7 @@ from typing import Any
 import pandas as pd
 
 from sarscore.cli.console import explain
-from sarscore.cli.fit import files as fit_files
+from sarscore.cli.fit import files
 from sarscore.cli.fit.folder import ESTIMATES, IMPACTS, TRAINING
 from sarscore.cli.fit.request import OutputRequest
 from sarscore.cli.runner import PartlyDone
@@ -28,7 +28,7 @@ from sarscore.storage.values import plain
 
 
 def training_table(runs: pd.DataFrame) -> Table:
-    """One row for each training run."""
+    """Return a table with a row for each training run: its epochs, and any best epoch and validation RMSE."""
     rows: list[Row] = [
         [str(name), f"{run['epochs']:.0f}", *([] if pd.isna(run["best_epoch"]) else _validated(run))]
         for name, run in runs.iterrows()
@@ -58,7 +58,11 @@ def write(
     folder: Path,
     further: Mapping[str, pd.DataFrame] | None = None,
 ) -> str:
-    """Write the requested files and return the text for stdout. A refusal does not lose the rest."""
+    """Write the requested files and return the text for stdout.
+
+    `further` holds more tables to write and show, by file name. If an output fails, the others are still
+    written, and `PartlyDone` is raised with the text.
+    """
     settings = schema_of("fit").keys | settings
     frames: dict[str, pd.DataFrame] = {}
     refusals = []
@@ -70,7 +74,7 @@ def write(
     def attempt(name: str, step: Callable[..., object], *arguments: Any) -> bool:
         try:
             step(*arguments)
-        except Exception as error:  # even a fault in a plotting library must not cost the table
+        except Exception as error:  # even a fault in a plotting library must not lose the table
             if os.environ.get("HYDRA_FULL_ERROR") == "1":
                 raise
             refusals.append(f"{name}: {explain(error) or repr(error)}")
@@ -85,33 +89,25 @@ def write(
     for horizon in _horizons(request, settings):
         attempt("impacts", keep, IMPACTS[horizon], partial(_impacts, result, request, horizon))
     if request.unit_impacts:
-        attempt(
-            "unit_impacts",
-            fit_files.write_unit_impacts,
-            result,
-            request.unit_impacts,
-            settings,
-            table,
-            folder,
-        )
+        attempt("unit_impacts", files.write_unit_impacts, result, request, settings, table, folder)
     if request.unit_values:
-        attempt("unit_values", fit_files.write_unit_values, result, settings, table, folder)
+        attempt("unit_values", files.write_unit_values, result, settings, table, folder)
     if request.fixed_effects:
-        attempt("fixed_effects", fit_files.write_fixed_effects, result, folder)
+        attempt("fixed_effects", files.write_fixed_effects, result, folder)
     if request.diagnostics:
         attempt("diagnostics", keep, "diagnostics", lambda: result.diagnostics().rename_axis("test"))
     if request.wald:
         attempt("wald", keep, "wald", partial(_wald, result, request.wald))
     if request.predict:
-        attempt("predict", fit_files.write_predictions, result, request, settings, table, folder)
+        attempt("predict", files.write_predictions, result, request, settings, table, folder)
     for format in request.tables:
         attempt("tables", _write_tables, result, frames, format, folder)
     if (request.plots or request.maps) and attempt("plots", import_extra, "matplotlib", "plot", "Plotting"):
         for kind in request.plots:
             attempt(f"the {kind} plot", _write_plot, result, kind, folder, request.every_plot)
         for kind in request.maps:
-            attempt(f"map={kind}", fit_files.write_map, result, kind, settings, table, folder)
-    output = _shown(result, frames, request.format)
+            attempt(f"map={kind}", files.write_map, result, kind, settings, table, folder)
+    output = _stdout_text(result, frames, request.format)
     if refusals:
         raise PartlyDone("\n".join(refusals), output)
     return output
@@ -158,7 +154,8 @@ def _write_plot(result: Result, kind: PlotKind, folder: Path, optional: bool) ->
         write_atomically(folder / f"{kind}.png", png(figure))
 
 
-def _shown(result: Result, frames: dict[str, pd.DataFrame], format: str) -> str:
+def _stdout_text(result: Result, frames: dict[str, pd.DataFrame], format: str) -> str:
+    """Return the text for stdout: the estimates, then each of `frames` unless the format is CSV."""
     if format == "json":
         return json.dumps(
             {**describe(fitted_of(result).reported), **plain(frames)}, indent=2, allow_nan=False

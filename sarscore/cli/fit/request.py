@@ -15,6 +15,8 @@ MAPS_OF_A_VARIABLE = ("direct", "spill_in", "spill_out", "spillover")
 
 @dataclass(frozen=True)
 class OutputRequest:
+    """What to print and write after a fit. An output that is not wanted is None, False or empty."""
+
     format: str
     impacts: str | None  # by "term" or by "variable"
     horizon: str | None
@@ -28,13 +30,16 @@ class OutputRequest:
     interval: float | None
     tables: list[str]
     plots: list[str]
-    every_plot: bool  # so that one which does not apply is no failure
+    every_plot: bool  # plots=true, under which a plot that does not apply is only a warning
     maps: list[str]
     save: bool
 
     @classmethod
     def of(cls, given: Settings) -> "OutputRequest":
-        """Refuse what could never be written. An option turns on the output that it shapes."""
+        """Return the request in the settings, refusing invalid values.
+
+        An output's option also turns that output on: `interval=0.9` implies `predict=true`.
+        """
         settings = schema_of("fit").keys | given
         check_choice("format", settings["format"], (*FORMATS, "json"))
         check_choice("horizon", settings["horizon"], (None, "short", "long"))
@@ -73,12 +78,15 @@ class OutputRequest:
 
     @property
     def writes_files(self) -> bool:
-        """Whether anything is wanted besides the table on stdout."""
+        """Return whether anything is wanted besides the table on stdout."""
         return any(value for key, value in vars(self).items() if key != "format")
 
 
 def _kind(settings: Settings, key: str, kinds: tuple[str, ...], implied_by: tuple[str, ...]) -> str | None:
-    """One of `kinds`, the first for `true`, or None if that output is not wanted."""
+    """Return the one of `kinds` that `key` asks for, or None if that output is not wanted.
+
+    `true`, or setting one of the keys in `implied_by`, gives the first kind.
+    """
     value = settings[key] or None
     if value in (True, None):
         return kinds[0] if value or any(settings[other] for other in implied_by) else None
@@ -87,6 +95,7 @@ def _kind(settings: Settings, key: str, kinds: tuple[str, ...], implied_by: tupl
 
 
 def _chosen(key: str, value: Any, choices: Collection[str], also: Collection[str] = ()) -> list[str]:
+    """Return the items that an option lists. `true` stands for all of `choices`, but for none of `also`."""
     if value is None or isinstance(value, bool):
         return list(choices) if value else []
     chosen = value if isinstance(value, list) else [value]

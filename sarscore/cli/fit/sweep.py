@@ -29,24 +29,27 @@ _LONGEST_HEADING = 28
 
 
 def job_folders(folder: Path) -> list[Path]:
-    """The folders under `folder` in which a fit finished or began, with 10 after 9."""
+    """Return the folders under `folder` in which a fit began, in natural order (9 before 10)."""
     found = {path.parent for name in (ESTIMATES, FAILURE) for path in folder.rglob(name)}
     found |= {path.parent for path in folder.glob("*/*.log") if path.stem in ("fit", "train")}
     return sorted(found, key=lambda path: re.sub(r"\d+", lambda digits: digits[0].zfill(20), str(path)))
 
 
 def show_jobs(jobs: list[Job]) -> str:
-    """The table of a sweep that has just ended."""
+    """Return the text that compares the fits of a sweep that has just ended, in its jobs' format."""
     formats = [format_name(job.config.get("format", "text")) for job in jobs if job.output is not None]
     format = formats[0]
     if set(formats) == {"json"}:
         done = [job for job in jobs if job.output is not None]  # their output has the impacts and tests too
         return _json([{**json.loads(job.output or ""), "overrides": _overrides(job.folder)} for job in done])
-    return report([job.folder for job in jobs], format)
+    return render_fits([job.folder for job in jobs], format)
 
 
-def report(folders: Sequence[Path], format: str, impacts: bool | str | None = None) -> str:
-    """The fits in these folders as one table. By default it has whatever impacts their jobs computed."""
+def render_fits(folders: Sequence[Path], format: str, impacts: bool | str | None = None) -> str:
+    """Return the fits in these folders side by side, as text in `format`.
+
+    `impacts` is as in `impacts_in`, or False for none. By default, those that the jobs computed are shown.
+    """
     overrides = {folder: _overrides(folder) for folder in folders}
     varied = _varied(overrides)
     fits, gaps = _fits(varied)
@@ -82,28 +85,27 @@ def report(folders: Sequence[Path], format: str, impacts: bool | str | None = No
 
 
 def write_plot(folders: Sequence[Path], path: Path) -> None:
-    """A figure of the fits in these folders, with a panel for each parameter."""
+    """Write a PNG of the estimates of the fits in these folders, with a panel for each parameter."""
     from sarscore.report.plots import plot_fits
 
     varied = _varied({folder: _overrides(folder) for folder in folders})
     fits, _ = _fits(varied)
     headings, _ = _headings([varied[folder] for folder in fits])
-    figure = plot_fits(
-        named_records(fits.values(), headings)
-    )  # first, since it explains a missing matplotlib
+    # Before the import below, since `plot_fits` explains a missing matplotlib.
+    figure = plot_fits(named_records(fits.values(), headings))
     from sarscore.report.figure import png
 
     write_atomically(path, png(figure))
 
 
 def _fits(varied: dict[Path, dict[str, str]]) -> tuple[dict[Path, Result], list[str]]:
-    """Each folder's fit, and a note on each folder that has none."""
+    """Return the fits by folder, and a note on each folder that has none."""
     fits, gaps = {}, []
     for folder, own in varied.items():
         try:
             fits[folder] = _load(folder)
         except SarscoreError as error:
-            gaps.append(f"No fit for {_spelt(own) or folder}: {error}")
+            gaps.append(f"No fit for {_as_arguments(own) or folder}: {error}")
     if not fits:
         raise SarscoreError("\n".join(gaps))
     return fits, gaps
@@ -126,7 +128,7 @@ def _load(folder: Path) -> Result:
 
 
 def _overrides(folder: Path) -> dict[str, str]:
-    """What the command line set for one job, from Hydra's record. Without it, headings are the default."""
+    """Return what the command line set for one job, from Hydra's record; {} if that cannot be read."""
     try:
         items = yaml.safe_load((folder / ".hydra" / "overrides.yaml").read_bytes())
         pairs = [item.partition("=") for item in items]
@@ -139,18 +141,22 @@ def _overrides(folder: Path) -> dict[str, str]:
 
 
 def _varied(overrides: dict[Path, dict[str, str]]) -> dict[Path, dict[str, str]]:
+    """Return, for each job, only the overrides that differ between the jobs."""
     return {
         folder: {k: v for k, v in own.items() if any(other.get(k) != v for other in overrides.values())}
         for folder, own in overrides.items()
     }
 
 
-def _spelt(overrides: dict[str, str]) -> str:
+def _as_arguments(overrides: dict[str, str]) -> str:
     return " ".join(f"{key}={value}" for key, value in overrides.items())
 
 
 def _headings(varied: list[dict[str, str]]) -> tuple[list[str] | None, list[str]]:
-    """Each fit's heading, and the key to them where they had to be numbers."""
+    """Return each fit's heading, and a legend if long headings were replaced by numbers.
+
+    The headings are None if the overrides do not tell the fits apart.
+    """
     headings = [
         " ".join(value if _NAMED_BY_VALUE.fullmatch(key) else f"{key}={value}" for key, value in own.items())
         for own in varied
@@ -160,7 +166,7 @@ def _headings(varied: list[dict[str, str]]) -> tuple[list[str] | None, list[str]
     if max(map(len, headings)) <= _LONGEST_HEADING:
         return headings, []
     numbers = [f"({index})" for index in range(1, len(varied) + 1)]
-    return numbers, [f"{number} {_spelt(own)}" for number, own in zip(numbers, varied, strict=True)]
+    return numbers, [f"{number} {_as_arguments(own)}" for number, own in zip(numbers, varied, strict=True)]
 
 
 def _json(fits: list[dict[str, object]]) -> str:

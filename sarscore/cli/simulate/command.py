@@ -1,4 +1,4 @@
-"""`sarscore simulate`: one cell of a Monte Carlo study, or a sweep of them."""
+"""`sarscore simulate`: one cell of a Monte Carlo study (one design and estimator), or a sweep of cells."""
 
 import hashlib
 import json
@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 from omegaconf import DictConfig
 
-from sarscore.cli.arguments import own_model
+from sarscore.cli.arguments import expand_model_class
 from sarscore.cli.launching import ONE_THREAD, environment, override_value, torch_threads
 from sarscore.cli.runner import Job, in_sweep, run_folder, run_task
 from sarscore.cli.settings import settings_of
@@ -22,11 +22,12 @@ if TYPE_CHECKING:
 
 _log = logging.getLogger("sarscore")
 # These change how much is run, where and how it is shown, but no replication's estimates.
-_HOW_KEYS = ("replications", "shard", "shards", "threads", "launcher", "format", "level", "progress", "hydra")
+_RUN_KEYS = ("replications", "shard", "shards", "threads", "launcher", "format", "level", "progress", "hydra")
 
 
 def main(argv: Sequence[str]) -> int:
-    arguments = [own_model(argument) for argument in argv]
+    """Run `sarscore simulate` with these arguments, and return the exit status."""
+    arguments = [expand_model_class(argument) for argument in argv]
     if override_value(arguments, "folder") in (None, "null"):
         arguments.append(f"folder={default_folder(arguments)}")
     with environment(ONE_THREAD):
@@ -36,15 +37,15 @@ def main(argv: Sequence[str]) -> int:
 
 
 def default_folder(argv: Sequence[str]) -> str:
-    """A folder that depends on what is simulated alone, so that repeating a command resumes it."""
+    """Return a folder name that depends only on what is simulated, so that repeating a command resumes it."""
     overrides = [item for item in argv if "=" in item and not item.startswith("-")]
     keys = [item.partition("=")[0].lstrip("+~").replace("/", ".").partition(".")[0] for item in overrides]
-    what = sorted(item for item, key in zip(overrides, keys, strict=True) if key not in _HOW_KEYS)
+    what = sorted(item for item, key in zip(overrides, keys, strict=True) if key not in _RUN_KEYS)
     return f"multirun/simulate-{hashlib.sha256(json.dumps(what).encode()).hexdigest()[:8]}"
 
 
 def task(config: DictConfig) -> str:
-    """Run one cell, or one shard of it. In a sweep, return what `gather` needs to find it."""
+    """Run one cell, or one shard of it, and return its table; in a sweep, JSON for `gather` instead."""
     from sarscore.simulation.arguments import check_number
     from sarscore.simulation.study import labelled_cells
     from sarscore.simulation.study_table import STUDY_FORMATS, render_study
@@ -63,7 +64,7 @@ def task(config: DictConfig) -> str:
 
 
 def gather(finished: list[Job]) -> str:
-    """One table of this sweep's cells, whatever else their folder holds."""
+    """Return one table of this sweep's cells, leaving out any others in their folder."""
     from sarscore.simulation.store import batch_files, read_cells
     from sarscore.simulation.study import Study
     from sarscore.simulation.study_table import render_study
@@ -86,7 +87,7 @@ def _replications(output: dict[str, Any]) -> int:
 
 
 def _study_folder() -> Path:
-    """Shards and repeated sweeps must meet in one folder, whatever their job numbers."""
+    """Return the folder for the replications. A sweep's jobs share one, so that shards and reruns add up."""
     from hydra.core.hydra_config import HydraConfig
 
     settings = HydraConfig.get()
@@ -96,7 +97,8 @@ def _study_folder() -> Path:
 def _run(values: dict[str, Any], folder: Path) -> "Study":
     from sarscore.simulation.monte_carlo import FIT_OPTIONS, run_study
 
-    model, design = dict(values["model"]), jobs.design_arguments(values)
+    model = dict(values["model"])
+    design = jobs.design_arguments(values)
     design["model"] = model.pop("name")
     if given := [f"model.{key}" for key, value in model.items() if value is not None]:
         raise SarscoreError(f"{given[0]} does not apply to a simulation, which uses every slope of X.")

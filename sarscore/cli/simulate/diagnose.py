@@ -20,11 +20,13 @@ _log = logging.getLogger("sarscore")
 
 
 def main(argv: Sequence[str]) -> int:
+    """Run `sarscore diagnose` with these arguments, and return the exit status."""
     with environment(ONE_THREAD):
         return run_task(task, "diagnose", argv, text_keys=jobs.WEIGHTS_TEXT_KEYS)
 
 
 def task(config: DictConfig) -> str:
+    """Simulate the form, write diagnosis.json and any plots, and return the tables for stdout."""
     from sarscore.report.diagnosis import DIAGNOSIS_FORMATS, render_diagnosis
     from sarscore.simulation.arguments import check_count
     from sarscore.simulation.forms import checked_sizes, diagnose_design
@@ -53,7 +55,7 @@ def task(config: DictConfig) -> str:
 
 
 def _check_weights(design: dict[str, Any], sizes: list[int], lam: float, seed: int) -> list["WeightsCheck"]:
-    """The fixed weights, or one network of each size."""
+    """Return the checks of Assumption 2 for the fixed weights, or for one drawn network of each size."""
     from sarscore.linear_quadratic import check_weights
     from sarscore.simulation import draw_network
 

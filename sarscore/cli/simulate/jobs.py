@@ -16,7 +16,10 @@ WEIGHTS_TEXT_KEYS = ("weights.path", "weights.separator", "weights.decimal", "we
 
 
 def design_arguments(values: dict[str, Any]) -> dict[str, Any]:
-    """The arguments of `draw_sample` that a config holds, but for the model."""
+    """Return the keywords for `draw_sample` that the settings hold, except `model`.
+
+    `network` is the fixed `Weights` read from `weights.path`, or else the name of a kind of random network.
+    """
     from sarscore.weights.read import read_weights
 
     design = {key: values[key] for key in _DESIGN_KEYS}
@@ -43,7 +46,7 @@ def design_arguments(values: dict[str, Any]) -> dict[str, Any]:
 
 
 def progress_bar(label: str, shown: bool, total: int, done: int = 0) -> tqdm:
-    """A bar on stderr. In a log file it is redrawn twice a minute."""
+    """Return a bar on stderr that counts replications. In a log file it is redrawn twice a minute."""
     interval = 0.1 if sys.stderr.isatty() else 30
     options = {"mininterval": interval, "maxinterval": 60, "unit": "rep", "disable": not shown}
     return tqdm(desc=label, total=total, initial=done, **options)

@@ -9,10 +9,11 @@ from sarscore.simulation.study_table import caveats, render_study
 
 
 def holds_study(folder: Path) -> bool:
+    """Return whether any replications of a Monte Carlo study are stored under the folder."""
     return bool(batch_files(folder))
 
 
-def report(folder: Path, format: str, plots: bool) -> None:
+def report_study(folder: Path, format: str, plots: bool) -> None:
     """Print the table of every cell under the folder. With `plots`, PNG files are then written there."""
     study = read_study(folder)
     emit(render_study(study, format))

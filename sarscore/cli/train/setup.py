@@ -14,8 +14,8 @@ from hydra.utils import instantiate
 from omegaconf import DictConfig, OmegaConf
 from torch import Tensor, nn
 
-from sarscore.cli.fit import inputs as fit_input
-from sarscore.cli.settings import Settings, check_sources, plain, schema_of
+from sarscore.cli.fit import inputs
+from sarscore.cli.settings import Settings, check_sources, plain_settings, schema_of
 from sarscore.data.dataset import Dataset
 from sarscore.data.prepare import prepare
 from sarscore.errors import SarscoreError, counted
@@ -60,11 +60,11 @@ def from_config(config: DictConfig | Mapping[str, Any]) -> Setup:
             are those of X's columns.
     """
     given = config if isinstance(config, DictConfig) else OmegaConf.create(dict(config))
-    settings = plain(given, "train", schema_of("train").groups)
+    settings = plain_settings(given, "train", schema_of("train").groups)
     check_sources(settings)
     # Under hydra.job.chdir, relative paths still mean what they meant where the command was typed.
     with chdir(HydraConfig.get().runtime.cwd) if HydraConfig.initialized() else nullcontext():
-        setup = set_up(settings, *fit_input.read(settings), fit_input.fit_options(settings))
+        setup = set_up(settings, *inputs.read(settings), inputs.fit_options(settings))
     setup.model.initialize(setup.y, setup.X, setup.weights)
     return setup
 
@@ -72,14 +72,14 @@ def from_config(config: DictConfig | Mapping[str, Any]) -> Setup:
 def set_up(
     settings: Settings, formula: str, table: pd.DataFrame, weights: list[Any], options: dict[str, Any]
 ) -> Setup:
-    """The module, not yet initialised. `options` are those of `fit`."""
+    """Return the settings' module, not yet initialised, with its data. `options` are those of `fit`."""
     if name := next((name for name in _NOT_FOR_MODULES if options.get(name)), None):
         key = "data.time" if name == "time" else name
         raise SarscoreError(
             f"{key} belongs to `sarscore fit`. A module is trained on one plain cross-section."
         )
     choice = Choice.of(options)
-    with fit_input.spelt_as_keys():
+    with inputs.errors_with_config_keys():
         dataset = prepare(formula, table, weights, **choice.data)
     _check_complete(dataset)
     specification = resolved(choice.specification, dataset, choice.model)
@@ -87,7 +87,7 @@ def set_up(
     if settings["mean"].get("_target_") is not None:
         check_count("seed", settings["seed"], 0)
         with seeded(settings["seed"], dataset.y.device):
-            mean = built("mean", settings["mean"])(len(model.beta))
+            mean = factory_of("mean", settings["mean"])(len(model.beta))
         if not isinstance(mean, nn.Module):
             raise SarscoreError(f"mean._target_ must make a torch module, not a {type(mean).__name__}.")
         model = with_mean(model, mean)
@@ -97,8 +97,11 @@ def set_up(
     return Setup(model, y, dataset.X, lags, dataset.names)
 
 
-def built(key: str, config: Settings) -> Callable[..., Any]:
-    """The `_target_` of a group with its keys filled in. What it says of a wrong key names the group."""
+def factory_of(key: str, config: Settings) -> Callable[..., Any]:
+    """Return a function that calls a config group's `_target_`, with the group's other keys as keywords.
+
+    Its errors name the group, `key`.
+    """
 
     def build(*arguments: Any, **options: Any) -> Any:
         try:
