@@ -1,1 +1,1 @@
-"""Tables and plots."""
+"""Tables and plots of fits and of simulations, made from plain records."""

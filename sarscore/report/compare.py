@@ -31,16 +31,15 @@ from sarscore.storage.record import Record
 Layout = Literal["auto", "wide", "stacked"]
 
 _STARS = {"***": 0.01, "**": 0.05, "*": 0.1}
-_MOST_FITS_WIDE = 3
+_MAX_FITS_WIDE = 3
+_RANDOM_EFFECTS = {"random": "unit", "random_kkp": "unit, spatial"}
 _FACTS: dict[str, Callable[[Record], str | int | float | None]] = {
     "Response": lambda record: record.response,
     "Model": model_label,
     "Estimator": lambda record: record.estimator,
     "Std. errors": covariance_kind,
     "Fixed effects": lambda record: record.effects if record.effects in ("unit", "twoway", "time") else None,
-    "Random effects": lambda record: {"random": "unit", "random_kkp": "unit, spatial"}.get(
-        record.effects or ""
-    ),
+    "Random effects": lambda record: _RANDOM_EFFECTS.get(record.effects or ""),
     "Regimes": regimes,
     "Case weights": lambda record: record.settings.get("case_weights"),
     "Observations": lambda record: record.nobs,
@@ -54,7 +53,7 @@ _FACTS: dict[str, Callable[[Record], str | int | float | None]] = {
 
 
 class Comparison:
-    """What `compare` returns. It prints as text, and shows as HTML in a notebook."""
+    """The table of fits that `compare` returns. It prints as text, and shows as HTML in a notebook."""
 
     def __init__(
         self,
@@ -68,23 +67,23 @@ class Comparison:
         self._fits, self._sections = fits, sections(list(fits.values()), impacts, terms)
         horizons = [None if each is None else each.attrs.get("horizon") for each in impacts]
         self._horizons = [horizon and f"{horizon}-run" for horizon in horizons]
-        self._wide = layout == "wide" or (layout == "auto" and len(fits) <= _MOST_FITS_WIDE)
+        self._wide = layout == "wide" or (layout == "auto" and len(fits) <= _MAX_FITS_WIDE)
         self._digits, self._notes = digits, notes
 
     def to_text(self) -> str:
-        """The table as plain text."""
+        """Return the table as plain text."""
         return self.render("text")
 
     def to_markdown(self) -> str:
-        """The table as GitHub-flavoured Markdown."""
+        """Return the table as GitHub-flavoured Markdown."""
         return self.render("markdown")
 
     def to_html(self) -> str:
-        """The table as a fragment of HTML."""
+        """Return the table as a fragment of HTML."""
         return self.render("html")
 
     def to_latex(self, *, caption: str | None = None, label: str | None = None) -> str:
-        """A `tabular` that needs no package, or with a caption (in LaTeX) or label, a `table` float."""
+        """Return a `tabular` that needs no package; with a caption (in LaTeX) or label, a `table` float."""
         tabular = self.render("latex")
         if caption is None and label is None:
             return tabular
@@ -94,11 +93,11 @@ class Comparison:
         return "\n".join([*lines, r"\smallskip", tabular, r"\end{table}"])
 
     def to_csv(self) -> str:
-        """Estimates, standard errors and p-values in columns of their own, at full precision."""
+        """Return CSV text with estimates, standard errors and p-values in columns, at full precision."""
         return self.render("csv")
 
     def to_frame(self) -> pd.DataFrame:
-        """One row per parameter or impact; the columns are (fit, "estimate" | "std_error" | "pvalue")."""
+        """Return a row per parameter or impact, with columns (fit, "estimate" | "std_error" | "pvalue")."""
         lines = [line for section in self._sections for line in section]
         return pd.DataFrame(
             [line.values.ravel() for line in lines],
@@ -123,7 +122,10 @@ class Comparison:
         return self.to_html()
 
     def render(self, format: str, remarks: Sequence[str] = ()) -> str:
-        """The table in one of the formats, with any further lines of notes first."""
+        """Return the table as "text", "markdown", "html", "latex" or "csv".
+
+        `remarks` go under it, before its own notes. CSV has neither.
+        """
         table = self._exact_table() if format == "csv" else self._rounded_table()
         table.notes = [*remarks, *table.notes]
         return table.render(format)
@@ -179,6 +181,10 @@ class Comparison:
         return [above, below] if any(cell.text for cell in below) else [above]
 
     def _facts(self, folded: bool) -> dict[str, Sequence[str | int | float | None]]:
+        """Return the rows under the estimates, such as "Observations", each with a value for every fit.
+
+        With `folded`, the large sets of dummies are not in the table, and get a yes/no row here.
+        """
         records = list(self._fits.values())
         shown = {
             line.name
@@ -217,6 +223,7 @@ class Comparison:
         return lines + [f"{kind}{self._whose(headings)}: {text}" for (kind, text), headings in told.items()]
 
     def _whose(self, headings: list[str]) -> str:
+        """Return the words that say which fits a note is about, or "" if it is about all of them."""
         if len(headings) == len(self._fits):
             return ""
         listed = ", ".join(headings)
@@ -224,7 +231,7 @@ class Comparison:
 
 
 def _explained(label: TableCell, words: str) -> TableCell:
-    """A note on what a parameter is, with its symbol set as in the table."""
+    """Return a note on what a parameter means, with its symbol typeset as in the table."""
     return TableCell(
         f"{label.text}: {words}.",
         latex=label.latex and f"{label.latex}: {escape.latex(words)}.",
@@ -243,6 +250,7 @@ def _rounded(value: str | float | None) -> str:
 
 
 def default_headings(records: list[Record]) -> list[str]:
+    """Return "MODEL ESTIMATOR" for each fit, or "(1)", "(2)", ... if two of those would be the same."""
     headings = [f"{model_label(record)} {record.estimator}" for record in records]
     if max(Counter(headings).values()) == 1:
         return headings

@@ -1,4 +1,4 @@
-"""Which rows a comparison has, what they are called, and what it says of those left out."""
+"""The rows of a comparison of fits: which there are, their labels, and the notes on those left out."""
 
 import re
 from collections.abc import Collection, Mapping, Sequence
@@ -17,19 +17,26 @@ from sarscore.storage.record import Record
 Terms: TypeAlias = Sequence[str] | Mapping[str, str] | None
 
 _TIME_LAGS = ("y_lag", "W_y_lag")
-_Source: TypeAlias = tuple[list[str], Record | None]  # some names, and the fit that tells their lags
+_Source: TypeAlias = tuple[list[str], Record | None]  # names, and the fit that says which are spatial lags
 
 
 @dataclass(frozen=True)
 class Line:
+    """One parameter or impact, across all the fits in a comparison."""
+
     name: str
     label: TableCell
-    values: np.ndarray  # for each fit: the estimate, standard error and p-value, or NaN
+    values: np.ndarray  # (fits, 3): the estimate, standard error and p-value, or NaN
     is_folded: bool = False  # in a large set of dummies, which only the frame and the CSV list
-    block: str = ""  # the kind of impact
+    block: str = ""  # "direct", "indirect" or "total" for an impact
 
 
 def sections(records: list[Record], impacts: Sequence[pd.DataFrame | None], terms: Terms) -> list[list[Line]]:
+    """Return a comparison's lines in sections: the spatial parameters, the regressors and the variance.
+
+    The direct, indirect and total impacts follow, if any fit has them. `terms` chooses the regressors and
+    their order and, if it is a mapping, their labels.
+    """
     of_parameters: list[_Source] = [(record.names, record) for record in records]
     of_impacts: list[_Source] = [(list(map(str, each.index)), None) for each in impacts if each is not None]
     for term in _listed(terms):
@@ -40,7 +47,7 @@ def sections(records: list[Record], impacts: Sequence[pd.DataFrame | None], term
 
 
 def _parameter_lines(records: list[Record], terms: Terms) -> list[list[Line]]:
-    """The spatial parameters, the regressors and the variance."""
+    """Return three sections of lines: the spatial parameters, the regressors and the variance."""
     spatial = {name: _symbol(name) for record in records for name in _structural(record)}
     variance = {record.names[-1]: _symbol(record.names[-1]) for record in records}
     labels, folded = _chosen([(record.names, record) for record in records], terms)
@@ -55,7 +62,7 @@ def _parameter_lines(records: list[Record], terms: Terms) -> list[list[Line]]:
 def _impact_lines(
     impacts: Sequence[pd.DataFrame | None], sources: list[_Source], terms: Terms
 ) -> list[list[Line]]:
-    """The direct, indirect and total impacts of what `terms` names, or of the variables in those terms."""
+    """Return the sections of direct, indirect and total impacts, for `terms` and the variables in them."""
     labels, folded = _chosen(sources, terms)
     for name in (name for names, _ in sources for name in names):
         if any(_reads(term, parsed(name).term) for term in _listed(terms)):
@@ -74,7 +81,11 @@ def _impact_lines(
 
 
 def left_out_facts(records: list[Record], shown: Collection[str]) -> dict[str, list[str]]:
-    """Whether each fit has each set of effects that is absorbed or not shown, and any other regressors."""
+    """Return rows such as "year effects" and "Other controls", with "yes" or "no" for each fit.
+
+    There is one for each set of effects that is absorbed or not in `shown`, and one for all other regressors
+    that are not shown.
+    """
     having: dict[str, set[int]] = {}
     controlled = set()
     for index, record in enumerate(records):
@@ -92,6 +103,7 @@ def left_out_facts(records: list[Record], shown: Collection[str]) -> dict[str, l
 
 
 def _structural(record: Record) -> list[str]:
+    """Return the names of the spatial parameters and, in a dynamic panel, of the time lags of y."""
     return [
         *record.spatial,
         *(name for name in _TIME_LAGS if record.settings.get("dynamic") and name in record.names),
@@ -103,7 +115,7 @@ def _listed(terms: Terms) -> list[str]:
 
 
 def _chosen(sources: list[_Source], terms: Terms) -> tuple[dict[str, str | None], set[str]]:
-    """The names in order, each with any label that the user gave it; and those among them that are folded."""
+    """Return {name: the user's label or None} in order, and the names that are in large sets of dummies."""
     known = dict.fromkeys(name for names, _ in sources for name in names)
     if terms is None:
         sets = [without_large_sets(names, record)[1] for names, record in sources]
@@ -115,9 +127,8 @@ def _chosen(sources: list[_Source], terms: Terms) -> tuple[dict[str, str | None]
         found = {name: record for names, record in sources for name in chosen_by(term, names, record)}
         for name, record in found.items():
             if name == term or name not in listed:
-                is_implied_lag = parsed(name, record).lag and not str(term).startswith(
-                    f"{parsed(name, record).lag}_"
-                )
+                lag = parsed(name, record).lag
+                is_implied_lag = lag and not str(term).startswith(f"{lag}_")
                 label = (
                     _relabelled(name, term, str(terms[term]), record) if isinstance(terms, Mapping) else None
                 )
@@ -126,7 +137,7 @@ def _chosen(sources: list[_Source], terms: Terms) -> tuple[dict[str, str | None]
 
 
 def _relabelled(name: str, term: str, label: str, record: Record | None) -> str:
-    """A term's label, carried over to one of its lags, levels or regimes."""
+    """Return the label of one of a term's lags, levels or regimes, given the term's own label."""
     parts = parsed(name, record)
     if name.replace(" ", "") == term.replace(" ", ""):
         return label
@@ -137,6 +148,7 @@ def _relabelled(name: str, term: str, label: str, record: Record | None) -> str:
 
 
 def _reads(term: str, variable: str) -> bool:
+    """Return whether a term's text uses the variable."""
     return re.search(rf"(?<![\w.]){re.escape(variable)}(?![\w.(])", str(term)) is not None
 
 
@@ -151,6 +163,7 @@ def _lines(
 
 
 def _symbol(name: str) -> TableCell:
+    """Return a parameter's name as a cell, with its Greek letter in LaTeX and HTML if it has one."""
     if name == "sigma2":
         return TableCell(name, latex=r"$\sigma^2$", html="&sigma;&sup2;")
     greek = re.fullmatch(r"(lambda|rho|alpha|gamma|phi)_?(\d*)", name)

@@ -32,6 +32,7 @@ _MEANINGS = {
 
 
 def verdict(diagnosis: Diagnosis) -> str:
+    """Return one sentence: PASS, or FAIL with the checks that failed, at the largest n."""
     n, theorems = diagnosis.spread.index[-1], "the LLN and CLT" if len(diagnosis.spread) > 1 else "the CLT"
     if diagnosis.passed:
         return f"PASS: at n = {n:,} the form behaves as {theorems} would have it."
@@ -39,7 +40,10 @@ def verdict(diagnosis: Diagnosis) -> str:
 
 
 def render_diagnosis(diagnosis: Diagnosis, bounds: Sequence[WeightsCheck], design: str, format: str) -> str:
-    """Every table and the verdict. `design` says in words what was simulated."""
+    """Return all the tables and the verdict, as text in `format`.
+
+    `bounds` holds the checks of Assumption 2, and `design` says in words what was simulated.
+    """
     check_choice("format", format, DIAGNOSIS_FORMATS)
     if format == "json":
         return json.dumps(diagnosis_record(diagnosis, bounds, design), indent=2, allow_nan=False)
@@ -50,7 +54,7 @@ def render_diagnosis(diagnosis: Diagnosis, bounds: Sequence[WeightsCheck], desig
 
 
 def diagnosis_record(diagnosis: Diagnosis, bounds: Sequence[WeightsCheck], design: str) -> dict[str, Any]:
-    """The diagnosis as plain values, with None for what is not finite."""
+    """Return the diagnosis in JSON's types, with None for a number that is not finite."""
 
     def rows(table: pd.DataFrame) -> list[dict[str, Any]]:
         known = table.notna() & ~table.isin([math.inf, -math.inf])
@@ -100,7 +104,7 @@ def _moments_table(diagnosis: Diagnosis) -> Table:
 
 
 def _checks_table(diagnosis: Diagnosis, design: str) -> Table:
-    """Each check's worst component."""
+    """Return a table with a row for each check, showing the component of the form that does worst in it."""
     rows: list[Row] = []
     for name, group in diagnosis.checks.groupby("check", sort=False):
         two_sided = name not in ("rate", "normality", "joint normality")
@@ -116,7 +120,7 @@ def _checks_table(diagnosis: Diagnosis, design: str) -> Table:
 
 
 def diagnosis_figures(diagnosis: Diagnosis) -> dict[str, "Figure"]:
-    """The QQ plots and, if there are several n, the rate plot."""
+    """Return the figures by name: "qq" and, if several n were simulated, "rate"."""
     return {"qq": _qq(diagnosis)} | ({"rate": _rate(diagnosis)} if len(diagnosis.spread) > 1 else {})
 
 

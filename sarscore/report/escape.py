@@ -1,4 +1,4 @@
-"""Keep users' text as text in a terminal, Markdown, LaTeX and CSV. For HTML there is `html.escape`."""
+"""Escaping users' text for a terminal, Markdown, LaTeX and CSV. For HTML there is `html.escape`."""
 
 import re
 import unicodedata
@@ -54,12 +54,12 @@ _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 
 
 def one_line(text: str) -> str:
-    """Text that cannot break a row or drive a terminal."""
+    """Return the text with a space for each run of line breaks, control characters and direction marks."""
     return _UNPRINTABLE.sub(" ", text)
 
 
 def display_width(text: str) -> int:
-    """The number of terminal columns that text takes."""
+    """Return the number of terminal columns that the text takes."""
     return sum(
         0 if unicodedata.combining(letter) else 2 if unicodedata.east_asian_width(letter) in "WF" else 1
         for letter in text
@@ -67,7 +67,7 @@ def display_width(text: str) -> int:
 
 
 def printable(text: str, stream: Any) -> str:
-    """Text that the stream can encode: Greek letters and signs spelt out, anything else escaped."""
+    """Return the text with what the stream cannot encode spelt out (λ as "lambda"), or else escaped."""
     encoding = getattr(stream, "encoding", None) or "utf-8"
     spelt = {}
     for letter in set(text):
@@ -79,19 +79,19 @@ def printable(text: str, stream: Any) -> str:
 
 
 def latex(text: str) -> str:
-    """Text that LaTeX typesets as it stands."""
+    """Return the text escaped, so that LaTeX typesets it literally."""
     unjoined = re.split(r"(?<=-)(?=-)", unicodedata.normalize("NFC", one_line(text)))  # -- is a dash
     return "{}".join(part.translate(str.maketrans(_LATEX)) for part in unjoined)
 
 
 def markdown(text: str) -> str:
-    """Text that a Markdown table shows as it stands."""
+    """Return the text escaped, so that a Markdown table shows it literally."""
     plain = one_line(text).replace("&", "&amp;").replace("<", "&lt;").replace(">", "&gt;")
     return re.sub(r"([\\`*_\[\]|~$])", r"\\\1", plain)
 
 
 def spreadsheet(text: str) -> str:
-    """A CSV cell that a spreadsheet will not run as a formula. Numbers pass unchanged."""
+    """Return a CSV cell, with an apostrophe first if a spreadsheet would run it as a formula."""
     plain = one_line(text)
     is_formula = plain.lstrip().startswith(tuple("=+-@＝＋－＠")) and not _NUMBER.fullmatch(plain)
     return f"'{plain}" if is_formula else plain

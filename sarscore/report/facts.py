@@ -1,4 +1,4 @@
-"""What every table says about a fit, in words."""
+"""The descriptions of a fit that summaries, comparisons and plots share."""
 
 import math
 
@@ -31,19 +31,19 @@ _ASSUMPTIONS = {
 
 
 def model_label(record: Record) -> str:
-    """A model's short name. Least squares fits no spatial parameter, whichever model was named."""
+    """Return the model's short name, such as "sar"; "slx" or "linear" if no spatial parameter was fitted."""
     if any(not name.startswith(("phi", "variance_ratio")) for name in record.spatial):
         return record.model.rpartition(".")[2]
     return "slx" if record.settings.get("durbin") else "linear"
 
 
 def covariance_kind(record: Record) -> str | None:
-    """The `cov` option behind a fit's standard errors; None if it has none."""
+    """Return the `cov` option behind a fit's standard errors, or None if it has none."""
     return None if record.covariance is None else record.settings.get("cov")
 
 
 def covariance_words(record: Record) -> str:
-    """The kind of standard errors, and what it assumes."""
+    """Return a phrase that names the kind of standard errors and what they assume."""
     kind = covariance_kind(record)
     if kind is None:
         return "not computed"
@@ -52,7 +52,7 @@ def covariance_words(record: Record) -> str:
 
 
 def estimated_bias(record: Record) -> str | None:
-    """What unequal variances are estimated to do to an estimator that assumes equal ones."""
+    """Return a phrase with the estimates' bias due to heteroskedasticity, or None if it was not estimated."""
     known = {key: value for key, value in record.statistics.items() if math.isfinite(value)}
     each = [f"{name} {known[f'{name}_bias']:.2g}" for name in record.spatial if f"{name}_bias" in known]
     parts = [", ".join(each)] if each else []
@@ -62,5 +62,6 @@ def estimated_bias(record: Record) -> str | None:
 
 
 def regimes(record: Record) -> str | None:
+    """Return the regimes' variable and their number, as in "region (4)", or None if there are no regimes."""
     split = record.settings.get("regimes")
     return f"{split['name']} ({len(split['levels'])})" if split else None

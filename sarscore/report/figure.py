@@ -13,7 +13,7 @@ class NotebookFigure(Figure):
 
 
 def png(figure: Figure, dpi: int = 150) -> bytes:
-    """A figure as the content of a PNG file."""
+    """Return the bytes of a PNG file of the figure."""
     stream = io.BytesIO()
     figure.savefig(stream, format="png", dpi=dpi)
     return stream.getvalue()

@@ -8,7 +8,7 @@ import pandas as pd
 from sarscore.errors import SarscoreError
 from sarscore.report.escape import printable, spreadsheet
 from sarscore.report.facts import covariance_words
-from sarscore.report.names import left_out, without_large_sets
+from sarscore.report.names import sets_as_text, without_large_sets
 from sarscore.report.numbers import aligned, number, pvalue
 from sarscore.report.table import Row, Table, TableCell
 from sarscore.storage.record import Record
@@ -19,17 +19,21 @@ IMPACT_COLUMNS = [*EFFECTS, *(f"{e}_{part}" for e in EFFECTS for part in ("se", 
 
 class _AnyFrame(type):
     def __instancecheck__(cls, instance: object) -> bool:
-        """`assert_frame_equal(plain, impacts)` needs the first to be of the second's class."""
+        """Count any DataFrame as an instance, which `assert_frame_equal(plain, impacts)` requires."""
         return isinstance(instance, pd.DataFrame)
 
 
 class ImpactsFrame(pd.DataFrame, metaclass=_AnyFrame):
-    """A DataFrame that prints all its columns, one effect under another. What is made from it is plain."""
+    """A DataFrame of impacts that prints in full: direct, indirect and total, one under another.
+
+    Frames derived from it are ordinary DataFrames.
+    """
 
     @classmethod
     def of(
         cls, frame: pd.DataFrame, record: Record, level: float, horizon: str | None = None
     ) -> "ImpactsFrame":
+        """Return `frame` as an ImpactsFrame, with its level, horizon and covariance type in `attrs`."""
         impacts = cls(frame)
         impacts.attrs = {"level": level, "std_errors": covariance_words(record), "horizon": horizon}
         return impacts
@@ -45,6 +49,7 @@ class ImpactsFrame(pd.DataFrame, metaclass=_AnyFrame):
         return "\n".join(table.render("html") for table in _in_full(self))
 
     def _is_intact(self) -> bool:
+        """Return whether the frame still has the columns and `attrs` that its own layout needs."""
         return (
             not self.empty
             and "level" in self.attrs
@@ -54,7 +59,7 @@ class ImpactsFrame(pd.DataFrame, metaclass=_AnyFrame):
 
 
 def impacts_table(impacts: pd.DataFrame) -> Table:
-    """Each term's three effects, with standard errors in brackets, and any shares by hops."""
+    """Return a table of each term's three impacts, their standard errors, and any shares by hops."""
     shown, notes = _shown(impacts)
     hops = _hop_columns(impacts)
     rows: list[Row] = [
@@ -70,7 +75,7 @@ def impacts_table(impacts: pd.DataFrame) -> Table:
 
 
 def read_impacts(path: str | os.PathLike[str]) -> pd.DataFrame:
-    """The impacts that `frame_csv` wrote."""
+    """Return the frame of impacts in a CSV file that `frame_csv` made."""
     try:
         frame = pd.read_csv(path, dtype=str, keep_default_na=False)
         frame = frame.set_index(frame.columns[0])
@@ -82,6 +87,7 @@ def read_impacts(path: str | os.PathLike[str]) -> pd.DataFrame:
 
 
 def _in_full(impacts: pd.DataFrame) -> list[Table]:
+    """Return the tables that an ImpactsFrame prints: the impacts with intervals, and any shares by hops."""
     shown, notes = _shown(impacts)
     header: list[str | TableCell] = [impacts_heading(impacts), "", "estimate"]
     parts = [""]
@@ -103,17 +109,18 @@ def _in_full(impacts: pd.DataFrame) -> list[Table]:
 
 
 def _shown(impacts: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
-    """The rows to show, and a note on the rest."""
+    """Return the impacts without large sets of dummies, and a note on any that were left out."""
     labels = impacts.index.map(str)
     names, sets = without_large_sets(labels)
     if not sets or not names:
         return impacts, []
     return impacts[labels.isin(names)], [
-        f"Not shown: {left_out(sets)}. The frame and its CSV have every row."
+        f"Not shown: {sets_as_text(sets)}. The frame and its CSV have every row."
     ]
 
 
 def impacts_heading(impacts: pd.DataFrame) -> str:
+    """Return "Impacts" or, if they have a horizon, "Short-run impacts" or "Long-run impacts"."""
     horizon = impacts.attrs.get("horizon")
     return f"{horizon.capitalize()}-run impacts" if horizon else "Impacts"
 
@@ -132,7 +139,7 @@ def _percent(share: float) -> str:
 
 
 def diagnostics_table(tests: pd.DataFrame) -> Table:
-    """One row a test."""
+    """Return a table with a row for each test: its estimate, statistic, degrees of freedom and p-value."""
     rows: list[Row] = []
     for name, row in tests.iterrows():
         degrees = "" if pd.isna(row["df"]) else f"{row['df']:g}"
@@ -149,7 +156,7 @@ def diagnostics_table(tests: pd.DataFrame) -> Table:
 
 
 def frame_csv(frame: pd.DataFrame) -> str:
-    """A frame and its index at full precision, with no text that a spreadsheet would run."""
+    """Return a frame and its index as CSV at full precision, with no text that a spreadsheet would run."""
     flat = frame.reset_index(allow_duplicates=True)
     for position, dtype in enumerate(flat.dtypes):
         if not pd.api.types.is_numeric_dtype(dtype):
@@ -158,12 +165,12 @@ def frame_csv(frame: pd.DataFrame) -> str:
 
 
 def with_error(estimate: float, error: float, digits: int = 4) -> str:
-    """An estimate and its standard error, if it has one, in one cell."""
+    """Return "estimate (standard error)", or the estimate alone if the standard error is NaN."""
     shown = number(estimate, digits, significant=2)
     return shown if pd.isna(error) else f"{shown} ({number(error, digits, significant=2)})"
 
 
 def pvalue_cell(value: float, digits: int = 4) -> TableCell:
-    """A p-value, with a typeset form for those too small to show."""
+    """Return a p-value as a cell. One below 10^−digits is shown as that bound, in LaTeX as a power of ten."""
     text = pvalue(value, digits)
     return TableCell(text, latex=rf"$<10^{{-{digits}}}$" if text.startswith("<") else None)

@@ -8,7 +8,7 @@ from sarscore.storage.values import plain
 
 
 def describe(record: Record) -> dict[str, Any]:
-    """Everything in the summary, in JSON's types. A number that was not computed is None."""
+    """Return everything in a fit's summary as a dict in JSON's types. A number not computed is None."""
     return plain(
         {
             "params": record.params,

@@ -16,33 +16,34 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.collections import Collection
 
-_NO_VALUE, _SOURCE = "#a6a6a6", "#f0e442"
-_FEWEST_TO_CLIP = 200
-_MOST_VECTOR_SHAPES = 5_000
+_NO_VALUE, _SOURCE = "#a6a6a6", "#f0e442"  # the colours of places with no value, and of a spillover's source
+_MIN_VALUES_TO_CLIP = 200
+_MAX_VECTOR_SHAPES = 5_000
 
 
 @dataclass(frozen=True)
 class Layer:
-    """What is drawn for each row of the geometry."""
+    """The values to map, with one entry for each row of a `MapGeometry`."""
 
     title: str
     values: np.ndarray  # NaN for a place that the fit has no value for
-    sources: np.ndarray | None  # marks where a spillover starts
-    hidden: np.ndarray  # and the places not to draw at all
+    sources: np.ndarray | None  # True where a spillover starts; None in other maps
+    hidden: np.ndarray  # True for the places not to draw at all
 
 
 @dataclass(frozen=True)
 class MapGeometry:
-    """Shapes, or an (n, 2) array of points, with the table that says which unit each is."""
+    """The places on a map: n shapes or an (n, 2) array of points, and the table that identifies them."""
 
     table: pd.DataFrame
     shapes: np.ndarray
     in_degrees: bool
-    follows_the_table: bool  # it was given with no columns, so only its index or order can match it
+    follows_the_table: bool  # given with no columns, so matched to the data by index or order
     is_array: bool = False
 
     @classmethod
     def of(cls, geometry: Any, coordinates: Sequence[str] | None) -> "MapGeometry":
+        """Return the places in a map, a Series of shapes, an (n, 2) array, or a table's `coordinates`."""
         if geometry is None:
             raise SarscoreError(
                 "A map needs geometry=: a GeoDataFrame or the path of a map, a table together with "
@@ -72,7 +73,7 @@ class MapGeometry:
 
 
 def draw_map(axes: "Axes", places: MapGeometry, layer: Layer) -> float:
-    """Returns the height in inches that suits the map's shape."""
+    """Draw the layer and its colour bar, and return the figure height in inches that suits the map."""
     from matplotlib import colormaps
     from matplotlib.patches import Patch
 
@@ -86,7 +87,7 @@ def draw_map(axes: "Axes", places: MapGeometry, layer: Layer) -> float:
     marks.set(
         array=np.ma.masked_invalid(values), cmap=colormaps[colours].with_extremes(bad=_NO_VALUE), norm=norm
     )
-    marks.set_rasterized(len(values) > _MOST_VECTOR_SHAPES)
+    marks.set_rasterized(len(values) > _MAX_VECTOR_SHAPES)
     if sources.any():
         _marks(axes, shapes[sources], 1).set(facecolor=_SOURCE)
     keys = [Patch(color=_NO_VALUE, label="no value")] if np.isnan(given).any() else []
@@ -120,7 +121,7 @@ def _points(columns: pd.DataFrame) -> np.ndarray:
 
 
 def _drawable(shapes: np.ndarray) -> np.ndarray:
-    """Polygons as they are; anything else as points."""
+    """Return polygons or an array of points unchanged, and other shapes as their (n, 2) centroids."""
     if shapes.ndim == 2:
         return shapes
     shapely = import_extra("shapely", "geo", "A map")
@@ -129,13 +130,13 @@ def _drawable(shapes: np.ndarray) -> np.ndarray:
     return shapely.bounds(shapely.centroid(shapes))[:, :2]
 
 
-def _marks(axes: "Axes", shapes: np.ndarray, crowd: int) -> "Collection":
-    """One mark for each shape, sized for a map of `crowd` of them."""
+def _marks(axes: "Axes", shapes: np.ndarray, count: int) -> "Collection":
+    """Draw and return a marker or polygon for each shape, sized for a map with `count` of them."""
     from matplotlib.collections import PathCollection
     from matplotlib.path import Path
 
     if shapes.ndim == 2:
-        size = float(np.clip(25_000 / crowd, 1, 60))
+        size = float(np.clip(25_000 / count, 1, 60))
         return axes.scatter(shapes[:, 0], shapes[:, 1], s=size, lw=0.3 * (size > 20), edgecolors="#777777")
     shapely = import_extra("shapely", "geo", "A map")
     # Holes show only if they wind against their shell.
@@ -145,13 +146,13 @@ def _marks(axes: "Axes", shapes: np.ndarray, crowd: int) -> "Collection":
     codes = np.where(np.diff(ring, prepend=-1) > 0, Path.MOVETO, Path.LINETO)
     cuts = np.searchsorted(part_owner[ring_part[ring]], np.arange(1, len(shapes)))
     paths = [Path(*each) for each in zip(np.split(corners, cuts), np.split(codes, cuts), strict=True)]
-    polygons = PathCollection(paths, edgecolors="#777777", linewidths=min(0.4, 8 / math.sqrt(crowd)))
+    polygons = PathCollection(paths, edgecolors="#777777", linewidths=min(0.4, 8 / math.sqrt(count)))
     axes.add_collection(polygons)
     return polygons
 
 
 def _scale(values: np.ndarray, is_spillover: bool) -> tuple[Any, str, str]:
-    """The norm, the colour map, and the ends at which values run past the scale."""
+    """Return matplotlib's norm, the colour map's name, and the colour bar's `extend` for these values."""
     from matplotlib.colors import AsinhNorm, Normalize
 
     if not len(values):
@@ -165,7 +166,7 @@ def _scale(values: np.ndarray, is_spillover: bool) -> tuple[Any, str, str]:
         below, above = low < -1e-6 * reach, high > 1e-6 * reach
         colours = "RdBu_r" if below and above else "Reds" if above else "Blues_r"
         return AsinhNorm(reach / 300, -reach * below, reach * above), colours, "neither"
-    if len(values) >= _FEWEST_TO_CLIP:  # so that a few outliers do not wash out the rest
+    if len(values) >= _MIN_VALUES_TO_CLIP:  # so that a few outliers do not wash out the rest
         low, high = np.quantile(values, [0.01, 0.99])
     is_signed = low < 0 < high
     if is_signed:

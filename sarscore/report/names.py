@@ -1,4 +1,4 @@
-"""What a parameter's name tells: its term, whether it is a lag, and the set of dummies that it is in."""
+"""Parsing a parameter's name: its term, whether it is a spatial lag, and its set of dummies."""
 
 import re
 from collections.abc import Iterable
@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from sarscore.storage.record import Record
 
-MOST_LEVELS_SHOWN = 12
+MAX_LEVELS_SHOWN = 12
 
 _BASIS = re.compile(r"(^|:)(bs|cr|cs|cc|poly)\([^:]*$")
 _LEVEL_END = re.compile(r"\](?=[:|]|$)")
@@ -16,7 +16,10 @@ _CODED = re.compile(r"C\(\s*(`[^`]*`|[^,()]+?)\s*(,[^:]*)?\)")
 
 @dataclass(frozen=True)
 class Name:
-    """ "W_x:C(g)[T.b]" is the lag "W" of the column "x:C(g)[T.b]", whose term is "x:C(g)"."""
+    """The parts of a parameter's name.
+
+    "W_x:C(g)[T.b]" is the spatial lag "W" of the column "x:C(g)[T.b]", whose term is "x:C(g)".
+    """
 
     lag: str  # "", "W", or "W1" and so on with several matrices
     column: str
@@ -25,12 +28,12 @@ class Name:
 
     @property
     def group(self) -> str:
-        """The term, or its lag."""
+        """Return the term with any lag's prefix, as in "W_x:C(g)". A set of dummies shares it."""
         return f"{self.lag}_{self.term}" if self.lag else self.term
 
 
 def parsed(name: str, record: Record | None = None) -> Name:
-    """Without a record, no name counts as a lag."""
+    """Return the parts of a parameter's name. Without a record, no name counts as a spatial lag."""
     if record is None:
         return Name("", name, *_without_levels(name))
     prefix, _, rest = name.partition("_")
@@ -42,7 +45,7 @@ def parsed(name: str, record: Record | None = None) -> Name:
 
 
 def _without_levels(column: str) -> tuple[str, bool]:
-    """A column's term, and whether what was taken off is a category's level rather than a spline's index."""
+    """Return a column's term, and whether its [...] held a category's level rather than a spline's index."""
     term, depth, position, is_dummy = "", 0, 0, False
     while position < len(column):
         letter = column[position]
@@ -58,23 +61,24 @@ def _without_levels(column: str) -> tuple[str, bool]:
 def without_large_sets(
     names: Iterable[str], record: Record | None = None
 ) -> tuple[list[str], dict[str, list[str]]]:
-    """The names to show, and by term the sets of dummies that are too large to."""
+    """Return the names to show, and {term: names} for the sets of more than MAX_LEVELS_SHOWN dummies."""
     every = list(names)
     sets: dict[str, list[str]] = {}
     for name in every:
         if (parts := parsed(name, record)).is_dummy:
             sets.setdefault(parts.group, []).append(name)
-    sets = {group: members for group, members in sets.items() if len(members) > MOST_LEVELS_SHOWN}
+    sets = {group: members for group, members in sets.items() if len(members) > MAX_LEVELS_SHOWN}
     hidden = {name for members in sets.values() for name in members}
     return [name for name in every if name not in hidden], sets
 
 
-def left_out(sets: dict[str, list[str]]) -> str:
+def sets_as_text(sets: dict[str, list[str]]) -> str:
+    """Return the sets of dummies that are not shown as text, such as "C(year) (30 rows)"."""
     return ", ".join(f"{group} ({len(members):,} rows)" for group, members in sets.items())
 
 
 def chosen_by(term: str, names: Iterable[str], record: Record | None = None) -> list[str]:
-    """The names that one item of `terms=` stands for: itself, its columns in any regime, and their lags."""
+    """Return the names that an item of `terms=` selects: itself, its columns in any regime, their lags."""
 
     def spellings(name: str) -> set[str]:
         parts = parsed(name, record)
@@ -85,5 +89,5 @@ def chosen_by(term: str, names: Iterable[str], record: Record | None = None) -> 
 
 
 def effects_label(term: str) -> str:
-    """One label for a factor's effects, whether they are dummies or were absorbed."""
+    """Return a factor's label, the same for dummies and absorbed effects: "g effects" for both C(g) and g."""
     return f"{_CODED.sub(lambda coded: coded[1].strip('`'), term).replace('^', ':')} effects"

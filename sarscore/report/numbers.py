@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 
 def number(value: float, digits: int = 4, significant: int = 3) -> str:
-    """`digits` decimals, but more for a small value and fewer for a large one. NaN is blank.
+    """Return a number as text with `digits` decimals: more if it is small, fewer if large, and "" for NaN.
 
     A value that is not zero never reads as zero: it keeps `significant` digits, in powers of ten if need be.
     """
@@ -21,14 +21,14 @@ def number(value: float, digits: int = 4, significant: int = 3) -> str:
 
 
 def pvalue(value: float, digits: int = 4) -> str:
-    """A p-value, which is never shown as zero."""
+    """Return a p-value as text with `digits` decimals: "<0.0001" rather than zero, and "" for NaN."""
     if math.isnan(value):
         return ""
     return f"<{10.0**-digits:.{digits}f}" if value < 10.0**-digits else f"{value:.{digits}f}"
 
 
 def aligned(texts: Iterable[str]) -> list[str]:
-    """Numbers padded on the right, so that their decimal points line up in a right-aligned column."""
+    """Return the numbers padded on the right, so that their decimal points line up when right-aligned."""
     column = list(texts)
     tails = [len(text) - text.index(".") if "." in text else 0 for text in column]
     return [text + " " * (max(tails) - tail) for text, tail in zip(column, tails, strict=True)]

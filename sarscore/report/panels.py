@@ -22,18 +22,18 @@ GREY = "#777777"
 
 
 def style(index: int) -> dict[str, Any]:
-    """A colour and a hollow marker, so that series which coincide can both be seen."""
+    """Return the `plot` keywords for series number `index`. Markers are hollow, so that overlaps show."""
     colour, marker = _COLOURS[index % len(_COLOURS)], _MARKERS[index % len(_MARKERS)]
     return {"color": colour, "marker": marker, "markersize": 5, "fillstyle": "none", "linewidth": 1.2}
 
 
 def plain(text: str) -> str:
-    """Text that matplotlib will not read as mathematics."""
+    """Return the text escaped, so that matplotlib does not read it as mathematics."""
     return text.replace("$", r"\$")
 
 
 def panels(titles: Sequence[str], heading: str) -> tuple["Figure", list["Axes"]]:
-    """A figure with one titled panel for each of `titles`."""
+    """Return a new figure and its axes, one for each title and at most four in a row."""
     import_extra("matplotlib", "plot", "Plotting")
     from sarscore.report.figure import NotebookFigure
 
@@ -49,7 +49,7 @@ def panels(titles: Sequence[str], heading: str) -> tuple["Figure", list["Axes"]]
 
 
 def add_legend(figure: "Figure") -> None:
-    """One legend for all the panels, below them."""
+    """Add one legend for all the panels, below them."""
     entries: dict[str, Any] = {}
     for axes in figure.axes:
         handles, labels = axes.get_legend_handles_labels()
@@ -64,7 +64,7 @@ def add_legend(figure: "Figure") -> None:
 
 
 def size_axis(axes: "Axes", sizes: Sequence[int]) -> None:
-    """A logarithmic axis of n, with ticks at the sizes that were run."""
+    """Make the horizontal axis a logarithmic one of n, with ticks at up to five of the sizes."""
     axes.set_xscale("log")
     ticks = sorted(set(sizes))
     ticks = ticks[:: math.ceil(len(ticks) / 5)]
@@ -74,7 +74,7 @@ def size_axis(axes: "Axes", sizes: Sequence[int]) -> None:
 
 
 def log_values(axes: "Axes") -> None:
-    """A logarithmic vertical axis with at least three labels, in plain numbers, however narrow its range."""
+    """Make the vertical axis logarithmic, with at least three plain labels however narrow its range."""
     from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
     axes.set_yscale("log")
@@ -89,18 +89,20 @@ def log_values(axes: "Axes") -> None:
 
 
 def root_n_line(axes: "Axes", sizes: Sequence[int], start: float) -> None:
+    """Draw the line start·√(n₀/n), where n₀ is the smallest size: slope −1/2 on logarithmic axes."""
     ends = np.array([min(sizes), max(sizes)])
     axes.plot(ends, start * np.sqrt(ends[0] / ends), "--", color=GREY, linewidth=1, label="slope −1/2")
 
 
 def qq_points(axes: "Axes", sample: np.ndarray, law: Any, **options: Any) -> None:
+    """Draw the sorted sample against the quantiles of `law`, a SciPy distribution."""
     positions = (np.arange(len(sample)) + 0.5) / len(sample)
     options.update(linewidth=0, markersize=2.5)
     axes.plot(law.ppf(positions), np.sort(sample), **options)
 
 
 def qq_band(axes: "Axes", count: int, law: Any) -> None:
-    """The diagonal, and where each of `count` ordered draws from `law` falls 95 times in 100."""
+    """Draw a QQ plot's diagonal, and the pointwise 95% band for `count` ordered draws from `law`."""
     ranks = np.arange(1, count + 1)
     expected = law.ppf((ranks - 0.5) / count)
     lower, upper = (law.ppf(stats.beta.ppf(p, ranks, count + 1 - ranks)) for p in (0.025, 0.975))

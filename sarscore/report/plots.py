@@ -14,7 +14,7 @@ from sarscore.report.escape import one_line
 from sarscore.report.facts import model_label
 from sarscore.report.frames import EFFECTS, impacts_heading
 from sarscore.report.maps import Layer, MapGeometry, draw_map
-from sarscore.report.names import chosen_by, left_out, without_large_sets
+from sarscore.report.names import chosen_by, sets_as_text, without_large_sets
 from sarscore.report.numbers import number
 from sarscore.storage.record import Record
 
@@ -24,20 +24,26 @@ if TYPE_CHECKING:
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
 _BLUE, _ORANGE, _GREEN, _GREY = "#0072b2", "#d55e00", "#009e73", "#777777"
-_MOST_DOTS = 5_000
-_MOST_PANELS = 32
+_MAX_DOTS = 5_000
+_MAX_PANELS = 32
 _LONGEST_LABEL = 40
 
 
 class Plottable(Protocol):
-    """A fit's record, and what is computed for a plot only if that plot is asked for."""
+    """What the plots need from a fit: its record, and functions that only some plots call."""
 
     record: Record
     impacts: Callable[..., pd.DataFrame]
 
-    def loss_profile(self) -> pd.Series: ...
-    def residuals(self) -> pd.Series: ...
-    def moran_pairs(self) -> tuple[np.ndarray, np.ndarray]: ...
+    def loss_profile(self) -> pd.Series:
+        """Return the concentrated score-matching loss D_n, indexed by a grid of the spatial parameter."""
+
+    def residuals(self) -> pd.Series:
+        """Return the residual of each row that has one."""
+
+    def moran_pairs(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the residuals e and their spatial lag We, as two vectors of the same length."""
+
     def layer(
         self,
         places: MapGeometry,
@@ -47,7 +53,8 @@ class Plottable(Protocol):
         period: Any,
         id: str | None,
         horizon: str,
-    ) -> Layer: ...
+    ) -> Layer:
+        """Return the `values` to map, such as "residuals", for each of the places."""
 
 
 PlotKind = Literal["coefficients", "impacts", "loss", "qq", "moran", "map"]
@@ -72,11 +79,11 @@ def plot(fit: Plottable, kind: str = "coefficients", *, ax: "Axes | None" = None
 
 
 def plot_fits(fits: Mapping[str, Record]) -> "Figure":
-    """One panel a parameter, each on its own scale, with every fit's estimate and 95% interval."""
+    """Return a figure with a panel for each parameter, showing every fit's estimate and 95% interval."""
     spatial = [name for fit in fits.values() for name in fit.spatial]
     others = [name for fit in fits.values() for name in without_large_sets(fit.names, fit)[0]]
     every = list(dict.fromkeys([*spatial, *others]))
-    names = every[:_MOST_PANELS]
+    names = every[:_MAX_PANELS]
     columns = min(len(names), 4)
     rows = -(-len(names) // columns)
     figure = _new_figure(1.6 + 2.4 * columns, min(0.4 + rows * (0.8 + 0.2 * len(fits)), 60))
@@ -111,14 +118,14 @@ def _new_figure(width: float, height: float) -> "Figure":
 def _coefficients(
     fit: Plottable, axes: "Axes", level: float = 0.95, terms: Sequence[str] | None = None
 ) -> float:
-    """Estimates and intervals. The intercept and variance, on scales of their own, are shown on request."""
+    """Draw estimates and intervals. The intercept and σ², on other scales, are drawn if `terms` asks."""
     names = fit.record.names
     usual = [name for name in names[:-1] if name != "Intercept"] or names
     shown, note = _chosen(terms, names, usual, fit.record)
     estimates, interval = fit.record.params[shown], fit.record.conf_int(level).loc[shown]
     _intervals(axes, np.arange(len(shown)), estimates, interval["lower"], interval["upper"], color=_BLUE)
     _label_rows(axes, shown)
-    # The values in print, since one axis cannot resolve coefficients of very different sizes.
+    # Print the values too, since one axis cannot resolve coefficients of very different sizes.
     values = axes.secondary_yaxis("right")
     values.set_yticks(range(len(shown)), [number(value) for value in estimates], color=_GREY)
     values.tick_params(length=0)
@@ -169,9 +176,9 @@ def _qq(fit: Plottable, axes: "Axes") -> None:
     residuals = np.sort(fit.residuals().to_numpy())
     n = len(residuals)
     ranks = np.arange(n)
-    if n > _MOST_DOTS:
+    if n > _MAX_DOTS:
         # An even sample along the horizontal axis, which keeps every point of the two thin tails.
-        scores = np.linspace(ndtri(0.5 / n), -ndtri(0.5 / n), _MOST_DOTS)
+        scores = np.linspace(ndtri(0.5 / n), -ndtri(0.5 / n), _MAX_DOTS)
         ranks = np.unique((n * ndtr(scores)).astype(int))
     standardised = (residuals[ranks] - residuals.mean()) / residuals.std()
     axes.axline((0, 0), slope=1, color=_ORANGE, linewidth=1)
@@ -183,7 +190,7 @@ def _qq(fit: Plottable, axes: "Axes") -> None:
 
 def _moran(fit: Plottable, axes: "Axes") -> None:
     residuals, lagged = fit.moran_pairs()
-    if len(residuals) > _MOST_DOTS:
+    if len(residuals) > _MAX_DOTS:
         cells = axes.hexbin(residuals, lagged, gridsize=70, bins="log", mincnt=1, linewidths=0.2)
         axes.figure.colorbar(cells, ax=axes, label="Observations")
     else:
@@ -221,7 +228,7 @@ def _map(
 def _chosen(
     terms: Sequence[str] | None, names: list[str], usual: list[str], record: Record | None = None
 ) -> tuple[list[str], str]:
-    """The names to draw, and a line that says which sets of dummies are left out."""
+    """Return the names to draw, and a line that says which sets of dummies are left out."""
     chosen: list[str] = []
     for term in [] if terms is None else [terms] if isinstance(terms, str) else terms:
         found = chosen_by(term, names, record)
@@ -231,11 +238,11 @@ def _chosen(
     shown, sets = without_large_sets(usual, record)
     if chosen or not sets or not shown:
         return list(dict.fromkeys(chosen or usual)), ""
-    return shown, "\n" + textwrap.fill(f"Not shown: {one_line(left_out(sets))}", 70)
+    return shown, "\n" + textwrap.fill(f"Not shown: {one_line(sets_as_text(sets))}", 70)
 
 
 def _height(rows: int, roomy: float, tight: float) -> float:
-    """Rows close up, as far as their labels allow, to keep the figure on a page."""
+    """Return the figure's height in inches: `roomy` for each row, or as little as `tight` if many."""
     return 1.4 + max(min(roomy * rows, 8), tight * rows)
 
 
@@ -266,7 +273,7 @@ def _title(axes: "Axes", what: str, fit: Plottable) -> None:
 
 
 def _short(name: str) -> str:
-    """A label of bounded length. It keeps the end, which is where a category's level is."""
+    """Return a label shortened in the middle, so that it keeps any category's level at its end."""
     text, half = one_line(name), _LONGEST_LABEL // 2
     return text if len(text) <= _LONGEST_LABEL else f"{text[: half - 1]}…{text[-half:]}"
 

@@ -15,7 +15,7 @@ from sarscore.report.facts import (
     model_label,
     regimes,
 )
-from sarscore.report.names import left_out, without_large_sets
+from sarscore.report.names import sets_as_text, without_large_sets
 from sarscore.report.numbers import aligned, number, pvalue
 from sarscore.report.table import Row, Table, TableCell, wrap
 from sarscore.storage.record import Record, WeightsInfo
@@ -34,7 +34,7 @@ _MARGINALIZED = {"outcome": "with no outcome", "regressors": "with an outcome bu
 
 
 class Summary:
-    """What was fitted, the estimates, and anything to know before relying on them."""
+    """The summary of one fit: what was fitted, the estimates, and any warnings and notes."""
 
     def __init__(self, record: Record, full: bool = False) -> None:
         title, label = record.model_title, model_label(record)
@@ -44,13 +44,13 @@ class Summary:
         self._coefficients = _coefficients(record, shown)
         self._closing = [*record.spatial.items(), *_statistics(record)]
         if sets:
-            self._closing.insert(0, ("Not shown", f"{left_out(sets)}; see params, or summary(full=True)"))
+            self._closing.insert(0, ("Not shown", f"{sets_as_text(sets)}; see params, or summary(full=True)"))
         self._messages = [("Warning", text) for text in record.warnings]
         self._messages += [("Note", text) for text in record.notes]
         self._converged = record.converged
 
     def to_text(self) -> str:
-        """The summary as plain text."""
+        """Return the summary as plain text."""
         table = self._coefficients.render("text")
         width = min(max(len(table.partition("\n")[0]), 78), 110)
         lines = [escape.one_line(self._title), *_listed(self._facts, width)]
@@ -62,7 +62,7 @@ class Summary:
         return "\n".join(lines)
 
     def to_html(self) -> str:
-        """The summary as a fragment of HTML."""
+        """Return the summary as a fragment of HTML."""
         parts = [f"<p><strong>{html.escape(self._title)}</strong></p>", _html_list(self._facts)]
         if not self._converged:
             parts.append(_html_message("Warning", NOT_CONVERGED))
@@ -116,8 +116,7 @@ def _observations(record: Record) -> str:
 
 def _weights(weights: WeightsInfo) -> str:
     normalisation = _NORMALISATIONS.get(weights.normalize, weights.normalize)
-    isolates = f"{weights.isolates:,} {'unit' if weights.isolates == 1 else 'units'} with no neighbour"
-    return f"{weights.links:,} links, {normalisation}, {isolates}"
+    return f"{weights.links:,} links, {normalisation}, {counted(weights.isolates, 'unit')} with no neighbour"
 
 
 def _coefficients(record: Record, shown: list[str]) -> Table:
@@ -162,7 +161,7 @@ def _statistics(record: Record) -> list[tuple[str, str]]:
 
 
 def _listed(facts: list[tuple[str, str]], width: int) -> list[str]:
-    """Labels and values in two columns, with long values wrapped."""
+    """Return lines with the labels and values in two columns, and long values wrapped."""
     margin = min(max((len(label) for label, _ in facts), default=0) + 2, 24)
     lines = (f"{label + ':':<{margin - 1}} {value}" for label, value in facts)
     return [line for text in lines for line in wrap(text, width, " " * margin)]

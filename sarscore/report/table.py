@@ -24,7 +24,7 @@ _LINE = "1px solid currentColor"
 
 @dataclass(frozen=True)
 class TableCell:
-    """Text that covers several columns, or that has a typeset form of its own (trusted, not escaped)."""
+    """A cell's text, how many columns it spans, and any LaTeX or HTML form, which is not escaped."""
 
     text: str
     span: int = 1
@@ -46,12 +46,12 @@ class Table:
     notes: Sequence[str | TableCell] = field(default_factory=list)  # under the table; CSV leaves them out
 
     def render(self, format: str) -> str:
-        """The table in one of FORMATS."""
+        """Return the table as text in one of FORMATS, by the method of that name, such as `_latex`."""
         check_choice("format", format, FORMATS)
         return getattr(self, f"_{format}")()
 
     def _blocks(self) -> list[list[list[TableCell]]]:
-        """The header and each section that has rows."""
+        """Return the header and each section that has rows, with every cell as a TableCell."""
         blocks = [self.header, *filter(None, self.sections)]
         return [
             [[c if isinstance(c, TableCell) else TableCell(c) for c in row] for row in rows]
@@ -162,20 +162,20 @@ class Table:
 
 
 def wrap(text: str, width: int, indent: str = "  ") -> list[str]:
-    """Lines of a paragraph, the later ones indented."""
+    """Return the text as lines of about `width` characters, with `indent` before all but the first."""
     return textwrap.wrap(
         escape.one_line(text), width, subsequent_indent=indent, break_long_words=False, break_on_hyphens=False
     )
 
 
 def html_page(fragment: str) -> str:
-    """A fragment of HTML as a file of its own, which must name its encoding."""
+    """Return a fragment of HTML as a whole page that declares its encoding."""
     head = '<!DOCTYPE html>\n<meta charset="utf-8">\n<title>sarscore</title>'
     return f'{head}\n<body style="font-family:sans-serif">\n{fragment}\n</body>\n'
 
 
 def _with_marks(blocks: list[list[list[TableCell]]], labels: int) -> list[list[list[TableCell]]]:
-    """Marks written into the text, and the other cells padded so that the digits stay in line."""
+    """Return the cells with their stars in the text, and padded so that the digits stay in line."""
     room = max((len(cell.mark) for rows in blocks for row in rows for cell in row), default=0)
 
     def marked(column: int, cell: TableCell) -> TableCell:
@@ -188,11 +188,12 @@ def _with_marks(blocks: list[list[list[TableCell]]], labels: int) -> list[list[l
 
 
 def _placed(row: list[TableCell]) -> list[tuple[int, TableCell]]:
-    """Each cell with its first column."""
+    """Return (first column, cell) for each cell of a row."""
     return [(sum(cell.span for cell in row[:index]), cell) for index, cell in enumerate(row)]
 
 
 def _spanned(widths: list[int], column: int, cell: TableCell) -> int:
+    """Return the width in characters of the columns that a cell covers, with the gaps between them."""
     return sum(widths[column : column + cell.span]) + len(_GAP) * (cell.span - 1)
 
 
@@ -211,7 +212,7 @@ def _unspanned(row: list[TableCell]) -> list[str]:
 
 
 def _merged_heading(header: list[list[TableCell]]) -> list[str]:
-    """Several heading rows as one, for the formats that have no spans."""
+    """Return several heading rows joined into one, for the formats in which cells cannot span columns."""
     repeated = [[cell.text for cell in row for _ in range(cell.span)] for row in header]
     return [" ".join(filter(None, column)) for column in zip(*repeated, strict=True)]
 
@@ -221,7 +222,7 @@ def _html_text(text: str) -> str:
 
 
 def _typeset_numbers(text: str) -> str:
-    """Real minus signs and powers of ten, in a cell that holds nothing but numbers."""
+    """Return a cell of numbers with LaTeX's minus signs and powers of ten, and any other cell unchanged."""
     if not re.fullmatch(r"[-+\d.,e() ]+", text):
         return text
     text = re.sub(r"(?<![\de])-(?=\d)", "$-$", text)
