@@ -25,7 +25,7 @@ from sarscore.weights.weights import Origin, Weights, origin_of, restore
 
 
 def encode_dataset(dataset: Dataset) -> dict[str, Any]:
-    """A dataset in JSON's types. A matrix used twice is stored once, then named by its position."""
+    """Return a dataset in JSON's types. A matrix used twice is stored once, then named by its position."""
     weights: list[dict[str, Any] | int] = []
     for position, matrix in enumerate(dataset.weights):
         first = next(index for index, other in enumerate(dataset.weights) if other is matrix)
@@ -55,7 +55,7 @@ def encode_dataset(dataset: Dataset) -> dict[str, Any]:
 
 
 def decode_dataset(stored: dict[str, Any], record: Record, design: Design | None) -> Dataset:
-    """The dataset that `encode_dataset` stored, with every size checked against the others."""
+    """Return the dataset that `encode_dataset` stored, raising ValueError if its sizes do not agree."""
     y = _decode_floats(stored["y"])
     require(y.ndim == 1, "y is not a vector")
     rows = len(y)
@@ -74,7 +74,7 @@ def decode_dataset(stored: dict[str, Any], record: Record, design: Design | None
     require(labels is None or len(labels) == len(y if order is None else order), "the labels do not match y")
     regressors = _decode_columns(stored["X"], stored["names"], rows)
     # Version 1 lacks what is read with `get`.
-    incomplete, stack = _decode_marks(stored.get("incomplete"), rows), None
+    incomplete, stack = _decode_mask(stored.get("incomplete"), rows), None
     if stored.get("stack") is not None:
         stack = Stack(*(_decode_groups(axis, rows) for axis in stored["stack"]))
         require(
@@ -98,7 +98,7 @@ def decode_dataset(stored: dict[str, Any], record: Record, design: Design | None
         dropped=dict(record.dropped),
         design=design,
         absorbed=_decode_named(stored.get("absorbed", []), rows),
-        unobserved=_decode_marks(stored.get("unobserved"), rows),
+        unobserved=_decode_mask(stored.get("unobserved"), rows),
         incomplete=incomplete,
         stack=stack,
         groups={role: _decode_named(named, rows) for role, named in stored.get("groups", {}).items()},
@@ -128,16 +128,16 @@ def _decode_named(stored: list[list[Any]], rows: int) -> dict[str, Groups]:
     return {str(name): _decode_groups(groups, rows) for name, groups in stored}
 
 
-def _decode_marks(stored: dict[str, Any] | None, rows: int) -> Tensor | None:
+def _decode_mask(stored: dict[str, Any] | None, rows: int) -> Tensor | None:
     if stored is None:
         return None
-    marks = decode_array(stored, "b").view(np.uint8) > 0
-    require(marks.shape == (rows,) and not marks.all(), "the marks of missing values do not match y")
-    return torch.from_numpy(marks)
+    mask = decode_array(stored, "b").view(np.uint8) > 0
+    require(mask.shape == (rows,) and not mask.all(), "the marks of missing values do not match y")
+    return torch.from_numpy(mask)
 
 
 def _encode_variables(variables: pd.DataFrame, dataset: Dataset) -> list[list[Any]]:
-    """Each variable's name and values. One that is a column of X is stored as that column's position."""
+    """Return [name, stored values] for each variable. One that is a column of X is stored as its position."""
     X, stored = dataset.X.cpu().numpy(), []
     for name, column in variables.items():
         at = dataset.names.index(name) if name in dataset.names else None

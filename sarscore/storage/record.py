@@ -24,7 +24,7 @@ class WeightsInfo:
 
 @dataclass(frozen=True)
 class Record:
-    """Everything that a table of one fit shows, as plain values."""
+    """Everything that a table of one fit shows, as plain values. Below, k is the number of `names`."""
 
     names: list[str]  # spatial parameters, terms, "sigma2"
     estimates: np.ndarray
@@ -34,7 +34,7 @@ class Record:
     formula: str | None
     nobs: int
     periods: int | None
-    effects: str | None  # a panel's fixed effects: "unit" or "twoway"
+    effects: str | None  # a panel's `effects` option, such as "unit", "twoway" or "random"
     weights: list[WeightsInfo]
     dropped: dict[str, int]
     model: str
@@ -49,28 +49,33 @@ class Record:
     version: str
     absorbed: dict[str, int] = field(default_factory=dict)  # each absorbed factor's number of levels
     marginalized: dict[str, int] = field(default_factory=dict)  # units with no "outcome", or no "regressors"
-    tables: dict[str, Any] = field(default_factory=dict)  # further results, in JSON's types
+    tables: dict[str, Any] = field(default_factory=dict)  # stored results such as impacts, in JSON's types
 
     @property
     def covariance_or_nan(self) -> np.ndarray:
+        """Return the (k, k) covariance of the estimates, filled with NaN if it was not computed."""
         return np.full((len(self.names),) * 2, np.nan) if self.covariance is None else self.covariance
 
     @property
     def params(self) -> pd.Series:
+        """Return a copy of the k estimates, indexed by name."""
         return self._labelled(self.estimates.copy(), "estimate")
 
     @property
     def std_errors(self) -> pd.Series:
+        """Return the k standard errors √diag(covariance), indexed by name; NaN without a covariance."""
         return self._labelled(np.sqrt(self.covariance_or_nan.diagonal()), "std_error")
 
     @property
     def pvalues(self) -> pd.Series:
+        """Return the k two-sided normal p-values for a parameter of zero, indexed by name."""
         values = two_sided_pvalues(self.estimates, np.sqrt(self.covariance_or_nan.diagonal()))
         return self._labelled(values, "pvalue")
 
     def conf_int(self, level: float = 0.95) -> pd.DataFrame:
-        reach = critical_value(level) * self.std_errors
-        return pd.DataFrame({"lower": self.params - reach, "upper": self.params + reach})
+        """Return a (k, 2) frame of "lower" and "upper": estimate ∓ Φ⁻¹((1 + level)/2) × standard error."""
+        half_width = critical_value(level) * self.std_errors
+        return pd.DataFrame({"lower": self.params - half_width, "upper": self.params + half_width})
 
     def _labelled(self, values: np.ndarray, name: str) -> pd.Series:
         return pd.Series(values, index=_index_of(tuple(self.names)).view(), name=name, copy=False)
@@ -78,11 +83,12 @@ class Record:
 
 @lru_cache(maxsize=16)
 def _index_of(names: tuple[str, ...]) -> pd.Index:
-    """Making an index of text takes a tenth of a small fit, and a study asks for the same one each time."""
+    """Return the names as an Index. It is cached, since making one takes a tenth of a small fit's time."""
     return pd.Index(names)
 
 
 def critical_value(level: float) -> float:
+    """Return Φ⁻¹((1 + level)/2), which is 1.96 for 0.95. A level below 0.5 draws a warning."""
     if not 0 < level < 1:
         raise SarscoreError(f"level={level} must lie between 0 and 1, such as 0.95.")
     if level < 0.5:
@@ -94,4 +100,5 @@ def critical_value(level: float) -> float:
 
 
 def two_sided_pvalues(values: np.ndarray, errors: np.ndarray) -> np.ndarray:
+    """Return 2Φ(−|value| / standard error) elementwise, with NaN where the standard error is not positive."""
     return 2 * special.ndtr(-np.abs(values) / np.where(errors > 0, errors, math.nan))

@@ -23,8 +23,9 @@ from sarscore.storage.values import plain, require
 FORMAT = "sarscore-result"
 FORMAT_VERSION = 2
 
+# What decoding a damaged file can raise.
 _DAMAGE = (ValueError, TypeError, LookupError, AttributeError, OverflowError, RecursionError, zlib.error)
-_SETTINGS = ("cov", "traces", "seed", "durbin", "bounds")  # what impacts, tests and predictions need
+_REQUIRED_SETTINGS = ("cov", "traces", "seed", "durbin", "bounds")  # what impacts, tests and predictions need
 _TEXT_FIELDS = ("response", "model", "model_title", "estimator", "estimator_title", "version")
 
 
@@ -44,7 +45,10 @@ def write(
 
 
 def read(path: str | os.PathLike[str]) -> tuple[Record, Dataset | None, Design | None]:
-    """What `write` stored. Nothing that the file names is imported or run."""
+    """Return the record, dataset and design that `write` stored, refusing a damaged file.
+
+    Nothing that the file names is imported or run.
+    """
     document = _document(_as_path(path))
     try:
         content = {key: document[key] for key in ("fit", "design", "data")}
@@ -64,7 +68,7 @@ def read(path: str | os.PathLike[str]) -> tuple[Record, Dataset | None, Design |
 
 
 def checksum(content: Any) -> str:
-    """SHA-256 of the values, whatever the spacing, order of keys and spelling of numbers in the file."""
+    """Return the hex SHA-256 of JSON values, whatever their spacing, key order and spelling of numbers."""
     digest = hashlib.sha256()
 
     def add(value: Any) -> None:
@@ -92,7 +96,7 @@ def _as_path(path: Any) -> Path:
 
 
 def _document(path: Path) -> dict[str, Any]:
-    """The file's JSON, once it is known to be a result in a format that this version reads."""
+    """Return the file's JSON, refusing anything but a result in a format that this version reads."""
     try:
         document = json.loads(path.read_bytes())  # from bytes, json detects UTF-16 and byte-order marks
     except OSError as error:
@@ -130,7 +134,7 @@ def _record(stored: dict[str, Any]) -> Record:
         for each in stored["weights"]
     ]
     require(weights and isinstance(stored["converged"], bool), "the description of the fit is incomplete")
-    require(set(_SETTINGS) <= set(stored["settings"]), "some of the fit's settings are missing")
+    require(set(_REQUIRED_SETTINGS) <= set(stored["settings"]), "some of the fit's settings are missing")
     further: dict[str, Any] = {field: str(stored[field]) for field in _TEXT_FIELDS}
     return Record(
         names=names,
@@ -154,7 +158,7 @@ def _record(stored: dict[str, Any]) -> Record:
 
 
 def _optional(stored: dict[str, Any]) -> dict[str, Any]:
-    """The fields that have a default, which an older file may lack."""
+    """Return the stored values of the Record's fields that have a default, which an older file may lack."""
     values = {}
     for field in fields(Record):
         default = field.default if field.default_factory is MISSING else field.default_factory()

@@ -13,7 +13,7 @@ _ARRAY_KINDS = "biufMm"  # numbers and times; never objects
 
 
 def plain(value: Any) -> Any:
-    """Nested values as JSON's own types. NaN and infinity, which JSON lacks, become None."""
+    """Return nested values in JSON's types. NaN and infinity, which JSON lacks, become None."""
     if isinstance(value, Mapping | pd.Series):
         return {str(key): plain(item) for key, item in value.items()}
     if isinstance(value, pd.DataFrame):
@@ -30,14 +30,14 @@ def plain(value: Any) -> Any:
 
 
 def encode_array(array: np.ndarray) -> dict[str, Any]:
-    """An array's little-endian bytes in row order, compressed and in base 64."""
+    """Return an array's dtype, shape and bytes: little-endian, in row order, compressed and in base 64."""
     dtype = array.dtype.newbyteorder("<")
     packed = zlib.compress(array.astype(dtype, copy=False).tobytes(), level=1)
     return {"dtype": dtype.str, "shape": list(array.shape), "bytes": base64.b64encode(packed).decode()}
 
 
 def decode_array(stored: dict[str, Any], kinds: str = _ARRAY_KINDS) -> np.ndarray:
-    """The array that `encode_array` stored, if its dtype is of one of NumPy's `kinds`."""
+    """Return the array that `encode_array` stored. Its dtype's kind must be in `kinds`, as "f" for floats."""
     dtype = np.dtype(stored["dtype"])
     require(dtype.kind in kinds, f"an array has the type {dtype}")
     shape = [int(length) for length in stored["shape"]]
@@ -50,7 +50,7 @@ def decode_array(stored: dict[str, Any], kinds: str = _ARRAY_KINDS) -> np.ndarra
 
 
 def encode_index(index: pd.Index | None) -> dict[str, Any] | None:
-    """Row labels or ids. A label that is not a number, a time or text is stored as its text."""
+    """Return an index in JSON's types. A label that is not a number, a time or text is stored as its text."""
     if index is None:
         return None
     if isinstance(index, pd.MultiIndex):
@@ -81,7 +81,7 @@ def encode_index(index: pd.Index | None) -> dict[str, Any] | None:
 
 
 def decode_index(stored: dict[str, Any] | None) -> pd.Index | None:
-    """The index that `encode_index` stored."""
+    """Return the index that `encode_index` stored."""
     if stored is None:
         return None
     kind = stored["kind"]
@@ -106,17 +106,19 @@ def decode_index(stored: dict[str, Any] | None) -> pd.Index | None:
 
 
 def encode_categories(values: pd.Categorical) -> dict[str, Any]:
+    """Return a Categorical's codes, levels and whether they are ordered, in JSON's types."""
     levels = encode_index(values.categories)
     return {"codes": encode_array(values.codes), "levels": levels, "ordered": bool(values.ordered)}
 
 
 def decode_categories(stored: dict[str, Any]) -> pd.Categorical:
+    """Return the Categorical that `encode_categories` stored."""
     codes, levels = decode_array(stored["codes"], "i"), decode_index(stored["levels"])
     return pd.Categorical.from_codes(codes, levels, ordered=bool(stored["ordered"]))
 
 
 def require(condition: Any, problem: str) -> None:
-    """Refuse stored content that is not as `save` writes it."""
+    """Raise ValueError(problem) unless the condition holds. Readers report that as a damaged file."""
     if not condition:
         raise ValueError(problem)
 
