@@ -35,8 +35,8 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
     **{ast.Lt: operator.lt, ast.LtE: operator.le, ast.Gt: operator.gt, ast.GtE: operator.ge},
 }
 _LOGICAL = (ast.BitAnd, ast.BitOr, ast.Invert)
-_ON_TRUTHS = ("logical", "bitwise", "invert", "maximum", "minimum", "multiply", "absolute")
-_ANY_NUMBER = (
+_UFUNCS_KEEPING_BOOLEANS = ("logical", "bitwise", "invert", "maximum", "minimum", "multiply", "absolute")
+_VARIADIC = (
     np.maximum,
     np.minimum,
     np.fmax,
@@ -47,23 +47,27 @@ _ANY_NUMBER = (
     np.logical_and,
     np.logical_or,
 )
-_MOST_ARGUMENTS: dict[object, int] = {np.clip: 3, np.round: 2, np.max: 1, np.min: 1, np.quantile: 2}
+_MAX_ARGUMENTS: dict[object, int] = {np.clip: 3, np.round: 2, np.max: 1, np.min: 1, np.quantile: 2}
 
 
 @dataclass
 class Computation:
-    """`state` holds what center, poly and the like have learnt, by the text of each call.
+    """Evaluates a formula's expressions on the columns of `frame`.
 
-    Under `first_rules`, those of results in format version 1, NumPy has its way: truth values add up with
+    `state` holds what center, poly and the like have learnt, by the text of each call. It is filled in here
+    unless `is_fitted`.
+
+    `version_1_rules` keeps NumPy's own behaviour, as results in format version 1 had it: booleans add up with
     "or", and a spare argument receives the output. The coefficients of such a result need the same columns.
     """
 
     frame: pd.DataFrame
     state: dict[str, Any]
     is_fitted: bool
-    first_rules: bool = False
+    version_1_rules: bool = False
 
     def of(self, text: str) -> Any:
+        """Return an expression's value, usually one for each row. It must have passed `inspect`."""
         self.expression = Expression(text)
         try:
             with np.errstate(all="ignore"):
@@ -100,24 +104,24 @@ class Computation:
         return self._call(node)
 
     def _operate(self, sign: ast.AST, *operands: Any) -> Any:
-        if not self.first_rules and isinstance(sign, _LOGICAL):
+        if not self.version_1_rules and isinstance(sign, _LOGICAL):
             if not any(type(operand) is int for operand in operands):  # flags & 4 picks a bit
-                operands = tuple(map(_as_truth, operands))
-        elif not self.first_rules and not isinstance(sign, ast.Mult):
+                operands = tuple(map(_as_boolean, operands))
+        elif not self.version_1_rules and not isinstance(sign, ast.Mult):
             operands = tuple(map(_as_number, operands))
         return _operator(sign)(*operands)
 
     def _compare(self, sign: ast.AST, left: Any, right: Any) -> Any:
         if isinstance(sign, ast.In | ast.NotIn) and isinstance(right, list):
             return self._among(left, right) == isinstance(sign, ast.In)
-        if isinstance(sign, ast.Eq | ast.NotEq) and not self.first_rules:
+        if isinstance(sign, ast.Eq | ast.NotEq) and not self.version_1_rules:
             for values, label in ((left, right), (right, left)):
                 if np.ndim(values) == 1 and np.ndim(label) == 0:
                     return self._among(values, [label]) == isinstance(sign, ast.Eq)
         return _operator(sign)(left, right)
 
     def _among(self, values: Any, labels: list[Any]) -> pd.Series:
-        """Whether each value is one of the labels, even if one side has numbers and the other their text."""
+        """Return whether each value is among the labels, even if one side has numbers and the other text."""
         values = pd.Series(values)
         if values.dtype.kind in "biuf" and not any(isinstance(label, str) for label in labels):
             return pd.Series(np.isin(values, labels))
@@ -141,7 +145,7 @@ class Computation:
                 return self.frame[arguments[0]]
             if name in STATEFUL:
                 return TRANSFORMS[name](
-                    *map(_as_input, arguments[:1]), *arguments[1:], **options, _state=self._state(node)
+                    *map(_as_float, arguments[:1]), *arguments[1:], **options, _state=self._state(node)
                 )
             if name not in NUMPY_FUNCTIONS:
                 return (_category if name == "C" else TRANSFORMS[name])(*arguments, **options)
@@ -149,27 +153,27 @@ class Computation:
         if not is_method:
             return self._numpy(self._value(node.func), name, arguments, options)
         owner = self._value(node.func.value)  # type: ignore[attr-defined]
-        if name in ("isin", "min", "max") and not self.first_rules:
+        if name in ("isin", "min", "max") and not self.version_1_rules:
             return self._numpy(getattr(np, name), name, [owner, *arguments], options)
         return getattr(pd.Series(owner) if name in ("between", "isin", "abs") else owner, name)(
             *arguments, **options
         )
 
     def _numpy(self, function: Any, name: str, arguments: list[Any], options: dict[str, Any]) -> Any:
-        """NumPy takes an argument too many as the place for its output, or as an axis."""
-        if self.first_rules:
+        """Return a NumPy function's value, refusing a spare argument that would be `out` or `axis`."""
+        if self.version_1_rules:
             return function(*arguments, **options)
         if function is np.isin and len(arguments) == 2 and isinstance(arguments[1], list) and not options:
             return self._among(*arguments)
         is_ufunc = isinstance(function, np.ufunc)
-        if is_ufunc and not function.__name__.startswith(_ON_TRUTHS):
+        if is_ufunc and not function.__name__.startswith(_UFUNCS_KEEPING_BOOLEANS):
             arguments = list(map(_as_number, arguments))
         if function is np.log and len(arguments) + len(options) == 2 and set(options) <= {"base"}:
             values, base = *arguments, *options.values()
             return np.log(values) / np.log(base)
-        if function in _ANY_NUMBER and len(arguments) > 2 and not options:
+        if function in _VARIADIC and len(arguments) > 2 and not options:
             return functools.reduce(function, arguments)
-        most = function.nin if is_ufunc else _MOST_ARGUMENTS.get(function, len(arguments))
+        most = function.nin if is_ufunc else _MAX_ARGUMENTS.get(function, len(arguments))
         if len(arguments) > most or (is_ufunc and options):
             hint = (
                 f" For the {name}imum in each row, write {name}imum(a, b)." if name in ("min", "max") else ""
@@ -181,17 +185,22 @@ class Computation:
         return function(*arguments, **options)
 
     def _state(self, call: ast.Call) -> dict[str, Any]:
+        """Return the dict in which a call such as center(x) keeps what it learns from the fitted rows."""
         key = self.expression.source(call)
         if not self.is_fitted:
             return self.state.setdefault(key, {})
-        if self.first_rules:
-            key = next(filter(self._first_key(call).fullmatch, self.state), key)
+        if self.version_1_rules:
+            key = next(filter(self._version_1_key(call).fullmatch, self.state), key)
         if key not in self.state:
             raise SarscoreError(f"The result does not hold what {key} learnt. Fit and save it again.")
         return self.state[key]
 
-    def _first_key(self, call: ast.Call) -> re.Pattern[str]:
-        """Version 1 spelt a name with "_" for each sign, and ten random letters if that was taken."""
+    def _version_1_key(self, call: ast.Call) -> re.Pattern[str]:
+        """Return a pattern for the call's key in the state of a result in format version 1.
+
+        That version wrote "_" for each sign in a column's name, and added ten random letters if the name was
+        taken.
+        """
 
         def spelt(name: str) -> str:
             if name.isidentifier():
@@ -208,27 +217,27 @@ def _operator(sign: ast.AST) -> Callable[..., Any]:
     return _OPERATORS[type(sign)]
 
 
-def _is_truth(values: Any) -> bool:
+def _is_boolean(values: Any) -> bool:
     return getattr(getattr(values, "dtype", None), "kind", None) == "b"
 
 
 def _as_number(values: Any) -> Any:
-    """NumPy adds truth values with "or", and takes their exp in half precision."""
-    return values.astype(np.int64) if _is_truth(values) else values
+    """Return booleans as integers, since NumPy adds them with "or" and takes their exp in half precision."""
+    return values.astype(np.int64) if _is_boolean(values) else values
 
 
-def _as_input(values: Any) -> Any:
-    return values.astype(np.float64) if _is_truth(values) else values
+def _as_float(values: Any) -> Any:
+    return values.astype(np.float64) if _is_boolean(values) else values
 
 
-def _as_truth(values: Any) -> Any:
+def _as_boolean(values: Any) -> Any:
     if getattr(getattr(values, "dtype", None), "kind", "b") not in "biuf":
         raise ValueError("&, | and ~ take truth values, such as (g == 'a'), not text.")
     return np.not_equal(values, 0)
 
 
 def _category(data: Any, *arguments: Any, **options: Any) -> Any:
-    """C(), naming the level 1994 as 1994 although numeric columns are held as floats."""
+    """Return formulaic's C(data), with whole floats as integers so that a level reads 1994, not 1994.0."""
     if any(isinstance(argument, pd.Series) for argument in arguments):
         raise ValueError("C takes one column. Write C(a):C(b) for each combination of two.")
     column = pd.Series(data)

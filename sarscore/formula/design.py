@@ -41,7 +41,12 @@ class Design:
         time: str | None,
         extras: Mapping[str, str | Sequence[str] | None],
     ) -> "Design":
-        """An unfitted design. In the formula, `.` stands for all other columns that do not place a row."""
+        """Return the unfitted design of a formula, given the names of the table's columns.
+
+        `extras` holds the other options that name columns, by role: endog, instruments, cluster and so on. In
+        the formula, `.` stands for every column but the response, id, time, geometry, absorbed factors and
+        regimes.
+        """
         if not isinstance(formula, str):
             raise SarscoreError(
                 f'The formula must be text such as "y ~ x1 + x2", not {type(formula).__name__}. '
@@ -55,8 +60,8 @@ class Design:
             if role in roles
         }
         numbers = {role: _names(role, roles.pop(role), columns) for role in NUMBER_ROLES if role in roles}
-        placing = [name for names in (absorbed | groups.get("regimes", {})).values() for name in names]
-        available = [name for name in columns if name not in (id, time, "geometry", *placing)]
+        grouping = [name for names in (absorbed | groups.get("regimes", {})).values() for name in names]
+        available = [name for name in columns if name not in (id, time, "geometry", *grouping)]
         sides = split_outside_brackets(model, "~")
         if len(sides) != 2 or not sides[0].strip():
             raise SarscoreError(
@@ -70,20 +75,21 @@ class Design:
         return cls(formula, id, time, response, regressors, parts, absorbed, groups, numbers)
 
     def absorb_intercept(self) -> None:
-        """Leave the intercept to absorbed effects. Categories lose a level even after "0 +"."""
+        """Drop the intercept, which fixed effects replace. Categories lose a level even after "0 +"."""
         self.has_intercept = False
         if INTERCEPT not in self.regressors.factors:
             self.regressors.factors.insert(0, INTERCEPT)
 
     @staticmethod
     def usage(*sides: Terms) -> Usage:
+        """Return which columns these terms read and how, refusing any expression that is not allowed."""
         usage = Usage()
         for side in sides:
             side.inspect(usage)
         return usage
 
     def to_dict(self) -> dict[str, Any]:
-        """The design in JSON's types."""
+        """Return the design in JSON's types."""
         return copy.deepcopy(
             {
                 "formula": self.formula,
@@ -102,7 +108,7 @@ class Design:
 
     @classmethod
     def from_dict(cls, stored: dict[str, Any]) -> "Design":
-        """The inverse of `to_dict`. No expression runs here, and one outside the allow-lists is refused."""
+        """Return the design that `to_dict` stored. Its expressions are checked, but none is run."""
         try:
             sides = Terms.from_dict(stored["response"]), Terms.from_dict(stored["regressors"])
             extras = {role: Terms.from_dict(terms) for role, terms in stored["extras"].items()}
@@ -125,6 +131,7 @@ class Design:
 def _role_terms(
     role: str, given: str | Sequence[str], columns: Sequence[str], available: Sequence[str]
 ) -> Terms:
+    """Return the terms of an option such as instruments=, with an intercept."""
     listed = [given] if isinstance(given, str) else list(given)
     if not listed or not all(isinstance(term, str) for term in listed):
         raise SarscoreError(f'{role} must be terms such as "z1 + z2" or ["z1", "z2"].')

@@ -38,13 +38,10 @@ _PLAIN_NODES = (
 )
 _PIECES = re.compile(r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*"|`[^`]*`|(?:[\w.]|[^\0-\x7f\s])+|.""", re.DOTALL)
 _ALIAS = re.compile(r"\b_quoted_\d+_")
-_OUR_SPELLING = {  # of what R, fixest and Stata offer
-    **{
-        "ln": "log(x)",
-        "ifelse": "where(condition, a, b)",
-        "cond": "where(condition, a, b)",
-        "ns": "cr(x, df=3)",
-    },
+_EQUIVALENTS = {  # what to write here for functions of R, fixest and Stata
+    "ln": "log(x)",
+    "ns": "cr(x, df=3)",
+    **dict.fromkeys(("ifelse", "cond"), "where(condition, a, b)"),
     **dict.fromkeys(("max", "pmax"), "maximum(a, b)"),
     **dict.fromkeys(("min", "pmin"), "minimum(a, b)"),
     **dict.fromkeys(("i", "ordered", "as.character", "Categorical"), "C(x)"),
@@ -66,20 +63,24 @@ class Usage:
     as_text: set[str] = field(default_factory=set)  # compared with text, so "1" must not become 1
     transformed: list[str] = field(default_factory=list)  # what center, poly and the like are applied to
     summarising: list[str] = field(default_factory=list)  # expressions such as x - x.mean()
-    keeps_widths: bool = False  # a result in format version 1 has a level for each width of a text
+    keeps_widths: bool = False  # in format version 1, full-width and half-width text are separate levels
 
     def add(self, column: str, as_label: bool = False) -> None:
+        """Note that a column is read, as labels or as values."""
         self.columns[column] = None
         (self.as_labels if as_label else self.as_values).add(column)
 
 
 def pieces_of(text: str) -> list[str]:
-    """Words, numbers, quoted text, names in backticks, and single other characters."""
+    """Return the text split into words, numbers, quoted text, names in backticks and other characters."""
     return _PIECES.findall(text)
 
 
 def quote_awkward_columns(formula: str, columns: Collection[str]) -> str:
-    """Let columns such as `yield`, `pop.density` and `2020pop` stand inside a function call."""
+    """Return the formula with columns such as `yield`, `pop.density` and `2020pop` quoted inside brackets.
+
+    Python could not parse them there otherwise. R's TRUE and FALSE become True and False.
+    """
     pieces, depth = [], 0
     for piece in pieces_of(formula):
         depth += (piece in ("(", "{")) - (piece in (")", "}"))
@@ -100,7 +101,7 @@ def quote_awkward_columns(formula: str, columns: Collection[str]) -> str:
 
 
 def split_outside_brackets(text: str, signs: str) -> list[str]:
-    """The parts of the text between any of the signs, where those are in no brackets and no quotes."""
+    """Return the parts of the text between the characters in `signs` that are outside brackets and quotes."""
     parts, depth = [""], 0
     for piece in pieces_of(text):
         depth += (piece in ("(", "{", "[")) - (piece in (")", "}", "]"))
@@ -112,7 +113,10 @@ def split_outside_brackets(text: str, signs: str) -> list[str]:
 
 
 class Expression:
-    """A syntax tree in which aliases stand for the names that Python would refuse or respell."""
+    """One Python expression of a formula, parsed into `tree`.
+
+    Aliases stand in the tree for names in backticks or beyond ASCII, which Python would refuse or normalise.
+    """
 
     def __init__(self, text: str) -> None:
         self.text, self._spellings = text, dict[str, str]()
@@ -122,7 +126,7 @@ class Expression:
         except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
             called = re.search(r"[\w.]+(?=\()", text)
             raise SarscoreError(
-                f"The term {text} is not a valid expression.{_our_spelling(called[0] if called else '')}"
+                f"The term {text} is not a valid expression.{_equivalent_hint(called[0] if called else '')}"
             ) from error
 
     def _aliased(self, piece: str) -> str:
@@ -138,13 +142,15 @@ class Expression:
         return f" {alias}{rest} "
 
     def column(self, node: ast.Name) -> str:
+        """Return the name of the column that a node of the tree refers to."""
         return self._spellings.get(node.id, node.id).strip("`")
 
     def source(self, node: ast.AST) -> str:
-        """A part of the expression as the user would write it, evenly spaced."""
+        """Return a node's text as the user would write it, evenly spaced."""
         return _ALIAS.sub(lambda alias: self._spellings.get(alias[0], alias[0]), ast.unparse(node))
 
     def respelt(self, code: str, spell: Callable[[str], str]) -> str:
+        """Return `code` with each alias replaced by `spell(the column's name)`."""
         return _ALIAS.sub(lambda alias: spell(self._spellings.get(alias[0], alias[0]).strip("`")), code)
 
     def inspect(self, usage: Usage) -> None:
@@ -152,7 +158,7 @@ class Expression:
         _Inspector(self, usage).visit(self.tree)
 
     def check_precedence(self) -> None:
-        """Python reads a > 1 & b as a > (1 & b), and R as (a > 1) & b."""
+        """Refuse a > 1 & b without brackets: Python reads it as a > (1 & b), and R as (a > 1) & b."""
         for node in (node for node in ast.walk(self.tree) if isinstance(node, ast.Compare)):
             for side in (node.left, *node.comparators):
                 if isinstance(side, ast.BinOp) and isinstance(side.op, ast.BitAnd | ast.BitOr):
@@ -168,18 +174,20 @@ class Expression:
                         )
 
 
-def _our_spelling(function: str) -> str:
-    return f" For {function}, write {_OUR_SPELLING[function]}." if function in _OUR_SPELLING else ""
+def _equivalent_hint(function: str) -> str:
+    return f" For {function}, write {_EQUIVALENTS[function]}." if function in _EQUIVALENTS else ""
 
 
 @dataclass
 class _Inspector:
+    """Walks an expression's tree, refusing what is not allowed and noting in `usage` the columns read."""
+
     expression: Expression
     usage: Usage
 
     def refuse(self, node: ast.AST) -> SarscoreError:
         used = self.expression.source(node)
-        hint = " Write & for and, and | for or." if isinstance(node, ast.BoolOp) else _our_spelling(used)
+        hint = " Write & for and, and | for or." if isinstance(node, ast.BoolOp) else _equivalent_hint(used)
         return SarscoreError(
             f"The term {self.expression.text} uses {used}, which a formula may not.{hint} Formulas take "
             "arithmetic, comparisons, NumPy's elementwise functions, I, C, center, scale, poly and splines. "
@@ -259,6 +267,7 @@ def _compares_text(node: ast.AST) -> bool:
 
 
 def is_library_name(node: ast.AST) -> bool:
+    """Return whether a node is an allowed name under `np.` or `contr.`, such as np.log or contr.sum."""
     if not (isinstance(node, ast.Attribute) and isinstance(node.value, ast.Name)):
         return False
     return node.attr in {"np": _NUMPY, "contr": _CONTRASTS}.get(node.value.id, ())

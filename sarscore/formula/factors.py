@@ -15,7 +15,7 @@ _BACKTICKED = re.compile(r"`([^`]*)`")
 
 
 def split_absorbed(formula: str, columns: Collection[str]) -> tuple[str, Factors]:
-    """The formula before its "|", and the factors after it."""
+    """Return the formula's text before its "|", and the factors after it, whose effects are absorbed."""
     model, *parts = split_outside_brackets(formula, "|")
     if len(parts) > 1 or "~" in _BACKTICKED.sub("", "".join(parts)) or re.search(r"\+\s*\[[^\]]*~", model):
         raise SarscoreError(
@@ -29,7 +29,7 @@ def split_absorbed(formula: str, columns: Collection[str]) -> tuple[str, Factors
 
 
 def parse_factors(given: str | Sequence[str], columns: Collection[str], where: str) -> Factors:
-    """Factors written as "a + b^c", or as a list. `a:b` is the same as `a^b`."""
+    """Return the factors written as "a + b^c" or as a list; `a:b` is `a^b`. `where` places them in errors."""
     listed = [given] if isinstance(given, str) else given
     if (
         not isinstance(listed, list | tuple)
@@ -46,6 +46,7 @@ def parse_factors(given: str | Sequence[str], columns: Collection[str], where: s
 
 
 def named_factors(columns: Iterable[Sequence[str]]) -> Factors:
+    """Return {name: columns} for factors given by their columns: ["a", "b"] is named "a^b"."""
     return {"^".join(names): list(names) for names in columns}
 
 

@@ -12,8 +12,11 @@ from sarscore.io.ids import clean_text, locate, tidy_ids
 _TRUTHS = {"true": "1", "false": "0"}
 
 
-def one_width(text: str) -> str:
-    """Text with full-width letters and half-width kana in their usual forms. Unlike NFKC, it keeps m²."""
+def normal_width(text: str) -> str:
+    """Return the text with full-width letters and half-width kana in their usual forms.
+
+    Unlike NFKC, it leaves other characters, such as the ² of m², alone.
+    """
     if text.isascii():
         return text
     usual = (
@@ -24,12 +27,12 @@ def one_width(text: str) -> str:
 
 
 def merged_widths(column: pd.Series, name: str) -> pd.Series:
-    """A column of text in which levels that differ only in width have one spelling."""
+    """Return a text column with levels that differ only in character width merged, with a warning."""
     levels = [level for level in column.dropna().unique() if isinstance(level, str)]
     if "".join(levels).isascii():
         return column
-    spellings = {level: level for level in levels if level == one_width(level)}
-    kept = {level: spellings.setdefault(one_width(level), level) for level in sorted(levels)}
+    spellings = {level: level for level in levels if level == normal_width(level)}
+    kept = {level: spellings.setdefault(normal_width(level), level) for level in sorted(levels)}
     twins = {level: usual for level, usual in kept.items() if level != usual}
     if not twins:
         return column
@@ -42,10 +45,10 @@ def merged_widths(column: pd.Series, name: str) -> pd.Series:
 
 
 def locate_labels(wanted: pd.Index, among: pd.Index) -> np.ndarray:
-    """The position in `among` of each of some distinct labels, or −1.
+    """Return the position in `among` of each of the distinct labels in `wanted`, or −1 where it is absent.
 
     The same spelling matches first. Then 7, 7.0 and "07" match, as do True and 1, a date and its text, and
-    text of another width.
+    full-width and half-width text.
     """
     found = np.full(len(wanted), -1)
     for loosely in (False, True):
@@ -68,13 +71,13 @@ def _keys(labels: pd.Index, loosely: bool) -> pd.Index:
         return tidy_ids(labels, "The levels")
     texts = [str(label) for label in labels]
     if loosely:
-        texts = [one_width(clean_text(text)).removesuffix(" 00:00:00") for text in texts]
+        texts = [normal_width(clean_text(text)).removesuffix(" 00:00:00") for text in texts]
         texts = [_TRUTHS.get(text.lower(), text) for text in texts]
     return pd.Index(texts, dtype=object)
 
 
 def as_levels(values: pd.Series, levels: Sequence[object]) -> pd.Categorical:
-    """The values as the given levels, with NaN for any other."""
+    """Return the values as a Categorical with these levels, matched by `locate_labels`; NaN for any other."""
     codes, distinct = pd.factorize(values)
     known = pd.Index(levels, tupleize_cols=False)
     return pd.Categorical.from_codes(np.append(locate_labels(distinct, known), -1)[codes], known)

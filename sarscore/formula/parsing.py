@@ -26,7 +26,7 @@ _HOW_TO_WRITE = (
 
 
 def parse_response(text: str, columns: Collection[str]) -> Terms:
-    """The left side. As in R, its signs are arithmetic."""
+    """Return the left side of a formula as one term. As in R, its operators are arithmetic."""
     side = _Side(text, columns)
     if _ALIAS.fullmatch(side.aliased.strip()):
         return Terms([[side.factors[0]]])
@@ -43,7 +43,7 @@ def parse_response(text: str, columns: Collection[str]) -> Terms:
 
 
 def parse_terms(text: str, columns: Collection[str], available: Sequence[str]) -> Terms:
-    """The right side, in which `.` stands for the `available` columns."""
+    """Return the terms of a formula's right side, in which `.` stands for the `available` columns."""
     side = _Side(text, columns)
     dot = [side.alias(name, "lookup") for name in available] if "." in side.aliased.split() else []
     context: dict[str, Any] = {
@@ -69,7 +69,7 @@ def parse_terms(text: str, columns: Collection[str], available: Sequence[str]) -
 
 
 class _Side:
-    """Text in which each column, call and {expression} has become an alias for one of `factors`."""
+    """One side of a formula. `aliased` is its text with an alias for each column, call and {expression}."""
 
     def __init__(self, text: str, columns: Collection[str]) -> None:
         self.text, self.columns = text.strip(), columns
@@ -139,7 +139,7 @@ class _Side:
         )
 
     def check_for_arithmetic(self, node: Any, context: dict[str, Any]) -> None:
-        """Find signs that do nothing to the terms, and so were meant as arithmetic."""
+        """Refuse or warn of formula operators that were probably meant as arithmetic, as in x^2 or a/b."""
         if not isinstance(node, ASTNode):
             return
         for argument in node.args:
@@ -148,7 +148,7 @@ class _Side:
         if len(node.args) != 2 or sign not in ("^", "**", "*", ":", "-", "/"):
             return
         left, right = (set(argument.to_terms(context=context)) for argument in node.args)
-        first, second = (self._spelt(argument) for argument in node.args)
+        first, second = (self._text_of(argument) for argument in node.args)
         if sign in ("^", "**") and second != "1" and len(left - {"1"}) <= 1:
             raise SarscoreError(
                 f"In a formula, {sign} crosses terms, so {first}{sign}{second} would be no power. Write "
@@ -170,15 +170,15 @@ class _Side:
                 f"I({first} / {second})."
             )
 
-    def _spelt(self, node: Any) -> str:
+    def _text_of(self, node: Any) -> str:
         if isinstance(node, ASTNode):
-            return "(" + f" {node.operator.symbol} ".join(map(self._spelt, node.args)) + ")"
+            return "(" + f" {node.operator.symbol} ".join(map(self._text_of, node.args)) + ")"
         text, method = self.factor(node.token)
         return f"`{text}`" if method == "lookup" and not text.isidentifier() else text
 
 
 def _expression(code: str, side: str) -> Expression:
-    """A factor's Python, with R's names for C."""
+    """Return a factor's parsed Python, with R's factor() and as.factor() read as C()."""
     pieces = pieces_of(code.strip())
     pieces = [
         "C" if piece in ("factor", "as.factor") and following == "(" else piece

@@ -1,4 +1,4 @@
-"""How a formula's columns move when one of the table's variables does."""
+"""The derivatives of a formula's columns with respect to a variable of the table, for impacts by variable."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -13,13 +13,13 @@ from sarscore.formula.terms import Terms
 
 _FIRST_STEP = 1e-4  # of the variable's standard deviation
 _REFINEMENTS = 7
-_AGREEMENT = 1e-6
-_MOST_ROWS = 200_000  # evaluated at once, since every other term's columns come too
+_TOLERANCE = 1e-6
+_MAX_ROWS = 200_000  # evaluated at once, since every other term's columns come too
 
 
 @dataclass(frozen=True)
 class Slopes:
-    """The change in some columns for a unit change in a variable, or for a level in place of the base."""
+    """The change in the columns `names` per unit of a variable, or from the base level to another."""
 
     label: str
     names: list[str]
@@ -27,28 +27,33 @@ class Slopes:
 
 
 def variables_of(sides: Sequence[Terms]) -> list[str]:
-    """The table's columns that some sides of a formula read, in order of first use."""
+    """Return the names of the table's columns that these terms read, in order of first use."""
     return list(dict.fromkeys(name for side in sides for name in side.inspect(Usage()).columns))
 
 
 def slopes_of(variable: str, sides: Sequence[Terms], frame: pd.DataFrame) -> Iterator[Slopes]:
-    """One item for a number or a 0/1 variable, and one for each level of a category but its base."""
-    reading, column = _Reading(variable, sides, frame), frame[variable]
+    """Yield the slopes of the columns that depend on a variable, in the rows of `frame`.
+
+    A continuous variable gives its derivative, a 0/1 variable its change from 0 to 1, and a category one item
+    for each level but the base. A constant gives nothing, nor does a variable with no finite slope, which
+    draws a warning.
+    """
+    dependent, column = _DependentColumns(variable, sides, frame), frame[variable]
     distinct = column.drop_duplicates().sort_values()
     if len(distinct) < 2:
         return
-    if reading.is_plain and not reading.is_category(distinct):
+    if dependent.is_plain and not dependent.is_category(distinct):
         yield Slopes(variable, [variable], np.ones((1, 1)))
-    elif reading.is_category(distinct):
-        yield from _contrasts(reading, distinct, labelled=True)
+    elif dependent.is_category(distinct):
+        yield from _contrasts(dependent, distinct, labelled=True)
     elif column.dtype.kind == "b" or list(distinct) == [0, 1]:
-        yield from _contrasts(reading, distinct, labelled=False)
+        yield from _contrasts(dependent, distinct, labelled=False)
     else:
-        yield from _derivative(reading, distinct)
+        yield from _derivative(dependent, distinct)
 
 
-class _Reading:
-    """The columns of the terms that read one variable."""
+class _DependentColumns:
+    """The columns of the terms that read one variable, as a function of that variable."""
 
     def __init__(self, variable: str, sides: Sequence[Terms], frame: pd.DataFrame) -> None:
         self.variable, self.frame = variable, frame
@@ -68,7 +73,7 @@ class _Reading:
         self.names: list[str] = []
 
     def is_category(self, distinct: pd.Series) -> bool:
-        """Text is, and so are numbers that get one dummy each, as in C(year)."""
+        """Return whether the variable is text, or numbers that get one dummy each, as in C(year)."""
         return distinct.dtype.kind not in "biuf" or any(
             len(side.levels.get(factor[0], ())) >= len(distinct)
             and list(_usage([factor]).columns) == [self.variable]
@@ -77,8 +82,8 @@ class _Reading:
         )
 
     def at(self, rows: np.ndarray, values: np.ndarray | ExtensionArray) -> np.ndarray:
-        """The columns in some rows, were the variable to take these values there."""
-        parts = [slice(start, start + _MOST_ROWS) for start in range(0, len(rows), _MOST_ROWS)]
+        """Return the (len(rows), len(names)) columns, with the variable set to `values` in these rows."""
+        parts = [slice(start, start + _MAX_ROWS) for start in range(0, len(rows), _MAX_ROWS)]
         return np.concatenate([self._evaluated(rows[part], values[part]) for part in parts])
 
     def _evaluated(self, rows: np.ndarray, values: np.ndarray | ExtensionArray) -> np.ndarray:
@@ -98,37 +103,39 @@ def _usage(factors: list[list[str]]) -> Usage:
     return Terms([factors]).inspect(Usage())
 
 
-def _contrasts(reading: _Reading, levels: pd.Series, labelled: bool) -> Iterator[Slopes]:
-    rows = np.arange(1 if reading.is_alone else len(reading.frame))
-    in_one_row = reading.at(np.zeros(len(levels), int), levels.array)
+def _contrasts(dependent: _DependentColumns, levels: pd.Series, labelled: bool) -> Iterator[Slopes]:
+    """Yield the change in the columns from the base level to each other level."""
+    rows = np.arange(1 if dependent.is_alone else len(dependent.frame))
+    in_one_row = dependent.at(np.zeros(len(levels), int), levels.array)
     # The formula's reference level is the one that sets no dummy.
     base = int(np.count_nonzero(in_one_row, axis=1).argmin()) if labelled else 0
 
     def columns(level: int) -> np.ndarray:
-        if reading.is_alone:
+        if dependent.is_alone:
             return in_one_row[[level]]
-        return reading.at(rows, levels.array.take(np.full(len(rows), level)))
+        return dependent.at(rows, levels.array.take(np.full(len(rows), level)))
 
-    at_base, words = columns(base), [_spelt(level) for level in levels]
+    at_base, words = columns(base), [_level_text(level) for level in levels]
     for level in range(len(levels)):
         if level != base:
             change = columns(level) - at_base
             moved = np.flatnonzero(change.any(axis=0))
-            label = f"{reading.variable}[{words[level]} vs {words[base]}]" if labelled else reading.variable
-            yield Slopes(label, [reading.names[place] for place in moved], change[:, moved])
+            label = dependent.variable + (f"[{words[level]} vs {words[base]}]" if labelled else "")
+            yield Slopes(label, [dependent.names[place] for place in moved], change[:, moved])
 
 
-def _spelt(level: object) -> str:
+def _level_text(level: object) -> str:
     return str(int(level)) if isinstance(level, float) and level.is_integer() else str(level)
 
 
-def _derivative(reading: _Reading, distinct: pd.Series) -> Iterator[Slopes]:
-    slopes, variable = _settled_slopes(reading), reading.variable
+def _derivative(dependent: _DependentColumns, distinct: pd.Series) -> Iterator[Slopes]:
+    """Yield the numerical derivative of the columns, warning of those that jump or have no finite slope."""
+    slopes, variable = _converged_slopes(dependent), dependent.variable
     undefined = np.isnan(slopes)
     flat = (undefined | (slopes == 0)).all(axis=0)
-    names = np.array(reading.names, object)
+    names = np.array(dependent.names, object)
     if flat.all() and len(distinct) == 2:
-        yield from _contrasts(reading, distinct, labelled=True)
+        yield from _contrasts(dependent, distinct, labelled=True)
         return
     if undefined[:, ~flat].any():
         warn(
@@ -146,20 +153,20 @@ def _derivative(reading: _Reading, distinct: pd.Series) -> Iterator[Slopes]:
         yield Slopes(variable, list(names[~flat]), slopes[:, ~flat])
 
 
-def _settled_slopes(reading: _Reading) -> np.ndarray:
-    """Differences over ever shorter steps, until two agree. NaN where none do."""
-    x = reading.frame[reading.variable].to_numpy(np.float64)
+def _converged_slopes(dependent: _DependentColumns) -> np.ndarray:
+    """Return the (rows, columns) derivatives, from ever shorter steps until two agree; NaN where none do."""
+    x = dependent.frame[dependent.variable].to_numpy(np.float64)
     # Far from zero, as with a date, a short step would be lost to rounding.
     rows, step = np.arange(len(x)), np.clip(1e-7 * abs(x.mean()), _FIRST_STEP * x.std(), 0.1 * x.std())
-    centre = reading.at(rows, x)
+    centre = dependent.at(rows, x)
     slopes = np.full_like(centre, np.nan)
     with np.errstate(all="ignore"):
-        earlier = _difference(reading, x, rows, centre, step)
+        earlier = _difference(dependent, x, rows, centre, step)
         typical = np.abs(np.nan_to_num(earlier, posinf=0, neginf=0)).mean(axis=0)
         for _ in range(_REFINEMENTS):
             step /= 10
-            later = _difference(reading, x, rows, centre[rows], step)
-            settled = np.isfinite(later) & (np.abs(later - earlier) <= _AGREEMENT * (np.abs(later) + typical))
+            later = _difference(dependent, x, rows, centre[rows], step)
+            settled = np.isfinite(later) & (np.abs(later - earlier) <= _TOLERANCE * (np.abs(later) + typical))
             slopes[rows] = np.where(settled & np.isnan(slopes[rows]), later, slopes[rows])
             pending = np.isnan(slopes[rows]).any(axis=1)
             if not pending.any():
@@ -169,12 +176,15 @@ def _settled_slopes(reading: _Reading) -> np.ndarray:
 
 
 def _difference(
-    reading: _Reading, x: np.ndarray, rows: np.ndarray, centre: np.ndarray, step: float
+    dependent: _DependentColumns, x: np.ndarray, rows: np.ndarray, centre: np.ndarray, step: float
 ) -> np.ndarray:
-    """The slope of a parabola through three points, which stay in the range where a spline is defined."""
+    """Return the slope at x of the parabola through x and two points near it, (len(rows), columns).
+
+    The points stay within the range of x, outside which a spline is not defined.
+    """
     here = x[rows]
     above = np.where(here + step > x.max(), here - 2 * step, here + step)
     below = np.where(here - step < x.min(), here + 2 * step, here - step)
     a, b = (above - here)[:, None], (below - here)[:, None]
-    rise, fall = reading.at(np.r_[rows, rows], np.r_[above, below]).reshape(2, *centre.shape) - centre
+    rise, fall = dependent.at(np.r_[rows, rows], np.r_[above, below]).reshape(2, *centre.shape) - centre
     return (b * rise / a - a * fall / b) / (b - a)

@@ -22,35 +22,41 @@ MAX_DUMMY_CELLS = 250_000_000
 INTERCEPT = [["1", "literal"]]
 _COPIES_IN_A_FIT = 10  # of X, as measured at the peak of the default fit with its standard errors
 _COPIES_IN_CODING = 3
-_COLUMN = "\ue000"  # sets a column called 1 or log(x) apart from the intercept or the call
+_COLUMN_MARK = "\ue000"  # a prefix that tells a column named 1 or log(x) from the intercept or call
 
 
 @dataclass
 class Evaluated:
+    """A design matrix: its (rows, k) values, its k column names, and the positions of each term's columns."""
+
     values: np.ndarray
     names: list[str]
     terms: dict[str, list[int]]
 
     def without_intercept(self) -> "Evaluated":
-        """Without the first term, which is the intercept."""
+        """Return the matrix without its first column and term, which must be the intercept."""
         terms = {term: [column - 1 for column in at] for term, at in list(self.terms.items())[1:]}
         return Evaluated(self.values[:, 1:], self.names[1:], terms)
 
 
 @dataclass
 class Terms:
-    """Terms as lists of [expression, "lookup" | "python" | "literal"] factors."""
+    """The terms of one side of a formula, and what they learnt from the fitted rows.
+
+    A term is a list of factors to multiply. A factor is [text, method], where the method is "lookup" for a
+    column, "python" for an expression, or "literal" for a number.
+    """
 
     factors: list[list[list[str]]]
     state: dict[str, Any] = field(default_factory=dict)  # of center, scale, poly and splines
     levels: dict[str, list[Any]] = field(default_factory=dict)
     names: list[str] | None = None  # None until the first evaluation, which learns state and levels
-    first_rules: bool = False  # those of format version 1; see `Computation`
-    if_numeric: dict[str, str] = field(default_factory=dict)  # warnings that await a factor's values
+    version_1_rules: bool = False  # see `Computation`; stored as "first_rules"
+    if_numeric: dict[str, str] = field(default_factory=dict)  # by factor, a warning to give if it is numeric
 
     def inspect(self, usage: Usage) -> Usage:
-        """Check every expression, and add the columns read to `usage`."""
-        usage.keeps_widths |= self.first_rules
+        """Check every expression, add the columns that they read to `usage`, and return it."""
+        usage.keeps_widths |= self.version_1_rules
         for expression, method in (factor for term in self.factors for factor in term):
             if method == "lookup":
                 usage.add(expression)
@@ -63,17 +69,21 @@ class Terms:
         return usage
 
     def categories(self, frame: pd.DataFrame) -> dict[str, pd.Series]:
-        """The values of each categorical factor, for complete rows; as the fitted levels if there are any."""
+        """Return each categorical factor's values in complete rows, spelt as any fitted levels."""
         return _categories(self._factor_values(frame, copy.deepcopy(self.state), allows_unseen=True))
 
     def evaluate(self, frame: pd.DataFrame, unseen_is_unknown: bool = False) -> Evaluated:
-        """The terms' columns for complete rows. A level that the fit did not see is refused, or gives NaN."""
+        """Return the design matrix of rows with nothing missing. The first call learns the levels and state.
+
+        A level that the fit did not see is refused or, with `unseen_is_unknown`, gives NaN in its terms'
+        columns.
+        """
         state = copy.deepcopy(self.state)
         factors = self._factor_values(frame, state, unseen_is_unknown)
         categories = _categories(factors)
         self._check_size(factors, categories, len(frame))
-        values, spec = self._spread(factors, len(frame))
-        names = [name.replace(_COLUMN, "") for name in spec.column_names]
+        values, spec = self._model_matrix(factors, len(frame))
+        names = [name.replace(_COLUMN_MARK, "") for name in spec.column_names]
         if self.names is None:
             self._learn(names, state, spec)
         elif names != self.names:
@@ -90,11 +100,11 @@ class Terms:
         return Evaluated(values, names, slices)
 
     def _keys(self) -> list[list[str]]:
-        """Each term's factors, under the names that formulaic and `levels` know them by."""
+        """Return each term's factors, under the names by which formulaic and `levels` know them."""
         others = {"1"} | {text for term in self.factors for text, method in term if method != "lookup"}
-        marked = set() if self.first_rules else others
+        marked = set() if self.version_1_rules else others
         return [
-            [_COLUMN * (how == "lookup" and text in marked) + text for text, how in term]
+            [_COLUMN_MARK * (how == "lookup" and text in marked) + text for text, how in term]
             for term in self.factors
         ]
 
@@ -102,7 +112,7 @@ class Terms:
         self, frame: pd.DataFrame, state: dict[str, Any], allows_unseen: bool
     ) -> dict[str, Any]:
         frame = frame[list(self.inspect(Usage()).columns)].reset_index(drop=True)
-        computation, factors = Computation(frame, state, self.names is not None, self.first_rules), {}
+        computation, factors = Computation(frame, state, self.names is not None, self.version_1_rules), {}
         for keys, term in zip(self._keys(), self.factors, strict=True):
             for key, (text, method) in zip(keys, term, strict=True):
                 if method != "literal" and key not in factors:
@@ -116,7 +126,7 @@ class Terms:
         return factors
 
     def _as_fitted(self, key: str, text: str, values: Any, allows_unseen: bool) -> Any:
-        """A factor's values, checked; those of a category in the spelling of the fitted levels."""
+        """Return a factor's checked values; those of a category are spelt as the fitted levels."""
         labels, known = _labels(values), self.levels.get(key)
         if labels is not None and labels.hasnans:
             raise SarscoreError(f"{text} is undefined in some rows. Correct them or mark them as missing.")
@@ -143,6 +153,7 @@ class Terms:
         )
 
     def _check_size(self, factors: dict[str, Any], categories: dict[str, pd.Series], rows: int) -> None:
+        """Refuse dummies that would exceed MAX_DUMMY_CELLS or the available memory."""
         counts = {
             key: len(values) if isinstance(values, dict) else math.prod(np.shape(values)[1:])
             for key, values in factors.items()
@@ -162,8 +173,8 @@ class Terms:
         task = f"With {widths[widest]:,} dummies for {widest}, a model of {rows:,} rows"
         check_memory(copies * 8 * columns * (rows + columns), task, fix)
 
-    def _spread(self, factors: dict[str, Any], rows: int) -> tuple[np.ndarray, ModelSpec]:
-        """Code the categories and multiply out the interactions."""
+    def _model_matrix(self, factors: dict[str, Any], rows: int) -> tuple[np.ndarray, ModelSpec]:
+        """Return the matrix, with categories coded and interactions multiplied out, and formulaic's spec."""
         terms = [
             Term([Factor(key, eval_method="lookup" if key in factors else "literal") for key in term])
             for term in self._keys()
@@ -201,24 +212,26 @@ class Terms:
                 warn(message)
 
     def to_dict(self) -> dict[str, Any]:
+        """Return the terms and what they learnt, in JSON's types."""
         return {
             "factors": self.factors,
-            "state": _plain(self.state),
+            "state": _encode_state(self.state),
             "levels": self.levels,
             "names": self.names,
-            "first_rules": self.first_rules,
+            "first_rules": self.version_1_rules,
         }
 
     @classmethod
     def from_dict(cls, stored: dict[str, Any]) -> "Terms":
-        learnt = _revived(stored["state"]), dict(stored["levels"]), list(stored["names"])
-        terms = cls(stored["factors"], *learnt, first_rules=bool(stored.get("first_rules", True)))
+        """Return the terms that `to_dict` stored, refusing any expression that is not allowed."""
+        learnt = _decode_state(stored["state"]), dict(stored["levels"]), list(stored["names"])
+        terms = cls(stored["factors"], *learnt, version_1_rules=bool(stored.get("first_rules", True)))
         terms.inspect(Usage())
         return terms
 
 
 def _labels(values: Any) -> pd.Series | None:
-    """A factor's values, if it is categorical."""
+    """Return a factor's values as a Series if it is categorical, and otherwise None."""
     if isinstance(values, FactorValues):
         is_category = values.__formulaic_metadata__.kind is Factor.Kind.CATEGORICAL
         return pd.Series(values.__wrapped__) if is_category else None
@@ -229,20 +242,20 @@ def _categories(factors: dict[str, Any]) -> dict[str, pd.Series]:
     return {key: labels for key, values in factors.items() if (labels := _labels(values)) is not None}
 
 
-def _plain(value: Any) -> Any:
-    """Transform state in JSON's types, keeping arrays and integer keys apart."""
+def _encode_state(value: Any) -> Any:
+    """Return the transforms' state in JSON's types, tagged so that arrays and integer keys survive."""
     if isinstance(value, dict):
-        return {"items": [[key, _plain(item)] for key, item in value.items()]}
+        return {"items": [[key, _encode_state(item)] for key, item in value.items()]}
     if isinstance(value, np.ndarray):
         return {"array": value.tolist()}
     if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
+        return [_encode_state(item) for item in value]
     return value.item() if isinstance(value, np.generic) else value
 
 
-def _revived(value: Any) -> Any:
+def _decode_state(value: Any) -> Any:
     if not isinstance(value, dict):
         return value
     if "array" in value:
         return np.array(value["array"], dtype=np.float64)
-    return {key: _revived(item) for key, item in value["items"]}
+    return {key: _decode_state(item) for key, item in value["items"]}

@@ -12,11 +12,14 @@ from sarscore.io.cells import decimal_marks, flagged_numbers, is_code, is_missin
 from sarscore.io.tables.read import column_of
 
 MAX_IMPLICIT_LEVELS = 100
-_DRESSED_NUMBER = re.compile(r"[($€£¥<>≤≥~'+\-− ]*\d[\d.,' \u00a0\u202f]*[%$€£¥*)\- ]*")
+_DECORATED_NUMBER = re.compile(r"[($€£¥<>≤≥~'+\-− ]*\d[\d.,' \u00a0\u202f]*[%$€£¥*)\- ]*")
 
 
 def variables(table: pd.DataFrame, usage: Usage) -> pd.DataFrame:
-    """The columns that are used, with NaN for a missing value."""
+    """Return the columns in `usage` as numbers, booleans or categories, with NaN or NA where missing.
+
+    The frame has all the table's rows, numbered from 0.
+    """
     columns = {name: _variable(column_of(table, name, "the formula"), name, usage) for name in usage.columns}
     return pd.DataFrame(columns, index=pd.RangeIndex(len(table)), copy=False)
 
@@ -61,23 +64,23 @@ def _from_text(column: pd.Series, name: str, usage: Usage) -> pd.Series:
     if tidy.dtype.kind in "biuf" and name in usage.as_text:
         return tidy_text(column, na_values=(), convert=False)
     if tidy.dtype.kind not in "biuf" and name in usage.as_values:
-        _refuse_spoilt_numbers(tidy, name)
+        _refuse_mistyped_numbers(tidy, name)
     if tidy.dtype.kind not in "biuf":
         tidy = tidy if usage.keeps_widths else merged_widths(tidy, name)
-        _warn_of_near_twins(tidy, name)
+        _warn_of_similar_levels(tidy, name)
     return tidy
 
 
 def as_labels(column: pd.Series, name: str) -> pd.Series:
-    """A column as tidy text, with NaN for a missing value."""
+    """Return a column as trimmed text, with NaN for a missing value."""
     tidy = tidy_text(column, na_values=() if _has_words(column) else None, convert=False)
     tidy = merged_widths(tidy, name)
-    _warn_of_near_twins(tidy, name)
+    _warn_of_similar_levels(tidy, name)
     return tidy
 
 
 def as_numbers(column: pd.Series, name: str, role: str) -> np.ndarray:
-    """A column as floats, with NaN for a missing value."""
+    """Return a column as a float64 vector, with NaN where missing. `role` names the option in errors."""
     if column.dtype.kind == "O" and column.dtype.name != "geometry":
         column = _tidied(column, name)
     if column.dtype.kind not in "biuf":
@@ -86,7 +89,7 @@ def as_numbers(column: pd.Series, name: str, role: str) -> np.ndarray:
     return column.to_numpy(np.float64, na_value=np.nan)
 
 
-def _warn_of_near_twins(column: pd.Series, name: str) -> None:
+def _warn_of_similar_levels(column: pd.Series, name: str) -> None:
     spellings: dict[str, str] = {}
     for level in column.dropna().unique():
         twin = spellings.setdefault(" ".join(level.casefold().rstrip(".").split()), level)
@@ -105,13 +108,13 @@ def _has_words(column: pd.Series) -> bool:
     )
 
 
-def _refuse_spoilt_numbers(column: pd.Series, name: str) -> None:
-    """Text becomes dummies without C() only if it is plainly not a numeric column gone wrong."""
+def _refuse_mistyped_numbers(column: pd.Series, name: str) -> None:
+    """Refuse a text column, used without C(), that looks like mistyped numbers or has too many levels."""
     counts = column.value_counts(sort=False)
     counts = counts[[not is_missing(text) for text in counts.index]]
     numeric = np.array([is_number(text) for text in counts.index], bool)
-    dressed = numeric | np.array([bool(_DRESSED_NUMBER.fullmatch(text)) for text in counts.index], bool)
-    dressed |= np.array(flagged_numbers(counts.index), bool)
+    decorated = numeric | np.array([bool(_DECORATED_NUMBER.fullmatch(text)) for text in counts.index], bool)
+    decorated |= np.array(flagged_numbers(counts.index), bool)
     categories = f"If it holds categories, write C({name})."
     if numeric.all():
         if any(map(is_code, counts.index)):
@@ -127,7 +130,7 @@ def _refuse_spoilt_numbers(column: pd.Series, name: str) -> None:
                 'mark decimals or thousands. Read the table with decimal="," or decimal=".".'
             )
         raise SarscoreError(f"The column {name!r} {problem} {categories}")
-    if 2 * dressed.sum() >= len(counts) or 2 * counts[dressed].sum() >= counts.sum():
+    if 2 * decorated.sum() >= len(counts) or 2 * counts[decorated].sum() >= counts.sum():
         words = counts.index[~numeric]
         rows = column.index[column.isin(words)]
         raise SarscoreError(
@@ -143,7 +146,11 @@ def _refuse_spoilt_numbers(column: pd.Series, name: str) -> None:
 
 
 def complete_rows(frame: pd.DataFrame, rows: np.ndarray, usage: Usage) -> pd.DataFrame:
-    """Some rows with nothing missing, and without the levels that only other rows have."""
+    """Return these rows of a frame from `variables`, ready for `Terms.evaluate`.
+
+    They must have nothing missing. Levels that only other rows have are dropped, and booleans become floats
+    unless they are used as labels.
+    """
     columns = {}
     for name, whole in frame.items():
         column = whole.array.take(rows)
