@@ -20,15 +20,16 @@ _DECOMPRESSORS: dict[bytes, Any] = {
     rb"BZh[1-9]1AY": bz2.open,
     rb"\xfd7zXZ": lzma.open,
 }
-_PACKAGING = re.compile(r"(^|/)(__MACOSX/|\.[^/.]|Thumbs\.db$)")
-_PAPERS = re.compile(r"(read.?me|licen[cs]e|copying|citation)([._-].*)?|.*\.(pdf|html?|md|docx?)", re.I)
+_SYSTEM_FILES = re.compile(r"(^|/)(__MACOSX/|\.[^/.]|Thumbs\.db$)")
+# Files that describe the data, rather than hold it.
+_README = re.compile(r"(read.?me|licen[cs]e|copying|citation)([._-].*)?|.*\.(pdf|html?|md|docx?)", re.I)
 _CHUNK = 1 << 24
 
 
 def members(archive: zipfile.ZipFile) -> list[str]:
-    """An archive's files, without those of its packaging, and without its read-me if it has others."""
-    names = [name for name in archive.namelist() if not name.endswith("/") and not _PACKAGING.search(name)]
-    return [name for name in names if not _PAPERS.fullmatch(PurePosixPath(name).name)] or names
+    """Return an archive's file names, without system files, and without documentation if there are others."""
+    names = [name for name in archive.namelist() if not name.endswith("/") and not _SYSTEM_FILES.search(name)]
+    return [name for name in names if not _README.fullmatch(PurePosixPath(name).name)] or names
 
 
 def check_archive(archive: zipfile.ZipFile, path: Path) -> None:
@@ -38,7 +39,7 @@ def check_archive(archive: zipfile.ZipFile, path: Path) -> None:
 
 
 def unpacked(file: BinaryIO, path: Path, limit: int) -> bytes:
-    """The bytes of a file, decompressed if they are compressed. `limit` bounds what they unpack to."""
+    """Return a file's bytes, decompressed if they are zip, gzip, bzip2 or xz, to at most `limit` bytes."""
     data = file.read()
     source = io.BytesIO(data)
     if data.startswith(b"PK\x03\x04"):
@@ -58,7 +59,11 @@ def unpacked(file: BinaryIO, path: Path, limit: int) -> bytes:
 
 
 def _bounded(stream: BinaryIO, source: BinaryIO, packed: int, path: Path, limit: int) -> bytes:
-    """These formats do not state their size reliably, so it is judged from the part unpacked so far."""
+    """Return a stream's decompressed bytes, refusing as soon as they exceed the limit or the memory.
+
+    These formats do not state their size reliably, so the error extrapolates it from the part unpacked so
+    far.
+    """
     text, room = io.BytesIO(), available_memory()
     while chunk := stream.read(_CHUNK):
         text.write(chunk)

@@ -15,7 +15,7 @@ _PROC, _CGROUPS = Path("/proc"), Path("/sys/fs/cgroup")
 
 
 def check_memory(need: float, task: str, advice: str) -> None:
-    """Refuse a task that needs `need` more bytes than can be had. `task` starts the message."""
+    """Refuse a task that needs `need` bytes if fewer are available. `task` and `advice` frame the message."""
     if need > _ALWAYS_FITS and need > (room := available_memory()):
         raise SarscoreError(
             f"{task} needs about {in_units(need)} of memory, and {in_units(room)} is available. {advice}"
@@ -24,7 +24,7 @@ def check_memory(need: float, task: str, advice: str) -> None:
 
 @contextmanager
 def within_memory(task: str) -> Iterator[None]:
-    """Explain running out of memory, for work whose need can only be guessed beforehand."""
+    """Turn a MemoryError inside the block into a SarscoreError that names the task."""
     try:
         yield
     except MemoryError:
@@ -34,14 +34,15 @@ def within_memory(task: str) -> Iterator[None]:
 
 
 def available_memory() -> float:
-    """Bytes left under the tightest of physical memory, `ulimit` and a container's or job's cgroup.
+    """Return the bytes left under the tightest of physical memory, `ulimit` and any cgroup's limit.
 
-    It is infinite where the system tells nothing.
+    It is infinite if the system reports none of them.
     """
     return max(min([math.inf, *_physical_room(), *_rlimit_room(), *_cgroup_room()]), 0)
 
 
 def in_units(size: float) -> str:
+    """Return a number of bytes as text, such as "1.5 GB" or "300 MB"."""
     return f"{size / 1e9:,.1f} GB" if size >= 1e9 else f"{size / 1e6:,.0f} MB"
 
 
@@ -53,7 +54,7 @@ def _text(path: Path) -> str:
 
 
 def _figures(path: Path) -> dict[str, int]:
-    """The lines of a kernel file that read "name 123" or "Name: 123 kB", in bytes."""
+    """Return {name: bytes} from the lines of a kernel file that read "name 123" or "Name: 123 kB"."""
     lines = re.findall(r"^(\w+):?\s+(\d+)( kB)?$", _text(path), re.MULTILINE)
     return {name: int(number) * (1024 if unit else 1) for name, number, unit in lines}
 
@@ -78,7 +79,10 @@ def _rlimit_room() -> Iterator[int]:
 
 
 def _cgroup_room() -> Iterator[int]:
-    """A limit binds at every level above the process's own group. Cached files give way to it."""
+    """Yield the bytes left under the limit of this process's cgroup and of each one above it.
+
+    Cached files count as free, since the kernel evicts them.
+    """
     for controllers, group in re.findall(r"^\d+:(.*?):/(.*)$", _text(_PROC / "self" / "cgroup"), re.M):
         if not controllers:
             root, files, prefix = _CGROUPS, ("memory.max", "memory.current"), ""

@@ -58,19 +58,20 @@ _TRUTH = {"true": True, "false": False}
 
 
 def is_missing(text: str) -> bool:
-    """Whether a cell among numbers is missing."""
+    """Return whether the text would mean a missing value in a numeric column, as "NA" and "-" do."""
     return text.lower() in _MISSING_AMONG_NUMBERS
 
 
 def is_number(text: str, decimal: str | None = None) -> bool:
+    """Return whether the text is a number with this decimal mark, or with either if `decimal` is None."""
     return any(_NUMBER[mark].fullmatch(text) for mark in decimal or ".,")
 
 
 def flagged_numbers(texts: Iterable[str]) -> list[bool]:
-    """Which of a column's distinct cells are numbers with a flag, unit or footnote, as in "48 p".
+    """Return, for each of a column's distinct cells, whether it is a number with any flag or unit, as "48 p".
 
-    Labels such as "2b", "5 years" and "District 12" have that shape too, so the column as a whole must
-    look measured: it has fractions, or many different numbers.
+    Labels such as "2b", "5 years" and "District 12" have that shape too, so all are False unless the column
+    looks like measurements: it has fractions, or many different numbers.
     """
     matches = [_FLAGGED.fullmatch(text) for text in texts]
     found = [match for match in matches if match and is_number(match["number"])]
@@ -84,16 +85,17 @@ def flagged_numbers(texts: Iterable[str]) -> list[bool]:
 
 
 def is_code(text: str) -> bool:
-    """Whether a cell is digits that a number would not keep: a leading zero, or too many of them."""
+    """Return whether the text is digits that an int64 would not keep: a leading zero, or too many of them."""
     return bool(_CODE.fullmatch(text)) and (text[0] == "0" or len(text) > 20 or abs(int(text)) >= 2**63)
 
 
 def plain_number(text: str, decimal: str) -> str:
+    """Return a number's text as `float` reads it: "1.234,5" with a decimal comma gives "1234.5"."""
     return text.translate(_TO_PLAIN[decimal])
 
 
 def decimal_marks(texts: Iterable[str]) -> set[str]:
-    """The decimal marks that some cell proves. "1,5" proves a comma; "1,500" proves nothing."""
+    """Return the decimal marks that the cells leave no doubt of: "1,5" shows a comma, but "1,500" neither."""
     marks = set()
     for text in texts:
         point, comma = _NUMBER["."].fullmatch(text), _NUMBER[","].fullmatch(text)
@@ -108,9 +110,10 @@ def tidy_text(
     na_values: Collection[str] | None = None,
     convert: bool = True,
 ) -> pd.Series:
-    """A text column as numbers or booleans if every cell is one, and otherwise as trimmed text.
+    """Return a text column as numbers or booleans if every cell present is one, or else as trimmed text.
 
-    `decimal` settles cells such as "1,500" where the column itself does not.
+    `decimal` settles cells such as "1,500" where the column itself does not. `na_values` replaces the usual
+    spellings of a missing value. Without `convert`, the result is always text.
     """
     codes, distinct = pd.factorize(column)
     texts = clean_texts(distinct.tolist())
@@ -133,6 +136,7 @@ def tidy_text(
 
 
 def _typed(texts: list[str], decimal: str | None) -> pd.api.extensions.ExtensionArray | None:
+    """Return the texts as booleans, integers or floats, or None if they must stay text."""
     if texts and all(text.lower() in _TRUTH for text in texts):
         return pd.array([_TRUTH[text.lower()] for text in texts], dtype="boolean")
     if not all(map(is_number, texts)):
@@ -147,6 +151,7 @@ def _typed(texts: list[str], decimal: str | None) -> pd.api.extensions.Extension
 
 
 def _missing_among_text(texts: list[str], name: object) -> Collection[str]:
+    """Return the spellings of a missing value in a text column: MISSING, less "NA" among two-letter codes."""
     others = [text for text in texts if text not in MISSING]
     if "NA" in texts and len(others) > 1 and all(re.fullmatch("[A-Z]{2}", text) for text in others):
         warn(

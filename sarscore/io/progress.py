@@ -4,7 +4,7 @@
         for block in blocks:
             advance("probes", block.shape[1])
 
-While nobody watches, each call costs one look-up.
+Outside `show_progress` or `watched`, each call does nothing but look up a context variable.
 """
 
 import sys
@@ -37,7 +37,7 @@ _stages: ContextVar[list[Stage] | None] = ContextVar("stages", default=None)
 
 @contextmanager
 def stage(name: str, total: int | None = None) -> Iterator[None]:
-    """Name the work inside. `total` is how many there will be of the first thing that it counts."""
+    """Name the work inside the block. `total` is the expected count of the first thing given to `advance`."""
     stages = _stages.get()
     if stages is None:
         yield
@@ -58,7 +58,7 @@ def advance(things: str, count: int = 1) -> None:
 
 @contextmanager
 def watched() -> Iterator[list[Stage]]:
-    """The stages that are under way, outermost first: a list that changes as the work goes on."""
+    """Yield the list of stages that are under way, outermost first. It changes as the work goes on."""
     stages: list[Stage] = []
     token = _stages.set(stages)
     try:
@@ -106,7 +106,7 @@ def _draw(stages: list[Stage], ended: threading.Event, delay: float, file: TextI
 
 
 def describe(stages: list[Stage], seconds: float) -> str:
-    """One line: the clock, each stage, and a bar for the outermost one that knows its length."""
+    """Return the progress line: the time taken, each stage, and a bar for the outermost one with a total."""
     from tqdm import tqdm
 
     if not stages:

@@ -18,7 +18,7 @@ from sarscore.io.capacity import check_memory
 MAX_TEXT_BYTES = 8 << 30
 _COMPRESSED_SUFFIXES = (".gz", ".bz2", ".xz", ".zip")
 _XML_ENCODING = re.compile(rb"""<\?xml[^>]*encoding=["'](?!(?i:utf))([\w-]+)""")
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF8, "utf-8-sig"),
@@ -28,6 +28,7 @@ _MARKS = (
 
 
 def existing_file(path: Any) -> Path:
+    """Return `path` as a Path with ~ expanded, refusing a URL, a folder, and a missing or empty file."""
     if not isinstance(path, str | os.PathLike):
         raise SarscoreError(f"Expected the path of a file, not {type(path).__name__}.")
     if "://" in str(path):
@@ -47,7 +48,7 @@ def existing_file(path: Any) -> Path:
 
 
 def suffix_of(path: Path) -> str:
-    """The suffix that tells the format, lower-case and without its dot: "csv" for a.CSV.gz.
+    """Return the suffix that tells the format, lower-case and without its dot: "csv" for a.CSV.gz.
 
     A zip archive has that of its shapefile, or of its one file.
     """
@@ -74,6 +75,7 @@ def reading(path: Path, kind: str) -> Iterator[None]:
 
 
 def read_bytes(path: Path) -> bytes:
+    """Return a file's bytes, decompressed if need be, refusing a file too large to parse in memory."""
     with reading(path, "a file"), path.open("rb") as file:
         need = archives.MEMORY_PER_BYTE * path.stat().st_size
         check_memory(need, f"Reading {path}", "Keep only the rows and columns that you need.")
@@ -81,15 +83,15 @@ def read_bytes(path: Path) -> bytes:
 
 
 def seekable(path: Path) -> Path | BinaryIO:
-    """A binary file for another library to open: its path, or its unpacked bytes if it is compressed."""
+    """Return what another library can open: the path or, if it is compressed, a stream of its content."""
     return io.BytesIO(read_bytes(path)) if path.suffix.lower() in _COMPRESSED_SUFFIXES else path
 
 
 def read_utf8(path: Path, encoding: str | None) -> bytes:
-    """The text of a file. A byte-order mark outranks `encoding`."""
+    """Return a file's text as UTF-8 bytes with LF line ends. A byte-order mark overrides `encoding`."""
     data = read_bytes(path)
     encoding = next(
-        (name for mark, name in _MARKS if data.startswith(mark)), encoding or _unmarked_utf16(data)
+        (name for mark, name in _BYTE_ORDER_MARKS if data.startswith(mark)), encoding or _unmarked_utf16(data)
     )
     if encoding is None and (declared := _XML_ENCODING.match(data)):
         encoding = declared[1].decode()
@@ -116,6 +118,7 @@ def _unmarked_utf16(data: bytes) -> str | None:
 
 
 def _decode(data: bytes, encoding: str | None, path: Path) -> str:
+    """Return the bytes as text. With no `encoding`, try UTF-8, then Windows-1252 with a warning."""
     try:
         return data.decode(encoding or "utf-8")
     except LookupError:

@@ -1,1 +1,1 @@
-"""Readers of tables. `read` chooses among them, and each returns a DataFrame."""
+"""Reading tables. `read.py` chooses the reader, and most other modules here work out a text file's layout."""

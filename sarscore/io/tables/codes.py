@@ -11,7 +11,7 @@ from sarscore.io.tables.sniff import Row
 
 
 def label_columns(body: list[Row]) -> list[int]:
-    """The columns that the sample shows to hold words or codes, which pandas need not try as numbers."""
+    """Return the positions of the columns in which the sample shows words or codes, rather than numbers."""
     numeric = sniff.numeric_columns(body)
     return sorted(
         {
@@ -24,7 +24,7 @@ def label_columns(body: list[Row]) -> list[int]:
 
 
 def has_leading_zero(data: bytes, start: int) -> bool:
-    """Whether some cell may begin with a zero and another digit, as a code such as 01001 does."""
+    """Return whether a cell after byte `start` may begin with a zero and another digit, as 01001 does."""
     text, step = np.frombuffer(data, np.uint8), 1 << 18
     if re.match(rb"0\d", data[start : start + 2]):
         return True
@@ -38,6 +38,11 @@ def has_leading_zero(data: bytes, start: int) -> bool:
 
 
 def may_have_lost_text(column: pd.Series, padded: bool) -> bool:
+    """Return whether pandas may have changed a column in parsing it, so that it must be read again as text.
+
+    That is so for mixed types, for whole numbers beyond 2^53 held as floats, and for any whole numbers if the
+    file has leading zeros (`padded`).
+    """
     if column.dtype.kind == "O":
         return pd.api.types.infer_dtype(column) != "string"
     if column.dtype.kind == "f":
@@ -48,7 +53,7 @@ def may_have_lost_text(column: pd.Series, padded: bool) -> bool:
 
 
 def padded_width(body: list[Row]) -> int:
-    """The one width of the zero-padded ids in the first two columns of a sample; 0 if they are not such."""
+    """Return the common width of the zero-padded ids in a sample's first two columns, or else 0."""
     cells = [cell for row in body for cell in row.cells[:2]]
     width = len(cells[0])
     alike = all(len(cell) == width < 19 and cell.isdigit() for cell in cells)
@@ -56,7 +61,7 @@ def padded_width(body: list[Row]) -> int:
 
 
 def keeps_width(data: bytes, start: int, separator: str, width: int, rows: int) -> bool:
-    """Whether all lines begin with two cells of that width, so that as integers they lose nothing."""
+    """Return whether all `rows` lines begin with two cells of this width, so that padding can be restored."""
     text, mark = (
         np.frombuffer(data if data.endswith(b"\n") else data + b"\n", np.uint8)[start:],
         ord(separator),

@@ -14,30 +14,31 @@ _TRAILING_COMMENT = re.compile(
     rb"^([ \t]*[-+\d.]+[,;| \t][-+\d.,;| \t]*\d)[ \t]*#.*|[ \t]+#(?:[ \t].*)?$", re.MULTILINE
 )
 _NETWORKX_DATA = re.compile(rb"""\{(?:['"].*)?\}(?=[ \t]*$)""", re.MULTILINE)
+# NumPy 2 prints a weight w as np.float64(w).
 _NETWORKX_WEIGHT = re.compile(rb"""['"]weight['"]: (?:[\w.]+\()?['"]?([^,})'"]+)""")
 _BETWEEN_CELLS = b',;| \t\n"'
 _LINES_TRIED = 20
 
 
 def _where_marked(data: bytes, change: Callable[[bytes], bytes]) -> bytes:
-    """Change the lines up to the last mark. Most large files have comments only at the top."""
+    """Return the text with `change` applied up to the last line with # or %, usually near the top."""
     last = max(data.rfind(b"#"), data.rfind(b"%"))
     end = data.find(b"\n", last) + 1 or len(data)
     return data if last < 0 else change(data[:end]) + data[end:]
 
 
 def without_comments(data: bytes) -> bytes:
-    """The text with every line that starts with # or % blanked, and without comments at the ends of lines."""
+    """Return the text with each line that starts with # or % blanked, and end-of-line comments removed."""
     return _where_marked(data, lambda head: _TRAILING_COMMENT.sub(rb"\1", _MARKED_LINE.sub(b"", head)))
 
 
 def without_plain_comments(data: bytes) -> bytes:
-    """The text without the comments that cannot be ids, since a space follows their mark."""
+    """Return the text without the comments that cannot be ids, since a space follows their # or %."""
     return _where_marked(data, lambda head: _PLAIN_COMMENT.sub(b"", head))
 
 
 def with_plain_weights(data: bytes) -> bytes:
-    """networkx's {'weight': w, ...} as plain w. NumPy 2 prints w as np.float64(w)."""
+    """Return the text with networkx's {'weight': w, ...} replaced by w, or by 1 if there is no weight."""
 
     def weight(attributes: re.Match[bytes]) -> bytes:
         found = _NETWORKX_WEIGHT.search(attributes[0])
@@ -47,7 +48,7 @@ def with_plain_weights(data: bytes) -> bytes:
 
 
 def links_only(data: bytes, path: Path, separator: str | None, ragged: bool = False) -> bytes:
-    """A file of links without its comments. Lines that start with an id such as #paris stay."""
+    """Return a file of links without its comments. Lines that start with an id such as #paris stay."""
     bare = without_comments(data)
     marked = b"" if bare is data else without_plain_comments(data)
     if len(marked) <= len(bare):
@@ -71,7 +72,7 @@ def links_only(data: bytes, path: Path, separator: str | None, ragged: bool = Fa
 
 
 def _are_links(lines: list[list[str]], bare: bytes, path: Path) -> bool:
-    """Whether marked lines that have the cells of a link are links, and not headings or links struck out."""
+    """Return whether lines that start with # or % are links, rather than headings or links commented out."""
     if any(_is_marked(cells[1]) or _occurs(cells[0], bare) for cells in lines):
         return True
     doubtful = [cells for cells in lines if _occurs(cells[1], bare) and not _occurs(cells[0][1:], bare)]
@@ -91,7 +92,7 @@ def _is_marked(cell: str) -> bool:
 
 
 def _occurs(cell: str, data: bytes) -> bool:
-    """Whether some whole cell of the text is this one."""
+    """Return whether the text has this as a whole cell."""
     for found in re.finditer(re.escape(cell.encode()) + rb"(?![^%s])" % _BETWEEN_CELLS, data) if cell else ():
         if not found.start() or data[found.start() - 1] in _BETWEEN_CELLS:
             return True
@@ -99,7 +100,7 @@ def _occurs(cell: str, data: bytes) -> bool:
 
 
 def without_short_comments(data: bytes, separator: str) -> bytes:
-    """In a table, a line that starts with # is a comment unless it has a full row of cells."""
+    """Return a table's text with lines that start with # blanked, unless they have a full row of cells."""
     if b"#" not in data:
         return data
     comment = re.compile(rb"^#(?!N/A).*", re.MULTILINE)

@@ -45,7 +45,7 @@ class TextOptions:
 
 
 class Delimited:
-    """A file's text with its separator and a sample of its rows.
+    """A delimited file's text without comments and footnotes, its separator and decimal mark, and a sample.
 
     `links` marks a file of links, and `ragged` one whose rows differ in length by design.
     """
@@ -77,7 +77,7 @@ class Delimited:
         self.decimal = options.decimal or (marks.pop() if len(marks) == 1 else None)
 
     def frame(self) -> pd.DataFrame:
-        """The table. Without a header, its columns are numbered from 0."""
+        """Return the whole table as a DataFrame. Without a header, its columns are numbered from 0."""
         header, body = self._split()
         if not body:
             raise SarscoreError(f"{self.path} has a header but no rows of data.")
@@ -96,16 +96,17 @@ class Delimited:
                 frame.isetitem(
                     position, tidy_text(frame.iloc[:, position], self.decimal, self.options.na_values)
                 )
-        self._warn_of_points(body)
+        self._warn_of_ambiguous_points(body)
         return _without_empty(frame)
 
     def as_written(self, ids: pd.Index | None) -> pd.Index | None:
-        """The ids of this edge list, with any padding put back."""
+        """Return an edge list's ids with the leading zeros that `frame` dropped, if any, put back."""
         if ids is None or ids.dtype != np.int64 or not self._padding:
             return ids
         return pd.Index([text.zfill(self._padding) for text in map(str, ids.tolist())], dtype=object)
 
     def _split(self) -> tuple[Row | None, list[Row]]:
+        """Return the header, or None, and the sample's rows of data."""
         start, has_header = 0, self.options.header
         if has_header is None:
             start, has_header = sniff.find_start(self.sample, self.links)
@@ -135,6 +136,7 @@ class Delimited:
         return [cell or f"Unnamed: {position}" for position, cell in enumerate(cells)]
 
     def _parse(self, body: list[Row], width: int, labels: list[int]) -> pd.DataFrame:
+        """Return the data as pandas parses it, with columns of codes such as 01001 kept as text."""
         start = offset_of(self.data, body[0].line)
         count = max(width, *(len(row.cells) for row in body))
         numeric = sniff.numeric_columns(body)
@@ -204,7 +206,7 @@ class Delimited:
                 )
 
     def _check_widths(self, frame: pd.DataFrame, body: list[Row], width: int, header: Row | None) -> None:
-        """A row with a cell too many or too few has its values under the wrong names."""
+        """Refuse or warn of rows with too many or too few cells, whose values may be in the wrong columns."""
         if frame.iloc[:, width:].notna().any(axis=None):
             self._refuse_long_rows(body[0].line, width, blanks_count=False)
         if not frame[width - 1].hasnans or (header is not None and not header.cells[-1]):
@@ -242,7 +244,7 @@ class Delimited:
         warn(f"Skipped the last row of {self.path.name}, {last.iat[0, 0]!r}: a total is not a unit.")
         return frame.iloc[: last.index[0]].copy()
 
-    def _warn_of_points(self, body: list[Row]) -> None:
+    def _warn_of_ambiguous_points(self, body: list[Row]) -> None:
         if self.decimal is None and self.separator == ";":
             cells = [cell for row in body for cell in row.cells if is_number(cell)]
             dotted = [cell for cell in cells if "." in cell]
@@ -254,7 +256,7 @@ class Delimited:
 
 
 def _without_empty(frame: pd.DataFrame) -> pd.DataFrame:
-    """Drop empty rows and empty nameless columns, and restore the integers that their gaps made floats."""
+    """Return the frame without empty rows and empty nameless columns, and with its integers restored."""
     nameless = [isinstance(name, int) or name.startswith("Unnamed: ") for name in frame.columns]
     empty = [blank and bool(frame.iloc[:, at].isna().all()) for at, blank in enumerate(nameless)]
     frame = frame.loc[:, np.logical_not(empty)] if any(empty) else frame

@@ -18,7 +18,7 @@ _HEADING = re.compile(r"[^\W\d][\w .]*:( |$)")
 
 
 def without_label_rows(body: list[Row], path: Path) -> list[Row]:
-    """Skip rows of descriptions or units under the header, as the US Census and Qualtrics write them."""
+    """Return the rows without any labels or units under the header, as the US Census and Qualtrics add."""
     if any(map(is_number, body[0].cells)):
         return body
     numeric, count = sniff.numeric_columns(body), 0
@@ -45,7 +45,7 @@ def _is_labels(row: Row, later: list[Row], numeric: list[int]) -> bool:
 
 
 def without_notes(data: bytes, separator: str, sample: list[Row], path: Path, links: bool) -> bytes:
-    """The text without the notes under its table."""
+    """Return the text without any notes under its table, warning of those that are skipped."""
     top = sample[: max(len(sample) * 2 // 3, 2)]  # in a short file, notes are much of the sample
     width = max(sniff.usual_width(top), sniff.usual_width(sample))
     if width < 2 or not all(_could_be_note(row, width) for row in _last_rows(data, separator, 1)[1]):
@@ -66,7 +66,7 @@ def without_notes(data: bytes, separator: str, sample: list[Row], path: Path, li
 
 
 def _last_rows(data: bytes, separator: str, count: int) -> tuple[int, list[Row]]:
-    """Where the last few lines that hold something start, outside any quotation, and their rows."""
+    """Return the byte offset of about the last `count` lines, outside any quotation, and their rows."""
     end = len(data)
     while end and data[end - 1] in b'\n \t"' + separator.encode():
         end -= 1
@@ -87,7 +87,7 @@ def _could_be_note(row: Row, width: int) -> bool:
 
 
 def _is_plainly_a_note(row: Row, table: list[Row], width: int, links: bool) -> bool:
-    """As against a unit that has a name and no figures."""
+    """Return whether a row is clearly a note, rather than a unit that has a name and no figures."""
     text, names = " ".join(filter(None, row.cells)), [other.cells[0] for other in table[1:] or table]
     if not row.cells[0]:  # in a list of links, one word there is a neighbour of the unit above
         return not links or (width > 2 and row.filled == 1 and len(text.split()) > 1)

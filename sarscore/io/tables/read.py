@@ -58,7 +58,7 @@ def read_table(
     sheet: str | int | None = None,
     layer: str | None = None,
 ) -> pd.DataFrame:
-    """Read a table with one row per unit. Options left at None are detected.
+    """Return the table in a file, one row per unit, as a DataFrame. Options left at None are detected.
 
     Args:
         format: "text", "excel", "parquet", "feather", "stata", "dbf" or "gis"; by default, from the suffix.
@@ -91,6 +91,10 @@ def read_table(
 
 
 def table_format(path: Path) -> str:
+    """Return the format that a file's suffix names: a key of TABLE_SUFFIXES, or else "text".
+
+    Formats that sarscore does not read, such as pickles, are refused.
+    """
     suffix = suffix_of(path)
     if suffix in _UNREAD_SUFFIXES:
         raise SarscoreError(f"sarscore does not read .{suffix} files. Save {path.name} as CSV or Parquet.")
@@ -106,7 +110,7 @@ def open_delimited(
     links: bool = False,
     ragged: bool = False,
 ) -> Delimited:
-    """A text file, or a sheet written out as one so that both follow the same rules."""
+    """Return a text file or an Excel sheet as a `Delimited`, so that both are read by the same rules."""
     if format != "excel":
         return Delimited(read_utf8(path, encoding), path, options, links, ragged)
     cells = _sheet(path, sheet)
@@ -121,6 +125,7 @@ def open_delimited(
 
 
 def _sheet(path: Path, sheet: str | int | None) -> pd.DataFrame:
+    """Return a sheet's cells, with "" for an empty one. The default is the first sheet with a table."""
     with reading(path, "an Excel workbook"):
         source = seekable(path) if suffix_of(path) in TABLE_SUFFIXES["excel"] else path
         engine = "openpyxl" if zipfile.is_zipfile(source) else "xlrd"
@@ -150,7 +155,7 @@ def _sheet(path: Path, sheet: str | int | None) -> pd.DataFrame:
 def read_typed(
     path: Path, format: str, encoding: str | None = None, layer: str | None = None
 ) -> pd.DataFrame:
-    """A file that stores its columns' names and types."""
+    """Return the table in a file that stores its columns' types: Stata, Parquet, Feather, DBF or a map."""
     with reading(path, {"gis": "a map", "dbf": "a DBF table"}.get(format, f"a {format.title()} file")):
         if format == "stata":
             table = read_stata(seekable(path))
@@ -196,7 +201,10 @@ def _gis(path: Path, format: str, encoding: str | None, layer: str | None) -> pd
 
 
 def _zipped_layers(path: Path) -> dict[str, str]:
-    """An archive's shapefiles, or else its other maps or DBF files, by name; by path if names repeat."""
+    """Return {layer: member} for an archive's shapefiles, or else its other maps, or else its DBF files.
+
+    A layer is named by its file's stem, or by its path if stems repeat.
+    """
     with zipfile.ZipFile(path) as archive:
         archives.check_archive(archive, path)
         names = archives.members(archive)
@@ -214,7 +222,10 @@ def _chosen_layer(layers: list[str], layer: str | None, path: Path) -> str:
 
 
 def as_frame(table: Any) -> pd.DataFrame:
-    """A pandas frame for a path, a pandas, polars or Arrow table, or a mapping of columns."""
+    """Return a path, a pandas, polars or Arrow table, or a mapping of columns as a pandas DataFrame.
+
+    Its columns' names are made trimmed text.
+    """
     if isinstance(table, str | os.PathLike):
         return read_table(table)
     library = type(table).__module__.partition(".")[0]
@@ -238,7 +249,7 @@ def as_frame(table: Any) -> pd.DataFrame:
 
 
 def _from_polars(column: Any) -> Any:
-    """One column, without needing pyarrow."""
+    """Return a polars column as an array for pandas, without needing pyarrow."""
     if type(column.dtype).__name__ == "Enum":
         return pd.Categorical(column.to_list(), categories=column.dtype.categories.to_list())
     if column.dtype.is_integer() and column.null_count():
@@ -248,7 +259,7 @@ def _from_polars(column: Any) -> Any:
 
 
 def column_of(table: pd.DataFrame, name: Any, role: str) -> pd.Series:
-    """A column or index level by name; `role` says who asked, for the message."""
+    """Return the column or index level of this name. `role` is the option that named it, for the error."""
     if not isinstance(name, str):
         raise SarscoreError(f"{role} must be the name of a column, not {type(name).__name__}.")
     name = name.strip()
@@ -268,7 +279,10 @@ def column_of(table: pd.DataFrame, name: Any, role: str) -> pd.Series:
 
 
 def unit_ids(table: pd.DataFrame, id: str | None) -> pd.Index | None:
-    """Ids for weights built from a table: the column, or else an index that says more than row order."""
+    """Return the ids for weights built from a table: the `id` column, or else the index.
+
+    It is None if there is no `id` and the index only numbers the rows.
+    """
     if table.empty:
         raise SarscoreError("The table has no rows.")
     if id is not None:

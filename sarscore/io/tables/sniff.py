@@ -31,16 +31,19 @@ _LIMIT_LOCK = threading.Lock()
 
 @dataclass
 class Row:
+    """One row of a delimited file, as trimmed text."""
+
     line: int  # where it starts, counted from 1
     cells: list[str]
 
     @property
     def filled(self) -> int:
+        """Return the number of cells that are not missing."""
         return sum(not is_missing(cell) for cell in self.cells)
 
 
 def rows_of(data: bytes, separator: str) -> Iterator[Row]:
-    """The rows that are not empty, with trimmed cells."""
+    """Yield the rows that are not empty, with trimmed cells."""
     lines: Iterator[str] = (line.decode() for line in io.BytesIO(data))
     if separator == WHITESPACE:
         lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
@@ -58,7 +61,10 @@ def rows_of(data: bytes, separator: str) -> Iterator[Row]:
 
 
 def _with_long_cells(reader: Iterator[list[str]]) -> Iterator[list[str]]:
-    """A cell of geometry can pass the csv module's limit, which is global and so is put back at once."""
+    """Yield a CSV reader's rows, with the csv module's limit on a cell's size raised for cells of geometry.
+
+    The limit is global, so it is put back after each row.
+    """
     while True:
         with _LIMIT_LOCK:
             usual = csv.field_size_limit(max(_LONGEST_CELL, csv.field_size_limit()))
@@ -72,13 +78,14 @@ def _with_long_cells(reader: Iterator[list[str]]) -> Iterator[list[str]]:
 
 
 def offset_of(data: bytes, line: int, start: int = 0) -> int:
-    """Where a line starts, counting from 1 at `start`."""
+    """Return the byte offset at which a line starts, where line 1 starts at `start`."""
     for _ in range(line - 1):
         start = data.find(b"\n", start) + 1 or len(data)
     return start
 
 
 def sample_of(data: bytes, separator: str) -> list[Row]:
+    """Return the first 200 rows that are not empty, or fewer if they are very wide."""
     sample, cells = [], 0
     for row in islice(rows_of(data, separator), _SAMPLE_ROWS):
         sample.append(row)
@@ -89,11 +96,13 @@ def sample_of(data: bytes, separator: str) -> list[Row]:
 
 
 def usual_width(rows: list[Row]) -> int:
+    """Return the commonest number of cells in the last two thirds of the rows, or 0 if there are no rows."""
     counts = Counter(len(row.cells) for row in rows[len(rows) // 3 :])  # titles come first
     return max(counts, key=lambda width: (counts[width], width), default=0)
 
 
 def named_separator(separator: str) -> str:
+    """Return the character that `separator=` stands for: itself, or one named as in "tab" or "comma"."""
     character = _SEPARATOR_NAMES.get(separator, separator) if isinstance(separator, str) else ""
     if len(character) != 1 or not character.isascii() or character in '"\n\r':
         raise SarscoreError(f'separator must be one character, "tab" or "whitespace", not {separator!r}.')
@@ -101,7 +110,7 @@ def named_separator(separator: str) -> str:
 
 
 def find_separator(data: bytes) -> str:
-    """The character that splits most rows into the same number of cells."""
+    """Return the character that splits most rows into the same number of cells."""
     samples = {}
     for candidate in ("\t", ";", "|", ",", WHITESPACE):
         if candidate == WHITESPACE or candidate.encode() in data[: 1 << 20]:
@@ -128,7 +137,7 @@ def find_separator(data: bytes) -> str:
 
 
 def _commas_are_decimal(spaced: list[Row], split: list[Row]) -> bool:
-    """Whether, with spaces between the cells, every comma is in a number or in quoted text."""
+    """Return whether, with spaces between the cells, every comma is in a number or in quoted text."""
     width = usual_width(split)
     could_be_rows = {row.line for row in split if len(row.cells) == width}  # the others may be titles
     cells = [
@@ -147,7 +156,7 @@ def _regular_share(rows: list[Row]) -> float:
 
 
 def numeric_columns(rows: list[Row]) -> list[int]:
-    """The columns in which most cells below any titles are numbers."""
+    """Return the positions of the columns whose values, below any titles, are at least half numbers."""
     votes: Counter[int] = Counter()
     for row in rows[max(len(rows) // 3, min(len(rows) - 1, 1)) :]:
         for column, cell in enumerate(row.cells):
@@ -163,7 +172,7 @@ def _is_data(row: Row, numeric: list[int]) -> bool:
 
 
 def find_start(rows: list[Row], links: bool) -> tuple[int, bool]:
-    """The first row below any titles, and whether it is a header."""
+    """Return the position in `rows` of the first row below any titles, and whether it is a header."""
     numeric, width = numeric_columns(rows), usual_width(rows)
     used = sum(any(column < len(row.cells) and row.cells[column] for row in rows) for column in range(width))
     # A title has few cells; a header may lack only the name of a column of row labels.
@@ -198,6 +207,7 @@ def _could_start(row: Row, width: int, used: int) -> bool:
 
 
 def _names_ends(row: Row) -> bool:
+    """Return whether a row names the two ends of a link, as "source" and "target" do."""
     names = {cell.lower() for cell in row.cells}
     # Single letters could as well be the ids of a small example.
     return any({a, b} <= names and (len(a) > 1 or row.line == 1) for a, b in END_NAMES)
@@ -218,5 +228,5 @@ def _is_link_header(rows: list[Row], start: int, numeric: list[int]) -> bool:
 
 
 def _shape(cell: str) -> str:
-    """A code with its digits masked, so that E0101 and E0347 look alike."""
+    """Return a code with each run of digits masked, so that E0101 and E0347 look alike."""
     return "9".join(filter(None, "".join(" " if char.isdigit() else char for char in f"<{cell}>").split(" ")))

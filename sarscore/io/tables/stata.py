@@ -12,7 +12,10 @@ _CODES = "stata_codes"  # in a frame's attrs; as JSON text, since pandas copies 
 
 
 def read_stata(source: Path | BinaryIO) -> pd.DataFrame:
-    """A variable whose values are all labelled is a category, and the frame remembers its numbers."""
+    """Return a Stata file's table. A variable whose values are all labelled becomes a category.
+
+    The numbers behind the labels are kept in the frame's `attrs`, for `numbers_behind`.
+    """
     with pd.read_stata(source, iterator=True, convert_categoricals=False) as reader:
         table, labelled = reader.read(), bool(reader.value_labels())
     codes = {}
@@ -34,7 +37,7 @@ def read_stata(source: Path | BinaryIO) -> pd.DataFrame:
 
 
 def numbers_behind(table: pd.DataFrame, column: pd.Series) -> pd.Series | None:
-    """The numbers of a column of value labels; None for any other column."""
+    """Return the numbers behind a column of Stata's value labels, or None for any other column."""
     codes = json.loads(table.attrs.get(_CODES, "{}")).get(column.name)
     if codes is None or not column.isin(codes).all():
         return None
@@ -42,7 +45,10 @@ def numbers_behind(table: pd.DataFrame, column: pd.Series) -> pd.Series | None:
 
 
 def as_weights_spell(table: pd.DataFrame, column: pd.Series, known: pd.Index | None) -> pd.Series:
-    """A column of ids, as its numbers if it holds value labels and more of the numbers are `known`."""
+    """Return a column of ids as its value labels or their numbers, whichever has more of the `known` ids.
+
+    `known` holds the weights' ids. Without them, or without value labels, the column is returned unchanged.
+    """
     numbers = None if known is None else numbers_behind(table, column)
     if known is None or numbers is None:
         return column
