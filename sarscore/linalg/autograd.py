@@ -1,4 +1,4 @@
-"""Whether a tensor's history is being recorded, which rules out writing results into reused memory."""
+"""Detects automatic differentiation, which rules out writing results into reused memory."""
 
 import torch
 from torch import Tensor
@@ -7,7 +7,7 @@ from torch.autograd.forward_ad import unpack_dual
 
 
 def is_differentiated(tensor: Tensor) -> bool:
-    """Whether autograd, in either direction, or a `torch.func` transform may be following a tensor."""
+    """Return whether autograd, forward or backward, or a `torch.func` transform may be tracking a tensor."""
     return (
         (tensor.requires_grad and torch.is_grad_enabled())
         or _are_functorch_transforms_active()

@@ -1,7 +1,8 @@
 """Tall blocks of column vectors: allocation, memory layout and column-wise reductions.
 
-A block always has the shape (n, k). Dense algebra is quickest when it is stored by columns. A sparse
-product is quickest by rows: it then fetches all k values of a unit for about the price of one.
+A block is an (n, k) tensor: k vectors with one row for each unit. Dense algebra is quickest when it is
+stored by columns. A sparse product is quickest by rows: it then fetches all k values of a unit for about
+the price of one.
 """
 
 from collections.abc import Iterator, Sequence
@@ -12,34 +13,41 @@ from torch import Tensor
 
 from sarscore.linalg.autograd import is_differentiated
 from sarscore.linalg.memory import empty
-from sarscore.linalg.shards import current_shards, own_bits, place_of
+from sarscore.linalg.shards import current_shards, offset_and_total, own_bits
 
 _CACHED_VECTOR_BYTES = (2_000_000, 10_000_000)
 _SLAB_ROWS = 1 << 17
 _PANEL_COLUMNS = 8  # one cache line a unit, in float64
 
 DENSE_LIMIT = 600
-"""The largest n for which anything n × n is formed unasked."""
+"""The largest n for which an n × n matrix is formed by default."""
 
 
 def empty_block(n: int, k: int, dtype: torch.dtype, device: torch.device, by_columns: bool = True) -> Tensor:
-    """An uninitialised (n, k) block."""
+    """Return an uninitialised (n, k) block, stored by columns or by rows."""
     # torch takes one column with the strides (1, n) for a transpose, and copies it twenty times slower.
     return empty((n, k), dtype, device, by_columns and k != 1)
 
 
 def stored_by_columns(block: Tensor) -> bool:
+    """Return whether each column of a block is contiguous in memory. A single column always counts."""
     return block.shape[1] == 1 or block.stride(0) == 1
 
 
 def multiplies_by_columns(n: int, k: int, dtype: torch.dtype) -> bool:
-    """A few vectors that each just fit in the cache are better lagged one at a time."""
+    """Return whether W @ block is quicker one column at a time than with the block stored by rows.
+
+    It is for a single column, and for a few columns that each just fit in the CPU's cache.
+    """
     least, most = _CACHED_VECTOR_BYTES
     return k < 2 or (k < 6 and least < n * dtype.itemsize <= most)
 
 
 def panels(block: Tensor, target: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
-    """A few columns at a time, in the layout that multiplies fastest, with the same columns of `target`."""
+    """Yield pairs of matching columns of `block` and `target`, with the first laid out for W @ block.
+
+    A block whose layout is already the fastest is yielded whole, and any other eight columns at a time.
+    """
     if not stored_by_columns(block) or multiplies_by_columns(len(block), block.shape[1], block.dtype):
         yield block, target
         return
@@ -48,7 +56,7 @@ def panels(block: Tensor, target: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
 
 
 def for_products(block: Tensor) -> Tensor:
-    """A narrow block in the layout that multiplies fastest; a wide one as it is."""
+    """Return a block of up to eight columns in the fastest layout for W @ block; a wider one as it is."""
     n, k = block.shape
     if k > _PANEL_COLUMNS or not stored_by_columns(block) or multiplies_by_columns(n, k, block.dtype):
         return block
@@ -57,24 +65,25 @@ def for_products(block: Tensor) -> Tensor:
 
 
 def empty_like(block: Tensor, dtype: torch.dtype | None = None) -> Tensor:
+    """Return an uninitialised block with the same shape, layout, device and, by default, dtype."""
     n, k = block.shape
     return empty_block(n, k, dtype or block.dtype, block.device, stored_by_columns(block))
 
 
 def converted(block: Tensor, dtype: torch.dtype) -> Tensor:
-    """The block itself if it has that dtype already."""
+    """Return a copy of the block in `dtype`, or the block itself if it has that dtype already."""
     return block if block.dtype == dtype else empty_like(block, dtype).copy_(block)
 
 
 def added(first: Tensor, second: Tensor, scale: float = 1.0) -> Tensor:
-    """first + scale · second, in reused memory where autograd allows it."""
+    """Return first + scale · second as a new block, in recycled memory where autograd allows it."""
     if is_differentiated(first) or is_differentiated(second):
         return torch.add(first, second, alpha=scale)
     return torch.add(first, second, alpha=scale, out=empty_like(second))
 
 
 def join_columns(parts: Sequence[Tensor], dtype: torch.dtype | None = None) -> Tensor:
-    """Vectors and blocks side by side, stored by columns."""
+    """Return (n,) vectors and (n, k) blocks side by side in one new block, stored by columns."""
     blocks = [part[:, None] if part.dim() == 1 else part for part in parts]
     first = blocks[0]
     joined = empty_block(
@@ -88,7 +97,10 @@ def join_columns(parts: Sequence[Tensor], dtype: torch.dtype | None = None) -> T
 
 
 def mix_columns(block: Tensor, mixing: Tensor, out: Tensor | None = None) -> Tensor:
-    """block @ mixing, stored by columns. An `out` of another dtype is filled a slab at a time."""
+    """Return block @ mixing, (n, m) for a (k, m) `mixing`, in `out` or in a new block stored by columns.
+
+    An `out` of another dtype is filled some rows at a time, which avoids a full-size temporary.
+    """
     n = block.shape[0]
     out = empty_block(n, mixing.shape[1], block.dtype, block.device) if out is None else out
     if out.dtype != block.dtype:
@@ -102,11 +114,13 @@ def mix_columns(block: Tensor, mixing: Tensor, out: Tensor | None = None) -> Ten
 
 
 def row_dots(left: Tensor, right: Tensor) -> Tensor:
+    """Return the (n,) inner products of each row of one block with the same row of another."""
     product = left * right
     return product[:, 0] if product.shape[1] == 1 else product @ product.new_ones(product.shape[1])
 
 
 def add_row_sums(total: Tensor, block: Tensor) -> None:
+    """Add the sum of each row of an (n, k) block to the (n,) vector `total`, in place."""
     if block.shape[1] > 2:
         total.addmv_(block, block.new_ones(block.shape[1]))
         return
@@ -117,7 +131,10 @@ def add_row_sums(total: Tensor, block: Tensor) -> None:
 def random_signs(
     n: int, k: int, generator: np.random.Generator, dtype: torch.dtype, device: torch.device
 ) -> Tensor:
-    """A block of ±1 probes, stored in the layout that multiplies fastest."""
+    """Return an (n, k) block of random ±1 probes, in the fastest layout for W @ block.
+
+    Probes z estimate traces, since E z'Mz = tr M. In a fit across processes, n counts this process's rows.
+    """
     if (shards := current_shards()) is not None:
         own = own_bits(shards, n, k, generator, multiplies_by_columns(shards.n, k, dtype))
         return empty_block(n, k, dtype, device, by_columns=False).copy_(own).mul_(2).sub_(1)
@@ -131,8 +148,8 @@ def random_signs(
 
 
 def identity_blocks(n: int, like: Tensor) -> Iterator[Tensor]:
-    """The columns of the identity, a few megabytes at a time."""
-    first, total = place_of(n)
+    """Yield the columns of the identity as (n, k) blocks of a few megabytes, in the dtype of `like`."""
+    first, total = offset_and_total(n)
     width = max(1, min(total, (1 << 20) // total))
     for start in range(0, total, width):
         block = like.new_zeros(n, min(width, total - start))

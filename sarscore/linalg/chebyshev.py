@@ -13,11 +13,11 @@ from sarscore.linalg.solve import SolveError
 
 Function = Callable[[np.ndarray], np.ndarray]
 
-_MOST_NODES = 16_384
+_MAX_NODES = 16_384
 
 
 class Symmetric:
-    """A symmetric matrix M whose eigenvalues lie in [low, high].
+    """A symmetric n × n matrix M with eigenvalues in [low, high], given as `product`: V ↦ M @ V.
 
     A function of it is a Chebyshev series on that interval, or comes from its eigenvalues when n is small.
     """
@@ -28,7 +28,7 @@ class Symmetric:
         self._eigen: tuple[np.ndarray, Tensor] | None = None
 
     def apply(self, function: Function, block: Tensor, accuracy: float) -> Tensor:
-        """function(M) @ block."""
+        """Return function(M) @ block, (n, k), to a relative error of about `accuracy`."""
         if self._n <= DENSE_LIMIT:
             values, vectors = self._decomposed(block)
             scales = torch.from_numpy(_finite(function, values)).to(vectors)[:, None]
@@ -39,29 +39,33 @@ class Symmetric:
         return image
 
     def forms(self, block: Tensor, hardest: Function, accuracy: float) -> tuple[np.ndarray, np.ndarray]:
-        """Points x_j and matrices G_j for which block' f(M) block = Σ f(x_j) G_j.
+        """Return (m,) points x_j and (m, k, k) matrices G_j for which block' f(M) block = Σ f(x_j) G_j.
 
-        That holds for every f that is at least as smooth as `hardest`.
+        That holds, to about `accuracy`, for every f that is at least as smooth as `hardest`.
         """
         if self._n <= DENSE_LIMIT:
             values, vectors = self._decomposed(block)
             rotated = (vectors.T @ block).cpu().numpy()
             return values, rotated[:, :, None] * rotated[:, None]
         count = len(self._series(hardest, accuracy))
-        return self._measure(self._moments(block, count, lambda a, b: cross(a, b).cpu().numpy()))
+        return self._quadrature(self._moments(block, count, lambda a, b: cross(a, b).cpu().numpy()))
 
     def traces(
         self, probes: Tensor, trace: float, hardest: Function, accuracy: float
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Points x_j and numbers g_j for which tr f(M) ≈ Σ f(x_j) g_j, given ±1 probes and tr M itself."""
+        """Return (m,) points x_j and (m,) weights g_j for which tr f(M) ≈ Σ f(x_j) g_j.
+
+        `probes` is a block of ±1 and `trace` the exact tr M. f must be at least as smooth as `hardest`.
+        """
         if self._n <= DENSE_LIMIT:
             return self._decomposed(probes)[0], np.ones(self._n)
         count = len(self._series(hardest, accuracy))
         moments = self._moments(probes, count, lambda a, b: np.array(inner(a, b))) / probes.shape[1]
         moments[1] = (trace - self._n * self._centre) / self._reach
-        return self._measure(moments)
+        return self._quadrature(moments)
 
     def _decomposed(self, like: Tensor) -> tuple[np.ndarray, Tensor]:
+        """Return M's eigenvalues and eigenvectors, from one dense decomposition that is cached."""
         if self._eigen is None:
             identity = torch.eye(self._n, dtype=torch.float64, device=like.device)
             values, vectors = torch.linalg.eigh(self._product(identity).detach())
@@ -72,9 +76,9 @@ class Symmetric:
         return self._centre + self._reach * np.cos(np.pi * (np.arange(count) + 0.5) / count)
 
     def _series(self, function: Function, accuracy: float) -> list[float]:
-        """As many Chebyshev coefficients as bring the error within `accuracy` of the function's mean size."""
+        """Return enough Chebyshev coefficients for an error within `accuracy` of the function's mean size."""
         count = 32
-        while count <= _MOST_NODES:
+        while count <= _MAX_NODES:
             values = _finite(function, self._nodes(count))
             coefficients = scipy.fft.dct(values) / count
             coefficients[0] /= 2
@@ -87,7 +91,7 @@ class Symmetric:
         raise SolveError(_SINGULAR)
 
     def _terms(self, block: Tensor) -> Iterator[Tensor]:
-        """T_k(M) @ block for k = 0, 1, …, with M mapped to [−1, 1]."""
+        """Yield T_k(M) @ block for k = 0, 1, …: Chebyshev polynomials, with [low, high] mapped to [−1, 1]."""
         earlier, term = None, block
         while True:
             yield term
@@ -98,7 +102,10 @@ class Symmetric:
                 earlier, term = term, shifted.mul_(2 / self._reach).sub_(earlier)
 
     def _moments(self, block: Tensor, count: int, pair: Callable[[Tensor, Tensor], np.ndarray]) -> np.ndarray:
-        """block' T_k(M) block. As 2 T_j T_k = T_(j+k) + T_(j−k), each product gives two."""
+        """Return pair(block, T_k(M) @ block) for at least `count` orders k, stacked.
+
+        As 2 T_j T_k = T_(j+k) + T_(j−k), each product with M gives two orders.
+        """
         terms = self._terms(block)
         earlier, term = next(terms), next(terms)
         moments = [pair(earlier, earlier), pair(earlier, term)]
@@ -107,7 +114,8 @@ class Symmetric:
             moments += [2 * pair(earlier, earlier) - moments[0], 2 * pair(earlier, term) - moments[1]]
         return np.array(moments)
 
-    def _measure(self, moments: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _quadrature(self, moments: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the nodes and weights of the quadrature rule that has these Chebyshev moments."""
         return self._nodes(len(moments)), scipy.fft.dct(moments, type=3, axis=0) / len(moments)
 
 

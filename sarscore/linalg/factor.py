@@ -1,4 +1,7 @@
-"""Triangular factors and orthonormal bases of tall blocks, at the cost their conditioning needs."""
+"""QR factorisations and orthonormal bases of tall blocks.
+
+A well-conditioned block takes the quick way, Cholesky of its cross-product; any other takes Householder QR.
+"""
 
 from dataclasses import dataclass
 
@@ -6,7 +9,7 @@ import torch
 from torch import Tensor
 
 from sarscore.linalg.blocks import mix_columns
-from sarscore.linalg.rows import cross, merged_triangle
+from sarscore.linalg.rows import cross, merged_r_factor
 
 _GRAM_CONDITION_LIMIT = 1e5  # a Gram matrix this well conditioned keeps ten digits
 _DEPENDENCE_TOLERANCE = 1e-10
@@ -14,7 +17,7 @@ _QR_ELEMENTS = 1 << 18
 
 
 class DependentColumn(Exception):
-    """A column that is a linear combination of earlier ones, its `partners`."""
+    """Raised when `column` of a block is a linear combination of the earlier columns `partners`."""
 
     def __init__(self, column: int, partners: list[int]) -> None:
         self.column, self.partners = column, partners
@@ -22,27 +25,28 @@ class DependentColumn(Exception):
 
 @dataclass
 class Factor:
-    """block = QR with orthonormal Q, which is `basis @ to_orthonormal`.
+    """The factorisation block = QR of an (n, k) block, where the orthonormal Q is `basis @ to_orthonormal`.
 
     The basis is the block itself when that is well conditioned, and Q to within rounding otherwise;
     either way its cross-products are safe to form.
     """
 
-    upper: Tensor
-    inverse: Tensor
-    basis: Tensor
-    to_orthonormal: Tensor
+    upper: Tensor  # R, (k, k)
+    inverse: Tensor  # R⁻¹
+    basis: Tensor  # (n, k)
+    to_orthonormal: Tensor  # (k, k)
 
     def orthonormal(self) -> Tensor:
+        """Return Q, (n, k)."""
         return mix_columns(self.basis, self.to_orthonormal)
 
     def coordinates(self, other: Tensor) -> Tensor:
-        """Q' @ other."""
+        """Return Q' @ other, (k, m) for an (n, m) block."""
         return self.to_orthonormal.T @ cross(self.basis, other)
 
 
 def factor(block: Tensor) -> Factor:
-    """The QR factorisation of a block. Raises DependentColumn unless it has full column rank."""
+    """Return the QR factorisation of a block. Raise DependentColumn unless it has full column rank."""
     quick = _from_gram(block)
     if quick is not None:
         return quick
@@ -56,7 +60,7 @@ def factor(block: Tensor) -> Factor:
 
 
 def span(block: Tensor) -> Tensor:
-    """An orthonormal basis of a block's columns, whatever its rank."""
+    """Return an (n, rank) orthonormal basis of a block's columns, which may be linearly dependent."""
     quick = _from_gram(block)
     if quick is not None:
         return quick.orthonormal()
@@ -69,6 +73,7 @@ def span(block: Tensor) -> Tensor:
 
 
 def _from_gram(block: Tensor) -> Factor | None:
+    """Return the QR factorisation by Cholesky of block' block, or None if that is ill conditioned."""
     gram = cross(block, block)
     upper, failed = torch.linalg.cholesky_ex(gram, upper=True)
     if failed:
@@ -84,13 +89,14 @@ def _invert(upper: Tensor) -> Tensor:
 
 
 def _householder(block: Tensor) -> Tensor:
-    """R alone, from cache-sized groups of rows."""
+    """Return the R of block = QR, by Householder QR of cache-sized groups of rows."""
     rows = max(_QR_ELEMENTS // block.shape[1], 8 * block.shape[1])
     pieces = [torch.linalg.qr(piece, mode="r").R for piece in block.split(rows)]
-    return merged_triangle(torch.linalg.qr(torch.cat(pieces), mode="r").R)
+    return merged_r_factor(torch.linalg.qr(torch.cat(pieces), mode="r").R)
 
 
 def _check_rank(upper: Tensor) -> None:
+    """Raise DependentColumn for the first column that R shows to depend on earlier ones."""
     lengths = upper.norm(dim=0)
     for column in range(upper.shape[1]):
         if column < len(upper) and abs(upper[column, column]) > _DEPENDENCE_TOLERANCE * lengths[column]:

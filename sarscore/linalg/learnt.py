@@ -1,4 +1,4 @@
-"""A sparse matrix whose values are being learnt."""
+"""A sparse matrix whose values are trainable parameters, on a fixed pattern of links."""
 
 import copy
 from dataclasses import dataclass, replace
@@ -22,6 +22,7 @@ class LinkValues:
     squared: bool = False
 
     def now(self, pattern: SparseMatrix) -> Tensor:
+        """Return the matrix's current (nnz,) values: `source`, row-normalised and then squared if so set."""
         values = self.source
         if self.normalise_rows:
             rows = pattern.coordinates[0].to(values.device)
@@ -33,7 +34,7 @@ class LinkValues:
 class LearntMatrix(SparseMatrix):
     """A fixed pattern whose values are read afresh at each use, since an optimiser changes them in place.
 
-    The summaries that `SparseMatrix` caches are to be asked of `frozen()`.
+    Take cached summaries, such as `radius` and `moments`, from `frozen()`: this object's would be stale.
     """
 
     is_learnt = True
@@ -44,7 +45,7 @@ class LearntMatrix(SparseMatrix):
         self._latest: SparseMatrix | None = None
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "LearntMatrix":
-        """The copy of a module that holds both a parameter and its weights follows its own parameter."""
+        """Return a matrix that follows its parameter's copy if there is one, or else the same parameter."""
         source = self._values.source
         source = copy.deepcopy(source, memo) if id(source) in memo else source
         return LearntMatrix(self.pattern, replace(self._values, source=source))
@@ -92,7 +93,7 @@ class LearntMatrix(SparseMatrix):
 
 
 def with_link_values(matrix: SparseMatrix, values: LinkValues) -> SparseMatrix:
-    """A matrix that follows the values if they are being learnt, and otherwise holds a copy of them."""
+    """Return `matrix`'s pattern with these values: tracking them if they need gradients, or else a copy."""
     pattern = matrix.pattern if isinstance(matrix, LearntMatrix) else matrix
     if values.source.requires_grad or is_differentiated(values.source):
         return LearntMatrix(pattern, values)

@@ -1,4 +1,4 @@
-"""log|I − Σθ_k W_k| and its gradient, exactly, and the choice between methods."""
+"""Exact methods for log|I − Σθ_k W_k| and its gradient, and a predictor of sparse LU's cost."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -15,25 +15,25 @@ _COMPLEX_STEP = 1e-20
 
 
 class LogDeterminant(ABC):
-    """The log-determinant as a function of θ, one coefficient a matrix."""
+    """log|S| as a function of θ, where S = I − Σθ_k W_k has one coefficient for each of d matrices."""
 
     name: str
 
     @abstractmethod
     def evaluate(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
-        """The value and the gradient, whose entries are −tr(W_k S⁻¹)."""
+        """Return log|S| and its (d,) gradient, whose entries are −tr(W_k S⁻¹)."""
 
     def errors(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
-        """The Monte Carlo standard errors of the value and the gradient."""
+        """Return the Monte Carlo standard errors of the value and the gradient: zero for an exact method."""
         return 0.0, np.zeros_like(theta)
 
     def refine(self, theta: np.ndarray, excess: float) -> bool:
-        """Try to cut the gradient's error by the factor `excess`. False if nothing more can be done."""
+        """Try to cut the gradient's error by the factor `excess`. Return False if no more can be done."""
         return False
 
 
 class EigenLogDeterminant(LogDeterminant):
-    """One dense eigendecomposition serves every θ (Ord 1975)."""
+    """log|I − θW| = Σ log|1 − θω_i|, from W's eigenvalues ω_i, which are computed once (Ord 1975)."""
 
     name = "eigen"
 
@@ -67,7 +67,7 @@ class DenseLogDeterminant(LogDeterminant):
 
 
 class LULogDeterminant(LogDeterminant):
-    """Sparse LU. A tiny imaginary step in θ makes one factorisation give an exact derivative too."""
+    """log|S| from sparse LU. A tiny imaginary step in θ_k makes one factorisation give ∂/∂θ_k too."""
 
     name = "lu"
 
@@ -81,6 +81,7 @@ class LULogDeterminant(LogDeterminant):
         return float(np.log(np.abs(pivots[0].real)).sum()), gradient
 
     def _pivots(self, theta: np.ndarray) -> np.ndarray:
+        """Return the (n,) diagonal of U in the LU factorisation of S', at a complex θ."""
         ordering = "NATURAL" if self._ordered else "MMD_AT_PLUS_A"
         try:
             factors = sp.linalg.splu(
@@ -97,15 +98,13 @@ class LULogDeterminant(LogDeterminant):
             ) from error
         if not self._ordered and theta.all():  # the fill-reducing order is the same for every θ
             order = np.argsort(factors.perm_c)
-            self._matrices, self._ordered = (
-                [m[order][:, order].sorted_indices() for m in self._matrices],
-                True,
-            )
+            self._matrices = [m[order][:, order].sorted_indices() for m in self._matrices]
+            self._ordered = True
         return factors.U.diagonal()
 
 
 def separator_size(matrices: Sequence[SparseMatrix]) -> int:
-    """The widest front of a breadth-first ordering, which predicts LU's fill.
+    """Return the most units on the front of a breadth-first ordering, which predicts LU's fill-in.
 
     LU ends on a dense block of about this size: near √n for a map, and a share of n for a random
     network.
@@ -123,6 +122,7 @@ def separator_size(matrices: Sequence[SparseMatrix]) -> int:
 
 
 def _shifted(matrices: Sequence[sp.csr_array], theta: np.ndarray) -> sp.csr_array:
+    """Return I − Σθ_k W_k."""
     shifted = sp.eye_array(matrices[0].shape[0], format="csr")
     for matrix, coefficient in zip(matrices, theta, strict=True):
         shifted = shifted - coefficient * matrix

@@ -1,4 +1,4 @@
-"""Uninitialised CPU tensors whose first write is cheap.
+"""Uninitialised tensors, whose CPU memory is recycled so that the first write to it is cheap.
 
 Writing to fresh memory costs a page fault every 4 KiB, which is a third of a fit's time at n = 100,000.
 """
@@ -23,7 +23,7 @@ _spare: deque[np.ndarray] = deque(maxlen=32)  # its operations are atomic
 def empty(
     shape: tuple[int, ...], dtype: torch.dtype, device: torch.device, by_columns: bool = False
 ) -> Tensor:
-    """`by_columns` is for a matrix."""
+    """Return an uninitialised tensor, like `torch.empty`. `by_columns` stores a matrix column by column."""
     size, order = math.prod(shape) * dtype.itemsize, _ORDERS[by_columns]
     if size < _SMALLEST_BYTES or device.type != "cpu" or dtype not in _NUMPY_DTYPES:
         if by_columns:
@@ -39,6 +39,7 @@ def empty(
 
 
 def _keep(buffer: np.ndarray) -> None:
+    """Put a freed buffer in the pool, and drop the oldest ones while the pool is too large."""
     _spare.append(buffer)
     with suppress(IndexError):  # another thread took the last
         while sum(map(len, _spare.copy())) > _SPARE_BYTES:
@@ -46,7 +47,7 @@ def _keep(buffer: np.ndarray) -> None:
 
 
 def _take(size: int) -> np.ndarray:
-    """The most recently freed buffer of this size, or a new one."""
+    """Return the most recently freed buffer of `size` bytes, or a new one."""
     others, found = [], None
     try:
         while (buffer := _spare.pop()).size != size:

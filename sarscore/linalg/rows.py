@@ -1,4 +1,4 @@
-"""Sums over all n rows.
+"""Sums, extremes and tests over all n rows of a block.
 
 These and the lag (`weights.operator.Operator`) are how the numerics read across units. The rest works
 row by row, or on small matrices, so it runs unchanged on rows that are spread over processes
@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from sarscore.linalg.blocks import stored_by_columns
-from sarscore.linalg.shards import current_shards, place_of
+from sarscore.linalg.shards import current_shards, offset_and_total
 
 _LONGEST_SINGLE_SUM = 1 << 18
 _PIECE_ROWS = 1 << 16
@@ -21,54 +21,57 @@ _RUN_ROWS = 64
 
 
 def row_count(rows: int) -> int:
-    """The n of a block that has so many rows here."""
-    return place_of(rows)[1]
+    """Return n, the rows of all processes together, for a block that has `rows` rows in this one."""
+    return offset_and_total(rows)[1]
 
 
 def summed(share: Tensor) -> Tensor:
-    """A sum over all rows, from that over the rows that are here."""
+    """Return the sum of `share` over all processes; in a single process, `share` itself."""
     shards = current_shards()
     return share if shards is None else shards.processes.summed(share)
 
 
 def cross(left: Tensor, right: Tensor) -> Tensor:
-    """left' @ right."""
+    """Return left' @ right, summed over all rows: (k, m) for blocks of k and m columns."""
     if left.dim() == 2 == right.dim():
         entries = left.shape[1] * right.shape[1]
         if entries == 1:
-            return _added_up(torch.dot, left[:, 0], right[:, 0]).view(1, 1)
+            return _sum_over_rows(torch.dot, left[:, 0], right[:, 0]).view(1, 1)
         if entries and left.shape[0] >= 16 * (rows := max(_BATCHED_ROWS, entries)):
             return summed(_batched_cross(left, right, rows))
-    return _added_up(lambda a, b: a.t() @ b, left, right)
+    return _sum_over_rows(lambda a, b: a.t() @ b, left, right)
 
 
 def _batched_cross(left: Tensor, right: Tensor, rows: int) -> Tensor:
-    """BLAS shares a batch of short products between its threads, but not one long product."""
+    """Return left' @ right from pieces of `rows` rows: BLAS threads a batch, but not one long product."""
     cut = left.shape[0] // rows * rows
     first, second = (side[:cut].unflatten(0, (-1, rows)) for side in (left, right))
     return torch.addmm(torch.bmm(first.mT, second).sum(0), left[cut:].T, right[cut:])
 
 
 def inner(left: Tensor, right: Tensor) -> float:
-    """The sum of all elementwise products of two blocks."""
+    """Return tr(left' right), the sum of all elementwise products of two blocks."""
     if not left.is_contiguous() and stored_by_columns(left):
         left, right = left.T, right.T
-    return float(_added_up(torch.dot, left.reshape(-1), right.reshape(-1)))
+    return float(_sum_over_rows(torch.dot, left.reshape(-1), right.reshape(-1)))
 
 
 def column_dots(left: Tensor, right: Tensor) -> Tensor:
-    """The inner product of each column of one block with the same column of another."""
-    return _added_up(_own_dots, left, right)
+    """Return the (k,) inner products of each column of one block with the same column of another."""
+    return _sum_over_rows(_local_column_dots, left, right)
 
 
-def _own_dots(left: Tensor, right: Tensor) -> Tensor:
+def _local_column_dots(left: Tensor, right: Tensor) -> Tensor:
     if len(left) > 50_000 and left.shape[1] and stored_by_columns(left) and stored_by_columns(right):
         return torch.stack([a @ b for a, b in zip(left.T, right.T, strict=True)])
     return left.new_ones(len(left)) @ (left * right)
 
 
-def _added_up(products: Callable[[Tensor, Tensor], Tensor], left: Tensor, right: Tensor) -> Tensor:
-    """BLAS keeps one running total, which in single precision loses 1.6% over ten million rows."""
+def _sum_over_rows(products: Callable[[Tensor, Tensor], Tensor], left: Tensor, right: Tensor) -> Tensor:
+    """Return products(left, right) summed over all processes, in pieces if the rows are many and float32.
+
+    BLAS keeps one running total, which in single precision loses 1.6% over ten million rows.
+    """
     if left.shape[0] <= _LONGEST_SINGLE_SUM or left.dtype != torch.float32:
         return summed(products(left, right))
     pieces = map(products, left.split(_PIECE_ROWS), right.split(_PIECE_ROWS))
@@ -76,12 +79,12 @@ def _added_up(products: Callable[[Tensor, Tensor], Tensor], left: Tensor, right:
 
 
 def column_sums(block: Tensor) -> Tensor:
-    """One sum for each column of a block; one number for a vector."""
+    """Return the (k,) sums of a block's columns, or a vector's scalar sum."""
     return summed(block.sum(0))
 
 
 def sums_by_group(block: Tensor, groups: int) -> Tensor:
-    """Each column's sum within groups of rows, as (columns, groups).
+    """Return each column's sum within each of `groups` groups of rows, as (k, groups).
 
     Short runs of rows are dealt out in turn, so that every group is drawn from all over the network. The few
     rows that are left over are shared equally.
@@ -100,46 +103,51 @@ def sums_by_group(block: Tensor, groups: int) -> Tensor:
 
 
 def column_means(block: Tensor) -> Tensor:
-    """A single row that holds for every unit is its own mean."""
+    """Return the (k,) means of a block's columns, or a vector's scalar mean.
+
+    The block may be a single row that stands for every unit, which is then its own mean.
+    """
     if current_shards() is None:
         return block.mean(0)
     return column_sums(block) / int(summed(torch.tensor(len(block))))
 
 
 def in_every_row(marks: Tensor) -> Tensor:
-    """Whether each column of truth values holds throughout; one answer for a vector."""
-    return _from_each(marks.all(0)).all(0)
+    """Return whether each column of a boolean block is true in all rows: (k,), or a scalar for a vector."""
+    return _from_all_processes(marks.all(0)).all(0)
 
 
 def extremes(vector: Tensor) -> tuple[Tensor, Tensor]:
-    """The least value and the greatest."""
+    """Return a vector's minimum and maximum over all rows."""
     low, high = torch.aminmax(vector)
-    return _from_each(low).min(), _from_each(high).max()
+    return _from_all_processes(low).min(), _from_all_processes(high).max()
 
 
 def varying_columns(block: Tensor) -> list[int]:
-    """The columns that are not constant."""
+    """Return the positions of a block's columns that are not constant."""
     if not block.shape[1]:
         return []
     ends = torch.stack([torch.stack(torch.aminmax(column)) for column in block.unbind(1)])
-    lows, highs = _from_each(ends).unbind(2)
+    lows, highs = _from_all_processes(ends).unbind(2)
     return (lows.amin(0) != highs.amax(0)).nonzero()[:, 0].tolist()
 
 
 def is_constant(vector: Tensor) -> bool:
+    """Return whether a vector has the same value in all rows."""
     if current_shards() is None and vector[0].item() != vector[-1].item():
         return False
     return not varying_columns(vector[:, None])
 
 
-def merged_triangle(upper: Tensor) -> Tensor:
-    """The R of a block's QR factorisation, from that of the rows that are here."""
+def merged_r_factor(upper: Tensor) -> Tensor:
+    """Return the R of a whole block's QR factorisation, given the R of this process's rows."""
     if current_shards() is None:
         return upper
     square = torch.nn.functional.pad(upper, (0, 0, 0, upper.shape[1] - len(upper)))
-    return torch.linalg.qr(_from_each(square).flatten(0, 1), mode="r").R
+    return torch.linalg.qr(_from_all_processes(square).flatten(0, 1), mode="r").R
 
 
-def _from_each(share: Tensor) -> Tensor:
+def _from_all_processes(share: Tensor) -> Tensor:
+    """Return every process's `share`, stacked along a new first dimension."""
     shards = current_shards()
     return share[None] if shards is None else shards.processes.stacked(share)

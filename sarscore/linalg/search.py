@@ -15,18 +15,26 @@ Objective = Callable[[np.ndarray], np.ndarray]
 
 _STENCIL_NODES = 13
 _GRID_POINTS = 900
-_MOST_STARTS = 8
+_MAX_STARTS = 8
 
 
 @dataclass(frozen=True)
 class Minimum:
+    """A local minimum: its (d,) point and its value.
+
+    `interior` is false at a bound, beside points that are not allowed, or where the search did not converge.
+    """
+
     point: np.ndarray
     value: float
     interior: bool
 
 
 def find_minima(objective: Objective, bounds: np.ndarray, nodes: int = 81) -> list[Minimum]:
-    """The local minima in a (d, 2) box, those at its edge included, lowest first."""
+    """Return the local minima within (d, 2) bounds, those on a bound included, lowest first.
+
+    They are sought from a grid, which has `nodes` points when d = 1.
+    """
     if len(bounds) == 0:
         return [Minimum(np.empty(0), float(objective(np.empty((1, 0)))[0]), True)]
     if len(bounds) == 1:
@@ -37,7 +45,7 @@ def find_minima(objective: Objective, bounds: np.ndarray, nodes: int = 81) -> li
 
 
 def descend(objective: Objective, start: np.ndarray, bounds: np.ndarray) -> Minimum:
-    """Newton's method with a line search, from one point to the nearest minimum."""
+    """Return the minimum that Newton's method with a line search reaches from `start`, within the bounds."""
     point, widths = start, bounds[:, 1] - bounds[:, 0]
     fractions = 0.5 ** np.arange(16.0)[:, None]
     for _ in range(100):
@@ -64,7 +72,10 @@ def descend(objective: Objective, start: np.ndarray, bounds: np.ndarray) -> Mini
 def derivatives(
     objective: Objective, point: np.ndarray, widths: np.ndarray
 ) -> tuple[float, np.ndarray, np.ndarray]:
-    """The value, gradient and Hessian at a point, by finite differences in one batch."""
+    """Return the value, (d,) gradient and (d, d) Hessian at a point, by finite differences in one batch.
+
+    Each parameter's step is in proportion to its entry of `widths`, the width of its interval.
+    """
     d, spacing = len(point), 5e-5 * widths
     steps = np.diag(spacing)
     pairs = list(itertools.combinations(range(d), 2))
@@ -74,24 +85,28 @@ def derivatives(
         rises = values[1:] - values[0]
         up, down, far_up, far_down = rises[: 4 * d].reshape(4, d)
         gradient = (8 * (up - down) - (far_up - far_down)) / (12 * spacing)
-        bends = np.diag(up + down)
+        second_differences = np.diag(up + down)
         for (i, j), corner in zip(pairs, rises[4 * d :].reshape(-1, 2).sum(1), strict=True):
-            bends[i, j] = bends[j, i] = (corner - bends[i, i] - bends[j, j]) / 2
-    return float(values[0]), gradient, bends / np.outer(spacing, spacing)
+            second_differences[i, j] = second_differences[j, i] = (
+                corner - second_differences[i, i] - second_differences[j, j]
+            ) / 2
+    return float(values[0]), gradient, second_differences / np.outer(spacing, spacing)
 
 
 @cache
 def _chebyshev_nodes(count: int) -> np.ndarray:
-    """Nodes in [−1, 1] that crowd towards the ends, where these objectives bend most."""
+    """Return rising nodes in [−1, 1] that crowd towards the ends, where these objectives curve most."""
     return -np.cos(np.linspace(0, np.pi, count))
 
 
 @cache
 def _to_polynomial() -> np.ndarray:
+    """Return the matrix from values at the stencil's nodes to polynomial coefficients, highest first."""
     return np.linalg.inv(np.vander(_chebyshev_nodes(_STENCIL_NODES)))
 
 
 def _search_interval(objective: Objective, lower: float, upper: float, nodes: int) -> list[Minimum]:
+    """Return the local minima in one parameter: those of a grid, with the interior ones polished."""
     grid = (lower + upper) / 2 + (upper - lower) / 2 * _chebyshev_nodes(nodes)
     values = objective(grid[:, None])
     padded = np.concatenate([[np.inf], values, [np.inf]])
@@ -105,7 +120,7 @@ def _search_interval(objective: Objective, lower: float, upper: float, nodes: in
 
 
 def _polish(objective: Objective, lower: float, upper: float) -> Minimum:
-    """Interpolate the objective over a bracket, and narrow it until the polynomial can be trusted."""
+    """Return the minimum in a bracket, which is narrowed until an interpolating polynomial is accurate."""
     nodes = _chebyshev_nodes(_STENCIL_NODES)
     for _ in range(4):
         centre, reach = (lower + upper) / 2, (upper - lower) / 2
@@ -117,22 +132,21 @@ def _polish(objective: Objective, lower: float, upper: float) -> Minimum:
         left, right = nodes[max(lowest - 1, 0)], nodes[min(lowest + 1, _STENCIL_NODES - 1)]
         position = float(nodes[lowest])
         for _ in range(6):
-            rise = slope = bend = 0.0
-            for coefficient in coefficients:
-                bend, slope, rise = (
-                    bend * position + 2 * slope,
-                    slope * position + rise,
-                    rise * position + coefficient,
-                )
-            if bend > 0:
-                position = min(max(position - slope / bend, left), right)
-        if abs(coefficients[0]) + abs(coefficients[1]) < 1e-7 * bend:
+            rise = slope = curvature = 0.0
+            for coefficient in coefficients:  # Horner's rule, with two derivatives
+                curvature = curvature * position + 2 * slope
+                slope = slope * position + rise
+                rise = rise * position + coefficient
+            if curvature > 0:
+                position = min(max(position - slope / curvature, left), right)
+        if abs(coefficients[0]) + abs(coefficients[1]) < 1e-7 * curvature:
             break
         lower, upper = centre + reach * left, centre + reach * right
     return Minimum(np.array([centre + reach * position]), float(values[lowest]) + rise, True)
 
 
 def _search_box(objective: Objective, bounds: np.ndarray) -> list[Minimum]:
+    """Return the distinct minima in several parameters, from the centre and from a grid's lowest minima."""
     d, widths = len(bounds), bounds[:, 1] - bounds[:, 0]
     starts = [bounds.mean(1)]
     count = round(_GRID_POINTS ** (1 / d))
@@ -143,7 +157,7 @@ def _search_box(objective: Objective, bounds: np.ndarray) -> list[Minimum]:
         padded = np.pad(values.reshape((count,) * d), 1, constant_values=np.inf)
         nearby = np.lib.stride_tricks.sliding_window_view(padded, (3,) * d).reshape(len(grid), -1).min(1)
         lowest = np.flatnonzero((values == nearby) & np.isfinite(values))
-        starts += list(grid[lowest[np.argsort(values[lowest])][:_MOST_STARTS]])
+        starts += list(grid[lowest[np.argsort(values[lowest])][:_MAX_STARTS]])
     minima: list[Minimum] = []
     for start in starts:
         found = descend(objective, start, bounds)

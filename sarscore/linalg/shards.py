@@ -1,4 +1,4 @@
-"""Rows that are spread over several processes, each of which holds one run of them.
+"""Rows that are spread over several processes, each of which holds a contiguous range of them.
 
 Inside `spread_over`, a block holds this process's rows alone. `linalg.rows` then completes each sum with
 the other processes' shares, and probes are this process's rows of those that one machine would draw.
@@ -18,17 +18,18 @@ _DRAWN_BYTES = 1 << 24  # a multiple of 4, so that drawing in steps gives the by
 
 
 class Collectives(Protocol):
-    """Every process must make the same calls in the same order. All get the same answer."""
+    """Communication between processes. All must make the same calls in order, and get the same answers."""
 
-    def summed(self, share: Tensor) -> Tensor: ...
+    def summed(self, share: Tensor) -> Tensor:
+        """Return the sum of every process's tensor."""
 
     def stacked(self, share: Tensor) -> Tensor:
-        """Every process's tensor, along a new first dimension."""
+        """Return every process's tensor, stacked along a new first dimension."""
 
 
 @dataclass(frozen=True)
 class Shards:
-    """This process's rows begin at `first`, of `n` in all."""
+    """How the rows are split: this process's begin at row `first`, of `n` in all."""
 
     processes: Collectives
     first: int
@@ -39,11 +40,13 @@ _current: ContextVar[Shards | None] = ContextVar("shards", default=None)
 
 
 def current_shards() -> Shards | None:
+    """Return the split that the enclosing `spread_over` set, or None outside one."""
     return _current.get()
 
 
 @contextmanager
 def spread_over(shards: Shards) -> Iterator[None]:
+    """Within this context, treat every block as this process's rows of a block split as `shards` says."""
     token = _current.set(shards)
     try:
         yield
@@ -51,14 +54,17 @@ def spread_over(shards: Shards) -> Iterator[None]:
         _current.reset(token)
 
 
-def place_of(rows: int) -> tuple[int, int]:
-    """Where a block of so many rows begins, and how many rows all processes have together."""
+def offset_and_total(rows: int) -> tuple[int, int]:
+    """Return this process's first row and the rows of all processes together; unsplit, (0, rows)."""
     shards = _current.get()
     return (0, rows) if shards is None else (shards.first, shards.n)
 
 
 def own_bits(shards: Shards, rows: int, k: int, generator: np.random.Generator, by_columns: bool) -> Tensor:
-    """This process's rows of a random (n, k) block of bits, which is drawn by columns or by rows."""
+    """Return this process's (rows, k) part of the random (n, k) block of bits that one machine would draw.
+
+    `by_columns` says whether the generator's bits fill that block column by column, or row by row.
+    """
     runs, length = (k, rows) if by_columns else (1, rows * k)
     starts = [run * shards.n + shards.first * (1 if by_columns else k) for run in range(runs)]
     bits, size = np.empty((runs, length), np.uint8), -(-shards.n * k // 8)

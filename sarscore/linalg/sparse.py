@@ -23,6 +23,7 @@ _CPU = torch.device("cpu")
 
 
 def csr_tensor(pattern: sp.csr_array, values: Tensor) -> Tensor:
+    """Return a torch CSR tensor with a SciPy matrix's pattern and these (nnz,) values, on their device."""
     starts, columns = (torch.from_numpy(part).to(values.device) for part in (pattern.indptr, pattern.indices))
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
@@ -32,13 +33,14 @@ def csr_tensor(pattern: sp.csr_array, values: Tensor) -> Tensor:
 
 
 def _compact(matrix: sp.csr_array) -> sp.csr_array:
+    """Return the matrix with contiguous float64 values, and int32 indices where they fit."""
     index = np.int32 if max(matrix.nnz, matrix.shape[0]) < _INT32_LIMIT else np.int64
     parts = zip((matrix.data, matrix.indices, matrix.indptr), (np.float64, index, index), strict=True)
     return sp.csr_array(tuple(np.ascontiguousarray(*part) for part in parts), shape=matrix.shape)
 
 
 class SparseMatrix:
-    """A matrix and its transpose, both in CSR form; torch's own transposed product is far slower.
+    """An n × n matrix W and its transpose, both in CSR form; torch's own transposed product is far slower.
 
     Products follow the dtype and device of the block they are given.
     """
@@ -54,11 +56,12 @@ class SparseMatrix:
 
     @classmethod
     def from_scipy(cls, matrix: sp.csr_array) -> "SparseMatrix":
-        """Wrap, without copying, a matrix with sorted indices and no repeated entry."""
+        """Return the wrapper of a matrix with sorted indices and no repeated entry, sharing its arrays."""
         return cls(_compact(matrix), _compact(matrix.T.tocsr()))
 
     @classmethod
     def from_symmetric(cls, matrix: sp.csr_array) -> "SparseMatrix":
+        """Return the wrapper of a symmetric matrix, whose arrays serve as its transpose too."""
         return cls(*(_compact(matrix),) * 2)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "SparseMatrix":
@@ -68,34 +71,37 @@ class SparseMatrix:
         return {**vars(self), "_casts": {}}
 
     def frozen(self) -> "SparseMatrix":
-        """The matrix as it is now, beyond the reach of gradients and optimisers."""
+        """Return a matrix with the current values, which gradients and optimisers do not reach."""
         return self
 
     def to_scipy(self, transposed: bool = False) -> sp.csr_array:
-        """A SciPy view that shares this matrix's memory."""
+        """Return W, or W', as a SciPy matrix that shares this one's memory."""
         side = self._sides[transposed]
         return refilled(side, side.data)
 
     @property
     def matrix(self) -> Tensor:
+        """Return W as a float64 CSR tensor on the CPU."""
         return self._cast(False, torch.float64, _CPU)
 
     @property
     def transpose(self) -> Tensor:
+        """Return W' as a float64 CSR tensor on the CPU."""
         return self._cast(True, torch.float64, _CPU)
 
     @property
     def values(self) -> Tensor:
-        """The stored values, in CSR order."""
+        """Return the (nnz,) stored values, in CSR order."""
         return torch.from_numpy(self._sides[0].data)
 
     @property
     def row_counts(self) -> np.ndarray:
+        """Return the (n,) numbers of stored entries in each row."""
         return np.diff(self._sides[0].indptr)
 
     @property
     def coordinates(self) -> Tensor:
-        """The row and the column of each stored value, as a (2, nnz) tensor."""
+        """Return the row and the column of each stored value, as a (2, nnz) tensor."""
         return torch.from_numpy(self._coordinates)
 
     @cached_property
@@ -104,35 +110,39 @@ class SparseMatrix:
 
     @cached_property
     def transposed_order(self) -> np.ndarray:
-        """Where each of the transpose's values stands among the matrix's."""
+        """Return the (nnz,) index that puts `values` in the CSR order of W'."""
         return refilled(self._sides[0], np.arange(self.nnz)).T.tocsr().data
 
     @cached_property
     def moments(self) -> tuple[float, float]:
-        """The trace and the sum of squares."""
+        """Return tr W and the sum of squared entries, ‖W‖²_F."""
         matrix = self._sides[0]
         trace = float(matrix.diagonal().sum()) if self.has_self_links else 0.0
         return trace, float(np.einsum("i,i->", matrix.data, matrix.data))
 
     @cached_property
     def has_self_links(self) -> bool:
+        """Return whether any diagonal entry is not zero."""
         return bool(self.to_scipy().diagonal().any())
 
     @cached_property
     def radius(self) -> float:
+        """Return W's spectral radius, the largest modulus of an eigenvalue."""
         return spectral_radius(self.to_scipy())
 
     @cached_property
     def lowest_eigenvalue(self) -> float | None:
+        """Return W's most negative real eigenvalue: 0 if there is none, and None if it cannot be found."""
         return lowest_real_eigenvalue(self.to_scipy())
 
     @cached_property
     def squared_entries(self) -> "SparseMatrix":
+        """Return W∘W, the matrix of squared entries."""
         matrix, transpose = (refilled(side, np.square(side.data)) for side in self._sides)
         return SparseMatrix(matrix, transpose)
 
     def squared_sums(self, transposed: bool = False) -> Tensor:
-        """The sum of squares of each row, or of each column."""
+        """Return the (n,) sums of squares of each row, or with `transposed` of each column."""
         if self.is_learnt:
             return self.frozen().squared_sums(transposed)
         if transposed not in self._squared_sums:
@@ -141,13 +151,13 @@ class SparseMatrix:
         return torch.from_numpy(self._squared_sums[transposed].copy())
 
     def with_values(self, values: Tensor) -> "SparseMatrix":
-        """The same pattern with a copy of other values."""
+        """Return a matrix with the same pattern and a detached copy of these (nnz,) values."""
         fixed = values.detach().to(_CPU, torch.float64, copy=True).numpy()
         matrix, transpose = self._sides
         return SparseMatrix(refilled(matrix, fixed), refilled(transpose, fixed[self.transposed_order]))
 
     def padded(self, n: int) -> "SparseMatrix":
-        """The same links, shared and not copied, followed by units that have none."""
+        """Return an n × n matrix with the same links, not copied, followed by units that have none."""
         matrix, transpose = (
             sp.csr_array((side.data, side.indices, np.pad(side.indptr, (0, n - self.n), "edge")), (n, n))
             for side in self._sides
@@ -155,7 +165,7 @@ class SparseMatrix:
         return SparseMatrix(matrix, transpose)
 
     def rows(self, index: Tensor, transposed: bool = False) -> tuple[Tensor, Tensor, Tensor]:
-        """The entries of some rows: (position in `index`, column, value)."""
+        """Return the entries in rows `index` of W or W', as vectors: position in `index`, column, value."""
         side, wanted = self._sides[transposed], index.cpu()
         row_starts = torch.from_numpy(side.indptr)
         starts = row_starts[wanted].long()
@@ -176,13 +186,16 @@ class SparseMatrix:
         add: Tensor | None = None,
         out: Tensor | None = None,
     ) -> Tensor:
-        """add + scale · (matrix or transpose) @ block, for an (n, k) block. `out` may be `add`."""
+        """Return add + scale · W @ block for an (n, k) block, with W' if `transposed`.
+
+        The result is written to `out`, which may be `add`, unless it is being differentiated.
+        """
         if is_differentiated(block) or (add is not None and is_differentiated(add)):
             return traced_product(self, None, block, transposed, scale, add)
         return _multiply(self._cast(transposed, block.dtype, block.device), block, scale, add, out)
 
     def csr(self, transposed: bool, values: Tensor | None, like: Tensor) -> Tensor:
-        """The CSR tensor that multiplies `like`, holding `values` if they are given."""
+        """Return W or W' as a CSR tensor in the dtype and device of `like`, with `values` if given."""
         if values is None:
             return self._cast(transposed, like.dtype, like.device)
         values = values.detach().to(like)
@@ -195,6 +208,7 @@ class SparseMatrix:
         self._casts = {key: csr for key, csr in self._casts.items() if key[1:] == (torch.float64, _CPU)}
 
     def _cast(self, transposed: bool, dtype: torch.dtype, device: torch.device) -> Tensor:
+        """Return W or W' as a CSR tensor in this dtype and on this device, and cache it."""
         key, side = (transposed, dtype, device), self._sides[transposed]
         if key not in self._casts:
             with torch.inference_mode(False):
@@ -206,6 +220,7 @@ class SparseMatrix:
 
 
 def _multiply(csr: Tensor, block: Tensor, scale: float, add: Tensor | None, out: Tensor | None) -> Tensor:
+    """Return add + scale · csr @ block without autograd, by the kernel that suits the block's layout."""
     out = empty_like(block) if out is None else out
     by_rows = not stored_by_columns(block)
     if not by_rows and not multiplies_by_columns(len(block), block.shape[1], block.dtype):
@@ -231,13 +246,16 @@ def traced_product(
     scale: float,
     add: Tensor | None,
 ) -> Tensor:
-    """The product as autograd and `torch.func` can follow it, with `values` in place of the stored ones."""
+    """Return add + scale · W @ block, or with W', so that autograd and `torch.func` can differentiate it.
+
+    `values`, if given, replace the stored ones and get gradients too.
+    """
     image = scale * _Product.apply(block, values, matrix, transposed)
     return image if add is None else add + image
 
 
 class _Product(torch.autograd.Function):
-    """The sparse product. Each of its rules is the same product again, so they nest to any depth."""
+    """W @ block for autograd. Its derivatives are such products again, so they exist to any order."""
 
     @staticmethod
     def forward(block: Tensor, values: Tensor | None, matrix: SparseMatrix, transposed: bool) -> Tensor:

@@ -1,7 +1,7 @@
 """The ends of a sparse matrix's spectrum: its radius, and its lowest real eigenvalue.
 
-A small residual proves nothing about an eigenvalue of a lopsided matrix, such as a chain whose links are
-heavier one way. So an eigenvalue is believed only if it is well conditioned.
+A small residual proves nothing about an eigenvalue of a far from normal matrix, such as a chain whose links
+are heavier one way. So an eigensolver's radius is accepted only if it is well conditioned.
 """
 
 import numpy as np
@@ -19,7 +19,10 @@ _POWER_STEPS = 300
 
 
 def spectral_radius(matrix: sp.csr_array) -> float:
-    """The largest modulus of an eigenvalue, 0 without a cycle; failing that, a bound and a warning."""
+    """Return the largest modulus of an eigenvalue, which is 0 for a graph with no cycle.
+
+    If it cannot be found, warn and return an upper bound.
+    """
     matrix = _without_acyclic_links(matrix)
     if matrix.nnz == 0:
         return 0.0
@@ -29,16 +32,16 @@ def spectral_radius(matrix: sp.csr_array) -> float:
             return float(sums.max())
     similar = _symmetrised(matrix)
     matrix, symmetric = (matrix, False) if similar is None else (similar, True)
-    radius = _dominant(matrix, symmetric, *_TRIES[0])
-    thin = radius is None and _is_thin(matrix)
-    if thin and not symmetric:
+    radius = _eigen_radius(matrix, symmetric, *_TRIES[0])
+    can_factor = radius is None and _is_cheap_to_factor(matrix)
+    if can_factor and not symmetric:
         matrix = _balanced(matrix)
-        radius = _bisected(matrix) if nonnegative else _dominant(matrix, symmetric, *_TRIES[0])
-    radius = radius or _dominant(matrix, symmetric, *_TRIES[1])
+        radius = _bisected_radius(matrix) if nonnegative else _eigen_radius(matrix, symmetric, *_TRIES[0])
+    radius = radius or _eigen_radius(matrix, symmetric, *_TRIES[1])
     if radius is not None:
         return radius
-    bound = _bisected(abs(matrix)) if thin else _power_bound(abs(matrix))
-    if not (thin and nonnegative):
+    bound = _bisected_radius(abs(matrix)) if can_factor else _power_bound(abs(matrix))
+    if not (can_factor and nonnegative):
         warn(
             f"The spectral radius of the weights could not be found, so an upper bound, {bound:.6g}, stands "
             "in for it. Spatial parameters may be held to too narrow an interval: pass bounds= to widen it, "
@@ -48,9 +51,9 @@ def spectral_radius(matrix: sp.csr_array) -> float:
 
 
 def lowest_real_eigenvalue(matrix: sp.csr_array) -> float | None:
-    """The most negative real eigenvalue: 0 if there is none, and None if it cannot be found.
+    """Return the most negative real eigenvalue: 0 if there is none, and None if it cannot be found.
 
-    An inexact answer errs downwards, so that I − λW is regular for λ from its reciprocal up to 0.
+    An inexact answer errs downwards, so that I − λW is invertible for λ from its reciprocal up to 0.
     """
     matrix = _without_acyclic_links(matrix)
     n = matrix.shape[0]
@@ -76,12 +79,15 @@ def lowest_real_eigenvalue(matrix: sp.csr_array) -> float | None:
 
 
 def _real_among(values: np.ndarray) -> np.ndarray:
-    """Rounding splits a repeated real eigenvalue into a cluster of complex ones."""
+    """Return the eigenvalues that are nearly real: rounding splits a repeated one into complex ones."""
     return values.real[np.abs(values.imag) <= 1e-4 * np.abs(values)]
 
 
 def _without_acyclic_links(matrix: sp.csr_array) -> sp.csr_array:
-    """Links between strong components add no eigenvalue, and they make Arnoldi unstable."""
+    """Return the matrix of the links that lie on a cycle, among the units that have such links.
+
+    The other links add no non-zero eigenvalue, and they make Arnoldi's method unstable.
+    """
     if not matrix.data.all():
         matrix = matrix.copy()
         matrix.eliminate_zeros()
@@ -96,10 +102,12 @@ def _without_acyclic_links(matrix: sp.csr_array) -> sp.csr_array:
 
 
 def refilled(pattern: sp.csr_array, values: np.ndarray) -> sp.csr_array:
+    """Return a matrix with these (nnz,) values that shares the index arrays of `pattern`."""
     return sp.csr_array((values, pattern.indices, pattern.indptr), shape=pattern.shape)
 
 
-def _rows(matrix: sp.csr_array) -> np.ndarray:
+def _entry_rows(matrix: sp.csr_array) -> np.ndarray:
+    """Return the row of each stored entry, (nnz,)."""
     return np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
 
 
@@ -113,7 +121,10 @@ def _symmetrised(matrix: sp.csr_array) -> sp.csr_array | None:
 
 
 def symmetric_form(matrix: sp.csr_array, transpose: sp.csr_array) -> tuple[sp.csr_array, np.ndarray] | None:
-    """The symmetric D W D⁻¹ and log D, if some diagonal D gives one, as for row-normalised contiguity."""
+    """Return the symmetric D W D⁻¹ and the (n,) log diag(D), or None if no positive diagonal D gives one.
+
+    Row-normalised contiguity weights have such a form. `transpose` is W'.
+    """
     if not (np.array_equal(matrix.indptr, transpose.indptr) and (matrix.indices == transpose.indices).all()):
         return None
     with np.errstate(all="ignore"):
@@ -122,19 +133,19 @@ def symmetric_form(matrix: sp.csr_array, transpose: sp.csr_array) -> tuple[sp.cs
         return matrix, np.zeros(matrix.shape[0])
     if not (ratios.min() > 0 and ratios.max() < np.inf):
         return None
-    rows, steps = _rows(matrix), np.log(ratios)
+    rows, steps = _entry_rows(matrix), np.log(ratios)
 
     def fits(height: np.ndarray) -> bool:
         return bool(np.abs(height[rows] - height[matrix.indices] - steps).max() <= 1e-9)
 
     height = -np.log(np.maximum(np.diff(matrix.indptr), 1))  # right for normalised rows of 0 and 1
-    if not fits(height) and not fits(height := _along_a_forest(matrix, rows, steps)):
+    if not fits(height) and not fits(height := _path_sums(matrix, rows, steps)):
         return None
     return refilled(matrix, matrix.data / np.sqrt(ratios)), height / -2
 
 
-def _along_a_forest(matrix: sp.csr_array, rows: np.ndarray, steps: np.ndarray) -> np.ndarray:
-    """The sum of the links' steps from each unit to the root of a spanning tree."""
+def _path_sums(matrix: sp.csr_array, rows: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    """Return, for each unit, the sum of the links' `steps` on its path to the root of a spanning tree."""
     roots = _first_of_each_component(matrix)
     parent = sp.csgraph.dijkstra(
         abs(matrix), indices=roots, unweighted=True, min_only=True, return_predecessors=True
@@ -147,16 +158,16 @@ def _along_a_forest(matrix: sp.csr_array, rows: np.ndarray, steps: np.ndarray) -
     return height
 
 
-def _dominant(
+def _eigen_radius(
     matrix: sp.csr_array, symmetric: bool, tolerance: float, restarts: int, least_cosine: float
 ) -> float | None:
-    """The largest modulus by a general eigensolver; None if that fails or cannot be believed."""
+    """Return the spectral radius by a general eigensolver, or None if that fails or is ill conditioned."""
     n = matrix.shape[0]
     if n <= _DENSE_LIMIT:
         values, lefts, rights = scipy.linalg.eig(matrix.toarray(), left=True)
         top = np.abs(values).argmax()
-        believed = symmetric or abs(np.vdot(lefts[:, top], rights[:, top])) >= least_cosine
-        return float(abs(values[top])) if believed else None
+        accepted = symmetric or abs(np.vdot(lefts[:, top], rights[:, top])) >= least_cosine
+        return float(abs(values[top])) if accepted else None
     start = 1 + 0.01 * np.random.default_rng(0).random(n)
     which = "LR" if matrix.data.min() >= 0 else "LM"
     try:
@@ -171,40 +182,41 @@ def _dominant(
     return float(abs(value))
 
 
-def _is_thin(matrix: sp.csr_array) -> bool:
-    """Whether elimination is cheap, as it is for chains, cycles and modest lattices."""
+def _is_cheap_to_factor(matrix: sp.csr_array) -> bool:
+    """Return whether sparse LU is cheap, as it is for chains, cycles and modest lattices."""
     both = sp.csr_array(abs(matrix) + abs(matrix.T))
     rank = np.argsort(sp.csgraph.reverse_cuthill_mckee(both, symmetric_mode=True))
     widths = np.maximum(rank - np.minimum.reduceat(rank[both.indices], both.indptr[:-1]), 0)
     return bool(np.square(widths, dtype=np.float64).sum() <= _FACTORING_LIMIT)
 
 
-def _eliminated(matrix: sp.csr_array) -> "sp.linalg.SuperLU":
+def _sparse_lu(matrix: sp.csr_array) -> "sp.linalg.SuperLU":
+    """Return the sparse LU factorisation with pivots taken from the diagonal."""
     return sp.linalg.splu(
         matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}
     )
 
 
 def _balanced(matrix: sp.csr_array) -> sp.csr_array:
-    """The D W D⁻¹ whose entries' logarithms have the least sum of squares. A cycle's become equal."""
-    n, rows, logs = matrix.shape[0], _rows(matrix), np.log(np.abs(matrix.data))
+    """Return the D W D⁻¹, for diagonal D, that minimises Σ (log|entry|)². It equalises a cycle's weights."""
+    n, rows, logs = matrix.shape[0], _entry_rows(matrix), np.log(np.abs(matrix.data))
     pattern = refilled(matrix, np.ones(matrix.nnz))
     both = pattern + pattern.T
     degrees = both.sum(axis=1)
     degrees[_first_of_each_component(matrix)] += 1  # fixes the constant that D is free to have
     surplus = np.bincount(matrix.indices, logs, n) - np.bincount(rows, logs, n)
-    scales = _eliminated(sp.diags_array(degrees) - both).solve(surplus)
+    scales = _sparse_lu(sp.diags_array(degrees) - both).solve(surplus)
     return refilled(matrix, matrix.data * np.exp(scales[rows] - scales[matrix.indices]))
 
 
-def _bisected(matrix: sp.csr_array) -> float:
-    """For W ≥ 0, s exceeds the radius just when eliminating sI − W meets only positive pivots."""
+def _bisected_radius(matrix: sp.csr_array) -> float:
+    """Return the radius of W ≥ 0. A number s exceeds it exactly when all pivots of sI − W are positive."""
     sums, identity = matrix.sum(axis=1), sp.eye_array(matrix.shape[0], format="csr")
     low, high = float(sums.min()), float(sums.max())
     while high - low > 1e-10 * high:
         middle = (low + high) / 2
         try:
-            above = (_eliminated(middle * identity - matrix).U.diagonal() > 0).all()
+            above = (_sparse_lu(middle * identity - matrix).U.diagonal() > 0).all()
         except RuntimeError:  # a pivot of exactly 0
             above = False
         low, high = (low, middle) if above else (middle, high)
@@ -212,7 +224,7 @@ def _bisected(matrix: sp.csr_array) -> float:
 
 
 def _power_bound(matrix: sp.csr_array) -> float:
-    """For W ≥ 0 and any x > 0, no eigenvalue exceeds the largest (Wx)_i / x_i."""
+    """Return an upper bound on the radius of W ≥ 0: max (Wx)_i / x_i, with x > 0 from power iteration."""
     vector, bound = np.ones(matrix.shape[0]), float(matrix.sum(axis=0).max())
     for _ in range(_POWER_STEPS):
         image = matrix @ vector
