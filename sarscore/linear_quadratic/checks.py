@@ -31,7 +31,11 @@ Row = tuple[str, str, float, float, float]
 def run_checks(
     spread: pd.DataFrame, standardized: pd.DataFrame, distances: np.ndarray, correlation: np.ndarray | None
 ) -> pd.DataFrame:
-    """One row a check and component. `correlation` is Theorem 1's, or None if it gives no covariance."""
+    """Return a row for each check and component: its value, the allowed range, and whether it passed.
+
+    The first three arguments are as in `Diagnosis`. `correlation` is the (d, d) matrix from Theorem 1, or
+    None if that gives no covariance.
+    """
     replications, d = standardized.shape
     level = FALSE_ALARM / (6 * d + math.comb(d, 2) + 1)
     noise = stats.norm.isf(level / 2) / math.sqrt(replications)
@@ -67,7 +71,7 @@ def run_checks(
 
 
 def _rates(spread: pd.DataFrame, noise: float) -> list[Row]:
-    """The slope of log spread on log n. The LLN puts it at −1/2 or below."""
+    """Return each component's check of the slope of log spread on log n; by the LLN it is at most −1/2."""
     sizes = np.log(spread.index.to_numpy(float))
     sizes -= sizes.mean()
     with np.errstate(divide="ignore", invalid="ignore"):

@@ -12,10 +12,10 @@ from torch import Tensor
 
 from sarscore.errors import SarscoreError
 from sarscore.linear_quadratic import checks
-from sarscore.linear_quadratic.form import LinearQuadraticForm, moments_of, standardised
+from sarscore.linear_quadratic.form import LinearQuadraticForm, error_moments, moments_of
 
-_LEAST_REPLICATIONS = 100
-_LEAST_PROBES = 16  # k probes add up to 1/k to the variance of the standardised form
+_MIN_REPLICATIONS = 100
+_MIN_PROBES = 16  # k probes add up to 1/k to the variance of the standardised form
 # A form that is held fixed repeats its probing error in every replication, so it needs far more probes.
 _PROBES_OF_A_FIXED_FORM = 4096
 
@@ -46,12 +46,12 @@ class Diagnosis:
 
     @property
     def passed(self) -> bool:
-        """Whether every check passed."""
+        """Return whether every check passed."""
         return bool(self.checks["passed"].all())
 
     @property
     def failures(self) -> list[str]:
-        """The checks that failed for some component."""
+        """Return the names of the checks that failed for some component."""
         return list(self.checks.loc[~self.checks["passed"], "check"].unique())
 
 
@@ -72,11 +72,12 @@ def diagnose(
     seed: int = 0,
     progress: Callable[[int], object] | None = None,
 ) -> Diagnosis:
-    """Simulate s from `draw(n, seed)` at each n in `sizes`, and compare it with Theorems 1 and 2.
+    """Return a `Diagnosis` of how far a simulated form s agrees with Theorems 1 and 2.
 
-    Each replication's moments come from that many `probes`, or are exact with None. With `fixed=True`
-    the form and the errors' moments must depend on n alone, and Theorem 1 is evaluated once for each n.
-    `progress` is called with 1 after each replication.
+    s is drawn by `draw(n, seed)`, `replications` times at each n in `sizes`. Each replication's moments come
+    from that many `probes`, or are exact with None. With `fixed=True` the form and the errors' moments must
+    depend on n alone, and Theorem 1 is evaluated once for each n. `progress` is called with 1 after each
+    replication.
     """
     _check_counts(replications, probes, seed)
     grid, runs = sorted_sizes(sizes), []
@@ -117,6 +118,7 @@ def diagnose(
 
 
 def sorted_sizes(sizes: Sequence[int] | int) -> list[int]:
+    """Return the distinct sample sizes, smallest first. Refuse any that is not a whole number from 2 up."""
     grid = np.atleast_1d(sizes)
     if grid.ndim != 1 or grid.dtype.kind not in "iu" or not len(grid) or grid.min() < 2:
         raise SarscoreError(f"The sizes must be whole numbers from 2 up, such as [100,400], not {sizes!r}.")
@@ -124,14 +126,14 @@ def sorted_sizes(sizes: Sequence[int] | int) -> list[int]:
 
 
 def _check_counts(replications: int, probes: int | None, seed: int) -> None:
-    if probes is not None and (not isinstance(probes, Integral) or probes < _LEAST_PROBES):
+    if probes is not None and (not isinstance(probes, Integral) or probes < _MIN_PROBES):
         raise SarscoreError(
             f"With probes={probes!r} the probes' own error would sway the verdict. "
-            f"Use at least {_LEAST_PROBES}, or none for exact moments."
+            f"Use at least {_MIN_PROBES}, or none for exact moments."
         )
-    if not isinstance(replications, Integral) or replications < _LEAST_REPLICATIONS:
+    if not isinstance(replications, Integral) or replications < _MIN_REPLICATIONS:
         raise SarscoreError(
-            f"A verdict needs at least {_LEAST_REPLICATIONS} replications, not {replications!r}."
+            f"A verdict needs at least {_MIN_REPLICATIONS} replications, not {replications!r}."
         )
     if not isinstance(seed, Integral) or seed < 0:
         raise SarscoreError(f"seed must be a whole number of at least 0, not {seed!r}.")
@@ -144,7 +146,7 @@ def _seeded_draws(
     seed: int,
     progress: Callable[[int], object] | None,
 ) -> Iterator[tuple[Draw, int]]:
-    """Each replication and a seed for its probes. Every n has its own seeds: the rate check needs that."""
+    """Yield each replication and a seed for its probes. Each n has its own seeds, as the rate check needs."""
     for index in range(replications):
         draw_seed, probe_seed = np.random.SeedSequence(seed, spawn_key=(n, index)).generate_state(2).tolist()
         drawn = Draw(*draw(n, draw_seed))
@@ -162,12 +164,15 @@ def _seeded_draws(
 def _replicate(
     draws: Iterator[tuple[Draw, int]], fixed: bool, probes: int | None, with_covariance: bool
 ) -> _Replications:
+    """Return the form's value and its theoretical moments in each replication at one n."""
     values, moments = [], list[tuple[np.ndarray, np.ndarray | None]]()
     if fixed and probes is not None:
         probes = max(probes, _PROBES_OF_A_FIXED_FORM)
     for drawn, seed in draws:
         values.append(drawn.form(drawn.errors).cpu().numpy())
-        moments.append(moments[0] if fixed and moments else _theorem_1(drawn, probes, seed, with_covariance))
+        moments.append(
+            moments[0] if fixed and moments else _true_moments(drawn, probes, seed, with_covariance)
+        )
     means, covariances = zip(*moments, strict=True)
     if not (np.isfinite(values).all() and np.isfinite(means).all()):
         raise SarscoreError("The form or its mean is not finite. Check its matrices and the errors.")
@@ -175,17 +180,17 @@ def _replicate(
     return _Replications(np.array(values), np.array(means), np.array(covariances) if known else None)
 
 
-def _theorem_1(
+def _true_moments(
     drawn: Draw, probes: int | None, seed: int, with_covariance: bool
 ) -> tuple[np.ndarray, np.ndarray | None]:
+    """Return the form's (d,) mean and (d, d) covariance; the latter is None if not wanted or infinite."""
     form, _, variance, third, fourth = drawn
     if probes is not None and probes >= form.n:
-        probes = None  # exact is no dearer
+        probes = None  # exact moments cost no more
     if not with_covariance or (fourth is not None and torch.as_tensor(fourth).isinf().any()):
         return form.mean(variance, probes=probes, seed=seed).cpu().numpy(), None
-    moments = moments_of(
-        form, standardised(form, variance, third, fourth), probes, seed
-    )  # one pass gives both
+    # One pass over the probes gives both the mean and the covariance.
+    moments = moments_of(form, error_moments(form, variance, third, fourth), probes, seed)
     return moments.mean().cpu().numpy(), moments.replicates().actual[0].cpu().numpy()
 
 
@@ -197,7 +202,7 @@ def _correlations(covariances: np.ndarray) -> np.ndarray:
 def _standardize(
     centred: np.ndarray, covariances: np.ndarray, labels: list[str]
 ) -> tuple[pd.DataFrame, np.ndarray]:
-    """Each component over its own SD, and each replication's squared Mahalanobis length."""
+    """Return each component divided by its SD, and each replication's squared Mahalanobis length."""
     variances = covariances.diagonal(axis1=1, axis2=2)
     if not (variances > 0).all() or np.linalg.eigvalsh(_correlations(covariances)).min() < 1e-12:
         raise SarscoreError(

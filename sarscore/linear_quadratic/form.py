@@ -1,4 +1,4 @@
-"""The linear-quadratic form of Theorems 1 and 2."""
+"""The linear-quadratic form s_j = ε'A_jε + b_j'ε of Theorems 1 and 2, with its mean and covariance."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -57,16 +57,16 @@ class LinearQuadraticForm:
 
     @property
     def n(self) -> int:
-        """The number of errors."""
+        """Return the number of errors."""
         return self.linear.shape[0]
 
     @property
     def d(self) -> int:
-        """The number of elements."""
+        """Return the number of elements of s."""
         return self.linear.shape[1]
 
     def images(self, block: Tensor) -> list[Tensor | None]:
-        """A_j @ block for each element, with A_j symmetrised; None where A_j is zero."""
+        """Return A_j @ block, (n, k), for each element, with A_j symmetrised; None where A_j is zero."""
         quadratics = self._quadratics
         images: list[Tensor | None] = [None] * self.d
         for row, scale, image in zip(
@@ -76,7 +76,7 @@ class LinearQuadraticForm:
         return images
 
     def __call__(self, errors: Tensor | np.ndarray) -> Tensor:
-        """The form's value, not centred: (n,) gives (d,), and (batch, n) gives (batch, d)."""
+        """Return s, not centred: (d,) for errors of shape (n,), and (batch, d) for (batch, n)."""
         errors = _as_tensor(errors).to(self.linear.device)
         if errors.dim() not in (1, 2) or errors.shape[-1] != self.n:
             raise SarscoreError(
@@ -88,8 +88,11 @@ class LinearQuadraticForm:
         return (torch.stack(quadratic, 1) + block.T @ self.linear).reshape(*errors.shape[:-1], self.d)
 
     def mean(self, variance: Moment = 1.0, *, probes: int | None = None, seed: int = 0) -> Tensor:
-        """E s = (tr ΣA_j)_j, with Σ the diagonal matrix of the errors' variances."""
-        return moments_of(self, standardised(self, variance, 0.0, None), probes, seed).mean()
+        """Return the (d,) mean E s_j = tr(ΣA_j), with Σ the diagonal matrix of the errors' variances.
+
+        By default it is exact. With `probes`, it is estimated from that many seeded ±1 vectors.
+        """
+        return moments_of(self, error_moments(self, variance, 0.0, None), probes, seed).mean()
 
     def covariance(
         self,
@@ -100,33 +103,34 @@ class LinearQuadraticForm:
         probes: int | None = None,
         seed: int = 0,
     ) -> Tensor:
-        """Cov s of Theorem 1, given E ε², E ε³ and E ε⁴ (3·variance² if None), for all or for each unit.
+        """Return the (d, d) covariance of s, by Theorem 1.
 
-        By default it is exact and takes n products with each matrix. With `probes`, traces and
-        diagonals are estimated without bias from that many seeded ±1 vectors.
+        The arguments are E ε², E ε³ and E ε⁴ (3·variance² if None), for all units or for each. By default it
+        is exact and takes n products with each matrix. With `probes`, traces and diagonals are estimated
+        without bias from that many seeded ±1 vectors.
         """
-        return (
-            moments_of(self, standardised(self, variance, third, fourth), probes, seed).replicates().actual[0]
-        )
+        errors = error_moments(self, variance, third, fourth)
+        return moments_of(self, errors, probes, seed).replicates().actual[0]
 
 
 def form_of(quadratics: Quadratics, linear: Tensor) -> LinearQuadraticForm:
-    """A form whose matrices are applied together."""
+    """Return the form with these matrices and the (n, d) linear coefficients B, without checking them."""
     form = object.__new__(LinearQuadraticForm)
     form._quadratics, form.linear = quadratics, linear
     return form
 
 
 def quadratics_of(form: LinearQuadraticForm) -> Quadratics:
+    """Return a form's matrices A_j, as the package works with them."""
     return form._quadratics
 
 
 def stacked(form: LinearQuadraticForm, other: LinearQuadraticForm) -> LinearQuadraticForm:
-    """The elements of one form, then those of another."""
+    """Return the form whose elements are those of `form`, followed by those of `other`."""
     first, second = quadratics_of(form), quadratics_of(other)
     known = first.diagonals is not None and second.diagonals is not None
     quadratics = Quadratics(
-        lambda block: _interleave(first.apply(block), len(first.rows), second.apply(block)),
+        lambda block: _joined_images(first.apply(block), len(first.rows), second.apply(block)),
         first.rows + [form.d + row for row in second.rows],
         first.scales + second.scales,
         torch.promote_types(first.probe_dtype, second.probe_dtype),
@@ -136,6 +140,11 @@ def stacked(form: LinearQuadraticForm, other: LinearQuadraticForm) -> LinearQuad
 
 
 def moments_of(form: LinearQuadraticForm, errors: ErrorMoments, probes: int | None, seed: int) -> FormMoments:
+    """Return the sums from which a form's mean and covariance follow.
+
+    They come from the form's closed form if it has one, or else from `probes` ±1 vectors; with None they are
+    exact.
+    """
     moments = FormMoments(quadratics_of(form), form.linear, errors, seed)
     if quadratics_of(form).closed_form is not None:
         moments.use_closed_form()
@@ -148,9 +157,10 @@ def moments_of(form: LinearQuadraticForm, errors: ErrorMoments, probes: int | No
     return moments
 
 
-def standardised(
+def error_moments(
     form: LinearQuadraticForm, variance: Moment, third: Moment, fourth: Moment | None
 ) -> ErrorMoments:
+    """Return the variance, skewness and excess kurtosis of errors with these E ε², E ε³ and E ε⁴."""
     second = _per_unit(form, "variance", variance)
     if (second < 0).any():
         raise SarscoreError("variance must not be negative.")
@@ -169,8 +179,8 @@ def _per_unit(form: LinearQuadraticForm, name: str, moment: Moment) -> Tensor:
     return values
 
 
-def _interleave(first: list[Tensor], count: int, second: list[Tensor]) -> list[Tensor]:
-    """The first form's by-products move to the end."""
+def _joined_images(first: list[Tensor], count: int, second: list[Tensor]) -> list[Tensor]:
+    """Return two forms' products with a block, with the by-products of the first moved to the end."""
     return first[:count] + second + first[count:]
 
 

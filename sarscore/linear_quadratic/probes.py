@@ -20,9 +20,9 @@ from sarscore.linear_quadratic.sampling import ProbeSums
 class Quadratics:
     """The symmetric matrices of a form, applied together so that they can share solves.
 
-    Element `rows[j]` of the form has the matrix whose product with a block is
-    `scales[j] * apply(block)[j]`; the other elements are purely linear. Any further images that
-    `apply` returns are by-products H_j z, whose traces tr(H_j'H_l) are gathered along the way.
+    Element `rows[j]` of the form has the matrix whose product with an (n, k) block is
+    `scales[j] * apply(block)[j]`; the other elements are purely linear. `apply` may return further products
+    H_j @ block, the by-products, whose traces tr(H_j'H_l) are then estimated from the same probes.
     """
 
     apply: Callable[[Tensor], list[Tensor]]
@@ -31,7 +31,7 @@ class Quadratics:
     probe_dtype: torch.dtype = torch.float64
     diagonals: list[float] | None = None  # each matrix's constant diagonal, where all are known
     closed_form: Callable[[Tensor], tuple[Tensor, Tensor]] | None = None
-    """Maps a column of variances to tr(ΣA_jΣA_l) and the diagonals of ΣA_j, where no probe is needed."""
+    """Maps (n, 1) variances to the exact tr(ΣA_jΣA_l) and the diagonals of ΣA_j, in place of probes."""
 
 
 @dataclass(frozen=True)
@@ -45,19 +45,22 @@ class ErrorMoments:
 
 @dataclass(frozen=True)
 class Replicates:
-    """Batches whose first entry uses every probe; each other leaves a group out, for a jackknife."""
+    """Jackknife replicates of a form's covariance, as (replicate, d, d), and of the by-products' traces.
+
+    The first replicate uses every probe, and each other leaves out a group of probes or of rows.
+    """
 
     gaussian: Tensor  # the form's covariance under normal errors
-    actual: Tensor  # and under the given ones
+    actual: Tensor  # and under the given skewness and kurtosis
     by_products: Tensor  # tr(H_j'H_l)
-    linear: Tensor  # the part of both covariances that owes nothing to the probes; not a batch
+    linear: Tensor  # B'ΣB, one (d, d) matrix: the part of both covariances that needs no probes
 
 
 class FormMoments(ProbeSums):
     """Sums over probes from which a form's mean and covariance follow.
 
-    With Σ the errors' variances, the probes meet M_j = Σ^½ A_j Σ^½. Then tr(M_j M_l) is the mean of
-    (M_j z)'(M_l z), and diag(M_j) the mean of z∘M_j z.
+    With Σ the errors' variances, each probe z is multiplied by M_j = Σ^½ A_j Σ^½. Then tr(M_j M_l) is the
+    mean of (M_j z)'(M_l z), and diag(M_j) the mean of z∘M_j z.
     """
 
     def __init__(self, quadratics: Quadratics, linear: Tensor, errors: ErrorMoments, seed: int) -> None:
@@ -76,10 +79,11 @@ class FormMoments(ProbeSums):
     def _restart(self, exact: bool) -> None:
         super()._restart(exact)
         self._diagonal_sums: Tensor | None = None
-        self._own_products = self._linear.new_zeros(len(self._scales), len(self._scales))
+        self._same_probe_products = self._linear.new_zeros(len(self._scales), len(self._scales))
         self._replicates: Replicates | None = None
 
     def use_closed_form(self) -> None:
+        """Discard any probes, and take the exact traces and diagonals from `Quadratics.closed_form`."""
         assert self._quadratics.closed_form is not None
         self._restart(exact=True)
         traces, diagonals = self._quadratics.closed_form(self._unit_variances())
@@ -95,6 +99,7 @@ class FormMoments(ProbeSums):
         self._gather_images(block, self._apply(block), groups)
 
     def _gather_images(self, block: Tensor, images: list[Tensor], groups: int) -> None:
+        """Add a block of probes z, given its products M_j z, to the sums of z∘M_j z and (M_j z)'(M_l z)."""
         self._replicates = None
         m, count = len(self._scales), len(images)
         probes_diagonals = self._quadratics.diagonals is None and m > 0
@@ -102,15 +107,15 @@ class FormMoments(ProbeSums):
             self._diagonal_sums = empty_block(len(block), m, block.dtype, block.device).zero_()
         diagonals = self._diagonal_sums.unbind(1) if self._diagonal_sums is not None else ()
         products, sums = empty_like(block), {}
-        itself = next((j for j in range(m) if images[j] is block), None)
+        identity = next((j for j in range(m) if images[j] is block), None)
         for j, image in enumerate(images):
             products = products if image.shape == products.shape else empty_like(image)
             if j < len(diagonals):
                 add_row_sums(diagonals[j], torch.mul(block, image, out=products))
-                if itself is not None:
-                    sums[min(j, itself), max(j, itself)] = sums_by_group(products, groups)
+                if identity is not None:
+                    sums[min(j, identity), max(j, identity)] = sums_by_group(products, groups)
             for k in range(j, m if j < m else count):
-                if not (diagonals and itself in (j, k)):
+                if not (diagonals and identity in (j, k)):
                     sums[j, k] = sums_by_group(torch.mul(image, images[k], out=products), groups)
         grams = self._scales.new_zeros(block.shape[1], groups, count, count)
         if sums:
@@ -120,10 +125,11 @@ class FormMoments(ProbeSums):
         kurtosis = self._errors.kurtosis
         if probes_diagonals and isinstance(kurtosis, Tensor) and not self.exact:
             stacked = torch.stack(images[:m]).to(kurtosis.dtype)
-            self._own_products += summed((stacked * kurtosis[:, None]).flatten(1) @ stacked.flatten(1).T)
+            weighted = stacked * kurtosis[:, None]
+            self._same_probe_products += summed(weighted.flatten(1) @ stacked.flatten(1).T)
 
     def _diagonals(self) -> Tensor:
-        """diag(M_j) as columns, before scaling, and times the number of probes if it is probed."""
+        """Return diag(M_j) as columns, which are still to be multiplied by `_diagonal_scales`."""
         if self._diagonal_sums is not None:
             return converted(self._diagonal_sums, self._linear.dtype)
         return self._unit_variances() * self._linear.new_tensor(self._quadratics.diagonals or [])
@@ -138,17 +144,19 @@ class FormMoments(ProbeSums):
         return torch.tensor(self._quadratics.rows, dtype=torch.long, device=self._linear.device)
 
     def mean(self) -> Tensor:
+        """Return the form's (d,) mean, E s_j = tr(ΣA_j)."""
         mean = self._scales.new_zeros(self._linear.shape[1])
         mean[self._quadratics.rows] = column_sums(self._diagonals()) * self._diagonal_scales()
         return mean
 
     def replicates(self) -> Replicates:
+        """Return the covariances and traces from the probes so far, with their jackknife replicates."""
         if self._replicates is None:
             self._replicates = self._assemble()
         return self._replicates
 
     def covariances(self) -> Tensor:
-        """The form's covariance, as a batch like those of `Replicates`."""
+        """Return the form's covariance and its jackknife replicates, as (replicate, d, d)."""
         return self.replicates().actual
 
     def _assemble(self) -> Replicates:
@@ -161,6 +169,7 @@ class FormMoments(ProbeSums):
         return Replicates(gaussian, actual, traces[:, m:, m:], self._linear_gram)
 
     def _non_normal_terms(self, rows: Tensor, scales: Tensor, gram_sum: Tensor) -> Tensor:
+        """Return the (d, d) terms that the errors' skewness and excess kurtosis add to the covariance."""
         skewness, kurtosis = self._errors.skewness, self._errors.kurtosis
         terms = torch.zeros_like(self._linear_gram)
         if (
@@ -175,13 +184,14 @@ class FormMoments(ProbeSums):
         products = _weighted_cross(diagonals, kurtosis, diagonals)
         if not self.exact and self._diagonal_sums is not None:
             # A probe paired with itself would bias the product of two diagonals; keep distinct pairs.
-            own = self._own_products if isinstance(kurtosis, Tensor) else kurtosis * gram_sum
+            own = self._same_probe_products if isinstance(kurtosis, Tensor) else kurtosis * gram_sum
             products = (products - own) / (self.probes * (self.probes - 1))
         terms[rows[:, None], rows] += scales * products
         return terms
 
 
 def _weighted_cross(left: Tensor, weight: float | Tensor, right: Tensor) -> Tensor:
+    """Return left' diag(weight) right."""
     if isinstance(weight, Tensor):
         return cross(left * weight[:, None], right)
     return weight * cross(left, right)

@@ -17,9 +17,10 @@ _GROUPS = 16
 
 
 class ProbeSums(ABC):
-    """A subclass meets each block of probes in `_gather`, and hands its inner products to `_keep`.
+    """Accumulates inner products over random ±1 probes, whose means estimate traces.
 
-    `like` has a row for each of the errors, and is on their device.
+    A subclass computes them for each block of probes in `_gather`, and passes them to `_keep`. `like` has a
+    row for each of the errors, and is on their device.
     """
 
     widest_block = 64
@@ -32,25 +33,26 @@ class ProbeSums(ABC):
     def _restart(self, exact: bool) -> None:
         self.probes, self.exact = 0, exact
         self._products: list[Tensor] = []  # one entry for each probe
-        self._by_rows: Tensor | None = None  # the mean of a first pair of probes, for each group of rows
+        self._by_row_group: Tensor | None = None  # the mean of a first pair of probes, for each group of rows
 
     @abstractmethod
     def _gather(self, block: Tensor, groups: int) -> None:
-        """Add a block of probes, whose inner products are wanted within so many groups of rows."""
+        """Pass a block of probes' inner products to `_keep`, summed within `groups` groups of rows."""
 
     def _keep(self, products: Tensor) -> None:
-        """`products` is indexed by probe, then by group of rows, then as the subclass likes."""
+        """Store inner products, whose dimensions are the probe, the group of rows, and any others."""
         self._products.append(products.sum(1))
-        self._by_rows = products.mean(0) if products.shape[1] > 1 else None
+        self._by_row_group = products.mean(0) if products.shape[1] > 1 else None
 
     def use_all_units(self) -> None:
-        """Probe with every column of the identity instead, which leaves no error."""
+        """Discard any probes, and use every column of the identity instead, which makes the traces exact."""
         self._restart(exact=True)
         for block in identity_blocks(self._rows, torch.empty(0, dtype=torch.float64, device=self._device)):
             advance("probes", block.shape[1])
             self._gather(block, 1)
 
     def add_probes(self, count: int) -> None:
+        """Draw `count` more probes, and add them to the sums."""
         width = self._block_width()
         for start in range(0, count, width):
             advance("probes", min(width, count - start))
@@ -66,21 +68,24 @@ class ProbeSums(ABC):
         self._gather(block, _GROUPS if count == 2 and not self._products else 1)
 
     def _leave_out(self, products: Tensor) -> Tensor:
-        """A batch of means: over all the probes, and then without each group of probes or of rows."""
+        """Return jackknife replicates of the mean of `products` over its first dimension, the probes.
+
+        The first uses all probes, and each other omits a group of probes or of rows. Exact sums give one.
+        """
         if self.exact:
             return products.sum(0, keepdim=True)
-        means = torch.tensordot(products.new_tensor(_shares(self.probes)), products, 1)
-        if self._by_rows is None:
+        means = torch.tensordot(products.new_tensor(_jackknife_weights(self.probes)), products, 1)
+        if self._by_row_group is None:
             return means
-        return torch.cat([means, (means[0] - self._by_rows) * (_GROUPS / (_GROUPS - 1))])
+        return torch.cat([means, (means[0] - self._by_row_group) * (_GROUPS / (_GROUPS - 1))])
 
     def relative_error(self, values: np.ndarray) -> float:
-        """The largest Monte Carlo error in the first row of values that follow from such a batch.
+        """Return the largest relative Monte Carlo error in `values[0]`; the other rows are its replicates.
 
-        Two probes say little of their own spread, so that between groups of rows is taken too. The
-        second sees a hub, and the first sees what moves all rows together.
+        Two probes say little about their own spread, so the spread between groups of rows is used too. That
+        detects the error from a hub, and the spread between probes detects error that all rows share.
         """
-        cut = len(values) - (0 if self._by_rows is None else _GROUPS)
+        cut = len(values) - (0 if self._by_row_group is None else _GROUPS)
         batches = [batch for batch in (values[1:cut], values[cut:]) if len(batch) > 1]
         with np.errstate(all="ignore"):
             errors = [(batch / values[0]).std(0).max() * math.sqrt(len(batch) - 1) for batch in batches]
@@ -88,8 +93,8 @@ class ProbeSums(ABC):
 
 
 @cache
-def _shares(probes: int) -> np.ndarray:
-    """Each probe's share in the mean of all, and then in the mean without each group of them."""
+def _jackknife_weights(probes: int) -> np.ndarray:
+    """Return each probe's weight in the mean of all, then without each group, as (1 + groups, probes)."""
     groups = max(size for size in range(1, _GROUPS + 1) if probes % size == 0)
     groups = groups if groups > 1 else probes
     kept = np.vstack([np.ones(groups), 1 - np.eye(groups)]).repeat(probes // groups, 1)

@@ -1,4 +1,4 @@
-"""What one weights matrix can show of Assumption 2: bounded row and column sums of W and S⁻¹."""
+"""Checks one weights matrix against Assumption 2: bounded row and column sums of W and (I − λW)⁻¹."""
 
 import math
 from dataclasses import dataclass
@@ -37,7 +37,7 @@ class WeightsCheck:
 
 
 def check_weights(weights: Weights, *, lam: float = 0.3) -> WeightsCheck:
-    """Measure what Assumption 2 bounds, in O(links).
+    """Return the row and column sums that Assumption 2 bounds, and W's hubs, in O(links) time.
 
     A hub is a unit whose column of W sums to more than 10 times the mean, or √n times if that is less.
     """
@@ -73,7 +73,10 @@ def check_weights(weights: Weights, *, lam: float = 0.3) -> WeightsCheck:
 
 
 def _inverse_sums(absolute: sp.csr_array, lam: float) -> list[float]:
-    """(I − λ|W|)⁻¹ = Σ λᵏ|W|ᵏ has no negative entry, so one solve gives all its row sums."""
+    """Return the largest row sum and the largest column sum of (I − λ|W|)⁻¹.
+
+    That matrix is Σ λᵏ|W|ᵏ and has no negative entry, so one solve gives all its row sums.
+    """
     matrix = SparseMatrix.from_scipy(absolute)
     ones = torch.ones(matrix.n, 1, dtype=torch.float64)
 
