@@ -28,7 +28,7 @@ OwnWeights: TypeAlias = Any
 
 @dataclass(frozen=True)
 class ModelInputs:
-    """What `fit` knows when it builds a model."""
+    """What `fit` knows when it builds a model, and passes to `SpatialModel.from_inputs`."""
 
     n_features: int
     weights: Sequence[Lag]
@@ -38,7 +38,7 @@ class ModelInputs:
     covariate_names: Sequence[str] = ()
 
     def stable_bounds(self, weights: Sequence[Lag] | None = None) -> Bounds:
-        """The user's bounds, or else (−1/r, 1/r) for each matrix."""
+        """Return the user's bounds, or else (−1/r, 1/r) for each matrix, with r its spectral radius."""
         if self.bounds is not None:
             return self.bounds
         radii = [lag.spectral_radius for lag in (self.weights if weights is None else weights)]
@@ -70,23 +70,26 @@ class SpatialModel(Parameters):
     # What a model states
 
     def A(self, theta: Tensor, v: Tensor, weights: OwnWeights) -> Tensor:
-        """A(θ) @ v for an (n, k) tensor v, in differentiable torch operations."""
+        """Return A(θ) @ v for an (n, k) tensor v, in differentiable torch operations."""
         raise NotImplementedError
 
     def trace_AtA(self, theta: Tensor, weights: OwnWeights) -> Tensor:
-        """tr(A'A), the sum of A's squared entries. The default is exact up to n = 600, and probed above."""
+        """Return tr(A'A), the sum of A's squared entries.
+
+        The default is exact up to n = 600, and above that is estimated from fixed random ±1 vectors.
+        """
         return trace_estimates(self._system(weights), theta).mean()
 
     def b(self, theta: Tensor, mean: Tensor, weights: OwnWeights) -> Tensor:
-        """b(θ) from an (n, k) tensor of means such as Xβ. It must be linear in `mean`."""
+        """Return b(θ), (n, k), from an (n, k) tensor of means such as Xβ. It must be linear in `mean`."""
         return mean
 
     def At(self, theta: Tensor, v: Tensor, weights: OwnWeights) -> Tensor:
-        """A(θ)' @ v. Autograd supplies it; stating it is about twice as fast."""
+        """Return A(θ)' @ v, (n, k). The default uses autograd; your own is about twice as fast."""
         return transposed_product(lambda at, block: self.A(at, block, weights), theta, v)
 
     def log_det(self, theta: Tensor, weights: OwnWeights) -> Tensor:
-        """log|det A(θ)|, which only the likelihood needs. The default is dense, for small n."""
+        """Return log|det A(θ)|, which only the likelihood needs. The default is dense, up to n = 600."""
         n = as_lags(weights)[0].n
         if n > DENSE_LIMIT:
             raise SarscoreError(
@@ -99,22 +102,22 @@ class SpatialModel(Parameters):
 
     @classmethod
     def from_inputs(cls, inputs: ModelInputs) -> Self:
-        """Build the model that `fit` estimates. By default this is `cls(n_features)`."""
+        """Return the model that `fit` estimates. By default this is `cls(n_features)`."""
         model = cls(inputs.n_features)  # type: ignore[call-arg]
         if inputs.bounds is not None:
             model.bounds = checked_bounds(inputs.bounds, model.spatial_names)
         return model
 
     def describe(self) -> dict[str, str]:
-        """Each spatial parameter's meaning, for the summary."""
+        """Return each spatial parameter's meaning by its name, for the summary."""
         return dict.fromkeys(self.spatial_names, "spatial parameter")
 
     def unit_values(self, theta: Tensor, weights: OwnWeights) -> dict[str, Tensor]:
-        """Named vectors with one value for each unit, which a result reports with standard errors."""
+        """Return named (n,) vectors of values for each unit, which a result reports with standard errors."""
         return {}
 
     def hypotheses(self) -> dict[str, list[str]]:
-        """Named sets of spatial parameters, each of which a result tests for being all zero."""
+        """Return named sets of spatial parameters, each of which a result tests for being all zero."""
         return {}
 
     # What every model gets
@@ -122,12 +125,12 @@ class SpatialModel(Parameters):
     @torch.inference_mode(False)
     @torch.no_grad()
     def initialize(self, y: Tensor, X: Tensor | None, weights: Lags, *, standardize: bool = True) -> Self:
-        """Take starting values and scales from the data, so that any optimiser works on raw columns.
+        """Set starting values and scales from the data, and return the model.
 
-        θ starts at the lowest interior minimum of D_n under a linear mean, and NaN in y is held out.
-        The parameters stay the same objects, and a frozen one keeps its value. A mean module keeps its
-        weights, but its output is scaled to y, and it is given standardised columns unless
-        `standardize=False`.
+        Any optimiser then works on unscaled columns. θ starts at the lowest interior minimum of D_n under a
+        linear mean, and NaN in y is held out. The parameters stay the same objects, and a frozen one keeps
+        its value. A mean module keeps its weights, but its output is scaled to y, and it is given
+        standardised columns unless `standardize=False`.
         """
         system, y = self._system(weights), self._outcome(y, weights).detach()
         design = system.design(self._regressors(X, weights)).detach()
@@ -161,28 +164,32 @@ class SpatialModel(Parameters):
         return self
 
     def forward(self, y: Tensor, X: Tensor | None, weights: Lags) -> Tensor:
-        """D_n. Units whose y is NaN are integrated out, and it is then the loss of the others' law."""
+        """Return the scalar loss D_n, for y of shape (n,) and X of shape (n, n_features).
+
+        Units whose y is NaN are integrated out: it is then the loss of the other units' marginal
+        distribution.
+        """
         return losses.score_matching(*self._arguments(y, X, weights), self.sigma2)
 
     def log_likelihood(self, y: Tensor, X: Tensor | None, weights: Lags) -> Tensor:
-        """The Gaussian log-likelihood of the y that are not NaN. Minimise its negative."""
+        """Return the Gaussian log-likelihood of the y that are not NaN. Minimise its negative."""
         return losses.log_likelihood(*self._arguments(y, X, weights), self.sigma2)
 
     def residuals(self, y: Tensor, X: Tensor | None, weights: Lags) -> Tensor:
-        """ε = A y − b, with each NaN in y replaced by its prediction."""
+        """Return the (n,) residuals ε = A y − b, with each NaN in y replaced by its prediction."""
         system, theta, y, trend = self._arguments(y, X, weights)
         return system.errors(theta, losses.completed(system, theta, y, trend), trend)[:, 0]
 
     @torch.no_grad()
     def simulate(self, X: Tensor | None, weights: Lags, errors: Tensor) -> Tensor:
-        """The y that solves A y = b + errors."""
+        """Return the (n,) outcome y that solves A y = b + errors."""
         theta = self.spatial
         shocks = self.b(theta, self._trend(X, weights), weights) + self._outcome(errors, weights)
         return self._system(weights).filter(theta.double()).solve(shocks.double())[:, 0].to(theta.dtype)
 
     @torch.no_grad()
     def predict(self, X: Tensor | None, weights: Lags, y: Tensor | None = None) -> Tensor:
-        """The reduced form E y = A⁻¹b; or a given y, with each NaN predicted from the known values."""
+        """Return the (n,) reduced form E y = A⁻¹b; or, given y, y with each NaN predicted from the rest."""
         if y is not None:
             return losses.completed(*self._arguments(y, X, weights))[:, 0].clone()
         trend = self._trend(X, weights)
@@ -198,6 +205,7 @@ class SpatialModel(Parameters):
         return self._trend_of_design(self._system(weights).design(self._regressors(X, weights)))
 
     def _trend_of_design(self, design: Tensor) -> Tensor:
+        """Return the (rows, 1) mean, Xβ or the mean module's output, from X and its lagged columns."""
         if self.mean is None:
             return design @ self.beta[:, None]
         # torch builds layers in float32, and this module keeps float64.
@@ -213,6 +221,7 @@ class SpatialModel(Parameters):
         return values.reshape(-1, 1)
 
     def _as_own(self, values: Values) -> Tensor:
+        """Return the values as a tensor in the model's dtype and on its device."""
         tensor = values if isinstance(values, Tensor) else torch.from_numpy(np.array(values, np.float64))
         return tensor.to(self.log_sigma2.device, self.log_sigma2.dtype)
 
@@ -234,52 +243,53 @@ class SpatialModel(Parameters):
 
 
 def system_of(model: SpatialModel, weights: Lags) -> System:
-    """The side of a model that the package works with, and that users are not handed."""
+    """Return the model bound to its weights: the internal interface to A(θ) and b(θ)."""
     return model._system(weights)
 
 
 def design_of(model: SpatialModel, X: Tensor | None, weights: Lags) -> Tensor:
-    """A user's X, checked, and followed by its lagged columns."""
+    """Return a user's X, checked and followed by its spatially lagged (Durbin) columns."""
     return system_of(model, weights).design(model._regressors(X, weights))
 
 
 def arguments_of(
     model: SpatialModel, y: Tensor, X: Tensor | None, weights: Lags
 ) -> tuple[System, Tensor, Tensor, Tensor]:
-    """What the functions of `losses` take: the system, θ, and y and the mean as (n, 1) blocks."""
+    """Return what the functions of `losses` take: the system, θ, and y and the mean as (n, 1) blocks."""
     return model._arguments(y, X, weights)
 
 
 def checked_data(model: SpatialModel, y: Values, X: Values | None, weights: Lags) -> tuple[Tensor, Tensor]:
-    """A user's y as a vector and X as a matrix, in the model's dtype and on its device."""
+    """Return a user's y as (n,) and X as (n, n_features), detached, in the model's dtype and device."""
     return model._outcome(y, weights)[:, 0].detach(), model._regressors(X, weights).detach()
 
 
 def frame_of(model: SpatialModel) -> Frame | None:
+    """Return the reparametrisation that `initialize` gave the model, or None if it has none."""
     return model._own_frame()
 
 
 def drop_frame(model: SpatialModel) -> None:
-    """Undo `initialize`'s change of coordinates. The parameters must then be set afresh."""
+    """Undo `initialize`'s reparametrisation. The parameters must then be set afresh."""
     model._set_frame(None)
 
 
 def with_mean(model: SpatialModel, mean: nn.Module) -> SpatialModel:
-    """Put a module in place of a fresh model's Xβ."""
+    """Return the same newly built model, with the module `mean` in place of its Xβ."""
     model.mean = mean.to(model.bounds.device)
     model.register_parameter("beta", nn.Parameter(model.bounds.new_zeros(0)))
     return model
 
 
 def check_trace(model: SpatialModel, weights: Lags) -> None:
-    """Refuse a user's `trace_AtA` that is not A's. The package's own have their tests."""
+    """Raise an error if a user's `trace_AtA` disagrees with their `A`. Built-in models are not checked."""
     if model.has_exact_loss and not model.trace_AtA.__module__.startswith("sarscore."):
         check_stated_trace(system_of(model, weights), model.spatial, model.bounds, type(model).__name__)
 
 
 @contextmanager
 def evaluating(model: nn.Module) -> Iterator[None]:
-    """Turn off dropout and the like for a while."""
+    """Within this context, put a module in evaluation mode, which turns off dropout and the like."""
     modes = [(module, module.training) for module in model.modules()]
     model.eval()
     try:

@@ -1,4 +1,4 @@
-"""Modules at given estimates, and the plain copies of trained ones that a fit works with."""
+"""Sets a model's parameters to given estimates, and copies a trained model with a linear mean."""
 
 import copy
 import math
@@ -13,7 +13,10 @@ from sarscore.models.core.bounds import unconstrain
 
 @torch.no_grad()
 def set_estimates(model: SpatialModel, values: Sequence[float]) -> SpatialModel:
-    """Put θ, β and σ² into a model that has a linear mean and is not initialised."""
+    """Set θ, β and σ² from `values`, in that order, and return the model.
+
+    It must have a linear mean, and `initialize` must not have been called on it.
+    """
     d = len(model.spatial_names)
     limits = zip(model.spatial_names, values[:d], model.bounds.tolist(), strict=True)
     raw = [unconstrain(name, value, *limit) for name, value, limit in limits]
@@ -25,7 +28,10 @@ def set_estimates(model: SpatialModel, values: Sequence[float]) -> SpatialModel:
 
 @torch.no_grad()
 def linear_copy(model: SpatialModel, n_features: int, durbin: Sequence[int]) -> SpatialModel:
-    """A float64 model with the same A and θ, and a linear mean in these columns."""
+    """Return a float64 copy with the same A, θ and σ², and a linear mean with β = 0.
+
+    That mean is in `n_features` columns of X, and the spatial lags of the columns `durbin`.
+    """
     plain = copy.deepcopy(model, {} if model.mean is None else {id(model.mean): None}).double()
     theta = plain.spatial.tolist()
     drop_frame(plain)

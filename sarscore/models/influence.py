@@ -44,7 +44,7 @@ class NetworkInfluence(SpatialModel):
         return {"constant_influence": self.spatial_names[1:]}
 
     def influence(self, theta: Tensor, weights: Lags) -> Tensor:
-        """Each unit's λ_i."""
+        """Return each unit's influence λ_i, (n,)."""
         return torch.sigmoid(theta[0] + self.covariates @ theta[1:]) / as_lags(weights)[0].spectral_radius
 
     def A(self, theta: Tensor, v: Tensor, weights: Lags) -> Tensor:

@@ -79,7 +79,7 @@ class InwardOutward(SpatialModel):
 
 
 class _StableSystem(System):
-    """No parameter is bounded, so the edges are checked: instability, and no dependence at all."""
+    """Admits only a θ that is stable and leaves some dependence, since no bounds on θ ensure either."""
 
     def __init__(self, model: SpatialModel, weights: Lags, like: Tensor) -> None:
         super().__init__(model, weights)
@@ -90,13 +90,16 @@ class _StableSystem(System):
         return np.array([self._has_dependence(theta) and self._is_stable(theta) for theta in points])
 
     def _has_dependence(self, theta: Tensor) -> bool:
-        """Negative dependence drives the intercept towards −∞, where the loss is flat."""
+        """Return whether the median of a_i r exceeds 0.001.
+
+        Negative dependence drives the intercept towards −∞, where the loss is flat.
+        """
         typical = self._unit_values(theta, self._weights)["receptivity"].median()
         return float(typical) * self.lags[0].spectral_radius > 1e-3
 
     @torch.no_grad()
     def _is_stable(self, theta: Tensor) -> bool:
-        """Whether the spectral radius of I − A is below 0.999, by the power method."""
+        """Return whether the spectral radius of I − A is below 0.999, by the power method."""
         v, growth = torch.ones_like(self._like), []
         for _ in range(_POWERS):
             v = v - self.A(theta, v)

@@ -75,12 +75,12 @@ class LinearModel(SpatialModel):
 
     @property
     def lam(self) -> Tensor:
-        """λ, the lag of y: a scalar, or a vector with several matrices."""
+        """Return λ, the coefficient of the lag of y: a scalar, or a vector with several matrices."""
         return self._reported()[: self.n_lambdas].squeeze(0)
 
     @property
     def rho(self) -> Tensor:
-        """ρ, the lag of the errors: a scalar, or a vector with several matrices."""
+        """Return ρ, the coefficient of the lag of the errors: a scalar, or a vector with several matrices."""
         return self._reported()[self.n_lambdas :].squeeze(0)
 
     def describe(self) -> dict[str, str]:
@@ -115,7 +115,7 @@ class LinearModel(SpatialModel):
         return log_det_of_shift(lam, shifts.of_y) + log_det_of_shift(rho, shifts.of_errors)
 
     def batch_loss(self, units: Tensor, y: Tensor, X: Tensor | None, weights: Lags) -> Tensor:
-        """An unbiased estimate of D_n from a uniform sample of units, given by position.
+        """Return an unbiased estimate of D_n from a uniform sample of units, given by position.
 
         D_n is a sum of one term per unit. Only the rows of y and X that the batch's terms need are
         read: two hops for a lag of y, and three or four with a lag of the errors. None of them may be NaN.
@@ -150,6 +150,7 @@ class LinearModel(SpatialModel):
         return -self.trace_AtA(theta, weights) / sigma2 + len(y) * score.square().mean() / (2 * sigma2**2)
 
     def _shifts(self, weights: Lags) -> Shifts:
+        """Return the matrices, divided into those that lag y and those that lag the errors."""
         lags, needed = operators_of(weights), self.n_lambdas + self.n_rhos
         if len(lags) == 1 and self.n_lambdas == self.n_rhos == 1:
             return Shifts(lags, lags, lags[0])
@@ -164,6 +165,7 @@ class LinearModel(SpatialModel):
 
 
 def _named(name: str, values: Coefficients) -> dict[str, float]:
+    """Return the coefficients by name: `name` for a single one, or else name1, name2 and so on."""
     listed = values if isinstance(values, list) else np.asarray(values, np.float64).reshape(-1).tolist()
     return (
         {name: listed[0]} if len(listed) == 1 else {f"{name}{k + 1}": value for k, value in enumerate(listed)}
@@ -171,7 +173,7 @@ def _named(name: str, values: Coefficients) -> dict[str, float]:
 
 
 def _lag_rows(lag: Operator, values: RowValues, rows: Tensor, transposed: bool = False) -> Tensor:
-    """Some rows of W @ v, asking `values` once for the rows of v that they touch."""
+    """Return some rows of W @ v or W' @ v, calling `values` once for the rows of v that they need."""
     owner, columns, entries = lag.sparse.rows(rows, transposed)
     needed, position = columns.unique(return_inverse=True)
     neighbours = values(needed)[position]
@@ -183,6 +185,8 @@ def _lag_rows(lag: Operator, values: RowValues, rows: Tensor, transposed: bool =
 def _shift_rows(
     coefficients: Tensor, lags: Sequence[Operator], values: RowValues, transposed: bool = False
 ) -> RowValues:
+    """Return the function from row positions to those rows of (I − Σθ_k W_k) @ v; `values` gives v's rows."""
+
     def shifted(rows: Tensor) -> Tensor:
         image = values(rows)
         for coefficient, lag in zip(coefficients, lags, strict=True):

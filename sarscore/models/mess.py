@@ -56,6 +56,7 @@ class MESS(SpatialModel):
 
     @property
     def alpha(self) -> Tensor:
+        """Return the scalar α, which is negative for positive dependence."""
         return self._reported()[0]
 
     def describe(self) -> dict[str, str]:
@@ -91,6 +92,8 @@ class _ExponentialSystem(System):
 
 
 class _ExponentialFilter(Filter):
+    """A = exp(αW), whose derivative is W exp(αW) and whose inverse is exp(−αW)."""
+
     def __init__(self, lag: Operator, alpha: Tensor) -> None:
         self._lag, self._alpha = lag, alpha
 
@@ -105,7 +108,7 @@ class _ExponentialFilter(Filter):
 
 
 def _exponential(lag: Operator, alpha: Tensor, block: Tensor, transposed: bool) -> Tensor:
-    """exp(αW) @ block by Taylor series, in steps short enough that its terms do not cancel."""
+    """Return exp(αW) @ block by Taylor series, in steps of α so short that the terms do not cancel."""
     try:
         return _adaptive_series(lag, alpha, block, transposed)
     except RuntimeError as error:
@@ -122,6 +125,7 @@ def _exponential(lag: Operator, alpha: Tensor, block: Tensor, transposed: bool) 
 
 
 def _adaptive_series(lag: Operator, alpha: Tensor, block: Tensor, transposed: bool) -> Tensor:
+    """Return exp(αW) @ block, with as many steps as α needs and terms until they are negligible."""
     steps = max(1, math.ceil(abs(alpha.item()) * lag.spectral_radius / 2))
     for _ in range(steps):
         term, negligible = block, torch.finfo(block.dtype).eps ** 2 * inner(block.detach(), block.detach())

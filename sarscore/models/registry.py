@@ -1,4 +1,4 @@
-"""Models by name."""
+"""The built-in models by name, and the look-up of a user's model by its import path."""
 
 from importlib import import_module
 from typing import Literal
@@ -51,7 +51,7 @@ _SPELLINGS = {
 
 
 def find_model(model: str | type[SpatialModel]) -> type[SpatialModel]:
-    """The class for a built-in name, a dotted import path, or a class."""
+    """Return the model class for a built-in name, a dotted import path, or a class."""
     found: object = model
     if isinstance(model, str) and "." not in model:
         if model.lower() in _SPELLINGS:
@@ -75,4 +75,5 @@ def find_model(model: str | type[SpatialModel]) -> type[SpatialModel]:
 
 
 def model_name(model: type[SpatialModel]) -> str:
+    """Return a built-in model's short name, or any other model's dotted import path."""
     return _NAMES.get(model) or f"{model.__module__}.{model.__qualname__}"

@@ -25,7 +25,7 @@ _Model = TypeVar("_Model", bound=nn.Module)
 
 @dataclass
 class Checkpoint:
-    """A run at the end of an epoch."""
+    """The state of a training run at the end of an epoch."""
 
     identity: dict[str, Any]  # what must be the same for a run to resume
     history: list[dict[str, float]]  # one row for the start, and one for each epoch
@@ -36,6 +36,7 @@ class Checkpoint:
 
 
 def write(path: Path, checkpoint: Checkpoint) -> None:
+    """Write a checkpoint to `path` atomically, as JSON with a format version and a checksum."""
     content = {name: _encode(value) for name, value in vars(checkpoint).items()}
     heading = {"format": FORMAT, "format_version": FORMAT_VERSION, "sarscore_version": __version__}
     document = {**heading, "sha256": checksum(content), **content}
@@ -43,7 +44,7 @@ def write(path: Path, checkpoint: Checkpoint) -> None:
 
 
 def read(path: Path) -> Checkpoint:
-    """What `write` stored. Nothing that the file names is imported or run."""
+    """Return the checkpoint that `write` stored. Nothing that the file names is imported or run."""
     try:
         document = json.loads(path.read_bytes())
         require(document["format"] == FORMAT, f"its format is {document['format']!r}")
@@ -66,9 +67,10 @@ def read(path: Path) -> Checkpoint:
 
 
 def restore(model: _Model, path: str | os.PathLike[str]) -> _Model:
-    """Load what `train` left in a folder, or its checkpoint file, into a model of the same build.
+    """Load what `train` left in a folder, or its checkpoint file, and return the model in evaluation mode.
 
-    For a run that did not finish this is its best epoch, or without validation its last.
+    The model must be built as it was for training. For a run that did not finish, the state is that of its
+    best epoch, or without validation its last.
     """
     file = Path(path).expanduser()
     file = file / FILE_NAME if file.is_dir() else file
@@ -84,7 +86,7 @@ def restore(model: _Model, path: str | os.PathLike[str]) -> _Model:
 
 
 def _encode(value: Any) -> Any:
-    """Each container is tagged, since JSON has no tuples, tensors, NaN or keys that are numbers."""
+    """Return a value as JSON data, tagged with its type where JSON lacks that: tuple, tensor, dict or NaN."""
     if isinstance(value, Tensor):
         is_short = value.dtype == torch.bfloat16  # NumPy lacks it, and float32 holds it exactly
         return {"tensor": encode_array((value.float() if is_short else value).numpy(force=True))}

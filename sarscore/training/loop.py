@@ -1,4 +1,4 @@
-"""`train`."""
+"""`train`: the loop over epochs, with early stopping, checkpoints and a closing refit."""
 
 import copy
 import hashlib
@@ -19,7 +19,7 @@ from sarscore.errors import SarscoreError
 from sarscore.io.atomic import write_atomically
 from sarscore.io.progress import advance, stage
 from sarscore.models.base import SpatialModel, Values, checked_data, evaluating
-from sarscore.models.core.bounds import at_edge
+from sarscore.models.core.bounds import at_bound
 from sarscore.models.linear import LinearModel
 from sarscore.storage.values import plain
 from sarscore.training import checkpoint, steps
@@ -30,7 +30,7 @@ from sarscore.weights.lag import Lags, operators_of
 
 @dataclass(frozen=True)
 class Training:
-    """A finished run. For its table, give `fit_arrays` its `model` and its `estimator`."""
+    """A finished run. For standard errors and a summary, pass its `model` and `estimator` to `fit_arrays`."""
 
     model: SpatialModel
     history: pd.DataFrame  # by epoch, from 0 for the start
@@ -58,7 +58,9 @@ def train(
     seed: int = 0,
     folder: str | os.PathLike[str] | None = None,
 ) -> Training:
-    """Initialise a model and train it in place, leaving it in evaluation mode. NaN in y is held out.
+    """Initialise a model, train it in place, and return the finished run.
+
+    The model is left in evaluation mode. NaN in y is held out.
 
     Args:
         optimizer: "adam", "adamw", "sgd", "lbfgs", or a function from parameters to an optimiser.
@@ -92,6 +94,8 @@ def train(
 
 
 class _Run:
+    """One call of `train`. Building it initialises the model, or resumes from the folder's checkpoint."""
+
     def __init__(
         self, model: SpatialModel, data: steps.Data, settings: TrainingSettings, folder: Path | None
     ) -> None:
@@ -109,12 +113,13 @@ class _Run:
             self._record(float(steps.whole_loss(model, data, settings)))
 
     def finish(self, refit: bool) -> Training:
+        """Run the remaining epochs, go back to the best one if validating, refit if asked; return the run."""
         model, validates = self._model, bool(self._settings.validation)
         last = self._train()
         if self._best is not None:
             model.load_state_dict(self._best)
         model.eval()
-        if refit and not self._is_at_edge():
+        if refit and not self._is_at_bound():
             with stage("refitting"):
                 steps.refit(model, self._data, self._settings)
         model.estimates()  # warns at a bound
@@ -130,9 +135,12 @@ class _Run:
         )
 
     def _train(self) -> Checkpoint | None:
-        """Run the epochs that are left. An interruption stores the last whole one."""
+        """Run the remaining epochs, and return the last one's checkpoint, or None without a folder.
+
+        An interruption stores the last whole epoch.
+        """
         settings, last = self._settings, self._snapshot()
-        self._save(last)  # a folder that cannot be written to shows now
+        self._save(last)  # fail now if the folder cannot be written to
         started = saved = time.monotonic()
         try:
             with stage("training", total=max(settings.epochs + 1 - len(self._history), 0)):
@@ -153,12 +161,13 @@ class _Run:
     def _should_stop(self) -> bool:
         patience, waited = self._settings.patience, len(self._history) - 1 - self._best_epoch
         is_stale = bool(self._settings.validation) and patience is not None and waited >= patience
-        return is_stale or self._is_at_edge()
+        return is_stale or self._is_at_bound()
 
-    def _is_at_edge(self) -> bool:
-        return bool(at_edge(self._model.spatial, self._model.bounds).any())
+    def _is_at_bound(self) -> bool:
+        return bool(at_bound(self._model.spatial, self._model.bounds).any())
 
     def _record(self, loss: float) -> None:
+        """Add an epoch's row to the history, and keep the model's state if it validates best so far."""
         model, epoch = self._model, len(self._history)
         values = dict(zip(model.spatial_names, model.spatial.tolist(), strict=True))
         values["sigma2"] = model.sigma2.item()
@@ -184,10 +193,9 @@ class _Run:
 
     def _resume(self, path: Path) -> None:
         stored = checkpoint.read(path)
-        # An option that a later torch has added is no difference.
-        if changed := [
-            name for name, value in self._identity.items() if stored.identity.get(name, value) != value
-        ]:
+        # An optimiser's option that the stored run lacks, as a later torch added it, is not a change.
+        changed = [key for key, value in self._identity.items() if stored.identity.get(key, value) != value]
+        if changed:
             raise SarscoreError(
                 f"{path} is from a run that differs in its {' and '.join(changed)}. Use a new folder, "
                 "or remove the file to start again."
@@ -213,10 +221,9 @@ def _table(history: list[dict[str, float]]) -> pd.DataFrame:
 def _identity(
     model: SpatialModel, optimizer: Optimizer, data: steps.Data, settings: TrainingSettings
 ) -> dict[str, Any]:
-    """All that a run's path depends on, but for how long it goes on."""
-    arrays = [data.labels.nan_to_num(math.inf), data.X, getattr(model, "covariates", None)]
+    """Return what a resumed run must share with the stored one: all but `epochs`, `patience` and `refit`."""
     digest = hashlib.sha256()
-    for array in arrays:
+    for array in (data.labels.nan_to_num(math.inf), data.X, getattr(model, "covariates", None)):
         if isinstance(array, Tensor):
             # Single precision, so that another machine's last digit of a logarithm does not count.
             digest.update(array.float().numpy(force=True).astype("<f4").tobytes())

@@ -1,4 +1,4 @@
-"""A ready-made mean module."""
+"""A ready-made neural network to replace Xβ as a model's mean."""
 
 from collections.abc import Sequence
 from itertools import pairwise
@@ -50,4 +50,5 @@ class MLP(nn.Module):
         self.double()
 
     def forward(self, X: Tensor) -> Tensor:
+        """Return the (n,) means for X of shape (n, n_features): the layers' output plus the linear term."""
         return self.layers(X)[..., 0] + X @ self.slopes

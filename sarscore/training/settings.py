@@ -27,7 +27,7 @@ _OPTIMIZERS: dict[str, Callable[..., Optimizer]] = {
 
 @dataclass(frozen=True, kw_only=True)
 class TrainingSettings:
-    """`train` describes the fields."""
+    """The checked options of a training run. `train` describes the fields."""
 
     optimizer: OptimizerSource
     lr: float | None
@@ -60,7 +60,10 @@ class TrainingSettings:
             )
 
     def optimizer_for(self, model: SpatialModel) -> Optimizer:
-        """Weight decay reaches the mean module alone: on λ or σ² it would be a bias."""
+        """Return the optimiser of a model's parameters.
+
+        Weight decay applies to the mean module alone: on λ or σ² it would be a bias.
+        """
         build = self.optimizer if callable(self.optimizer) else _OPTIMIZERS[self.optimizer]
         options = {name: x for name, x in (("lr", self.lr), ("weight_decay", self.weight_decay)) if x}
         optimizer = build(list(model.parameters()), **options)
@@ -74,6 +77,7 @@ class TrainingSettings:
 
 
 def check_count(name: str, value: Any, least: int) -> None:
+    """Raise an error unless the argument `name` is a whole number of at least `least`."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise SarscoreError(f"{name} must be a whole number of at least {least}, not {value!r}.")
 
@@ -85,7 +89,7 @@ def _check_range(name: str, value: Any, below: float, wanted: str) -> None:
 
 @contextmanager
 def seeded(seed: int, device: torch.device) -> Iterator[None]:
-    """Seed torch's own random numbers, which layers use, and put them back afterwards."""
+    """Within this context, seed torch's global generators, which layers use; restore them afterwards."""
     cards = [device.index or 0] if device.type == "cuda" else []
     with torch.random.fork_rng(devices=cards):
         for generator in (torch.default_generator, *(torch.cuda.default_generators[card] for card in cards)):

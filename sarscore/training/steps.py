@@ -19,16 +19,17 @@ from sarscore.weights.lag import Lags
 
 @dataclass(frozen=True)
 class Data:
-    """`labels` are all the known y, and `y` has NaN for those that `validation` marks as well."""
+    """The data of a training run, with some of the known outcomes set aside for validation."""
 
-    labels: Tensor
-    validation: Tensor
-    y: Tensor
+    labels: Tensor  # (n,): every known y, with NaN for the rest
+    validation: Tensor  # (n,): true for the units set aside
+    y: Tensor  # what training sees: `labels` with NaN at those units too
     X: Tensor | None
     weights: Lags
 
     @classmethod
     def split(cls, labels: Tensor, X: Tensor | None, weights: Lags, settings: TrainingSettings) -> "Data":
+        """Return the data with a seeded share, `settings.validation`, of the known labels set aside."""
         known = np.flatnonzero(~labels.isnan().cpu().numpy())
         count = round(settings.validation * len(known))
         if settings.validation and not count:
@@ -40,6 +41,7 @@ class Data:
 
 
 def whole_loss(model: SpatialModel, data: Data, settings: TrainingSettings) -> Tensor:
+    """Return the scalar loss on the whole network's training labels: D_n, or minus the log-likelihood."""
     if settings.loss == "likelihood":
         return -model.log_likelihood(data.y, data.X, data.weights)
     return model(data.y, data.X, data.weights)
@@ -48,7 +50,10 @@ def whole_loss(model: SpatialModel, data: Data, settings: TrainingSettings) -> T
 def run_epoch(
     model: SpatialModel, optimizer: Optimizer, data: Data, settings: TrainingSettings, epoch: int
 ) -> float:
-    """One pass over the units, and the mean of its losses. Its random numbers depend on its number alone."""
+    """Train for one pass over the units, and return the mean of its steps' losses.
+
+    Its random numbers depend only on the seed and `epoch`, so a resumed run repeats them.
+    """
     generator = np.random.default_rng([settings.seed, epoch])
     if not isinstance(optimizer, LBFGS):
         for group in optimizer.param_groups:
@@ -81,10 +86,10 @@ def run_epoch(
 
 @torch.no_grad()
 def _imputed(model: SpatialModel, data: Data, generator: np.random.Generator) -> Tensor:
-    """y with each NaN drawn from its law given the rest.
+    """Return y, (n,), with the NaN drawn from their conditional distribution given the rest.
 
-    Under the model the filled y has the law of a complete one, so its batches' gradients have mean zero
-    at the truth, at the cost of one solve for a whole epoch.
+    Under the model the filled y is distributed as a complete one, so its batches' gradients have mean zero at
+    the truth, at the cost of one solve for a whole epoch.
     """
     if not data.y.isnan().any():
         return data.y
@@ -96,6 +101,7 @@ def _imputed(model: SpatialModel, data: Data, generator: np.random.Generator) ->
 
 
 def validation_rmse(model: SpatialModel, data: Data) -> float:
+    """Return the root mean squared error of the validation labels' predictions from the training labels."""
     with evaluating(model):
         misses = model.predict(data.X, data.weights, data.y) - data.labels
     return float(misses[data.validation].square().mean().sqrt())
@@ -103,7 +109,10 @@ def validation_rmse(model: SpatialModel, data: Data) -> float:
 
 @torch.no_grad()
 def refit(model: SpatialModel, data: Data, settings: TrainingSettings) -> None:
-    """Move θ, σ² and β, or a mean module's level and scale, to their nearest minimum on all the labels."""
+    """Move θ, σ² and β, or a mean module's level and scale, to their nearest minimum on all the labels.
+
+    Nothing is done if θ, β or σ² is frozen. If the loss falls all the way to a bound, it only warns.
+    """
     frame = frame_of(model)
     assert frame is not None
     if not all(each.requires_grad for each in (model.raw_spatial, model.raw_beta, model.log_sigma2)):

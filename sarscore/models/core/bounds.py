@@ -12,12 +12,12 @@ from sarscore.errors import SarscoreError
 
 Bounds: TypeAlias = tuple[float, float] | Sequence[tuple[float, float]]
 
-EDGE_MARGIN = 5e-4
-"""The share of an interval's width that counts as its edge: beyond ±0.999 when rows are normalised."""
+BOUND_MARGIN = 5e-4
+"""A parameter within this share of its interval's width from a bound is at it: beyond ±0.999 for (−1, 1)."""
 
 
 def checked_bounds(bounds: Bounds, names: list[str]) -> Tensor:
-    """A (lower, upper) row for each name."""
+    """Return a (d, 2) tensor with a (lower, upper) row for each name, from one pair or a pair each."""
     try:
         limits = np.empty((len(names), 2))
         limits[:] = np.array(bounds, np.float64).reshape(-1, 2)
@@ -32,6 +32,7 @@ def checked_bounds(bounds: Bounds, names: list[str]) -> Tensor:
 
 
 def constrain(raw: Tensor, bounds: Tensor) -> Tensor:
+    """Return the (d,) θ for unconstrained values: centre + half-width · tanh(raw), or raw if unbounded."""
     bounded = bounds[:, 0].isfinite()
     lower, upper = torch.where(bounded[:, None], bounds, 0).unbind(1)
     # tanh rounds to ±1 for a large argument, where A would be singular.
@@ -40,18 +41,19 @@ def constrain(raw: Tensor, bounds: Tensor) -> Tensor:
 
 
 def unconstrain(name: str, value: float, lower: float, upper: float) -> float:
+    """Return the raw value that `constrain` maps to `value`. Refuse one outside (lower, upper)."""
     if not lower < value < upper:
         raise SarscoreError(f"{name}={value} is outside ({lower:g}, {upper:g}). Change it, or pass bounds=.")
     return math.atanh((2 * value - lower - upper) / (upper - lower)) if math.isfinite(lower) else value
 
 
 def unconstrain_all(theta: Tensor, bounds: Tensor) -> Tensor:
-    """The inverse of `constrain`, for θ inside its bounds."""
+    """Return the (d,) raw values that `constrain` maps to θ, which must be inside its bounds."""
     centres, reaches = bounds.mean(1), (bounds[:, 1] - bounds[:, 0]) / 2
     return torch.where(reaches.isfinite(), torch.atanh((theta - centres) / reaches), theta)
 
 
-def at_edge(theta: Tensor, bounds: Tensor) -> Tensor:
-    """Which parameters are too near a bound to be estimates."""
+def at_bound(theta: Tensor, bounds: Tensor) -> Tensor:
+    """Return a (d,) mask of the parameters that are too near a bound to be estimates."""
     widths = bounds[:, 1] - bounds[:, 0]
-    return widths.isfinite() & ((theta[:, None] - bounds).abs().amin(1) <= EDGE_MARGIN * widths)
+    return widths.isfinite() & ((theta[:, None] - bounds).abs().amin(1) <= BOUND_MARGIN * widths)

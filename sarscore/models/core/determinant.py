@@ -1,4 +1,4 @@
-"""log|I − Σθ_k W_k| at large n, as a function that autograd can pass through."""
+"""log|I − Σθ_k W_k| at large n, as a function of θ that autograd can differentiate once."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -17,7 +17,10 @@ _series: WeakKeyDictionary[Operator, SeriesLogDeterminant] = WeakKeyDictionary()
 
 
 def log_det_of_shift(coefficients: Tensor, lags: Sequence[Operator]) -> Tensor:
-    """From the QMLE's series with fixed probes, so the value and the gradient agree."""
+    """Return the scalar log|I − Σθ_k W_k|, or 0 with no lags.
+
+    It comes from the power series with fixed probes, so the value and the gradient agree.
+    """
     if not lags:
         return coefficients.sum()
     if any(lag.sparse.is_learnt for lag in lags):
@@ -32,6 +35,8 @@ def log_det_of_shift(coefficients: Tensor, lags: Sequence[Operator]) -> Tensor:
 
 
 class _LogDet(torch.autograd.Function):
+    """The series' value and gradient in θ. Only the value can be differentiated."""
+
     @staticmethod
     def forward(coefficients: Tensor, lags: list[Operator]) -> tuple[Tensor, Tensor]:
         series = _series.get(lags[0]) if len(lags) == 1 else None

@@ -16,46 +16,52 @@ from sarscore.weights.operator import Operator
 
 
 class Filter(ABC):
-    """The matrix A that turns y into errors, and its derivative A_j in each spatial parameter."""
+    """The spatial filter A, such as I − λW, at one θ, with its derivatives A_j = ∂A/∂θ_j.
+
+    Every method takes (n, k) blocks, and each product that it returns has that shape.
+    """
 
     margin = 0.1
-    """Roughly the smallest eigenvalue of A: a solve's error is its residual over this."""
+    """Roughly the smallest eigenvalue of A: a solve's error is about its residual divided by this."""
 
     probe_dtype = torch.float64
     _lu: tuple[Tensor, Tensor] | None = None
 
     @abstractmethod
     def apply(self, block: Tensor, transposed: bool = False) -> Tensor:
-        """A @ block, or A' @ block."""
+        """Return A @ block, or A' @ block."""
 
     @abstractmethod
     def derivative(self, j: int, block: Tensor, transposed: bool = False) -> Tensor:
-        """A_j @ block, or A_j' @ block."""
+        """Return A_j @ block, or A_j' @ block."""
 
     def expand(self, block: Tensor, count: int, transposed: bool = False) -> tuple[Tensor, list[Tensor]]:
-        """The products with A and with all `count` derivatives, which may share work."""
+        """Return A @ block and a list of A_j @ block for all `count` parameters, or with A' and A_j'."""
         return self.apply(block, transposed), [self.derivative(j, block, transposed) for j in range(count)]
 
     def transposed_sum(self, j: int, first: Tensor, second: Tensor) -> Tensor:
-        """A_j' @ first + A' @ second, which may overwrite `second`."""
+        """Return A_j' @ first + A' @ second. This may overwrite `second`."""
         return added(self.derivative(j, first, True), self.apply(second, True))
 
     def ratios(
         self, block: Tensor, count: int, accuracy: float, by_derivatives: list[Tensor] | None = None
     ) -> list[Tensor]:
-        """G_j @ block for each parameter, where G_j = A_j A⁻¹. `by_derivatives` is `expand`'s, if at hand."""
+        """Return G_j @ block for all `count` parameters, where G_j = A_j A⁻¹.
+
+        `accuracy` is that of the solves. `by_derivatives` is the list of A_j @ block, if the caller has it.
+        """
         solved = self.solve(block, accuracy=accuracy) if count else block
         return [self.derivative(j, solved) for j in range(count)]
 
     def transposed_ratio(
         self, j: int, block: Tensor, accuracy: float, by_derivative: Tensor | None = None
     ) -> Tensor:
-        """G_j' @ block. `by_derivative` is A_j' @ block, where that is at hand."""
+        """Return G_j' @ block, where G_j = A_j A⁻¹. `by_derivative` is A_j' @ block, if the caller has it."""
         by_derivative = self.derivative(j, block, True) if by_derivative is None else by_derivative
         return self.solve(by_derivative, True, accuracy)
 
     def solve(self, block: Tensor, transposed: bool = False, accuracy: float = 1e-10) -> Tensor:
-        """A⁻¹ @ block, or its transpose's, to a relative error of about `accuracy`."""
+        """Return A⁻¹ @ block, or (A')⁻¹ @ block, to a relative error of about `accuracy`."""
         if row_count(len(block)) > DENSE_LIMIT:
             return self._iterate(block, transposed, max(accuracy * self.margin, 1e-13))
         if current_shards() is not None:  # no process can factor A, so iterate to the same precision
@@ -75,12 +81,12 @@ class Filter(ABC):
         )
 
     def _shift(self, block: Tensor, transposed: bool) -> Tensor:
-        """(I − A) @ block."""
+        """Return (I − A) @ block, or (I − A') @ block."""
         return block - self.apply(block, transposed)
 
 
 class ShiftFilter(Filter):
-    """A = I − Σ θ_k W_k."""
+    """The filter A = I − Σ θ_k W_k, whose derivatives are A_k = −W_k."""
 
     def __init__(self, lags: Sequence[Operator], coefficients: Sequence[float]) -> None:
         self._lags, self._coefficients = lags, coefficients
@@ -129,9 +135,9 @@ class ShiftFilter(Filter):
 
 
 class ProductFilter(Filter):
-    """A = outer · inner, where the first `split` parameters belong to the inner factor.
+    """The filter A = outer · inner, where the first `split` parameters belong to the inner factor.
 
-    Factors that `commute` are functions of one matrix.
+    Set `commute` when both factors are functions of the same matrix, which saves solves.
     """
 
     def __init__(self, outer: Filter, inner: Filter, split: int, commute: bool = False) -> None:
@@ -183,13 +189,14 @@ def _chain(
     block: Tensor,
     transposed: bool,
 ) -> Tensor:
+    """Return second @ first @ block, or with `transposed` first' @ second' @ block."""
     if transposed:
         first, second = second, first
     return second(first(block, transposed), transposed)
 
 
 class AutogradFilter(Filter):
-    """Any A(θ) given as differentiable products; the derivatives come from autograd."""
+    """Any filter, given as differentiable functions (θ, v) ↦ A(θ)v and A(θ)'v. Autograd gives each A_j."""
 
     def __init__(
         self,
@@ -207,7 +214,7 @@ class AutogradFilter(Filter):
 
 
 def transposed_product(product: Callable[[Tensor, Tensor], Tensor], theta: Tensor, block: Tensor) -> Tensor:
-    """A(θ)' @ block, from a function that gives A(θ) @ block."""
+    """Return A(θ)' @ block by autograd, where product(θ, v) gives A(θ) @ v."""
     if torch.is_inference_mode_enabled():  # autograd cannot use the tensors made there, only copies
         with torch.inference_mode(False), torch.no_grad():
             return transposed_product(product, theta.clone(), block.clone())
@@ -220,7 +227,7 @@ def transposed_product(product: Callable[[Tensor, Tensor], Tensor], theta: Tenso
 
 
 def partial_derivative(function: Callable[[Tensor], Tensor], theta: Tensor, j: int) -> Tensor:
-    """∂ function(θ) / ∂θ_j."""
+    """Return ∂ function(θ) / ∂θ_j, in the shape of the function's value."""
     direction = torch.zeros_like(theta)
     direction[j] = 1
     return torch.autograd.functional.jvp(function, theta, direction)[1]

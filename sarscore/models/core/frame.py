@@ -1,25 +1,25 @@
-"""The coordinates that `initialize` takes from the data, in which an optimiser's steps are of one size."""
+"""The reparametrisation that `initialize` takes from the data, so that one learning rate suits all."""
 
 import torch
 from torch import Tensor, nn
 
 
 class Frame(nn.Module):
-    """Maps from a model's raw parameters, which start at zero, to θ and β in the data's units.
+    """The affine maps from a model's raw parameters, which start at zero, to θ and β in the data's units.
 
-    β follows θ as least squares would, which straightens the valley between λ and the intercept. With
-    a mean module there is one coefficient, the level that is added to the module's scaled output.
+    β moves with θ as its least-squares value would, which decouples λ from the intercept. With a mean module
+    there is one coefficient, the level that is added to the module's scaled output.
     """
 
-    spatial_origin: Tensor  # before the map into the bounds
+    spatial_origin: Tensor  # the starting θ, unconstrained (see `bounds.constrain`)
     spatial_axes: Tensor
-    spatial_start: Tensor  # after it
-    origin: Tensor
-    slopes: Tensor
+    spatial_start: Tensor  # the starting θ itself
+    origin: Tensor  # the starting β
+    slopes: Tensor  # ∂β/∂θ
     axes: Tensor
     input_centres: Tensor
     input_spreads: Tensor
-    output_spread: Tensor
+    output_spread: Tensor  # multiplies a mean module's output
     loss_scale: Tensor
 
     def __init__(self, n_spatial: int, n_columns: int, has_mean: bool, like: Tensor) -> None:
@@ -41,16 +41,19 @@ class Frame(nn.Module):
         self.register_buffer("loss_scale", like.new_ones(()))
 
     def unbounded_spatial(self, raw: Tensor) -> Tensor:
+        """Return the (d,) unconstrained θ for these raw parameters: spatial_origin + spatial_axes @ raw."""
         return self.spatial_origin + self.spatial_axes @ raw
 
     def coefficients(self, theta: Tensor, raw: Tensor) -> Tensor:
+        """Return β, or a mean module's level: origin + slopes @ (θ − spatial_start) + axes @ raw."""
         return self.origin + self.slopes @ (theta - self.spatial_start) + self.axes @ raw
 
     def inputs(self, design: Tensor) -> Tensor:
+        """Return the regressors as a mean module is given them: each column centred and scaled."""
         return (design - self.input_centres) / self.input_spreads
 
     def standardise_inputs(self, design: Tensor) -> None:
-        """Give each column mean 0 and variance 1, but leave a constant as it is."""
+        """Make `inputs` give each column of this design mean 0 and variance 1, unless it is constant."""
         varies = (design != design[:1]).any(0)
         self.input_centres.copy_(torch.where(varies, design.mean(0), 0))
         self.input_spreads.copy_(torch.where(varies, design.std(0), 1))

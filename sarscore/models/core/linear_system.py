@@ -1,4 +1,4 @@
-"""The quick ways of a model whose A is a product of shifts."""
+"""Closed forms, in place of autograd, for the models with A = (I − Σρ_l M_l)(I − Σλ_k W_k)."""
 
 from collections.abc import Sequence
 
@@ -13,6 +13,8 @@ from sarscore.weights.operator import Operator
 
 
 class LinearSystem(System):
+    """The system of SAR, SEM, SAC and their Durbin forms: ε = (I − Σρ_l M_l)((I − Σλ_k W_k)y − Xβ)."""
+
     shifts: Shifts
 
     def __init__(self, model: Stated, weights: Lags, shifts: Shifts) -> None:
@@ -44,7 +46,11 @@ class LinearSystem(System):
         return [True] * self._split + [False] * len(self.shifts.of_errors)
 
     def admissible(self, thetas: np.ndarray) -> np.ndarray | None:
-        """Several lags of one sign act as a single lag of their sum, which must stay below 1."""
+        """Return a (B,) mask of the stable rows of `thetas`, or None if neither filter has several lags.
+
+        Lags of one sign act as a single lag of their sum. So in each filter the positive θ_k r_k must add up
+        to less than 0.999, and the negative ones to more than −0.999, with r_k the spectral radii.
+        """
         sides = self.shifts.of_y, self.shifts.of_errors
         if max(map(len, sides)) < 2:
             return None
@@ -56,7 +62,7 @@ class LinearSystem(System):
 
 
 def shift(coefficients: Tensor, lags: Sequence[Operator], v: Tensor, transposed: bool = False) -> Tensor:
-    """(I − Σ coefficient · lag) @ v, differentiably."""
+    """Return (I − Σθ_k W_k) @ v, or the same with each W_k', differentiably in θ and the (n, k) block v."""
     image = v
     for coefficient, lag in zip(coefficients, lags, strict=True):
         if is_differentiated(coefficient) or coefficient != 0:

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
 from sarscore.errors import SarscoreError, warn
-from sarscore.models.core.bounds import Bounds, at_edge, checked_bounds, constrain, unconstrain
+from sarscore.models.core.bounds import Bounds, at_bound, checked_bounds, constrain, unconstrain
 from sarscore.models.core.frame import Frame
 from sarscore.models.core.held_out import any_known_true
 
@@ -18,7 +18,7 @@ Values: TypeAlias = Tensor | ArrayLike
 
 
 class Parameters(nn.Module):
-    """The state of a `SpatialModel`, which describes the arguments."""
+    """The parameters and buffers of a `SpatialModel`, whose docstring describes the arguments."""
 
     bounds: Tensor
     raw_spatial: nn.Parameter
@@ -60,12 +60,12 @@ class Parameters(nn.Module):
 
     @property
     def spatial(self) -> Tensor:
-        """θ, inside its bounds."""
+        """Return the spatial parameters θ, inside their bounds and in the order of `spatial_names`."""
         return constrain(self._unbounded(), self.bounds)
 
     @property
     def beta(self) -> Tensor:
-        """β in the data's units: a parameter, or after `initialize` a view of `raw_beta`."""
+        """Return β in the data's units: a parameter, or after `initialize` a function of `raw_beta` and θ."""
         frame = self._own_frame()
         if frame is None:
             return self.__getattr__("beta")  # type: ignore[return-value]
@@ -73,16 +73,20 @@ class Parameters(nn.Module):
 
     @property
     def loss_scale(self) -> float:
-        """About the size of D_n after `initialize`, and 1 before. Dividing by it takes out n and y's unit."""
+        """Return about the size of D_n after `initialize`, and 1 before.
+
+        Dividing the loss by it makes the gradients' size independent of n and of y's unit.
+        """
         frame = self._own_frame()
         return 1.0 if frame is None else frame.loss_scale.item()
 
     @property
     def sigma2(self) -> Tensor:
+        """Return the error variance σ², a scalar."""
         return self.log_sigma2.exp()
 
     def estimates(self) -> Tensor:
-        """θ, β and σ², in the order of a result's `params`."""
+        """Return θ, β and σ² as one detached vector, in the order of a result's `params`."""
         return torch.cat([self._reported(), self.beta, self.sigma2[None]]).detach()
 
     def extra_repr(self) -> str:
@@ -95,13 +99,14 @@ class Parameters(nn.Module):
         )
 
     def _unbounded(self) -> Tensor:
+        """Return θ before `constrain` maps it into its bounds."""
         frame = self._own_frame()
         return self.raw_spatial if frame is None else frame.unbounded_spatial(self.raw_spatial)
 
     def _reported(self) -> Tensor:
-        """θ for a user to read, with a warning if it is no estimate."""
+        """Return θ for a user to read, with a warning if it has ended at a bound."""
         theta = self.spatial
-        if any_known_true(ended := at_edge(theta, self.bounds)):
+        if any_known_true(ended := at_bound(theta, self.bounds)):
             names = ", ".join(name for name, flag in zip(self.spatial_names, ended, strict=True) if flag)
             advice = (
                 "Call model.initialize(y, X, weights) before training."
@@ -115,7 +120,10 @@ class Parameters(nn.Module):
         return self._modules.get("_frame")  # type: ignore[return-value]
 
     def _set_frame(self, frame: Frame | None) -> None:
-        """β's parameter is renamed where it stands, so that an optimiser's state still fits."""
+        """Set or remove the reparametrisation, and rename β's parameter to `raw_beta` or `beta`.
+
+        The parameter keeps its position, so that an optimiser's state still matches.
+        """
         self._modules.pop("_frame", None)
         if frame is not None:
             self.add_module("_frame", frame)
@@ -123,7 +131,7 @@ class Parameters(nn.Module):
         self._parameters = {new if name == old else name: each for name, each in self._parameters.items()}
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *arguments: Any) -> None:
-        """The state says whether its model was initialised, and this one follows."""
+        """Load a state, first adding or removing the frame to match the model that it was saved from."""
         if f"{prefix}raw_beta" in state_dict and self._own_frame() is None:
             columns = self.n_features + len(self.durbin) * self.n_matrices
             self._set_frame(Frame(len(self.spatial_names), columns, self.mean is not None, self.log_sigma2))

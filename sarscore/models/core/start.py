@@ -10,29 +10,32 @@ from torch import Tensor
 from sarscore.errors import SarscoreError, warn
 from sarscore.linalg.factor import DependentColumn, Factor, factor, span
 from sarscore.models.core import losses
-from sarscore.models.core.bounds import at_edge, constrain, unconstrain_all
+from sarscore.models.core.bounds import at_bound, constrain, unconstrain_all
 from sarscore.models.core.frame import Frame
 from sarscore.models.core.held_out import held_out
 from sarscore.models.core.system import System
 
 _ROUNDS = 16
-_REACH = 0.5  # of one round, in whitened coordinates
+_REACH = 0.5  # the most that one round moves along each of `LocalFit.spatial_axes`
 
 
 @dataclass(frozen=True)
-class Local:
-    """The best β and σ² at some θ, and the directions in which the loss has a curvature near 1."""
+class LocalFit:
+    """The best β and σ² at one θ, and axes for β and θ along which the loss has a curvature near 1."""
 
     beta: Tensor
     sigma2: float
     slopes: Tensor  # ∂β/∂θ
-    axes: Tensor
-    spatial_axes: Tensor  # of θ before its map into the bounds
+    axes: Tensor  # of β
+    spatial_axes: Tensor  # of the unconstrained θ
 
 
 @dataclass(frozen=True)
 class ConcentratedLoss:
-    """A loss with the mean design @ β, as a function of θ alone. y is (n, 1) and may hold NaN."""
+    """D_n or the likelihood under the mean design @ β, with β and σ² concentrated out.
+
+    y is (n, 1) and may hold NaN.
+    """
 
     system: System
     bounds: Tensor
@@ -41,14 +44,15 @@ class ConcentratedLoss:
     likelihood: bool = False
 
     def search(self, start: Tensor, everywhere: bool) -> Tensor | None:
-        """The nearest minimum inside the bounds, or with `everywhere` the lowest; None if there is none.
+        """Return the minimum that a descent from `start` reaches, or None at a bound or an unstable θ.
 
-        Both are given before the map into the bounds.
+        With `everywhere`, one or two bounded parameters start from the lowest interior minimum on a grid
+        instead. Both `start` and the result are unconstrained (see `bounds.constrain`).
         """
         if not len(start):
             return start
         if everywhere and len(start) <= 2 and self.bounds.isfinite().all():
-            start = self._best_node(start)
+            start = self._best_grid_point(start)
         for _ in range(_ROUNDS):
             start, moved = self._descend(start)
             if self._is_outside(constrain(start, self.bounds)):
@@ -58,7 +62,8 @@ class ConcentratedLoss:
         return start
 
     @torch.no_grad()
-    def local(self, unbounded: Tensor) -> Local:
+    def local(self, unbounded: Tensor) -> LocalFit:
+        """Return the best β and σ² at an unconstrained θ, with the axes that scale steps from there."""
         theta = constrain(unbounded, self.bounds)
         regressors, beta = self._least_squares(theta)
         trend = self.design @ beta[:, None]
@@ -67,7 +72,7 @@ class ConcentratedLoss:
             raise SarscoreError("y is an exact function of X, which leaves no error to model. Check them.")
         filled = losses.completed(self.system, theta, self.y, trend)
         derivatives = self.system.error_derivatives(theta, filled, trend)
-        changes = self._weighed(theta, torch.cat([trend[:, :0], *derivatives], 1))
+        changes = self._loss_vectors(theta, torch.cat([trend[:, :0], *derivatives], 1))
         overlaps = regressors.coordinates(changes)
         left = changes - regressors.basis @ (regressors.to_orthonormal @ overlaps)
         bounded, widths = self.bounds[:, 0].isfinite(), self.bounds[:, 1] - self.bounds[:, 0]
@@ -76,7 +81,7 @@ class ConcentratedLoss:
         # A bounded parameter is never stretched, or a step could strand it where tanh is flat.
         ridge = torch.where(bounded | (curvature.diagonal() == 0), 1, 1e-6 * curvature.diagonal())
         upper = torch.linalg.cholesky(curvature + ridge.diag(), upper=True)
-        return Local(
+        return LocalFit(
             beta,
             float(squares / count),
             regressors.inverse @ overlaps,
@@ -89,15 +94,19 @@ class ConcentratedLoss:
             trend = self.design @ self._least_squares(theta.detach())[1][:, None]
         return losses.concentrated(losses.parts(self.system, theta, self.y, trend, self.likelihood))
 
-    def _weighed(self, theta: Tensor, errors: Tensor) -> Tensor:
-        """Errors as the loss squares them."""
+    def _loss_vectors(self, theta: Tensor, errors: Tensor) -> Tensor:
+        """Return the vectors whose squares the loss sums: ε for the likelihood, and A'ε for D_n.
+
+        The directions that held-out units could explain are first projected out of ε.
+        """
         held = held_out(self.system, theta, self.y)
         errors = errors if held is None or not errors.numel() else held.project(errors)
         return errors if self.likelihood else self.system.At(theta, errors)
 
     def _least_squares(self, theta: Tensor) -> tuple[Factor, Tensor]:
+        """Return the QR factorisation of the transformed regressors at θ, and the best β there."""
         outcome = self.system.A(theta, torch.where(self.y.isnan(), self.y.nanmean(), self.y))
-        block = self._weighed(theta, torch.cat([self.system.b(theta, self.design), outcome], 1))
+        block = self._loss_vectors(theta, torch.cat([self.system.b(theta, self.design), outcome], 1))
         try:
             regressors = factor(block[:, :-1])
         except DependentColumn as dependent:
@@ -110,11 +119,14 @@ class ConcentratedLoss:
 
     def _is_outside(self, theta: Tensor) -> bool:
         allowed = self.system.admissible(theta.cpu().numpy()[None])
-        return bool(at_edge(theta, self.bounds).any() or (allowed is not None and not allowed[0]))
+        return bool(at_bound(theta, self.bounds).any() or (allowed is not None and not allowed[0]))
 
     @torch.no_grad()
-    def _best_node(self, fallback: Tensor) -> Tensor:
-        """The lowest local minimum inside a grid. The loss is often lower still at the edge."""
+    def _best_grid_point(self, fallback: Tensor) -> Tensor:
+        """Return the lowest interior local minimum on a grid, unconstrained, or `fallback` if there is none.
+
+        The loss is often lower still at a bound, but that is no estimate.
+        """
         d = len(fallback)
         count = 9 if d == 2 else 31 if len(self.y) <= 50_000 else 15
         shares = fallback.new_tensor(0.5 - 0.495 * np.cos(np.linspace(0, math.pi, count)))
@@ -129,7 +141,7 @@ class ConcentratedLoss:
         return unconstrain_all(grid[minima[values[minima].argmin()]], self.bounds)
 
     def _descend(self, start: Tensor) -> tuple[Tensor, float]:
-        """A round of LBFGS within a box, and the share of the way to its side that was used."""
+        """Return the point after a round of LBFGS inside a box, and the share of the box's reach it used."""
         axes, step = self.local(start).spatial_axes, torch.zeros_like(start, requires_grad=True)
         optimiser = torch.optim.LBFGS(
             [step], max_iter=25, tolerance_grad=1e-8, tolerance_change=1e-14, line_search_fn="strong_wolfe"
@@ -148,7 +160,10 @@ class ConcentratedLoss:
 
 
 def usable_bounds(system: System, bounds: Tensor) -> Tensor:
-    """The same tensor, unless the default (−1, 1) must narrow to keep unnormalised weights stable."""
+    """Return `bounds` itself, unless it is the default (−1, 1) and a λ or ρ lags by a matrix of radius r > 1.
+
+    That parameter's bounds are then narrowed to (−1/r, 1/r), in a new tensor.
+    """
     if system.shifts is None or (bounds.abs() != 1).any():
         return bounds
     radii = [max(lag.spectral_radius, 1.0) for lag in (*system.shifts.of_y, *system.shifts.of_errors)]
@@ -165,7 +180,10 @@ def starting_frame(
     moves_spatial: bool,
     fixed_beta: Tensor | None,
 ) -> tuple[Frame, float]:
-    """The coordinates whose origin is the best fit with a linear mean, and that fit's σ²."""
+    """Return the frame whose origin is the minimum of D_n under a linear mean, and the σ² there.
+
+    θ stays at the unconstrained `start` if `moves_spatial` is false or β is frozen at `fixed_beta`.
+    """
     known = int((~y.isnan()).sum())
     _check_data(y, design, known, len(start) + 1 + (1 if has_mean else design.shape[1]))
     ones, linear = torch.ones_like(y), design
@@ -194,7 +212,8 @@ def starting_frame(
     return frame, local.sigma2
 
 
-def move_frame(frame: Frame, unbounded: Tensor, bounds: Tensor, local: Local) -> None:
+def move_frame(frame: Frame, unbounded: Tensor, bounds: Tensor, local: LocalFit) -> None:
+    """Move a frame's origin, in place, to an unconstrained θ, with the β and axes of the fit there."""
     frame.spatial_origin.copy_(unbounded)
     frame.spatial_start.copy_(constrain(unbounded, bounds))
     frame.spatial_axes.copy_(local.spatial_axes)

@@ -17,7 +17,7 @@ from sarscore.weights.traces import product_gram
 
 
 class Stated(Protocol):
-    """What a model states about itself."""
+    """What a `System` needs of a model. `SpatialModel` describes each member."""
 
     spatial_names: list[str]
     durbin: list[int]
@@ -32,21 +32,24 @@ class Stated(Protocol):
 
 @dataclass(frozen=True)
 class Shifts:
-    """A = (I − Σρ_l M_l)(I − Σλ_k W_k), with θ = (λ, ρ), and b = (I − Σρ_l M_l) times the mean.
+    """The matrices of A = (I − Σρ_l M_l)(I − Σλ_k W_k), with θ = (λ, ρ) and b = (I − Σρ_l M_l)Xβ.
 
     The losses are then polynomials in θ, which one pass over the data reduces to small matrices.
     """
 
-    of_y: Sequence[Operator]
-    of_errors: Sequence[Operator]
+    of_y: Sequence[Operator]  # the W_k
+    of_errors: Sequence[Operator]  # the M_l
     any_lag: Operator  # gives n where there is neither
 
     def gram(self) -> Tensor:
-        """The traces of the products of A's terms, from which tr(A'A) follows."""
+        """Return the matrix of tr(T_a'T_b) over A's terms T = M_l W_k, with M_0 = W_0 = I.
+
+        Then tr(A'A) = c' gram c, for c = (1, −λ) ⊗ (1, −ρ).
+        """
         return product_gram(self.of_y, self.of_errors, self.any_lag)
 
     def log_trace_slopes(self, theta: list[float]) -> list[float]:
-        """∂ log tr(A'A) / ∂θ."""
+        """Return ∂ log tr(A'A) / ∂θ_j for each spatial parameter."""
         k, negated = len(self.of_y), [-value for value in theta]
         of_y, of_errors = np.array([1, *negated[:k]]), np.array([1, *negated[k:]])
         image = (self.gram().cpu().numpy() @ np.outer(of_y, of_errors).ravel()).reshape(k + 1, -1)
@@ -55,9 +58,10 @@ class Shifts:
 
 
 class System:
-    """Everything follows from what the model states, by autograd. A subclass may know quicker ways.
+    """A model bound to its weights. Derivatives come from autograd, unless a subclass has closed forms.
 
-    Vectors are (n, k) blocks, and `trend` is the mean, such as Xβ, before `b` is applied.
+    Vectors are (n, k) blocks, and `trend` is the mean, such as Xβ, before `b` is applied. `shifts` is None
+    unless A has the form that `Shifts` describes.
     """
 
     shifts: Shifts | None = None
@@ -67,58 +71,68 @@ class System:
         self.lags = operators_of(weights)
 
     def A(self, theta: Tensor, v: Tensor) -> Tensor:
+        """Return A(θ) @ v, (n, k)."""
         return self._model.A(theta, v, self._weights)
 
     def b(self, theta: Tensor, trend: Tensor) -> Tensor:
+        """Return b(θ), (n, k), for these means: the mean itself in SAR, and (I − ρW) times it in SEM."""
         return self._model.b(theta, trend, self._weights)
 
     def At(self, theta: Tensor, v: Tensor) -> Tensor:
+        """Return A(θ)' @ v, (n, k)."""
         return self._model.At(theta, v, self._weights)
 
     def trace_AtA(self, theta: Tensor) -> Tensor:
+        """Return the scalar tr(A'A)."""
         return self._model.trace_AtA(theta, self._weights)
 
     def log_det(self, theta: Tensor) -> Tensor:
+        """Return the scalar log|det A(θ)|."""
         return self._model.log_det(theta, self._weights)
 
     def column_sizes(self, theta: Tensor) -> Tensor:
-        """Roughly diag(A'A), as an (n, 1) block, to precondition solves."""
+        """Return a rough diag(A'A), as an (n, 1) block, to precondition solves."""
         return theta.new_ones(self.lags[0].n, 1)
 
     def loss(self, theta: Tensor, y: Tensor, trend: Tensor, sigma2: Tensor) -> Tensor:
-        """D_n."""
+        """Return the scalar D_n = −tr(A'A)/σ² + ‖A'ε‖²/(2σ⁴), for a y with no NaN."""
         score = self.At(theta, self.errors(theta, y, trend))
         return -self.trace_AtA(theta) / sigma2 + score.square().sum() / (2 * sigma2**2)
 
     def errors(self, theta: Tensor, y: Tensor, trend: Tensor) -> Tensor:
+        """Return ε = A(θ)y − b(θ), (n, k)."""
         return self.A(theta, y) - self.b(theta, trend)
 
     def error_derivatives(self, theta: Tensor, y: Tensor, trend: Tensor) -> list[Tensor]:
-        """∂ε/∂θ_j for each spatial parameter."""
+        """Return the block ∂ε/∂θ_j for each spatial parameter, with y and the mean held fixed."""
         return [partial_derivative(lambda at: self.errors(at, y, trend), theta, j) for j in range(len(theta))]
 
     def filter(self, theta: Tensor) -> Filter:
+        """Return A at this θ as an operator, with its derivatives and solves. No gradient reaches θ."""
         return AutogradFilter(self.A, self.At, theta.detach())
 
     def mean_parameters(self) -> list[bool]:
-        """Which spatial parameters E y depends on."""
+        """Return, for each spatial parameter, whether E y depends on it: it does on λ, but not on ρ."""
         return [True] * len(self._model.spatial_names)
 
     def mean_theta(self, theta: Tensor) -> Tensor:
-        """θ with zero for the parameters that E y does not depend on."""
+        """Return θ with zero for the parameters that E y does not depend on."""
         return theta * theta.new_tensor(self.mean_parameters())
 
     def expectation(self, theta: Tensor, trend: Tensor) -> Tensor:
-        """E y = A⁻¹b."""
+        """Return the reduced form E y = A⁻¹b, (n, k)."""
         theta = self.mean_theta(theta)
         return self.filter(theta).solve(self.b(theta, trend))
 
     def admissible(self, thetas: np.ndarray) -> np.ndarray | None:
-        """Which rows of a batch inside the bounds give a stable model; None if all do."""
+        """Return a (B,) mask of the rows of a (B, d) batch of θ that give a stable model.
+
+        The rows are taken to be inside the bounds. None means that every such θ is stable.
+        """
         return None
 
     def design(self, X: Tensor) -> Tensor:
-        """X followed by its lagged columns."""
+        """Return X followed by the spatial lags of its Durbin columns, by each matrix in turn."""
         durbin = self._model.durbin
         if not durbin:
             return X

@@ -13,19 +13,19 @@ from sarscore.models.core.system import System
 from sarscore.weights.operator import Operator
 from sarscore.weights.traces import product_gram
 
-_PROBES, _PROBES_WHEN_HUGE, _HUGE = 32, 16, 250_000
+_PROBES, _PROBES_AT_LARGE_N, _LARGE_N = 32, 16, 250_000
 
 
 def trace_estimates(system: System, theta: Tensor) -> Tensor:
-    """The exact trace up to n = 600, or else one estimate for each of some fixed ±1 probes z.
+    """Return estimates of tr(A'A): the exact one, (1,), up to n = 600, or else one for each ±1 probe z.
 
-    The part of Az that z and its lags explain has a known trace. So only the rest is left to chance,
-    and the answer is exact at any n where A is a quadratic in one matrix, or linear in several.
+    The part of Az that z and its lags explain has a known trace, so they serve as control variates. The
+    answer is then exact at any n where A is a quadratic in one matrix, or linear in several.
     """
     n = system.lags[0].n
     if n <= DENSE_LIMIT:
         return system.A(theta, torch.eye(n, dtype=theta.dtype, device=theta.device)).square().sum()[None]
-    count = _PROBES if n <= _HUGE else _PROBES_WHEN_HUGE
+    count = _PROBES if n <= _LARGE_N else _PROBES_AT_LARGE_N
     probes = random_signs(n, count, np.random.default_rng(0), theta.dtype, theta.device)
     image = system.A(theta, probes)
     controls, known = _controls(system.lags, probes)
@@ -40,7 +40,10 @@ def trace_estimates(system: System, theta: Tensor) -> Tensor:
 
 
 def _controls(lags: list[Operator], probes: Tensor) -> tuple[list[Tensor], Tensor]:
-    """Some matrices T times the probes, and the exact tr(T_a'T_b)."""
+    """Return T @ probes for each control matrix T, and the exact tr(T_a'T_b).
+
+    The controls are I, W and W² for one matrix, or I and each W_k for several.
+    """
     images = [probes, *(lag.product(probes) for lag in lags)]
     if len(lags) > 1:
         return images, product_gram(lags, [], lags[0])
@@ -50,7 +53,7 @@ def _controls(lags: list[Operator], probes: Tensor) -> tuple[list[Tensor], Tenso
 
 @torch.no_grad()
 def check_stated_trace(system: System, start: Tensor, bounds: Tensor, owner: str) -> None:
-    """Refuse a tr(A'A) that A's own products contradict, at two points either side of the start."""
+    """Raise an error if the model's tr(A'A) disagrees with A's products, at a θ either side of `start`."""
     lag, unbounded = system.lags[0], unconstrain_all(start, bounds)
     rounding = 1e-5 if start.dtype == torch.float64 else 1e-3
     steps = unbounded.new_tensor(np.random.default_rng(0).uniform(0.4, 0.8, len(unbounded)))
