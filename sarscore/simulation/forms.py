@@ -21,13 +21,13 @@ _DOMINANT_UNITS = 3
 
 
 def score(population: Population, kind: str) -> NamedForm:
-    """The gradient of D_n, or of the log-likelihood, at the true parameters."""
+    """Return the form whose centred value is −∂D_n/∂θ or ∂ℓ/∂θ at the true parameters, and their names."""
     model, X, weights, truth = population
     return score_form(model, X, weights, kind), list(truth.index)
 
 
 def moran(population: Population) -> NamedForm:
-    """ε'Wε, ε'ε and X'ε: what Moran's I of regression residuals is made of."""
+    """Return the form (ε'Wε, ε'ε, X'ε), the parts of Moran's I of regression residuals, and their names."""
     _, X, weights, _ = population
     linear = X.new_zeros(weights.n, 2 + X.shape[1])
     linear[:, 2:] = X
@@ -36,7 +36,10 @@ def moran(population: Population) -> NamedForm:
 
 
 def dominated(population: Population) -> NamedForm:
-    """ε'Wε + √n (ε₁² + ε₂² + ε₃²). Its variance is of order n, but three units hold most of it."""
+    """Return the form ε'Wε + √n (ε₁² + ε₂² + ε₃²), and its name.
+
+    Its variance is of order n, but three units hold most of it, so the CLT fails.
+    """
     n = population.weights.n
     units = range(min(_DOMINANT_UNITS, n))
     spikes = sp.coo_array(([math.sqrt(n)] * len(units), (units, units)), shape=(n, n))
@@ -62,7 +65,9 @@ def diagnose_design(
     progress: Callable[[int], object] | None = None,
     **design: Any,
 ) -> Diagnosis:
-    """Check the LLN and CLT for a named form. `design` is as in `draw_sample`, but the form sets the model.
+    """Return a `Diagnosis` of the LLN and CLT for a named form on a simulated design.
+
+    `design` is as in `draw_sample`, but the form sets the model.
 
     The forms are MODEL_score and MODEL_likelihood for each model, moran, and dominated. W and X are
     redrawn in each replication, at n = 100, 400 and 1,600 unless `sizes` is given. If `network` is
@@ -88,7 +93,7 @@ def diagnose_design(
 
 
 def checked_sizes(sizes: Sequence[int] | int | None, fixed: Weights | None) -> list[int]:
-    """The values of n that a diagnosis runs, smallest first."""
+    """Return the values of n that a diagnosis runs, smallest first. Fixed weights allow only their own n."""
     if sizes is None:
         return [100, 400, 1600] if fixed is None else [fixed.n]
     grid = sorted_sizes(sizes)

@@ -1,4 +1,4 @@
-"""Running a cell's replications: in order, in shards, or from where an earlier run stopped."""
+"""Runs the replications of one design and estimator: in order, in shards, or resuming an earlier run."""
 
 import inspect
 import json
@@ -39,9 +39,10 @@ def run_study(
     progress: Progress | None = None,
     **design: Any,
 ) -> Study:
-    """Draw a sample and fit it, `replications` times. `design` is as in `draw_sample`.
+    """Return the `Study` of drawing a sample and fitting it, `replications` times.
 
-    Replication i is `draw_sample(n, seed=replication_seed(seed, i), **design)`, whatever the estimator.
+    `design` is as in `draw_sample`. Whatever the estimator, replication i is
+    `draw_sample(n, seed=replication_seed(seed, i), **design)`.
 
     Args:
         fit_options: any of solver, cov, logdet, traces, steps and bounds, as in `fit`.
@@ -85,11 +86,11 @@ def run_study(
 
 
 def _complete_fit_options(given: Mapping[str, Any]) -> dict[str, Any]:
+    """Return every fit option, given or default, as JSON would read it back: tuples and arrays as lists."""
     for name in given:
         check_choice("a fit option", name, FIT_OPTIONS)
     defaults = inspect.signature(fit_arrays).parameters
     options = {name: given.get(name, defaults[name].default) for name in FIT_OPTIONS}
-    # As a file will give them back: tuples and arrays as lists.
     return json.loads(json.dumps(options, default=lambda value: np.asarray(value).tolist()))
 
 
@@ -101,7 +102,10 @@ def _empty_cell(
     seed: int,
     planned: int,
 ) -> Cell:
-    """A bad design or option is refused here, so that it is not stored as a thousand failures."""
+    """Return the cell of these settings, with no replications yet.
+
+    A bad design or option is refused here, so that it is not stored as a thousand failures.
+    """
     population, _ = design.draw_population(n, replication_seed(seed, 0))
     choice = Choice.of({"model": design.model, "estimator": estimator, **fit_options})
     estimator = choice.estimator or choice.model.default_estimator
@@ -112,6 +116,7 @@ def _empty_cell(
 
 
 def _resume(cell: Cell, root: Path) -> None:
+    """Load into `cell` the replications already stored for it under `root`."""
     for stored in read_cells(batch_files(cell.folder(root))):
         if stored.key != cell.key or stored.names != cell.names:
             raise SarscoreError(
@@ -122,6 +127,7 @@ def _resume(cell: Cell, root: Path) -> None:
 
 
 def _replicate(design: SimulationDesign, cell: Cell, number: int) -> Replication:
+    """Return one replication's draw and fit. A fit that raises or does not converge is marked as failed."""
     settings = cell.settings
     seed = replication_seed(settings["seed"], number)
     y, X, weights, truth = design.draw(settings["n"], seed)

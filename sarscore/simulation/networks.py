@@ -1,4 +1,7 @@
-"""Random networks, drawn in time and memory proportional to their links."""
+"""Random networks, drawn in time and memory proportional to their links.
+
+Each design yields its links in batches of (rows, columns): two arrays of the units' positions.
+"""
 
 import math
 import warnings
@@ -18,7 +21,7 @@ _GAPS_AT_ONCE = 1 << 22
 
 
 def _independent_links(rng: Generator, n: int, probability: float) -> Iterator[Links]:
-    """Each off-diagonal cell with the given probability, by jumping over the geometric gaps between."""
+    """Yield each possible link, self-links aside, with this probability, by drawing the geometric gaps."""
     cells, last = n * (n - 1), -1
     while cells and last < cells - 1:
         expected = (cells - last) * min(probability, 1.0)
@@ -31,6 +34,7 @@ def _independent_links(rng: Generator, n: int, probability: float) -> Iterator[L
 
 
 def _block_links(rng: Generator, n: int, blocks: int, inside: float, outside: float) -> Iterator[Links]:
+    """Yield a block model's links, with probability `inside` within a block and `outside` across."""
     check_count("blocks", blocks, 1)
     labels = rng.integers(blocks, size=n)
     order = np.argsort(labels, kind="stable").astype(np.int32)
@@ -43,7 +47,7 @@ def _block_links(rng: Generator, n: int, blocks: int, inside: float, outside: fl
 
 
 def bernoulli(rng: Generator, n: int, *, degree: float = 5.0) -> Iterator[Links]:
-    """Each directed link has probability degree/n."""
+    """Yield independent directed links, each with probability degree/n."""
     check_number("degree", degree, above=0)
     return _independent_links(rng, n, degree / n)
 
@@ -51,14 +55,14 @@ def bernoulli(rng: Generator, n: int, *, degree: float = 5.0) -> Iterator[Links]
 def sbm(
     rng: Generator, n: int, *, blocks: int = 3, within: float = 10.0, between: float = 5.0
 ) -> Iterator[Links]:
-    """The paper's block model: probability within/n inside a block and between/n^1.1 across."""
+    """Yield the paper's block model: probability within/n inside a block and between/n^1.1 across."""
     check_number("within", within, above=0)
     check_number("between", between, above=0)
     return _block_links(rng, n, blocks, within / n, between / n**1.1)
 
 
 def dense_sbm(rng: Generator, n: int, *, blocks: int = 3, growth: float = 0.5) -> Iterator[Links]:
-    """A block model whose degrees grow as n^growth, so that λ is estimated at a slower rate."""
+    """Yield a block model whose degrees grow as n^growth, so that λ is estimated at a slower rate."""
     check_number("growth", growth, above=0, below=1)
     inside = 2 * n ** (growth - 1)
     return _block_links(rng, n, blocks, inside, inside / 10)
@@ -67,7 +71,7 @@ def dense_sbm(rng: Generator, n: int, *, blocks: int = 3, growth: float = 0.5) -
 def symmetric_sbm(
     rng: Generator, n: int, *, blocks: int = 3, within: float = 10.0, between: float = 5.0
 ) -> Iterator[Links]:
-    """The paper's block model with undirected links."""
+    """Yield the paper's block model with undirected links."""
     for rows, columns in sbm(rng, n, blocks=blocks, within=within, between=between):
         upper = rows < columns
         yield rows[upper], columns[upper]
@@ -75,7 +79,7 @@ def symmetric_sbm(
 
 
 def lattice(rng: Generator, n: int, *, contiguity: str = "rook") -> Iterator[Links]:
-    """A grid as near square as n allows; its last row may be short."""
+    """Yield the rook or queen contiguity of a grid as near square as n allows; its last row may be short."""
     check_choice("contiguity", contiguity, ("rook", "queen"))
     width = math.isqrt(n - 1) + 1
     units = np.arange(n, dtype=np.int32)
@@ -88,7 +92,7 @@ def lattice(rng: Generator, n: int, *, contiguity: str = "rook") -> Iterator[Lin
 
 
 def power_law(rng: Generator, n: int, *, degree: float = 5.0, exponent: float = 2.5) -> Iterator[Links]:
-    """Units follow about `degree` others, chosen so that P(k followers) falls as k^−exponent."""
+    """Yield links by which units follow about `degree` others, and P(k followers) falls as k^−exponent."""
     check_number("degree", degree, above=0)
     check_number("exponent", exponent, above=1)
     appeal = np.arange(1.0, n + 1) ** (-1 / (exponent - 1))
@@ -99,7 +103,7 @@ def power_law(rng: Generator, n: int, *, degree: float = 5.0, exponent: float = 
 
 
 def groups(rng: Generator, n: int, *, smallest: int = 2, largest: int = 15) -> Iterator[Links]:
-    """Complete groups of uniformly drawn size. The last may be smaller, but never a lone unit."""
+    """Yield complete groups of uniformly drawn size. The last may be smaller, but is never a lone unit."""
     check_count("smallest", smallest, 2)
     check_count("largest", largest, smallest)
     ends = np.cumsum(rng.integers(smallest, largest + 1, size=n // smallest + 1))
@@ -120,7 +124,7 @@ NETWORKS: dict[str, Callable[..., Iterator[Links]]] = {
 
 
 def usual_normalization(name: str) -> Normalization:
-    """Rows, unless dividing them by their sums would undo the symmetry that the design is for."""
+    """Return a network's default normalisation: "row", or "spectral" where W is meant to stay symmetric."""
     return "spectral" if NETWORKS[name] is symmetric_sbm else "row"
 
 
@@ -135,7 +139,7 @@ def _adjacency(links: Iterator[Links], n: int) -> sp.csr_array:
 def draw_network(
     name: str, n: int, *, seed: int = 0, normalize: Normalization | None = None, **options: Any
 ) -> Weights:
-    """Draw a named network on n units. A unit with no link keeps a row of zeros.
+    """Return the `Weights` of a named random network on n units. A unit with no link keeps a row of zeros.
 
     The names are bernoulli, sbm, dense_sbm, symmetric_sbm, lattice, power_law and groups. Rows are
     normalised unless `normalize` says otherwise; symmetric_sbm is divided by its spectral radius.

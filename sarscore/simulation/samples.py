@@ -21,7 +21,7 @@ from sarscore.simulation.networks import NETWORKS, draw_network, usual_normaliza
 from sarscore.weights.weights import Weights
 
 _ARGUMENTS = {"lambda": "lam", "rho": "rho", "alpha": "alpha"}
-_USUAL_LAMBDA = 0.3
+_DEFAULT_LAM = 0.3
 
 
 class Sample(NamedTuple):
@@ -34,7 +34,7 @@ class Sample(NamedTuple):
 
 
 class Population(NamedTuple):
-    """What the theory conditions on, and the true model."""
+    """The true model and parameters, with the X and W that the theory conditions on."""
 
     model: SpatialModel
     X: Tensor
@@ -77,32 +77,30 @@ class SimulationDesign:
             raise SarscoreError("Fixed weights take no network options. Remove one or the other.")
 
     def draw_errors(self, weights: Weights, seed: int) -> Errors:
+        """Return errors for the units of these weights, with their moments."""
         options = dict(self.error_options or {})
         return draw_with_moments(self.errors, weights.n, seed, weights, options, self.sigma2)
 
     def draw_population(self, n: int, seed: int) -> tuple[Population, Errors]:
+        """Return a draw of W and X with the true model, and a draw of the errors: all of a sample but y."""
         weights = self._weights(n, seed)
         X, errors = self._regressors(weights, seed), self.draw_errors(weights, seed)
         variance = errors.variance.mean().item() if isinstance(errors.variance, Tensor) else errors.variance
         return self._population(X, weights, variance), errors
 
     def draw(self, n: int, seed: int) -> Sample:
+        """Return a sample of n units, whose y solves A y = b + ε."""
         (model, X, weights, truth), errors = self.draw_population(n, seed)
         return Sample(model.simulate(X, weights, errors.values), X, weights, truth)
 
     def covariates(self, X: Tensor) -> dict[str, pd.DataFrame]:
-        """What `fit_arrays` needs besides X, for a model that takes covariates: X's slopes again."""
+        """Return `fit_arrays`' `covariates` keyword, X without its intercept, if the model takes one."""
         if not find_model(self.model).takes_covariates:
             return {}
         return {"covariates": pd.DataFrame(X.numpy()).add_prefix("x").iloc[:, 1:]}
 
     def settings(self, true_model: SpatialModel) -> dict[str, Any]:
-        """All that the samples depend on and nothing else, spelt the same way for equal designs."""
-        settings = {
-            "model": model_name(type(true_model)),
-            "errors": self.errors,
-            "regressors": self.regressors,
-        }
+        """Return all that the samples depend on besides n and the seed, spelt the same for equal designs."""
         if isinstance(self.network, Weights):
             network: dict[str, Any] = {"network": f"fixed_{_fingerprint(self.network)}"}
         else:
@@ -112,7 +110,9 @@ class SimulationDesign:
         spatial = self._spatial(true_model)
         named = {argument: spatial.pop(name) for name, argument in _ARGUMENTS.items() if name in spatial}
         return {
-            **settings,
+            "model": model_name(type(true_model)),
+            "errors": self.errors,
+            "regressors": self.regressors,
             **network,
             **named,
             "spatial": spatial,
@@ -140,10 +140,10 @@ class SimulationDesign:
         return X
 
     def _usual_values(self) -> dict[str, float]:
-        return {"lam": _USUAL_LAMBDA if self.lam is None else self.lam, "rho": self.rho, "alpha": self.alpha}
+        return {"lam": _DEFAULT_LAM if self.lam is None else self.lam, "rho": self.rho, "alpha": self.alpha}
 
     def _spatial(self, model: SpatialModel) -> dict[str, float]:
-        """Each spatial parameter's true value. One that the design does not name keeps its starting value."""
+        """Return each spatial parameter's true value. One that the design omits keeps the model's default."""
         values = dict(zip(model.spatial_names, model.spatial.tolist(), strict=True))
         for name in self.spatial or {}:
             check_choice("a key of spatial", name, values)
@@ -178,6 +178,7 @@ class SimulationDesign:
 
 
 def _with_defaults(design: Any, options: Mapping[str, Any] | None) -> dict[str, Any]:
+    """Return a network's or error law's options, with defaults filled in and values cast to their types."""
     defaults = option_defaults(design)
     given = (options or {}).items()
     return defaults | {name: type(defaults[name])(x) if name in defaults else x for name, x in given}
@@ -190,7 +191,7 @@ def _fingerprint(weights: Weights) -> str:
 
 
 def draw_sample(n: int, *, seed: int = 0, **design: Any) -> Sample:
-    """Simulate one data set. The defaults are the design of the paper's Table 1.
+    """Return one simulated `Sample` of n units. The defaults are the design of the paper's Table 1.
 
     Args:
         network: a name that `draw_network` knows, with `network_options`, or fixed Weights on n units.
@@ -205,6 +206,7 @@ def draw_sample(n: int, *, seed: int = 0, **design: Any) -> Sample:
 
 
 def as_design(options: Mapping[str, Any]) -> SimulationDesign:
+    """Return the design that `draw_sample`'s keyword arguments describe. Refuse an unknown one."""
     for name in options:
         check_choice("an argument", name, SimulationDesign.__dataclass_fields__)
     return SimulationDesign(**options)

@@ -47,25 +47,28 @@ class Cell:
 
     @property
     def key(self) -> str:
+        """Return the hash of the settings, which identifies the cell."""
         return digest(self.settings)
 
     def folder(self, root: Path) -> Path:
+        """Return the cell's folder under a study's `root`, named for its main settings and its key."""
         words = [self.settings[name] for name in ("model", "estimator", "network", "errors")]
         readable = re.sub(r"[^A-Za-z0-9_-]", "_", "-".join(words))[:100]
         return root / "cells" / f"{readable}-n{self.settings['n']}-{self.key[:12]}"
 
     def first(self, count: int) -> "Cell":
-        """The cell as a run of `count` replications sees it."""
+        """Return the cell with only the replications numbered below `count`, and that many planned."""
         kept = {number: row for number, row in self.replications.items() if number < count}
         return Cell(self.settings, count, self.names, kept, self.versions)
 
 
 def digest(value: Any) -> str:
+    """Return the hexadecimal SHA-256 of a value's JSON, with sorted keys."""
     return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()
 
 
 def write_batch(root: Path, cell: Cell, batch: list[Replication]) -> None:
-    """Add some of a cell's replications to the study in `root`."""
+    """Write some of a cell's replications to a new file in its folder under `root`."""
     numbers = [row.number for row in batch]
     content = {
         "format": FORMAT,
@@ -81,11 +84,12 @@ def write_batch(root: Path, cell: Cell, batch: list[Replication]) -> None:
 
 
 def batch_files(folder: Path) -> list[Path]:
+    """Return the sorted paths of all files of replications under a folder, at any depth."""
     return sorted(folder.rglob(_PATTERN))
 
 
 def read_cells(files: Iterable[Path]) -> list[Cell]:
-    """The cells that these files belong to. A replication that was run twice counts once."""
+    """Return the cells that these files hold. A replication that was run twice counts once."""
     cells: dict[str, Cell] = {}
     for path in files:
         batch = _read_batch(path)
@@ -103,7 +107,7 @@ def read_cells(files: Iterable[Path]) -> list[Cell]:
 
 
 def _encode(value: Any) -> Any:
-    """JSON has no NaN."""
+    """Return the value with None for each NaN or infinity, which JSON lacks."""
     if isinstance(value, list):
         return [_encode(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value
@@ -132,6 +136,7 @@ def _read_batch(path: Path) -> Cell:
 
 
 def _version_1(content: dict[str, Any]) -> Cell:
+    """Return the cell that a file of format version 1 holds, checking each field."""
     settings = _typed(content["settings"], dict)
     for name in ("model", "estimator", "network", "errors"):
         _typed(settings[name], str)
@@ -164,6 +169,7 @@ def _version_1(content: dict[str, Any]) -> Cell:
 
 
 def _typed(value: Any, *types: type) -> Any:
+    """Return the value if it has exactly one of these types, and otherwise raise TypeError."""
     if type(value) not in types:
         raise TypeError(f"{value!r:.40} is not of type {types[0].__name__}")
     return value

@@ -20,7 +20,10 @@ _TRAILING = ("n", "estimator")
 
 
 class Study:
-    """Every replication of one or more cells. Each table starts with the cells' settings as columns."""
+    """The replications of one or more cells, a cell being one combination of design, n and estimator.
+
+    Each table starts with the cells' settings as columns.
+    """
 
     def __init__(self, cells: Sequence[Cell]) -> None:
         flat = [_flattened(cell.settings) for cell in cells]
@@ -38,7 +41,7 @@ class Study:
         return f"<Study: {len(self._labelled):,} cell(s), {done:,} replications>"
 
     def estimates(self) -> pd.DataFrame:
-        """A row for each replication and parameter: truth, estimate, std_error, seconds, failure."""
+        """Return a row for each replication and parameter: truth, estimate, std_error, seconds, failure."""
         rows = [
             (*settings.values(), number, *values, row.seconds, row.failure)
             for settings, cell in self._labelled
@@ -49,7 +52,7 @@ class Study:
         return pd.DataFrame(rows, columns=[*self._columns, *columns])
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
-        """A row for each cell and parameter, over the replications that did not fail.
+        """Return a row for each cell and parameter, over the replications that did not fail.
 
         `sd` divides by their number, as the paper does, so rmse² = bias² + sd². `bias_se` is the bias's
         Monte Carlo error, `coverage` is that of intervals at `level`, and `seconds` is a fit's median time.
@@ -59,18 +62,18 @@ class Study:
         return pd.DataFrame(rows, columns=list(dict.fromkeys([*self._columns, *tables[0].columns])))
 
     def problems(self) -> pd.DataFrame:
-        """The failures and warnings of each cell: kind, count, the first replication and its message."""
+        """Return each cell's failures and warnings: kind, count, the first replication and its message."""
         rows = [{**settings, **row} for settings, cell in self._labelled for row in count_problems(cell)]
         return pd.DataFrame(rows, columns=[*self._columns, "kind", "count", "replication", "message"])
 
 
 def labelled_cells(study: Study) -> list[tuple[dict[str, Any], Cell]]:
-    """Each cell after its settings, which have the same keys for all: None where one does not apply."""
+    """Return (settings, cell) pairs in table order. All have the same keys, with None where one is unused."""
     return study._labelled
 
 
 def read_study(folder: str | os.PathLike[str]) -> Study:
-    """Gather every replication stored under a folder, by `run_study` or by `sarscore simulate`."""
+    """Return the `Study` of all that `run_study` or `sarscore simulate` stored under a folder."""
     cells = read_cells(batch_files(Path(folder).expanduser()))
     if not cells:
         raise SarscoreError(f"{folder} holds no replications. Give the folder that the simulation ran in.")
@@ -78,12 +81,13 @@ def read_study(folder: str | os.PathLike[str]) -> Study:
 
 
 def successes(cell: Cell, column: str) -> np.ndarray:
-    """Truth, estimates or std_errors of the replications that did not fail, as (replication, parameter)."""
+    """Return "truth", "estimates" or "std_errors" of the successful fits, as (replication, parameter)."""
     rows = [getattr(row, column) for _, row in sorted(cell.replications.items()) if row.failure is None]
     return np.array(rows, dtype=float).reshape(len(rows), len(cell.names))
 
 
 def summarize(cell: Cell, level: float) -> pd.DataFrame:
+    """Return one cell's rows of `Study.summary`, one for each parameter, without the settings."""
     check_number("level", level, above=0, below=1)
     errors = pd.DataFrame(successes(cell, "estimates") - successes(cell, "truth"))
     std_errors = pd.DataFrame(successes(cell, "std_errors"))
@@ -107,7 +111,7 @@ def summarize(cell: Cell, level: float) -> pd.DataFrame:
 
 
 def count_problems(cell: Cell) -> list[dict[str, Any]]:
-    """Messages that differ only in their numbers count as one problem."""
+    """Return one cell's rows of `Study.problems`. Messages that differ only in numbers count as one."""
     found: dict[tuple[str, str], dict[str, Any]] = {}
     for number, row in sorted(cell.replications.items()):
         kind, messages = ("warning", row.warnings) if row.failure is None else ("failure", [row.failure])
@@ -118,7 +122,7 @@ def count_problems(cell: Cell) -> list[dict[str, Any]]:
 
 
 def _flattened(settings: dict[str, Any]) -> dict[str, Any]:
-    """Settings as scalars, under the names they have on the command line."""
+    """Return the settings as scalars, under the names they have on the command line."""
     prefixes = {
         "network_options": "network.",
         "error_options": "errors.",

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 
 class _Series(NamedTuple):
-    """Cells that differ in n alone."""
+    """One line of a plot: the cells that differ in n alone, and the one with the largest n."""
 
     label: str
     summary: pd.DataFrame
@@ -26,22 +26,23 @@ class _Series(NamedTuple):
 
 
 def study_figures(study: Study, level: float = 0.95) -> dict[str, "Figure"]:
-    """RMSE, bias, coverage, time and QQ plots, by name. One with nothing to show is left out."""
-    series = _split(study, level)
+    """Return the RMSE, bias, coverage, time and QQ figures by name. One with nothing to show is left out."""
+    series = _series_of(study, level)
     if not series:
         return {}
     figures = {
-        "rmse": _measure(series, "rmse", "Root mean squared error", level),
-        "bias": _measure(series, "bias", "Bias, ± 2 Monte Carlo errors", level),
-        "time": _measure(series, "seconds", "Median seconds per fit", level),
-        "qq": _qq(series),
+        "rmse": _figure(series, "rmse", "Root mean squared error", level),
+        "bias": _figure(series, "bias", "Bias, ± 2 Monte Carlo errors", level),
+        "time": _figure(series, "seconds", "Median seconds per fit", level),
+        "qq": _qq_figure(series),
     }
     if any(line.summary["coverage"].notna().any() for line in series):
-        figures["coverage"] = _measure(series, "coverage", f"Coverage of {100 * level:g}% intervals", level)
+        figures["coverage"] = _figure(series, "coverage", f"Coverage of {100 * level:g}% intervals", level)
     return figures
 
 
-def _split(study: Study, level: float) -> list[_Series]:
+def _series_of(study: Study, level: float) -> list[_Series]:
+    """Return the plots' lines, from the cells with at least two fits that did not fail."""
     named = [name for name in varied_settings(study) if name != "n"] or ["estimator"]
     groups: dict[str, list[Cell]] = {}
     for settings, cell in labelled_cells(study):
@@ -54,7 +55,7 @@ def _split(study: Study, level: float) -> list[_Series]:
 
 
 def _parameters(series: list[_Series]) -> list[str]:
-    """Every cell's parameters, in the order that they have within a cell."""
+    """Return the names of all the lines' parameters, in the order that they have within a cell."""
     merged: list[str] = []
     for line in series:
         position = len(merged)
@@ -66,8 +67,8 @@ def _parameters(series: list[_Series]) -> list[str]:
     return merged
 
 
-def _measure(series: list[_Series], measure: str, heading: str, level: float) -> "Figure":
-    """One measure against n or, if there is but one n, with a row for each series."""
+def _figure(series: list[_Series], measure: str, heading: str, level: float) -> "Figure":
+    """Return the figure of one column of the summary against n or, with a single n, for each series."""
     titles = [""] if measure == "seconds" else _parameters(series)
     sizes = sorted({n for line in series for n in line.summary["n"]})
     figure, grid = panel.panels(titles, heading if len(sizes) > 1 else f"{heading}, n = {sizes[0]:,}")
@@ -93,6 +94,7 @@ def _measure(series: list[_Series], measure: str, heading: str, level: float) ->
 
 
 def _add_reference(axes: "Axes", measure: str, rows: pd.DataFrame, level: float) -> None:
+    """Draw what a measure is compared with: zero bias, the nominal coverage, or the 1/√n rate."""
     several_sizes = rows["n"].nunique() > 1
     if measure == "bias":
         axes.axhline(0, color=panel.GREY, linewidth=1)
@@ -103,27 +105,24 @@ def _add_reference(axes: "Axes", measure: str, rows: pd.DataFrame, level: float)
         axes.axhspan(*band, color=panel.GREY, alpha=0.2, linewidth=0, label="± 2 Monte Carlo errors")
     elif several_sizes and (rows[measure] > 0).all():
         if measure == "rmse":
-            panel.root_n_line(
-                axes, list(rows["n"]), 0.8 * rows.loc[rows["n"] == rows["n"].min(), measure].min()
-            )
+            at_smallest_n = rows.loc[rows["n"] == rows["n"].min(), measure]
+            panel.root_n_line(axes, list(rows["n"]), 0.8 * at_smallest_n.min())
         panel.log_values(axes)
     else:
         axes.set_ylim(0, 1.1 * rows[measure].max() or 1)
 
 
-def _qq(series: list[_Series]) -> "Figure":
+def _qq_figure(series: list[_Series]) -> "Figure":
     titles = _parameters(series)
     figure, grid = panel.panels(titles, "Estimates less the truth, over their SD, at the largest n")
     for axes, parameter in zip(grid, titles, strict=True):
         counts = []
         for index, (label, _, cell) in enumerate(series):
             if parameter in cell.names:
-                errors = (successes(cell, "estimates") - successes(cell, "truth"))[
-                    :, cell.names.index(parameter)
-                ]
-                panel.qq_points(
-                    axes, errors / (errors.std() or 1), stats.norm, label=label, **panel.style(index)
-                )
+                column = cell.names.index(parameter)
+                errors = (successes(cell, "estimates") - successes(cell, "truth"))[:, column]
+                scaled = errors / (errors.std() or 1)
+                panel.qq_points(axes, scaled, stats.norm, label=label, **panel.style(index))
                 counts.append(len(errors))
         panel.qq_band(axes, min(counts), stats.norm)
         axes.set(xlabel="normal quantile", ylabel="error / SD")

@@ -9,11 +9,11 @@ from sarscore.report.table import FORMATS, Row, Table
 from sarscore.simulation.study import Study, count_problems, labelled_cells, summarize
 
 STUDY_FORMATS = (*FORMATS, "json")
-_MOST_PROBLEMS = 3  # of one cell
+_MAX_PROBLEMS = 3  # of one cell
 
 
 def render_study(study: Study, format: str, level: float = 0.95) -> str:
-    """The study's summary. CSV and JSON have every setting and every digit."""
+    """Return the study's summary as text in this format. CSV and JSON have every setting and every digit."""
     check_choice("format", format, STUDY_FORMATS)
     if format not in ("csv", "json"):
         return _table(study, level).render(format)
@@ -26,7 +26,10 @@ def render_study(study: Study, format: str, level: float = 0.95) -> str:
 
 
 def varied_settings(study: Study) -> list[str]:
-    """The settings that tell the cells apart. One that only some cells have must vary among those."""
+    """Return the names of the settings that tell the cells apart.
+
+    One that only some cells have must vary among those.
+    """
     cells, values = labelled_cells(study), _values(study)
     # An option whose value just follows the design it belongs to adds nothing.
     for name in values:
@@ -38,12 +41,12 @@ def varied_settings(study: Study) -> list[str]:
 
 
 def describe(settings: dict[str, Any], names: list[str]) -> str:
-    """Some settings, as they would be typed."""
+    """Return the settings `names` as they would be typed on the command line: name=value, with spaces."""
     return " ".join(f"{name}={_shown(settings[name])}" for name in names if settings[name] is not None)
 
 
 def caveats(study: Study) -> list[str]:
-    """What a reader of the summary must know: unfinished cells, failures and warnings."""
+    """Return the notes that go under the summary: unfinished cells, failures, warnings and mixed versions."""
     varied, notes = varied_settings(study), []
     for settings, cell in labelled_cells(study):
         label = f"{describe(settings, varied)}: " if varied else ""
@@ -51,13 +54,13 @@ def caveats(study: Study) -> list[str]:
         if done < cell.planned:
             notes.append(f"{label}Incomplete: {done:,} of {cell.planned:,} replications have run.")
         problems = count_problems(cell)
-        for problem in problems[:_MOST_PROBLEMS]:
+        for problem in problems[:_MAX_PROBLEMS]:
             verb = "failed and are left out" if problem["kind"] == "failure" else "warned"
             notes.append(
                 f"{label}{problem['count']:,} of {done:,} replications {verb}. "
                 f"Replication {problem['replication']}: {problem['message']}"
             )
-        if rest := problems[_MOST_PROBLEMS:]:
+        if rest := problems[_MAX_PROBLEMS:]:
             notes.append(f"{label}{len(rest)} more kinds of problem: see read_study(folder).problems().")
     if len(versions := set().union(*(cell.versions for _, cell in labelled_cells(study)))) > 1:
         notes.append(
@@ -67,7 +70,7 @@ def caveats(study: Study) -> list[str]:
 
 
 def _values(study: Study) -> dict[str, set[Any]]:
-    """The values that each setting takes, among the cells that have it."""
+    """Return the values that each setting takes, among the cells that have it."""
     cells = labelled_cells(study)
     return {name: {row[name] for row, _ in cells} - {None} for name in cells[0][0]}
 
@@ -96,7 +99,7 @@ def _table(study: Study, level: float) -> Table:
 
 
 def _fixed(value: float, digits: int) -> str:
-    """The same decimals down a column, unless the value is too small or too large to read so."""
+    """Return a number with `digits` decimals, unless it is too small or too large to read that way."""
     readable = value == 0 or 10.0**-digits <= abs(value) < 1e6
     return f"{value:.{digits}f}" if readable else number(value, 1, significant=2)
 
