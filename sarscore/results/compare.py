@@ -23,7 +23,7 @@ def compare(
     notes: bool = True,
     impacts: bool | Grouping | Sequence[pd.DataFrame | None] = False,
 ) -> Comparison:
-    """A table of fits side by side, as text, Markdown, HTML, LaTeX or CSV.
+    """Return a table of fits side by side, which renders as text, Markdown, HTML, LaTeX or CSV.
 
     Args:
         results: a list of fits, or a dict from each column's heading to its fit.
@@ -47,10 +47,12 @@ def compare(
 
 
 def named_records(results: object, names: Sequence[str] | None) -> dict[str, Record]:
+    """Return each fit's record by the heading that `compare` would give its column."""
     return {heading: fitted_of(fit).record for heading, fit in _named(results, names).items()}
 
 
 def _impacts(fits: list[Result], wanted: object) -> list[pd.DataFrame | None]:
+    """Return each fit's table of impacts or None, as `compare`'s `impacts` asks; empty if none is wanted."""
     if wanted is False or wanted is None:
         return []
     if wanted is True or isinstance(wanted, str):
@@ -71,6 +73,7 @@ def _holds_impacts(frame: object) -> bool:
 
 
 def _named(results: object, names: Sequence[str] | None) -> dict[str, Result]:
+    """Return the fits by their headings, after checking both."""
     if isinstance(results, Mapping):
         names, results = list(results) if names is None else names, results.values()
     fits: list[Any] = (

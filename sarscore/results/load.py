@@ -10,7 +10,7 @@ from sarscore.storage import result_file
 
 
 def load(path: str | os.PathLike[str], *, model: type[SpatialModel] | None = None) -> Result:
-    """Read a result that `Result.save` wrote.
+    """Return the `Result` that `Result.save` wrote to a file.
 
     Nothing that the file names is imported. For a model of your own, pass its class as `model`; without
     it the result has its estimates and summary, but no impacts or predictions.
@@ -21,6 +21,7 @@ def load(path: str | os.PathLike[str], *, model: type[SpatialModel] | None = Non
 
 
 def _model_class(name: str, given: type[SpatialModel] | None, path: object) -> type[SpatialModel] | None:
+    """Return the class of the stored model `name`: `given` if it matches, else the built-in one or None."""
     if given is None:
         return MODELS.get(name)
     # A class may have moved from a script to a module since the fit, so only its own name must agree.

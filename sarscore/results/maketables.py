@@ -14,13 +14,14 @@ _STATISTICS = {"ll": "loglik", "aic": "aic", "bic": "bic", "n_clusters": "cluste
 
 
 class MaketablesPlugin:
-    """The attributes that maketables looks for. It is never imported here."""
+    """The attributes that maketables looks for on a `Result`. maketables itself is never imported here."""
 
     _record: Record
     _fitted: Fitted
 
     @property
     def __maketables_coef_table__(self) -> pd.DataFrame:
+        """Return a row for each parameter but σ²: estimate, standard error, z, p-value and two intervals."""
         record = self._record
         b, se = record.params, record.std_errors
         columns = {"b": b, "se": se, "t": b / se, "p": record.pvalues}
@@ -31,11 +32,15 @@ class MaketablesPlugin:
 
     @property
     def __maketables_depvar__(self) -> str:
+        """Return the name of the outcome."""
         return self._record.response
 
     @property
     def __maketables_fixef_string__(self) -> str | None:
-        """By the names of the columns, so that another package's fit with the same effects shares the row."""
+        """Return the fixed effects' column names joined by "+", or None if there are none.
+
+        Another package's fit with the same effects then shares their row of the table.
+        """
         record, design = self._record, self._fitted.design
         panel = [(design and design.id) or "unit", (design and design.time) or "period"]
         effects = panel[_PANEL_EFFECTS.get(record.effects or "", slice(0))]
@@ -43,12 +48,14 @@ class MaketablesPlugin:
 
     @property
     def __maketables_vcov_info__(self) -> dict[str, Any]:
+        """Return the kind of covariance, and what it is clustered by, if anything."""
         kind, detail = covariance_kind(self._record), self._record.settings.get("cov_detail")
         clusters = re.fullmatch(r"by (.*) \(.*\)", detail) if kind == "cluster" and detail else None
         return {"vcov_type": kind, "clustervar": clusters[1] if clusters else None}
 
     @property
     def __maketables_stat_labels__(self) -> dict[str, str]:
+        """Return the row labels of the statistics that this package adds."""
         return {
             "model": "Model",
             "estimator": "Estimator",
@@ -58,9 +65,11 @@ class MaketablesPlugin:
 
     @property
     def __maketables_default_stat_keys__(self) -> list[str]:
+        """Return the statistics to show by default, with "converged" only if the fit did not."""
         return ["N", "se_type", *([] if self._record.converged else ["converged"])]
 
     def __maketables_stat__(self, key: str) -> str | float | None:
+        """Return one statistic by maketables' name for it, or None if the fit has none."""
         record = self._record
         if key in _STATISTICS:
             return record.statistics.get(_STATISTICS[key])

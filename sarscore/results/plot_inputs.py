@@ -1,4 +1,4 @@
-"""A fit as the plots see it."""
+"""What the plots and maps read from a fit, and the matching of its rows to a map's places."""
 
 from collections.abc import Callable
 from functools import cached_property, partial
@@ -23,6 +23,8 @@ _IMPACTS = {
 
 
 class Plotted:
+    """What `report.plots` needs of a fit: its record, and functions for residuals, impacts and map layers."""
+
     def __init__(self, fit: Fitted, predict: Callable[[], pd.Series]) -> None:
         self._fit, self._predict, self.record = fit, predict, fit.record
         self.loss_profile, self.residuals, self.moran_pairs = fit.loss_profile, fit.residuals, fit.moran_pairs
@@ -38,8 +40,12 @@ class Plotted:
         id: str | None,
         horizon: str,
     ) -> Layer:
-        """Some values of the fit, for each place."""
-        rows, kind = _Rows(self._fit, period), values if isinstance(values, str) else None
+        """Return a map's layer: a title, and one value for each place in one period.
+
+        `values` is a Series with the table's index, "residuals", "fitted", a unit-level impact of `variable`,
+        or the "spillover" of `variable` from `unit`. `id` names the map's column of unit ids.
+        """
+        rows, kind = _RowLookup(self._fit, period), values if isinstance(values, str) else None
         if not isinstance(values, pd.Series):
             check_choice("values", values, ("residuals", "fitted", *_IMPACTS, "spillover"))
         if (variable is None) == (kind in (*_IMPACTS, "spillover")) or (unit is None) == (
@@ -75,8 +81,8 @@ class Plotted:
         )
 
 
-class _Rows:
-    """Which of the data's rows, in one period, is which unit, which row of the table and which place."""
+class _RowLookup:
+    """Finds the data's rows, in one period, from unit ids, the table's index or a map's places."""
 
     def __init__(self, fit: Fitted, period: Any) -> None:
         dataset = self._dataset = fit.dataset
@@ -94,7 +100,7 @@ class _Rows:
             raise SarscoreError("period= belongs to a panel, and this fit has one cross-section.")
 
     def by_row(self, values: pd.Series) -> np.ndarray:
-        """Values with the table's index, in the order of the data."""
+        """Return a Series with the table's index as an array in the data's order; NaN for rows it lacks."""
         by_row = np.full(self._count, np.nan)
         rows = self._of_labels(values.index)
         try:
@@ -104,7 +110,7 @@ class _Rows:
         return by_row
 
     def of_places(self, places: MapGeometry, id: str | None) -> np.ndarray:
-        """The row that each place shows, or −1."""
+        """Return the data's row that each place shows, or −1 for none."""
         id = id or (None if places.follows_the_table else self._id)
         if id is not None and self._ids is not None and id not in (*places.table, *places.table.index.names):
             raise SarscoreError(f"The map has no column {id!r}. Name its column of the units' ids with id=.")
@@ -127,7 +133,7 @@ class _Rows:
         return rows
 
     def of_units(self, units: Any) -> np.ndarray:
-        """Marks the rows of some units, given by id or, where there are no ids, by the table's index."""
+        """Return a mask of the rows of some units, given by id or, without ids, by the table's index."""
         given = pd.Index(
             list(units) if isinstance(units, list | np.ndarray | pd.Series | pd.Index) else [units]
         )
@@ -141,6 +147,7 @@ class _Rows:
 
     @cached_property
     def _in_table(self) -> pd.Series:
+        """Return the position in the data of each fitted row, indexed as the user's table is."""
         return self._dataset.labelled(torch.arange(self._count), "row")
 
     def _in_period(self, rows: np.ndarray) -> np.ndarray:
@@ -162,7 +169,7 @@ class _Rows:
         return np.append(self._rows, -1)[locate(distinct, self._ids)[codes]]
 
     def _chosen(self, periods: pd.Index, period: Any) -> int:
-        """The last period, unless one is named."""
+        """Return the position of the named period, by default the last, and keep its name in `period`."""
         names = [str(each) for each in periods]
         self.period = names[-1] if period is None else str(period)
         check_choice("period", self.period, names)

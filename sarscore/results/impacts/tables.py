@@ -26,7 +26,7 @@ from sarscore.weights.lag import operator_of
 
 Grouping = Literal["term", "variable"]
 
-_MOST_HOPS = 50
+_MAX_HOPS = 50
 
 
 @torch.no_grad()
@@ -34,9 +34,14 @@ _MOST_HOPS = 50
 def impacts_of(
     fit: Fitted, level: float, by: str = "term", hops: int | None = None, horizon: str = "short"
 ) -> pd.DataFrame:
+    """Return the average direct, indirect and total impacts, with a row for each term or variable.
+
+    Each has its standard error, interval at `level` and p-value. With `hops`, the columns `within_0`,
+    `within_1`, … give the share of the total that arrives within so many links.
+    """
     check_choice("by", by, get_args(Grouping))
-    if hops is not None and (type(hops) is not int or not 1 <= hops <= _MOST_HOPS):
-        raise SarscoreError(f"hops must be a whole number from 1 to {_MOST_HOPS}, such as 3, not {hops!r}.")
+    if hops is not None and (type(hops) is not int or not 1 <= hops <= _MAX_HOPS):
+        raise SarscoreError(f"hops must be a whole number from 1 to {_MAX_HOPS}, such as 3, not {hops!r}.")
     quantile, kept = critical_value(level), fit.record.tables.get("impacts")
     if kept is not None and (by, hops, horizon) == ("term", None, "short"):
         labels, averages, arrived = kept["terms"], kept["averages"], list[np.ndarray]()
@@ -60,7 +65,7 @@ def impacts_of(
 @torch.no_grad()
 @stage("impacts")
 def with_impacts(fit: Fitted) -> Record:
-    """The record with its impacts by term, for a result that will not hold the data."""
+    """Return the fit's record with its impacts by term stored, for a result that will not hold the data."""
     labels, averages, _ = _averages(fit, "term", None, "short")
     return replace(
         fit.record, tables=fit.record.tables | {"impacts": {"terms": labels, "averages": averages}}
@@ -70,8 +75,8 @@ def with_impacts(fit: Fitted) -> Record:
 def _averages(
     fit: Fitted, by: str, hops: int | None, horizon: str
 ) -> tuple[list[str], list[dict[str, tuple[float, float]]], list[np.ndarray]]:
-    """Each row's label, its effects with their standard errors, and what arrives within each hop."""
-    effects = _Effects(fit, horizon)
+    """Return lists of each row's label, its impacts with standard errors, and its total within each hop."""
+    effects = _FitImpacts(fit, horizon)
     labels, averages, arrived = [], [], []
     for move in effects.moves.of_terms() if by == "term" else effects.moves.of_variables():
         change = effects.over_all_periods(move)
@@ -85,7 +90,8 @@ def _averages(
 @torch.no_grad()
 @stage("impacts")
 def unit_impacts_of(fit: Fitted, variable: str, horizon: str = "short") -> pd.DataFrame:
-    effects = _Effects(fit, horizon)
+    """Return a variable's impacts for each row of the data: direct, spill_in, spill_out and their `_se`."""
+    effects = _FitImpacts(fit, horizon)
     periods = [
         effects.impacts.of_units(each) for each in effects.in_each_period(effects.moves.named(variable))
     ]
@@ -99,18 +105,22 @@ def unit_impacts_of(fit: Fitted, variable: str, horizon: str = "short") -> pd.Da
 
 @torch.no_grad()
 def spillover_of(fit: Fitted, variable: str, sources: Tensor, horizon: str = "short") -> Tensor:
-    """The change in each row's E y when the variable rises by one at the units marked in `sources`."""
-    effects = _Effects(fit, horizon)
+    """Return the change in each row's E y when the variable rises by one at the units in the (n,) mask."""
+    effects = _FitImpacts(fit, horizon)
     changes = effects.in_each_period(effects.moves.named(variable))
     return _by_row([effects.impacts.from_units(change, sources) for change in changes])
 
 
 def _by_row(periods: list[Tensor]) -> Tensor:
+    """Return one (n,) vector for each period as a single vector in the data's order: by unit, then period."""
     return torch.stack(periods, 1).flatten()
 
 
 def _warn_of_unknown_links(dataset: Dataset) -> None:
-    """Those who miss a survey name nobody. The fit does not need their links, but the impacts do."""
+    """Warn if most of the incomplete rows have no links of their own, as survey non-respondents have none.
+
+    The fit does not need their links, but the impacts do.
+    """
     if dataset.incomplete is None or len(dataset.y) != dataset.weights[0].n:
         return
     alone = operator_of(dataset.weights[0]).product(torch.ones_like(dataset.y)[:, None])[:, 0] == 0
@@ -122,8 +132,8 @@ def _warn_of_unknown_links(dataset: Dataset) -> None:
         )
 
 
-class _Effects:
-    """A fit's impacts on one cross-section, and its moves as changes there."""
+class _FitImpacts:
+    """A fit's `Impacts` on one cross-section, and the conversion of each `Move` to the `Change` they take."""
 
     def __init__(self, fit: Fitted, horizon: str = "short") -> None:
         fit = plain(fit, horizon)
@@ -151,18 +161,21 @@ class _Effects:
         )
 
     def over_all_periods(self, move: Move) -> Change:
-        """Effects are linear in the slopes, so a panel's average is that of each unit's mean slopes."""
+        """Return the change at each unit's mean slopes. Impacts are linear, so it gives a panel's average."""
         return self._change(move.columns, self._by_period(move).mean(1))
 
     def in_each_period(self, move: Move) -> Iterator[Change]:
+        """Yield the change in each period; a cross-section has one."""
         periods = self.moves.rows // self._n
         for slopes in self._by_period(move).expand(-1, periods, -1).unbind(1):
             yield self._change(move.columns, slopes)
 
     def _by_period(self, move: Move) -> Tensor:
+        """Return the slopes as (unit, period, column), or (1, 1, column) if they hold for all rows."""
         return move.slopes[:, None] if len(move.slopes) == 1 else move.slopes.unflatten(0, (self._n, -1))
 
     def _change(self, columns: list[int], slopes: Tensor) -> Change:
+        """Return the change for (unit, column) slopes, through the coefficients of those columns and lags."""
         model, places = self._model, []
         for index, column in enumerate(columns):
             places.append((0, index, self._d + column))
