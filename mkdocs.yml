@@ -2,13 +2,16 @@ site_name: sarscore
 site_description: Spatial and network autoregression in PyTorch
 strict: true
 use_directory_urls: false  # so that the site also opens from a folder
+exclude_docs: |
+  *.py
+  __pycache__/
 
 # The site loads nothing from outside: this theme carries its fonts, and Pygments colours the code.
 theme:
   name: readthedocs
   highlightjs: false
   navigation_depth: 2
-extra_css: [style.css]
+extra_css: [assets/style.css]
 
 markdown_extensions:
   - toc: {permalink: "#"}
@@ -22,7 +25,7 @@ plugins:
         python:
           paths: [.]
           options:
-            extensions: [scripts/site_reference.py]
+            extensions: [docs/api/live_options.py]
             docstring_options: {warn_missing_types: false, warn_unknown_params: false}
             docstring_section_style: table
             filters: ["!^_"]

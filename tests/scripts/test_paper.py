@@ -8,11 +8,11 @@ import pytest
 
 import sarscore
 
-SCRIPTS = Path(__file__).parents[2] / "scripts"
+STUDIES = Path(__file__).parents[2] / "scripts" / "studies"
 
 
 def load(name):
-    return SimpleNamespace(**runpy.run_path(str(SCRIPTS / f"{name}.py")))
+    return SimpleNamespace(**runpy.run_path(str(STUDIES / f"{name}.py")))
 
 
 def test_the_papers_table_is_copied_consistently():

@@ -1,4 +1,4 @@
-# Time spatialreg's lagsarlm on one stored data set. benchmark.py runs this with a folder and a method.
+# Time spatialreg's lagsarlm on one stored data set. against_peers.py runs this with a folder and a method.
 arguments <- commandArgs(trailingOnly = TRUE)
 suppressMessages({ library(spdep); library(spatialreg) })
 options(warn = -1)

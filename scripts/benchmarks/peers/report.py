@@ -1,4 +1,4 @@
-"""The tables and the plot of benchmark.py."""
+"""The tables and the plot of against_peers.py."""
 
 import math
 from collections.abc import Callable, Iterator

@@ -1,7 +1,7 @@
 """Reproduce Table 1 of Liang and Zou (arXiv:2305.19721) on simulated data, and print it beside theirs.
 
-python scripts/table1.py estimates    # bias, SD and RMSE; exits with 1 if they disagree with the paper's
-python scripts/table1.py timing       # score matching against our QMLE and the paper's dense one
+python scripts/studies/table1.py estimates    # bias, SD and RMSE; exits with 1 if they are not the paper's
+python scripts/studies/table1.py timing       # score matching against our QMLE and the paper's dense one
 """
 
 import argparse

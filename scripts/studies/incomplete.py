@@ -1,6 +1,6 @@
 """Check by simulation the fits with missing values and absorbed effects.
 
-    python scripts/coverage_projection.py --towns boston_with_towns.csv
+    python scripts/studies/incomplete.py --towns boston_with_towns.csv
 
 A design's network and groups are fixed. Every draw has a new regressor, effects, normal errors and
 missing units. A coverage has a Monte Carlo error of 1.1 points at 400 draws. A fit that gives no

@@ -1,8 +1,8 @@
 """Time, peak memory and traffic of one fit across processes, for docs/distributed.md. Linux only.
 
-    python scripts/measure_distributed.py make FOLDER --units 10000000
-    python scripts/measure_distributed.py run FOLDER --processes 0 --threads 2    # the fit on one machine
-    python scripts/measure_distributed.py run FOLDER --processes 4
+    python scripts/benchmarks/across_processes.py make FOLDER --units 10000000
+    python scripts/benchmarks/across_processes.py run FOLDER --processes 0 --threads 2    # on one machine
+    python scripts/benchmarks/across_processes.py run FOLDER --processes 4
 
 The simulated network has five links per unit, placed at random, so that no partition could keep them
 local. Processes run in a network namespace that has only loopback.

@@ -1,4 +1,4 @@
-"""How benchmark.py runs its tasks. A shared machine's speed drifts, so tools that are compared take turns."""
+"""How against_peers.py runs its tasks. A shared machine's speed drifts, so compared tools take turns."""
 
 import json
 import os
@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 HERE = Path(__file__).resolve().parent
+WHOLE_PROCESS = HERE / "whole_process"
 TURNS = 8
 Task = tuple[str, Any]
 Figures = dict[str, Any]
@@ -25,7 +26,7 @@ def in_turns(tasks: dict[str, Task], folder: Path, limit: float) -> dict[str, Fi
     for turn in range(1 + TURNS):
         for name, (tool, options) in tasks.items():
             if turn == 0:
-                command = [sys.executable, HERE / "benchmark_worker.py", tool, folder, json.dumps(options)]
+                command = [sys.executable, HERE / "worker.py", tool, folder, json.dumps(options)]
                 workers[name] = subprocess.Popen(
                     command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True
                 )
@@ -52,7 +53,7 @@ def _answer(worker: subprocess.Popen[str], limit: float) -> Figures:
 
 
 def in_r(method: str, folder: Path, limit: float) -> Figures:
-    output = _output(["Rscript", HERE / "benchmark_spatialreg.R", folder, method], limit)
+    output = _output(["Rscript", HERE / "worker.R", folder, method], limit)
     return json.loads(output.splitlines()[-1]) if isinstance(output, str) else output
 
 

@@ -1,7 +1,7 @@
 """Check by simulation that the panel, regime and error models' 95% intervals cover, and their tests' sizes.
 
-    python scripts/coverage_models.py models tests       # about 15 minutes
-    python scripts/coverage_models.py short --draws 200
+    python scripts/studies/models.py models tests       # about 15 minutes
+    python scripts/studies/models.py short --draws 200
 
 Every draw has new regressors and errors, on a rook lattice. With 1,000 draws a coverage has a Monte Carlo
 error of 0.7 points.
@@ -9,18 +9,22 @@ error of 0.7 points.
 
 import argparse
 import itertools
+import sys
 import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
 
-import model_designs as designs
 import numpy as np
 import pandas as pd
 import torch
 
 import sarscore
 from sarscore.simulation import draw_network
+
+sys.path.append(str(Path(__file__).resolve().parents[1]))
+from common import designs
 
 Row = tuple[str, pd.Series]
 

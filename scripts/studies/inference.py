@@ -1,8 +1,8 @@
 """Check by simulation that 95% intervals cover, and that the tests have their size.
 
-    python scripts/coverage_study.py estimators models groups specification impacts extremes weak panels
-    python scripts/coverage_study.py boston elect80 --draws 300
-    python scripts/coverage_study.py large --draws 400
+    python scripts/studies/inference.py estimators models groups specification impacts extremes weak panels
+    python scripts/studies/inference.py boston elect80 --draws 300
+    python scripts/studies/inference.py large --draws 400
 
 Every draw has a new network, regressor and errors, except in the studies named for a data set, which
 keep its own and flip the residuals' signs. With 1,000 draws a coverage has a Monte Carlo error of 0.7
@@ -20,13 +20,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import torch
-from benchmark import REAL
 from tqdm import tqdm
 
 import sarscore
 from sarscore.models import SAR
 from sarscore.results.result import fitted_of
 from sarscore.simulation import Sample, draw_errors, draw_network, draw_sample
+
+sys.path.append(str(Path(__file__).resolve().parents[1]))
+from common.real_data import REAL, REAL_FOLDER
 
 ESTIMATORS = ["improved", "qsm", "qmle", "2sls", "best_2sls", "gmm", "lse", "one_step", "robust", "ols"]
 REAL_FITS = [
@@ -35,7 +37,6 @@ REAL_FITS = [
     *((model, "robust", "robust", False) for model in ("sar", "sdm", "sem", "sac")),
     ("sdm", "robust", "robust", True),
 ]
-SHARED = Path(__file__).resolve().parents[2] / "shared" / "data"
 Row = dict[str, Any]
 
 
@@ -246,8 +247,8 @@ def _real_data(name: str) -> tuple[str, pd.DataFrame, sarscore.Weights, str]:
     if name in ("boston", "elect80"):
         example = sarscore.load_example(name)
         return example.formula, example.table, example.weights, example.id
-    weights = sarscore.read_weights(SHARED / name / "edges.csv", directed=name != "twitch_ENGB")
-    return REAL[name][0], sarscore.read_table(SHARED / name / "nodes.csv"), weights, REAL[name][1]
+    weights = sarscore.read_weights(REAL_FOLDER / name / "edges.csv", directed=name != "twitch_ENGB")
+    return REAL[name][0], sarscore.read_table(REAL_FOLDER / name / "nodes.csv"), weights, REAL[name][1]
 
 
 def real_residuals(name: str) -> Callable[[int], Iterator[Row]]:

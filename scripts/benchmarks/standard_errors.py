@@ -1,6 +1,6 @@
 """Time and peak memory of robust, clustered and HAC errors, beside the default fit.
 
-    python scripts/measure_errors.py --n 1000000
+    python scripts/benchmarks/standard_errors.py --n 1000000
 
 The data are the paper's design, with points scattered over a square. The fits that are compared with
 the default take turns with it, and each time is the least of the repeats. Each of the others runs in a

@@ -1,7 +1,7 @@
 """Benchmark sarscore beside spreg and R's spatialreg, in one run.
 
-    python scripts/benchmark.py --plot docs/scaling.png      # everything; about 35 minutes
-    python scripts/benchmark.py --cases 1e4 house            # some cases
+    python scripts/benchmarks/against_peers.py --plot docs/assets/scaling.png    # all; about 35 minutes
+    python scripts/benchmarks/against_peers.py --cases 1e4 house                 # some cases
 
 Each measurement has a process of its own, so peak memory includes the interpreter and the data.
 Weights objects are built outside the timing and reported on their own rows.
@@ -18,7 +18,7 @@ from typing import Any
 import formulaic
 import numpy as np
 import pandas as pd
-from benchmark_report import (
+from peers.report import (
     ABSORBED,
     BARE_GM,
     COMBO,
@@ -43,19 +43,14 @@ from benchmark_report import (
     duration,
     render,
 )
-from benchmark_runs import HERE, Figures, Task, as_processes, in_r, in_turns
+from peers.runs import WHOLE_PROCESS, Figures, Task, as_processes, in_r, in_turns
 
 import sarscore
 from sarscore.simulation import draw_sample
 
-REAL = {
-    "elect80": ("log(pc_turnout) ~ log(pc_college) + log(pc_homeownership) + log(pc_income)", "id"),
-    "house": (
-        "log(price) ~ age + I(age**2) + I(age**3) + log(lotsize) + rooms + log(TLA) + beds + C(syear)",
-        "id",
-    ),
-    "twitch_ENGB": ("np.log1p(views) ~ log(days) + mature + partner", "new_id"),
-}
+sys.path.append(str(Path(__file__).resolve().parents[1]))
+from common.real_data import REAL, REAL_FOLDER
+
 LARGE_NETWORKS: dict[str, dict[str, Any]] = {
     "map": {"n": 10**6, "network": "lattice", "lam": 0.5},
     "shuffled map": {"n": 10**6, "network": "lattice", "lam": 0.5},
@@ -133,15 +128,15 @@ def commands(case: str, data: Path, folder: Path) -> dict[str, list[Any]]:
         links = weights.to_scipy().tocoo()
         pd.DataFrame({"y": y, "x": X[:, 1]}).to_csv(folder / "nodes.csv", index_label="id")
         pd.DataFrame({"source": links.row, "target": links.col}).to_csv(folder / "edges.csv", index=False)
-    nodes, edges, scripts = folder / "nodes.csv", folder / "edges.csv", HERE / "whole_process"
+    nodes, edges = folder / "nodes.csv", folder / "edges.csv"
     keys = [f"data.path={nodes}", "data.id=id", f"weights.path={edges}", f"formula={response}~{regressors}"]
     given = [nodes, edges, response, regressors]
     return {
         IMPORT: [sys.executable, "-c", "import torch"],
         COMMAND: [sys.executable, "-m", "sarscore", "fit", *keys],
-        SPREG_SCRIPT: [sys.executable, scripts / "with_spreg.py", *given, "W"],
-        SPARSE_SCRIPT: [sys.executable, scripts / "with_spreg.py", *given, "sparse"],
-        R_SCRIPT: ["Rscript", scripts / "with_spatialreg.R", *given],
+        SPREG_SCRIPT: [sys.executable, WHOLE_PROCESS / "with_spreg.py", *given, "W"],
+        SPARSE_SCRIPT: [sys.executable, WHOLE_PROCESS / "with_spreg.py", *given, "sparse"],
+        R_SCRIPT: ["Rscript", WHOLE_PROCESS / "with_spatialreg.R", *given],
     }
 
 
@@ -194,9 +189,7 @@ def main() -> None:
     parser.add_argument("--cases", nargs="+", choices=CASES, default=CASES)
     parser.add_argument("--skip", nargs="*", default=[], help="leave out rows whose name holds one of these")
     parser.add_argument("--only", nargs="+", default=[""], help="keep rows whose name holds one of these")
-    parser.add_argument(
-        "--data", type=Path, default=HERE.parents[1] / "shared" / "data", help="the real data sets"
-    )
+    parser.add_argument("--data", type=Path, default=REAL_FOLDER, help="the real data sets")
     parser.add_argument(
         "--limit", type=float, default=150, help="seconds that a peer gets to start, and for each turn"
     )

@@ -1,7 +1,7 @@
 """The figures of docs/training.md and docs/extending.md. All but `optimisers` use simulated data.
 
-python scripts/training/studies.py optimisers [FOLDER]    # FOLDER holds house/ and twitch_ENGB/
-python scripts/training/studies.py held_out|neural|neural_lattice|inward_outward [DRAWS]
+python scripts/studies/training.py optimisers [FOLDER]    # FOLDER holds house/ and twitch_ENGB/
+python scripts/studies/training.py held_out|neural|neural_lattice|inward_outward [DRAWS]
 """
 
 import json

@@ -1,6 +1,6 @@
 """Check by simulation that the intervals of impacts by variable, and of predictions, cover.
 
-    python scripts/interval_study.py impacts predictions probes costs
+    python scripts/studies/intervals.py impacts predictions probes costs
 
 The data is simulated. Each design keeps its network and regressors, and draws new errors. The truth comes
 from dense or sparse algebra written here, not from the package.

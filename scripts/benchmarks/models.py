@@ -1,8 +1,8 @@
 """Time the panel, regime and error models beside the plain default fit, with standard errors.
 
-    python scripts/benchmark_models.py                    # 1,000,000 rows; about 5 minutes
-    python scripts/benchmark_models.py --only car sma
-    python scripts/benchmark_models.py --spreg 2500       # spreg's random-effects lag model, on so many units
+    python scripts/benchmarks/models.py                 # 1,000,000 rows; about 5 minutes
+    python scripts/benchmarks/models.py --only car sma
+    python scripts/benchmarks/models.py --spreg 2500    # spreg's random-effects lag model, on so many units
 
 The network is the paper's Bernoulli design, or a lattice with period effects, and panels have 10 periods.
 Each model has a process of its own, which warms up on a small sample and then times one fit.
@@ -13,15 +13,19 @@ import argparse
 import contextlib
 import io
 import multiprocessing
+import sys
 import time
 import warnings
+from pathlib import Path
 
-import model_designs as designs
 import scipy.sparse as sp
-from benchmark_worker import peak_megabytes
+from peers.worker import peak_megabytes
 
 import sarscore
 from sarscore.simulation import draw_network
+
+sys.path.append(str(Path(__file__).resolve().parents[1]))
+from common import designs
 
 PERIODS = 10
 MODELS = ["plain", *designs.CROSS_SECTIONS, *designs.PANELS, *designs.DYNAMIC]

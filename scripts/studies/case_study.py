@@ -4,7 +4,7 @@ The real survey (Paluck, Shepherd and Aronow 2016) is not available here. This o
 half of them treated, about 14,700 usable students, up to ten nominations each, and 13 items scored 0 to 5.
 Every value is invented, so the table says nothing about real schools. `analyse` is the part to copy.
 
-    python scripts/case_study.py [--format latex] [--save survey.csv]
+    python scripts/studies/case_study.py [--format latex] [--save survey.csv]
 """
 
 import argparse
