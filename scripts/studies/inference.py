@@ -63,12 +63,14 @@ def table(result: sarscore.Result) -> pd.DataFrame:
 def estimators(draws: int) -> Iterator[Row]:
     """Coverage (%) at n = 2,000 and λ = 0.3; λ = 0 for ols."""
     for errors in ("normal", "skewed"):
-        for name in ESTIMATORS:
-            results, lam = [], 0.0 if name == "ols" else 0.3
-            for seed in seeds(draws, name):
-                sample = draw_sample(2000, errors=errors, lam=lam, seed=seed)
-                results.append(table(fit(sample, estimator=name)))
-            yield {"errors": errors, "estimator": name, **coverage(results, sample.truth)}
+        results: dict[str, list[pd.DataFrame]] = {name: [] for name in ESTIMATORS}
+        for seed in seeds(draws, errors):
+            plain, spatial = (draw_sample(2000, errors=errors, lam=lam, seed=seed) for lam in (0.0, 0.3))
+            samples = dict.fromkeys(ESTIMATORS, spatial) | {"ols": plain}
+            for name, sample in samples.items():
+                results[name].append(table(fit(sample, estimator=name)))
+        for name, sample in samples.items():
+            yield {"errors": errors, "estimator": name, **coverage(results[name], sample.truth)}
 
 
 def models(draws: int) -> Iterator[Row]:
