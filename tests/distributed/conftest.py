@@ -25,12 +25,24 @@ ENVIRONMENT = {
 }
 
 
+def batch_scheduling():
+    """A command prefix under which a thread that wakes does not preempt another, where Linux allows it.
+
+    Gloo's polling thread otherwise preempts the thread whose lock it needs, and spins until its turn ends.
+    With more processes than cores, that takes about as much time as the fits do.
+    """
+    prefix = ["chrt", "--batch", "0"]
+    works = shutil.which("chrt") and subprocess.run([*prefix, "true"], capture_output=True).returncode == 0
+    return prefix if works else []
+
+
 @pytest.fixture(scope="session")
 def isolated():
     """Start a command in a fresh namespace."""
     pytest.importorskip("pyarrow")
     for user in ([], ["--map-root-user"]) if shutil.which("unshare") and shutil.which("ip") else ():
         prefix = ["unshare", *user, "--net", "sh", "-c", 'ip link set lo up && exec "$@"', "sh"]
+        prefix += batch_scheduling()
         if subprocess.run([*prefix, "true"], capture_output=True).returncode == 0:
             return lambda command, **options: subprocess.Popen(
                 [*prefix, *command], env=os.environ | ENVIRONMENT, text=True, **options

@@ -3,6 +3,8 @@
 The `launch` fixture starts this inside a network namespace, and writes one job per line to its stdin.
 """
 
+import gc
+import io
 import json
 import os
 import signal
@@ -10,12 +12,14 @@ import sys
 import time
 import traceback
 import warnings
+from contextlib import redirect_stdout
 from datetime import timedelta
 from itertools import count
 from pathlib import Path
 
 import pyarrow.compute  # noqa: F401
 import pyarrow.csv  # noqa: F401
+import pyarrow.pandas_compat  # noqa: F401
 import pyarrow.parquet  # noqa: F401
 import torch.distributed as dist
 
@@ -89,7 +93,15 @@ def ending(pid):
     return os.waitstatus_to_exitcode(os.waitpid(pid, 0)[1]), time.monotonic()
 
 
+def warm_up():
+    """Do once what each process would do on its first command, and spare them all from copying this one."""
+    with redirect_stdout(io.StringIO()):
+        sarscore.cli.main(["fit", "--cfg", "job"])
+    gc.freeze()  # a collection writes to every object that it examines, which copies the object's page
+
+
 if __name__ == "__main__":
+    warm_up()
     for port, line in zip(count(20000), sys.stdin):
         job = json.loads(line)
         pids = dict(enumerate(start(job, rank, port) for rank in range(job["processes"])))
