@@ -6,4 +6,7 @@ scripts/setup.sh dev
 # Many tests start a process, and each would compile the package again where Python writes no bytecode.
 .venv/bin/python -m compileall -q sarscore
 # The tests are many small fits, which two processes run faster than two threads do.
-OMP_NUM_THREADS=1 exec .venv/bin/python -m pytest --numprocesses 2 --dist loadfile "$@"
+export OMP_NUM_THREADS=1
+# pytest compiles again every package that brings a plugin, Hydra among them, unless plugins are named.
+export PYTEST_DISABLE_PLUGIN_AUTOLOAD=1
+exec .venv/bin/python -m pytest -p xdist -p hypothesispytest --numprocesses 2 --dist loadfile "$@"

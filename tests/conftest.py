@@ -1,16 +1,21 @@
+import gc
 import json
 import logging
 import os
 import shlex
 import sys
 import warnings
+from copy import deepcopy
 from dataclasses import replace
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import pytest
+from hydra._internal.config_loader_impl import ConfigLoaderImpl
 from hypothesis import HealthCheck, settings
+from omegaconf import OmegaConf
 
 import sarscore
 from sarscore.cli import main
@@ -26,6 +31,54 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_collection():
+    """The imports make a million objects that last, so keep the garbage collector from searching them."""
+    gc.disable()
+    try:
+        return (yield)
+    finally:
+        gc.freeze()
+        gc.set_threshold(20_000)
+        gc.enable()
+
+
+@pytest.fixture(scope="session", autouse=True)
+def configs_parsed_once():
+    """Hydra parses a dozen YAML files again for each job. Give it a copy of what the same text gave."""
+    load, parsed = OmegaConf.load, {}
+
+    def load_once(file):
+        if not hasattr(file, "seek"):
+            return load(file)
+        text = file.read()
+        if text not in parsed:
+            file.seek(0)
+            parsed[text] = load(file)
+        return deepcopy(parsed[text])
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(OmegaConf, "load", staticmethod(load_once))
+        yield
+
+
+@pytest.fixture
+def configs_composed_once(monkeypatch):
+    """Hydra composes each job of a sweep twice. Copy the first config, unless a user's files took part."""
+    compose, composed = ConfigLoaderImpl.load_configuration, {}
+
+    def compose_once(loader, *arguments, **options):
+        key = repr((Path.cwd(), loader.get_sources(), arguments, options))
+        if key not in composed:
+            config = compose(loader, *arguments, **options)
+            if any(source.schema == "file" for source in config.hydra.runtime.config_sources):
+                return config
+            composed[key] = config
+        return deepcopy(composed[key])
+
+    monkeypatch.setattr(ConfigLoaderImpl, "load_configuration", compose_once)
 
 
 @pytest.fixture
@@ -72,7 +125,7 @@ class Ran(NamedTuple):
 
 
 @pytest.fixture
-def run(tmp_path, monkeypatch, capsys):
+def run(tmp_path, monkeypatch, capsys, configs_composed_once):
     """Run a command line in this process and an empty folder, split as a shell would split it."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "path", list(sys.path))
