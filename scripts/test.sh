@@ -1,5 +1,7 @@
 #!/usr/bin/env bash
 # Set up, then run the tests. Arguments go to pytest.
+#   scripts/test.sh                  # all of them
+#   scripts/test.sh -m "not slow"    # some of every package's, in about a minute
 set -euo pipefail
 cd "$(dirname "$0")/.."
 scripts/setup.sh dev

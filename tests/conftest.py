@@ -20,6 +20,49 @@ from omegaconf import OmegaConf
 import sarscore
 from sarscore.cli import main
 
+# The tests that `scripts/test.sh -m "not slow"` leaves out, by the start of their ids below tests/.
+# A line with "!" brings some back, and the last line that matches decides. A new test can instead carry
+# `pytest.mark.slow` itself.
+SLOW = [
+    "cli/",
+    "!cli/test_fit.py::test_everything_is_written",
+    "!cli/test_fit.py::test_the_config_has",
+    "!cli/test_simulate_and_diagnose.py::test_a_run_shows_progress",
+    "!cli/test_train.py::test_a_linear_mean",
+    "distributed/",
+    "!distributed/test_input.py::test_a_subgroup",
+    "estimators/test_advice.py",
+    "estimators/test_against_",
+    "!estimators/test_against_reference.py::test_fits_match_spatialreg",
+    "estimators/test_estimators.py::test_probes",
+    "estimators/test_hard_cases.py",
+    "estimators/test_models_against_peers.py",
+    "estimators/test_projected.py",
+    "formula/test_misreads.py",
+    "inference/test_concentrated.py",
+    "inference/test_tests_and_impacts.py::test_matrix_free",
+    "inference/test_unequal_variances.py",
+    "io/test_weights_files.py",
+    "linalg/test_linalg.py::test_log_determinants",
+    "linalg/test_spectrum.py",
+    "linalg/test_symmetric_series.py",
+    "linear_quadratic/test_diagnostics.py",
+    "models/",
+    "!models/test_models.py::test_score_form",
+    "!models/test_other_errors.py",
+    "problem/test_panel.py",
+    "problem/test_random_effects.py",
+    "report/test_plots.py",
+    "results/test_impacts.py",
+    "results/test_incomplete_data.py",
+    "scripts/",
+    "!scripts/test_subset.py",
+    "test_docs.py::test_examples_run",
+    "training/test_loop.py",
+    "!training/test_loop.py::test_a_stored_checkpoint",
+    "!training/test_loop.py::test_early_stopping",
+]
+
 os.environ.setdefault("MPLBACKEND", "Agg")
 
 settings.register_profile(
@@ -31,6 +74,18 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+def is_slow(name):
+    matching = [line for line in SLOW if name.startswith(line.removeprefix("!"))]
+    return bool(matching) and not matching[-1].startswith("!")
+
+
+@pytest.hookimpl(tryfirst=True)  # before -m selects
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if is_slow(item.nodeid.removeprefix("tests/")):
+            item.add_marker(pytest.mark.slow)
 
 
 @pytest.hookimpl(wrapper=True)
