@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from importlib import import_module
 from itertools import islice
+from numbers import Integral
 from types import FrameType, ModuleType
 from typing import Any
 
@@ -54,6 +55,12 @@ def check_choice(option: str, value: object, choices: Collection[str | None]) ->
     near = difflib.get_close_matches(str(value).lower(), [choice for choice in choices if choice], n=1)
     hint = f" Did you mean {near[0]!r}?" if near else ""
     raise SarscoreError(f"{option}={value!r} is not one of {', '.join(map(repr, choices))}.{hint}")
+
+
+def check_count(name: str, value: Any, least: int) -> None:
+    """Raise an error unless the argument `name` is a whole number of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise SarscoreError(f"{name} must be a whole number of at least {least}, not {value!r}.")
 
 
 # Modules that pip knows by another name.

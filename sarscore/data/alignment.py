@@ -8,7 +8,14 @@ import pandas as pd
 import scipy.sparse as sp
 
 from sarscore.errors import SarscoreError, counted, some, warn
-from sarscore.io.ids import first_row_number, is_deliberate, is_row_count, locate, sort_order, unique_ids
+from sarscore.io.ids import (
+    first_row_number,
+    is_meaningful_index,
+    is_row_count,
+    locate,
+    sort_order,
+    unique_ids,
+)
 from sarscore.weights.lag import operator_of
 from sarscore.weights.weights import Weights, origin_of, select
 
@@ -130,7 +137,7 @@ def rows_by_index(index: pd.Index, weights: Weights) -> np.ndarray | None:
     rows = locate(weights.ids, unique_ids(index, "The index"))
     if (rows == np.arange(len(rows))).all() or (is_row_count(index) and (rows < 0).any()):
         return None
-    if is_deliberate(index) and (rows >= 0).all():
+    if is_meaningful_index(index) and (rows >= 0).all():
         return rows
     raise SarscoreError(
         f"The index ({some(index)}) does not settle which row is which of the weights' ids "

@@ -20,7 +20,7 @@ from sarscore.data.sample import SelectedRows, choose_sample
 from sarscore.data.selection import Rules
 from sarscore.data.stack import refuse_weights_by_period
 from sarscore.errors import SarscoreError
-from sarscore.io.ids import is_deliberate
+from sarscore.io.ids import is_meaningful_index
 from sarscore.weights.read import as_weights
 from sarscore.weights.weights import Weights
 
@@ -62,7 +62,7 @@ def prepare_arrays(
 
 def _size(weights: Weights, index: pd.Index | None, rules: Rules) -> tuple[int, str]:
     """Return the number of rows that each argument must have, and the reason to give if one does not."""
-    if rules.marginalizes and index is not None and is_deliberate(index) and weights.ids is not None:
+    if rules.marginalizes and index is not None and is_meaningful_index(index) and weights.ids is not None:
         return len(index), f"the pandas arguments have {len(index):,} rows."
     return weights.n, (
         f"the weights have {weights.n:,} units and each needs one row. If units with no link are absent from "

@@ -9,7 +9,7 @@ from sarscore.data.dataset import Columns
 from sarscore.data.rows import RowNames
 from sarscore.errors import SarscoreError, some, warn
 from sarscore.formula.expressions import Usage
-from sarscore.formula.terms import Evaluated, Terms
+from sarscore.formula.terms import DesignMatrix, Terms
 from sarscore.formula.variables import complete_rows
 from sarscore.linalg.blocks import empty_block
 
@@ -70,7 +70,7 @@ class Evaluator:
     def __init__(self, frame: pd.DataFrame, usage: Usage, names: RowNames) -> None:
         self.frame, self.usage, self.names = frame, usage, names
 
-    def columns(self, terms: Terms, complete: np.ndarray) -> Evaluated:
+    def columns(self, terms: Terms, complete: np.ndarray) -> DesignMatrix:
         """Return the terms' columns for every chosen row, with NaN where a value is unknown.
 
         Levels and transforms are learnt from the rows in the mask `complete`, which must give finite values.
@@ -141,7 +141,7 @@ class Evaluator:
         return values
 
 
-def check_response(terms: Terms, evaluated: Evaluated) -> None:
+def check_response(terms: Terms, evaluated: DesignMatrix) -> None:
     """Raise unless the formula's left side, `terms`, gave one numeric column."""
     if terms.levels or len(evaluated.names) != 1:
         raise SarscoreError(
@@ -149,7 +149,7 @@ def check_response(terms: Terms, evaluated: Evaluated) -> None:
         )
 
 
-def _finite(terms: Terms, frame: pd.DataFrame, names: RowNames) -> Evaluated:
+def _finite(terms: Terms, frame: pd.DataFrame, names: RowNames) -> DesignMatrix:
     """Return the evaluated terms, or raise an error that names the first column that is not finite."""
     evaluated = terms.evaluate(frame)
     bad = ~np.isfinite(evaluated.values)

@@ -7,7 +7,14 @@ import pandas as pd
 
 from sarscore.data.alignment import Units
 from sarscore.errors import SarscoreError, some, warn
-from sarscore.io.ids import first_row_number, is_deliberate, is_row_count, locate, number_keys, unique_ids
+from sarscore.io.ids import (
+    first_row_number,
+    is_meaningful_index,
+    is_row_count,
+    locate,
+    number_keys,
+    unique_ids,
+)
 
 _MIN_SHARE_OF_IDS = 0.8
 _PREVIEW_ROWS = 100
@@ -20,7 +27,7 @@ def index_as_ids(table: pd.DataFrame, ids: pd.Index) -> pd.Index:
         index = unique_ids(table.index, "The index")
         rows = locate(ids, index)
     if index is not None and rows is not None:
-        if is_deliberate(table.index):
+        if is_meaningful_index(table.index):
             if (rows >= 0).any():
                 return index
         # Row numbers can equal the ids by chance, so no column may match the rows differently.
@@ -58,13 +65,13 @@ def row_number_hint(table: pd.DataFrame, ids: pd.Index, id: str | None = None) -
     if first is not None and len(ids) == len(table):
         steps = [
             *["read the weights with first_id=0"] * first,
-            *[f"pass table.reset_index({'' if is_deliberate(index) else 'drop=True'})"]
+            *[f"pass table.reset_index({'' if is_meaningful_index(index) else 'drop=True'})"]
             * (not is_row_count(index)),
             *["leave out id="] * (id is not None),
         ]
         fix = " and ".join(steps) or 'name the index: table.rename_axis("row")'
         return f" If the weights' ids just count the table's present rows from {first}, {fix}."
-    is_leftover = not (is_deliberate(index) or is_row_count(index)) and index.is_unique
+    is_leftover = not (is_meaningful_index(index) or is_row_count(index)) and index.is_unique
     if first == 0 and is_leftover and 0 <= index.min() <= index.max() < len(ids):
         return (
             " If the weights' ids count the rows that the table had before some were removed, pass "

@@ -8,9 +8,9 @@ import pandas as pd
 from sarscore.data.evidence import index_as_ids, suggest_column
 from sarscore.data.periods import periods_of
 from sarscore.errors import SarscoreError, counted, some, warn
-from sarscore.io.ids import IdTally, is_deliberate, tally, tidy_ids
+from sarscore.io.ids import IdTally, is_meaningful_index, tally, tidy_ids
 from sarscore.io.tables.read import column_of
-from sarscore.io.tables.stata import as_weights_spell
+from sarscore.io.tables.stata import ids_matching_weights
 
 _MAX_CELLS_PER_ROW = 100  # pairs of unit and period for each row
 
@@ -58,11 +58,13 @@ def duplicates_error(id: str, repeated: IdTally, advice: str) -> SarscoreError:
 
 
 def _ids(table: pd.DataFrame, id: str, labelled: pd.Index | None) -> pd.Index:
-    return tidy_ids(as_weights_spell(table, column_of(table, id, "id"), labelled), f"The id column {id!r}")
+    return tidy_ids(
+        ids_matching_weights(table, column_of(table, id, "id"), labelled), f"The id column {id!r}"
+    )
 
 
 def _warn_if_reordered(index: pd.Index) -> None:
-    if not is_deliberate(index) and not index.is_monotonic_increasing and index.is_unique:
+    if not is_meaningful_index(index) and not index.is_monotonic_increasing and index.is_unique:
         warn(
             "The table's index shows that its rows were reordered, and the weights have no ids, so rows "
             "were matched by their present position. If that is right, call reset_index(); if not, give the "

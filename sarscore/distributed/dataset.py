@@ -18,7 +18,7 @@ from sarscore.distributed.transforms import learn_transforms
 from sarscore.errors import SarscoreError, some
 from sarscore.formula.design import Design
 from sarscore.formula.expressions import Usage
-from sarscore.formula.terms import Evaluated, Terms
+from sarscore.formula.terms import DesignMatrix, Terms
 from sarscore.formula.variables import complete_rows, variables
 from sarscore.io.progress import stage
 
@@ -54,7 +54,7 @@ def dataset_of(processes: Processes, sample: SampleShard, design: Design) -> Dat
     )
 
 
-def _evaluated(processes: Processes, sample: SampleShard, terms: Terms, usage: Usage) -> Evaluated:
+def _evaluated(processes: Processes, sample: SampleShard, terms: Terms, usage: Usage) -> DesignMatrix:
     """Return one side of the formula, evaluated on this process's rows.
 
     The levels of categories are fixed first, from a few rows of every process that between them show all.

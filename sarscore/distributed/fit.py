@@ -16,7 +16,7 @@ from sarscore.distributed import supported
 from sarscore.distributed.dataset import dataset_of
 from sarscore.distributed.edges import EdgeList
 from sarscore.distributed.parts import Parts
-from sarscore.distributed.processes import Processes, Runs
+from sarscore.distributed.processes import Processes, UnitRanges
 from sarscore.distributed.sample import read_sample
 from sarscore.distributed.table import TableReader
 from sarscore.errors import SarscoreError, recorded_warnings, warn
@@ -120,7 +120,7 @@ def _read(processes: Processes, formula: str, table: _Source, weights: _Source, 
 def _record(
     processes: Processes, dataset: Dataset, choice: Choice, impacts: bool, messages: list[str]
 ) -> Record:
-    runs, read = Runs(processes, len(dataset.y)), processes.total(processes.sent)
+    runs, read = UnitRanges(processes, len(dataset.y)), processes.total(processes.sent)
     with spread_over(Shards(processes, runs.first, runs.n)):
         record = _estimated(dataset, choice, messages)
         if impacts and record.converged:

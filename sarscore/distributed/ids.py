@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from sarscore.distributed.parts import ArrowArray, arrow
-from sarscore.distributed.processes import Processes, Route, Runs
+from sarscore.distributed.processes import Processes, Route, UnitRanges
 from sarscore.errors import SarscoreError, counted, some
 from sarscore.io.ids import IdTally, number_keys, tidy_ids
 from sarscore.io.links.edges import refuse_placeholder_ids
@@ -107,7 +107,7 @@ class Directory:
         sample = np.sort(processes.joined(keys[step // 2 :: step]))
         self._splitters = sample[np.arange(1, processes.count) * len(sample) // processes.count]
         self.keys = distinct(self._route(keys).send(keys))
-        self.runs = Runs(processes, len(self.keys))
+        self.runs = UnitRanges(processes, len(self.keys))
         self._unknown: list[np.ndarray] = []
         self._index: pd.Index | None = None
 

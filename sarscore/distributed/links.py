@@ -7,7 +7,7 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from sarscore.distributed.processes import Route, Runs
+from sarscore.distributed.processes import Route, UnitRanges
 from sarscore.errors import SarscoreError
 from sarscore.io.links.links import absolute_row_sums, weights_differ
 from sarscore.linalg.memory import empty
@@ -23,7 +23,7 @@ class LinkRows:
     all n units, sorted within a row. Without `values`, every link has weight 1.
     """
 
-    runs: Runs
+    runs: UnitRanges
     starts: np.ndarray
     columns: np.ndarray
     values: np.ndarray | None
@@ -62,7 +62,7 @@ class LinkRows:
         """Return this process's rows of the transpose. All processes must call this together."""
         return self.moved(self.runs, self.columns, self.rows() + self.runs.first)
 
-    def moved(self, runs: Runs, rows: np.ndarray, columns: np.ndarray) -> "LinkRows":
+    def moved(self, runs: UnitRanges, rows: np.ndarray, columns: np.ndarray) -> "LinkRows":
         """Return this process's rows under `runs`, once each link has moved to a new row and column.
 
         `rows` and `columns` have a unit's number for each link. A link with −1 in either is dropped.
@@ -84,7 +84,7 @@ class Collector:
     links, and `clash` holds the unit, the neighbour and the two weights of one whose weights disagree.
     """
 
-    def __init__(self, runs: Runs, has_values: bool) -> None:
+    def __init__(self, runs: UnitRanges, has_values: bool) -> None:
         self._runs, self._bits = runs, runs.n.bit_length()
         if self._bits + int(np.diff(runs.starts).max()).bit_length() > 62:
             raise SarscoreError(f"{runs.n:,} units need more than {runs.processes.count} processes.")

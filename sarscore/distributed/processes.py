@@ -149,7 +149,7 @@ class Route:
         return ordered
 
 
-class Runs:
+class UnitRanges:
     """Which process owns which units. They are numbered from 0 to n − 1, and each process has one range.
 
     Process p owns the numbers from `starts[p]` up to `starts[p + 1]`. This one owns `size` of them, from
@@ -163,7 +163,7 @@ class Runs:
         self.dtype = np.dtype(np.int32 if self.n < 2**31 else np.int64)
 
     @classmethod
-    def even(cls, processes: Processes, n: int) -> "Runs":
+    def even(cls, processes: Processes, n: int) -> "UnitRanges":
         """Return ranges over n units whose sizes differ by at most one."""
         return cls(processes, n // processes.count + (processes.rank < n % processes.count))
 

@@ -12,7 +12,7 @@ from sarscore.data.selection import Rules
 from sarscore.distributed.edges import EdgeList
 from sarscore.distributed.ids import Directory, are_numbers, by_number, joined_keys
 from sarscore.distributed.links import Halo, LinkRows
-from sarscore.distributed.processes import Processes, Route, Runs
+from sarscore.distributed.processes import Processes, Route, UnitRanges
 from sarscore.distributed.table import TableReader, Variable
 from sarscore.errors import SarscoreError, counted
 from sarscore.io.progress import stage
@@ -107,7 +107,7 @@ class _Selection:
         if sizes[-1] == links.runs.n and np.diff(links.runs.starts).min() >= _MIN_UNITS:
             return SampleShard(keys, variables, links, dropped)
         # Dropped units can lie together, so those that stay are shared out afresh.
-        runs, before = Runs.even(processes, sizes[-1]), Runs(processes, int(kept.sum()))
+        runs, before = UnitRanges.even(processes, sizes[-1]), UnitRanges(processes, int(kept.sum()))
         numbers = np.where(kept, before.first + kept.cumsum() - 1, -1).astype(runs.dtype)
         route = Route(processes, runs.owners(numbers[kept]))
         for each in variables.values():

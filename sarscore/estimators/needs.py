@@ -73,7 +73,7 @@ def no_error_lag_in_a_panel(problem: Problem) -> str | None:
 
 def linear_model(problem: Problem) -> str | None:
     """Need A = (I − Σρ_l M_l)(I − Σλ_k W_k)."""
-    if problem.system.shifts is None:
+    if problem.system.lag_matrices is None:
         return "it fits lags of y and of the errors only (sar, sdm, sem, sdem, sac)"
     return None
 
@@ -103,7 +103,7 @@ def exact_trace(problem: Problem) -> str | None:
 def log_determinant(problem: Problem) -> str | None:
     """Need some way to log|A|."""
     has_own = type(problem.model).log_det is not SpatialModel.log_det
-    if has_own or problem.error_law.linear.shifts is not None or problem.n <= DENSE_LIMIT:
+    if has_own or problem.error_law.linear.lag_matrices is not None or problem.n <= DENSE_LIMIT:
         return None
     return f"a model with no log_det method needs a dense determinant, which is limited to n = {DENSE_LIMIT}"
 

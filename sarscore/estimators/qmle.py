@@ -23,7 +23,7 @@ def estimate(problem: Problem, settings: Settings) -> Estimate:
     """Return the maximum of the likelihood, or the root of its score once that is adjusted for unknowns."""
     if problem.projection.has_unknowns:
         return adjusted.estimate(problem, settings)
-    likelihood = None if problem.error_law.linear.shifts is None else Likelihood(problem, settings)
+    likelihood = None if problem.error_law.linear.lag_matrices is None else Likelihood(problem, settings)
     found = (
         likelihood.maximise()
         if likelihood and settings.solver == "concentrated"
@@ -64,7 +64,7 @@ def equations(point: Point, settings: Settings) -> Equations:
             point, adjusted.AdjustedScore(problem, exact), beta_from_criterion=True
         )
     form = scores_at(point, [LIKELIHOOD], exact)
-    if problem.system.shifts is None:
+    if problem.system.lag_matrices is None:
         inverse = cache(lambda: invert(likelihood_hessian(point))[None])
         return Equations(form, solved_by_first(form.d), observed=lambda replicates: inverse())
     without_determinant = cache(lambda: least_squares_hessian(point))

@@ -30,7 +30,7 @@ def estimate(problem: Problem, settings: Settings, improved: bool = False) -> Es
     if problem.projection.has_unknowns:
         return marginal.estimate(problem, settings, improved)
     # One pass over the data serves every θ only if the loss is a polynomial in θ.
-    if settings.solver != "concentrated" or problem.error_law.linear.shifts is None:
+    if settings.solver != "concentrated" or problem.error_law.linear.lag_matrices is None:
         return _by_lbfgs(problem, improved)
     criteria = ConcentratedCriteria(problem, with_score=True)
     minima = find_minima(criteria.score_matching_loss, problem.error_law.search_bounds)
@@ -49,7 +49,7 @@ def _by_lbfgs(problem: Problem, improved: bool) -> Estimate:
     found = lbfgs.minimise(problem, loss, _CRITERION)
     trend, sigma2 = (problem.X @ found.beta)[:, None], found.beta.new_tensor(found.sigma2)
     found.statistics["loss"] = float(loss(found.spatial, trend, sigma2, problem.n))
-    if problem.system.shifts is not None:
+    if problem.system.lag_matrices is not None:
         _look_elsewhere(problem, found.spatial.cpu().numpy())
     if improved:
         second = lbfgs.least_squares(problem, found.spatial)

@@ -26,17 +26,17 @@ _COLUMN_MARK = "\ue000"  # a prefix that tells a column named 1 or log(x) from t
 
 
 @dataclass
-class Evaluated:
+class DesignMatrix:
     """A design matrix: its (rows, k) values, its k column names, and the positions of each term's columns."""
 
     values: np.ndarray
     names: list[str]
     terms: dict[str, list[int]]
 
-    def without_intercept(self) -> "Evaluated":
+    def without_intercept(self) -> "DesignMatrix":
         """Return the matrix without its first column and term, which must be the intercept."""
         terms = {term: [column - 1 for column in at] for term, at in list(self.terms.items())[1:]}
-        return Evaluated(self.values[:, 1:], self.names[1:], terms)
+        return DesignMatrix(self.values[:, 1:], self.names[1:], terms)
 
 
 @dataclass
@@ -72,7 +72,7 @@ class Terms:
         """Return each categorical factor's values in complete rows, spelt as any fitted levels."""
         return _categories(self._factor_values(frame, copy.deepcopy(self.state), allows_unseen=True))
 
-    def evaluate(self, frame: pd.DataFrame, unseen_is_unknown: bool = False) -> Evaluated:
+    def evaluate(self, frame: pd.DataFrame, unseen_is_unknown: bool = False) -> DesignMatrix:
         """Return the design matrix of rows with nothing missing. The first call learns the levels and state.
 
         A level that the fit did not see is refused or, with `unseen_is_unknown`, gives NaN in its terms'
@@ -97,7 +97,7 @@ class Terms:
             for key in keys if unseen_is_unknown else ():
                 if key in categories:
                     values[np.ix_(~categories[key].isin(self.levels[key]), at)] = np.nan
-        return Evaluated(values, names, slices)
+        return DesignMatrix(values, names, slices)
 
     def _keys(self) -> list[list[str]]:
         """Return each term's factors, under the names by which formulaic and `levels` know them."""

@@ -114,7 +114,7 @@ class Point:
             expected = mix_columns(self.problem.regression.basis, self._from_regression[0], out)
         else:
             expected = (empty_like(self.jacobian) if out is None else out).copy_(self.jacobian)
-        for j, image in enumerate(self.filter.ratios(errors, self.d, accuracy)):
+        for j, image in enumerate(self.filter.times_G(errors, self.d, accuracy)):
             expected[:, j : j + 1].sub_(converted(self.project(image), expected.dtype))
         return expected
 

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from sarscore.errors import check_choice
 from sarscore.inference.point import Point
-from sarscore.linalg.blocks import added, converted, empty_block, join_columns, panels
+from sarscore.linalg.blocks import added, column_chunks, converted, empty_block, join_columns
 from sarscore.linear_quadratic.form import LinearQuadraticForm, form_of, quadratics_of
 from sarscore.linear_quadratic.probes import Quadratics, Replicates
 from sarscore.models.base import SpatialModel, design_of, system_of
@@ -43,8 +43,8 @@ def scores(
     for kind, own in zip(kinds, linear.split(size, 1), strict=True):
         own[:, -1] = 0
         if kind == SCORE_MATCHING:
-            for panel, target in panels(converted(expected, quadratics.probe_dtype), own[:, :-1]):
-                target.copy_(A.apply(A.apply(panel, True))).mul_(-1 / variance**2)
+            for chunk, target in column_chunks(converted(expected, quadratics.probe_dtype), own[:, :-1]):
+                target.copy_(A.apply(A.apply(chunk, True))).mul_(-1 / variance**2)
         else:
             torch.mul(expected, -1 / variance, out=own[:, :-1])
     return form_of(quadratics, linear)
@@ -78,19 +78,19 @@ def _quadratics(
 
         They are H_j and A' for score matching, and G_j for the likelihood alone.
         """
-        by_G = A.ratios(block, d, accuracy)
+        by_G = A.times_G(block, d, accuracy)
         by_At, by_derivatives = A.expand(block, d, transposed=True)
         images = {}
         if LIKELIHOOD in kinds:
             images[LIKELIHOOD] = [
-                added(by_G[j], A.transposed_ratio(j, block, accuracy, by_derivatives[j])) for j in range(d)
+                added(by_G[j], A.times_Gt(j, block, accuracy, by_derivatives[j])) for j in range(d)
             ] + [block]
         if SCORE_MATCHING not in kinds:
             return images[LIKELIHOOD] + by_G
         by_H = [added(by_derivatives.pop(0), A.apply(by_G.pop(0), True)) for _ in range(d)]
         by_AAt, by_derivative_At = A.expand(by_At, d)
         images[SCORE_MATCHING] = [
-            added(by_derivative_At.pop(0), A.apply(by_H[j])).add_(A.transposed_ratio(j, by_AAt, accuracy))
+            added(by_derivative_At.pop(0), A.apply(by_H[j])).add_(A.times_Gt(j, by_AAt, accuracy))
             for j in range(d)
         ] + [by_AAt]
         return [image for kind in kinds for image in images[kind]] + [*by_H, by_At]

@@ -10,7 +10,7 @@ from pathlib import Path, PurePosixPath
 from typing import Any, BinaryIO
 
 from sarscore.errors import SarscoreError, some
-from sarscore.io.capacity import available_memory, check_memory, in_units
+from sarscore.io.capacity import available_memory, check_memory, format_bytes
 
 MEMORY_PER_BYTE = 3
 """The least that reading takes for each byte of text: the text, a copy, and the numbers parsed from it."""
@@ -75,9 +75,9 @@ def _bounded(stream: BinaryIO, source: BinaryIO, packed: int, path: Path, limit:
 def _check_unpacked(size: float, path: Path, limit: int, room: float) -> None:
     if size * MEMORY_PER_BYTE > room:
         raise SarscoreError(
-            f"{path} unpacks to about {in_units(size)}, so reading it needs at least "
-            f"{in_units(size * MEMORY_PER_BYTE)} of memory, and {in_units(room)} is available. Keep only the "
-            "rows and columns that you need, or use a machine with more memory."
+            f"{path} unpacks to about {format_bytes(size)}, so reading it needs at least "
+            f"{format_bytes(size * MEMORY_PER_BYTE)} of memory, and {format_bytes(room)} is available. "
+            "Keep only the rows and columns that you need, or use a machine with more memory."
         )
     if size > limit:
         raise SarscoreError(f"{path} unpacks to more than {limit:,} bytes, the limit.")

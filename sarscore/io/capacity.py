@@ -18,7 +18,8 @@ def check_memory(need: float, task: str, advice: str) -> None:
     """Refuse a task that needs `need` bytes if fewer are available. `task` and `advice` frame the message."""
     if need > _ALWAYS_FITS and need > (room := available_memory()):
         raise SarscoreError(
-            f"{task} needs about {in_units(need)} of memory, and {in_units(room)} is available. {advice}"
+            f"{task} needs about {format_bytes(need)} of memory, and {format_bytes(room)} is available. "
+            + advice
         )
 
 
@@ -41,7 +42,7 @@ def available_memory() -> float:
     return max(min([math.inf, *_physical_room(), *_rlimit_room(), *_cgroup_room()]), 0)
 
 
-def in_units(size: float) -> str:
+def format_bytes(size: float) -> str:
     """Return a number of bytes as text, such as "1.5 GB" or "300 MB"."""
     return f"{size / 1e9:,.1f} GB" if size >= 1e9 else f"{size / 1e6:,.0f} MB"
 

@@ -215,6 +215,6 @@ def is_row_count(index: pd.Index) -> bool:
     return index.name is None and index.dtype.kind in "iu" and index.equals(pd.RangeIndex(len(index)))
 
 
-def is_deliberate(index: pd.Index) -> bool:
+def is_meaningful_index(index: pd.Index) -> bool:
     """Return whether an index has a name or is not of integers, and so is not left-over row numbers."""
     return index.name is not None or index.dtype.kind not in "iu"

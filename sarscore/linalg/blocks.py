@@ -13,7 +13,7 @@ from torch import Tensor
 
 from sarscore.linalg.autograd import is_differentiated
 from sarscore.linalg.memory import empty
-from sarscore.linalg.shards import current_shards, offset_and_total, own_bits
+from sarscore.linalg.shards import current_shards, local_random_bits, offset_and_total
 
 _CACHED_VECTOR_BYTES = (2_000_000, 10_000_000)
 _SLAB_ROWS = 1 << 17
@@ -43,7 +43,7 @@ def multiplies_by_columns(n: int, k: int, dtype: torch.dtype) -> bool:
     return k < 2 or (k < 6 and least < n * dtype.itemsize <= most)
 
 
-def panels(block: Tensor, target: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+def column_chunks(block: Tensor, target: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
     """Yield pairs of matching columns of `block` and `target`, with the first laid out for W @ block.
 
     A block whose layout is already the fastest is yielded whole, and any other eight columns at a time.
@@ -136,7 +136,7 @@ def random_signs(
     Probes z estimate traces, since E z'Mz = tr M. In a fit across processes, n counts this process's rows.
     """
     if (shards := current_shards()) is not None:
-        own = own_bits(shards, n, k, generator, multiplies_by_columns(shards.n, k, dtype))
+        own = local_random_bits(shards, n, k, generator, multiplies_by_columns(shards.n, k, dtype))
         return empty_block(n, k, dtype, device, by_columns=False).copy_(own).mul_(2).sub_(1)
     bits = np.unpackbits(np.frombuffer(generator.bytes(-(-n * k // 8)), np.uint8), count=n * k)
     by_columns = multiplies_by_columns(n, k, dtype)

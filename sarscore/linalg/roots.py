@@ -14,7 +14,7 @@ _MAX_STEPS = 60
 
 @dataclass(frozen=True)
 class Root:
-    """The last point of `climb`, (d,), and the score's (d, d) Jacobian J there.
+    """The last point of `find_root`, (d,), and the score's (d, d) Jacobian J there.
 
     Unless `found`, it is no root: the search reached a bound, did not converge, or met a non-finite score.
     """
@@ -24,12 +24,12 @@ class Root:
     found: bool
 
     @property
-    def deviations(self) -> np.ndarray:
+    def std_errors(self) -> np.ndarray:
         """Return √diag(−J⁻¹), (d,): the parameters' standard errors, if the score were a likelihood's."""
         return np.sqrt(np.abs(np.linalg.inv(_negative_definite(self.jacobian)).diagonal()))
 
 
-def climb(
+def find_root(
     score: Score,
     start: np.ndarray,
     bounds: np.ndarray,
@@ -75,7 +75,7 @@ def climb(
     return Root(point, slope, False)
 
 
-def rise(score: Score, start: np.ndarray, end: np.ndarray) -> float:
+def line_integral(score: Score, start: np.ndarray, end: np.ndarray) -> float:
     """Return ∫ score(θ)'dθ on the line from `start` to `end`: for a likelihood, ℓ(end) − ℓ(start)."""
     nodes, weights = np.polynomial.legendre.leggauss(6)
     values = np.array([score(start + (node + 1) / 2 * (end - start)) for node in nodes])

@@ -60,7 +60,9 @@ def offset_and_total(rows: int) -> tuple[int, int]:
     return (0, rows) if shards is None else (shards.first, shards.n)
 
 
-def own_bits(shards: Shards, rows: int, k: int, generator: np.random.Generator, by_columns: bool) -> Tensor:
+def local_random_bits(
+    shards: Shards, rows: int, k: int, generator: np.random.Generator, by_columns: bool
+) -> Tensor:
     """Return this process's (rows, k) part of the random (n, k) block of bits that one machine would draw.
 
     `by_columns` says whether the generator's bits fill that block column by column, or row by row.

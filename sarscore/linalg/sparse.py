@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from sarscore.linalg.autograd import is_differentiated
-from sarscore.linalg.blocks import empty_like, multiplies_by_columns, panels, stored_by_columns
+from sarscore.linalg.blocks import column_chunks, empty_like, multiplies_by_columns, stored_by_columns
 from sarscore.linalg.memory import empty
 from sarscore.linalg.spectrum import lowest_real_eigenvalue, refilled, spectral_radius
 
@@ -226,8 +226,8 @@ def _multiply(csr: Tensor, block: Tensor, scale: float, add: Tensor | None, out:
     if not by_rows and not multiplies_by_columns(len(block), block.shape[1], block.dtype):
         if add is out:
             return out.add_(_multiply(csr, block, scale, None, None))
-        for panel, target in panels(block, out):
-            target.copy_(_multiply(csr, panel, scale, None, None))
+        for chunk, target in column_chunks(block, out):
+            target.copy_(_multiply(csr, chunk, scale, None, None))
         return out if add is None else out.add_(add)
     # Builds of torch without MKL multiply the start by beta = 0, which would keep a fresh buffer's NaNs.
     beta, start = (0, out.zero_()) if add is None else (1, add)

@@ -38,7 +38,7 @@ _MAX_EXACT_POWERS = 5
 _BLOCK_PROBES = 8
 
 
-class BestSeries(LogDeterminant):
+class AutoSeries(LogDeterminant):
     """log|I − Σθ_k W_k| by the Chebyshev series or the power series, whichever suits the first θ asked for.
 
     That series then serves every θ, so that the function stays smooth.

@@ -161,7 +161,7 @@ class FormMoments(ProbeSums):
 
     def _assemble(self) -> Replicates:
         rows, grams = self._elements(), torch.cat(self._products)
-        m, traces = len(rows), self._leave_out(grams)
+        m, traces = len(rows), self._jackknife_means(grams)
         scales = torch.outer(self._scales, self._scales)
         gaussian = self._linear_gram.repeat(len(traces), 1, 1)
         gaussian[:, rows[:, None], rows] += 2 * scales * traces[:, :m, :m]

@@ -67,7 +67,7 @@ class ProbeSums(ABC):
         block = random_signs(self._rows, count, self._generator, self._dtype, self._device)
         self._gather(block, _GROUPS if count == 2 and not self._products else 1)
 
-    def _leave_out(self, products: Tensor) -> Tensor:
+    def _jackknife_means(self, products: Tensor) -> Tensor:
         """Return jackknife replicates of the mean of `products` over its first dimension, the probes.
 
         The first uses all probes, and each other omits a group of probes or of rows. Exact sums give one.

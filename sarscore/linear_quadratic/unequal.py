@@ -164,7 +164,7 @@ class UnequalMoments(FormMoments):
             squares = (count**2 * raw - self._own) / (count * (count - 1))
         mixed, noise = torch.zeros_like(self._linear_gram), torch.zeros_like(self._linear_gram)
         mixed[rows] = cross(by_excess, self._linear_terms) * self._scales[:, None]
-        traces = self._leave_out(torch.cat(self._weighted_grams))
+        traces = self._jackknife_means(torch.cat(self._weighted_grams))
         total = (cross(self._linear_terms, self._linear_terms) + mixed + mixed.T).repeat(len(traces), 1, 1)
         total[:, rows[:, None], rows] += scales * (2 * (traces - squares[0]) + squares[1])
         noise[rows[:, None], rows] = _PAIRED_NOISE * scales * (raw[1] - squares[1])

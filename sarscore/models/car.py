@@ -6,7 +6,7 @@ from torch import Tensor
 from sarscore.errors import SarscoreError
 from sarscore.linalg.chebyshev import Symmetric
 from sarscore.models.core.filters import Filter
-from sarscore.models.core.system import Stated
+from sarscore.models.core.system import ModelDefinition
 from sarscore.models.error_laws.error_model import ErrorModel
 from sarscore.models.error_laws.structured import PolynomialSystem, accuracy_for
 from sarscore.weights.lag import Lags
@@ -50,7 +50,7 @@ def _check_symmetry(lag: Operator) -> None:
 class _Conditional(PolynomialSystem):
     determinant = (0.5, 1.0)
 
-    def __init__(self, model: Stated, weights: Lags, matrix: Symmetric) -> None:
+    def __init__(self, model: ModelDefinition, weights: Lags, matrix: Symmetric) -> None:
         super().__init__(model, weights)
         self._matrix = matrix
 
@@ -67,7 +67,7 @@ class _Conditional(PolynomialSystem):
         return _SquareRoot(self._matrix, float(parameters[0]), self.lags[0].spectral_radius)
 
     def residuals(self, theta: Tensor, y: Tensor, trend: Tensor) -> Tensor:
-        """Each y less its mean given all the others."""
+        """Return each y less its mean given all the others."""
         return self.precision(theta, y - trend)
 
 

@@ -11,10 +11,10 @@ from sarscore.errors import SarscoreError
 from sarscore.linalg.blocks import DENSE_LIMIT
 from sarscore.models.base import ModelInputs, SpatialModel, Values
 from sarscore.models.core.bounds import Bounds, checked_bounds
-from sarscore.models.core.determinant import log_det_of_shift
+from sarscore.models.core.determinant import log_det_of_filter
 from sarscore.models.core.held_out import any_known_true
-from sarscore.models.core.linear_system import LinearSystem, shift
-from sarscore.models.core.system import Shifts, System
+from sarscore.models.core.linear_system import LinearSystem, apply_filter
+from sarscore.models.core.system import LagMatrices, System
 from sarscore.weights.lag import Lags, operators_of
 from sarscore.weights.operator import Operator
 
@@ -90,29 +90,33 @@ class LinearModel(SpatialModel):
         return dict(zip(self.spatial_names, meanings, strict=True))
 
     def A(self, theta: Tensor, v: Tensor, weights: Lags) -> Tensor:
-        return self.b(theta, shift(theta[: self.n_lambdas], self._shifts(weights).of_y, v), weights)
+        return self.b(
+            theta, apply_filter(theta[: self.n_lambdas], self._lag_matrices(weights).of_y, v), weights
+        )
 
     def At(self, theta: Tensor, v: Tensor, weights: Lags) -> Tensor:
-        shifts = self._shifts(weights)
-        of_y, of_errors = shifts.of_y, shifts.of_errors
-        return shift(theta[: self.n_lambdas], of_y, shift(theta[self.n_lambdas :], of_errors, v, True), True)
+        lag_matrices = self._lag_matrices(weights)
+        of_y, of_errors = lag_matrices.of_y, lag_matrices.of_errors
+        return apply_filter(
+            theta[: self.n_lambdas], of_y, apply_filter(theta[self.n_lambdas :], of_errors, v, True), True
+        )
 
     def b(self, theta: Tensor, mean: Tensor, weights: Lags) -> Tensor:
-        return shift(theta[self.n_lambdas :], self._shifts(weights).of_errors, mean)
+        return apply_filter(theta[self.n_lambdas :], self._lag_matrices(weights).of_errors, mean)
 
     def trace_AtA(self, theta: Tensor, weights: Lags) -> Tensor:
         one = theta.new_ones(1)
         terms = torch.kron(
             torch.cat([one, -theta[: self.n_lambdas]]), torch.cat([one, -theta[self.n_lambdas :]])
         )
-        return terms @ self._shifts(weights).gram().to(theta) @ terms
+        return terms @ self._lag_matrices(weights).gram().to(theta) @ terms
 
     def log_det(self, theta: Tensor, weights: Lags) -> Tensor:
-        shifts = self._shifts(weights)
-        if shifts.any_lag.n <= DENSE_LIMIT:
+        lag_matrices = self._lag_matrices(weights)
+        if lag_matrices.any_lag.n <= DENSE_LIMIT:
             return super().log_det(theta, weights)
         lam, rho = theta[: self.n_lambdas], theta[self.n_lambdas :]
-        return log_det_of_shift(lam, shifts.of_y) + log_det_of_shift(rho, shifts.of_errors)
+        return log_det_of_filter(lam, lag_matrices.of_y) + log_det_of_filter(rho, lag_matrices.of_errors)
 
     def batch_loss(self, units: Tensor, y: Tensor, X: Tensor | None, weights: Lags) -> Tensor:
         """Return an unbiased estimate of D_n from a uniform sample of units, given by position.
@@ -120,8 +124,8 @@ class LinearModel(SpatialModel):
         D_n is a sum of one term per unit. Only the rows of y and X that the batch's terms need are
         read: two hops for a lag of y, and three or four with a lag of the errors. None of them may be NaN.
         """
-        shifts = self._shifts(weights)
-        of_y, of_errors = shifts.of_y, shifts.of_errors
+        lag_matrices = self._lag_matrices(weights)
+        of_y, of_errors = lag_matrices.of_y, lag_matrices.of_errors
         y, X, theta = self._outcome(y, weights), self._regressors(X, weights), self.spatial
         units = torch.as_tensor(units, device=y.device).reshape(-1)
         if (
@@ -132,15 +136,15 @@ class LinearModel(SpatialModel):
         ):
             raise SarscoreError(f"units must hold whole row positions, from 0 to {len(y) - 1}.")
         lam, rho = theta[: self.n_lambdas], theta[self.n_lambdas :]
-        filtered_y = _shift_rows(lam, of_y, lambda rows: y[rows])
+        filtered_y = _filter_rows(lam, of_y, lambda rows: y[rows])
 
         def disturbances(rows: Tensor) -> Tensor:
             lags = operators_of(weights)[: self.n_matrices] if self.durbin else []
             lagged = [_lag_rows(lag, lambda near: X[near][:, self.durbin], rows) for lag in lags]
             return filtered_y(rows) - self._trend_of_design(torch.cat([X[rows], *lagged], 1))
 
-        errors = _shift_rows(rho, of_errors, disturbances)
-        score = _shift_rows(lam, of_y, _shift_rows(rho, of_errors, errors, True), True)(units.long())
+        errors = _filter_rows(rho, of_errors, disturbances)
+        score = _filter_rows(lam, of_y, _filter_rows(rho, of_errors, errors, True), True)(units.long())
         if any_known_true(score.isnan()) and y.isnan().any():
             raise SarscoreError(
                 "This batch needs a y that is NaN. Integrating one out takes the whole network: use the "
@@ -149,19 +153,19 @@ class LinearModel(SpatialModel):
         sigma2 = self.sigma2
         return -self.trace_AtA(theta, weights) / sigma2 + len(y) * score.square().mean() / (2 * sigma2**2)
 
-    def _shifts(self, weights: Lags) -> Shifts:
+    def _lag_matrices(self, weights: Lags) -> LagMatrices:
         """Return the matrices, divided into those that lag y and those that lag the errors."""
         lags, needed = operators_of(weights), self.n_lambdas + self.n_rhos
         if len(lags) == 1 and self.n_lambdas == self.n_rhos == 1:
-            return Shifts(lags, lags, lags[0])
+            return LagMatrices(lags, lags, lags[0])
         if needed and len(lags) != needed:
             raise SarscoreError(
                 f"This model needs a matrix for each of {self.spatial_names}; got {len(lags)}."
             )
-        return Shifts(lags[: self.n_lambdas], lags[self.n_lambdas : needed], lags[0])
+        return LagMatrices(lags[: self.n_lambdas], lags[self.n_lambdas : needed], lags[0])
 
     def _system(self, weights: Lags) -> System:
-        return LinearSystem(self, weights, self._shifts(weights))
+        return LinearSystem(self, weights, self._lag_matrices(weights))
 
 
 def _named(name: str, values: Coefficients) -> dict[str, float]:
@@ -182,7 +186,7 @@ def _lag_rows(lag: Operator, values: RowValues, rows: Tensor, transposed: bool =
     )
 
 
-def _shift_rows(
+def _filter_rows(
     coefficients: Tensor, lags: Sequence[Operator], values: RowValues, transposed: bool = False
 ) -> RowValues:
     """Return the function from row positions to those rows of (I − Σθ_k W_k) @ v; `values` gives v's rows."""

@@ -6,13 +6,13 @@ import numpy as np
 from torch import Tensor
 
 from sarscore.linalg.rows import cross
-from sarscore.models.core.filters import Filter, ShiftFilter
+from sarscore.models.core.filters import Filter, SpatialFilter
 from sarscore.models.error_laws.error_model import ErrorModel
 from sarscore.models.error_laws.structured import Grams, StructuredSystem, accuracy_for
 from sarscore.weights.lag import Lags
 from sarscore.weights.operator import Operator
 
-_SKETCH_POWERS = 4
+_ROUGH_POWERS = 4
 
 
 class SMA(ErrorModel):
@@ -42,9 +42,9 @@ class _MovingAverage(StructuredSystem):
         return _Inverse(self.lags[0], float(parameters[0]))
 
     def grams(self, block: Tensor) -> Grams:
-        """From the first terms of A = Σ(−ρW)ᵏ."""
+        """Return θ ↦ V'PV roughly, from the first terms of A = Σ(−ρW)ᵏ."""
         powers = [block]
-        while len(powers) < _SKETCH_POWERS:
+        while len(powers) < _ROUGH_POWERS:
             powers.append(self.lags[0].product(powers[-1], scale=-1.0))
         parts = np.zeros((2 * len(powers) - 1, block.shape[1], block.shape[1]))
         for j, k in itertools.combinations_with_replacement(range(len(powers)), 2):
@@ -53,7 +53,7 @@ class _MovingAverage(StructuredSystem):
         return lambda thetas: (np.tensordot(thetas ** np.arange(len(parts)), parts, 1), np.zeros(len(thetas)))
 
     def grams_at(self, block: Tensor, theta: np.ndarray, seed: int) -> Grams:
-        solved = ShiftFilter(self.lags, [-float(theta[0])]).solve(block, accuracy=1e-9)
+        solved = SpatialFilter(self.lags, [-float(theta[0])]).solve(block, accuracy=1e-9)
         gram = cross(solved, solved).cpu().numpy()
         return lambda thetas: (np.broadcast_to(gram, (len(thetas), *gram.shape)), np.zeros(len(thetas)))
 
@@ -62,7 +62,7 @@ class _Inverse(Filter):
     """(I + ρW)⁻¹."""
 
     def __init__(self, lag: Operator, rho: float) -> None:
-        self._lag, self._average = lag, ShiftFilter([lag], [-rho])
+        self._lag, self._average = lag, SpatialFilter([lag], [-rho])
         self.probe_dtype = self._average.probe_dtype
 
     def apply(self, block: Tensor, transposed: bool = False) -> Tensor:

@@ -122,7 +122,7 @@ def unweighted_model(
 ) -> tuple[SpatialModel, Lags]:
     """Return the module with any regimes and random effects but no case weights, and its weights."""
     model, weights = model_class.from_inputs(inputs), _as_taken(inputs.weights)
-    is_searched = system_of(model, weights).shifts is not None or isinstance(model, StructuredModel)
+    is_searched = system_of(model, weights).lag_matrices is not None or isinstance(model, StructuredModel)
     if is_searched and not np.isfinite(model.bounds.cpu().numpy()).all():
         raise SarscoreError(
             f"bounds={specification.bounds!r} must be finite: the whole interval is searched."

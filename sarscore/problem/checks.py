@@ -29,7 +29,7 @@ def checked(problem: Problem) -> Problem:
 def check_weights(dataset: Dataset, effects: str | None) -> None:
     """Refuse weights with no links, and those that a balanced panel's period effects cannot take."""
     for weights in dataset.weights:
-        if operator_of(weights).section_moments[1] == 0:
+        if operator_of(weights).trace_and_squares[1] == 0:
             raise SarscoreError(
                 "The weights have no links, so there is no spatial lag. Check their source and ids."
             )
@@ -172,10 +172,10 @@ def _warn_of_dummies(problem: Problem) -> None:
     if len(columns) < _MANY_DUMMIES:
         return
     lag, basis = problem.first_lag, span(join_columns([X[:, columns]]))
-    deviation = math.sqrt(2 * lag.copies * lag.section_moments[1])
+    deviation = math.sqrt(2 * lag.copies * lag.trace_and_squares[1])
     if abs(inner(basis, lag.product(basis))) < deviation / 2 and len(columns) < problem.n / 20:
         return
-    if problem.system.shifts is None or problem.scale is not None or problem.dynamics or problem.shards:
+    if problem.system.lag_matrices is None or problem.scale is not None or problem.dynamics or problem.shards:
         advice = "This model cannot absorb them, so use as few as you can"
     elif dataset.design is None:
         advice = "To absorb them without that bias, pass the groups as absorb="

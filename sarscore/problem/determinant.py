@@ -15,7 +15,7 @@ from sarscore.linalg.logdet import (
     LULogDeterminant,
     separator_size,
 )
-from sarscore.linalg.symmetric_series import BestSeries
+from sarscore.linalg.symmetric_series import AutoSeries
 from sarscore.problem.problem import Problem
 from sarscore.weights.operator import Operator
 
@@ -145,7 +145,7 @@ def _choose(lags: Sequence[Operator], method: str, seed: int, series_converges: 
             f"and the limit is {DENSE_METHOD_LIMIT:,}. {remedy}"
         )
     if method == "series":
-        return BestSeries(matrices, [lag.spectral_radius for lag in lags], seed)
+        return AutoSeries(matrices, [lag.spectral_radius for lag in lags], seed)
     if method == "eigen":
         return EigenLogDeterminant(matrices)
     return DenseLogDeterminant(matrices) if method == "dense" else LULogDeterminant(matrices)

@@ -108,7 +108,7 @@ def refuse_unknowns(system: System, rows: Rows, specification: Specification) ->
             f'effects="{specification.effects}" needs a balanced panel with one weights matrix for all '
             'periods and nothing after "|". Use effects="unit" or "twoway".'
         )
-    if system.shifts is None:
+    if system.lag_matrices is None:
         raise SarscoreError(
             'missing="marginalize", effects after "|" and panels with gaps serve the models '
             f"{_models(_linear())}. Use one of those, or complete rows and explicit dummies such as C(group)."

@@ -80,14 +80,14 @@ class Problem:
     @property
     def lags_of_y(self) -> list[Operator]:
         """The W_k of S = I − Σλ_k W_k. There are none if A is not built from such factors."""
-        shifts = self.error_law.linear.shifts
-        return [] if shifts is None else list(shifts.of_y)
+        lag_matrices = self.error_law.linear.lag_matrices
+        return [] if lag_matrices is None else list(lag_matrices.of_y)
 
     @property
     def lags_of_errors(self) -> list[Operator]:
         """The M_l of R = I − Σρ_l M_l, likewise."""
-        shifts = self.error_law.linear.shifts
-        return [] if shifts is None else list(shifts.of_errors)
+        lag_matrices = self.error_law.linear.lag_matrices
+        return [] if lag_matrices is None else list(lag_matrices.of_errors)
 
     @property
     def first_lag(self) -> Operator:

@@ -160,9 +160,9 @@ class Fitted:
         self.require_an_estimate("diagnostics")
         name, point, cov = self.record.estimator, self.point(), self._settings["cov"]
         estimator = ESTIMATORS[name]
-        # Each null hypothesis has independent errors.
-        cov = "robust" if cov in CORRELATED or estimator.always_robust else cov or "sandwich"
-        settings = Settings(cov=cov, traces=self._settings["traces"], seed=self._settings["seed"])
+        settings = Settings(cov or "sandwich", self._settings["traces"], self._settings["seed"])
+        if cov in CORRELATED or estimator.always_robust:  # each null hypothesis has independent errors
+            settings = replace(settings, cov="robust")
         equations = partial(equations_at, name, settings)
         shared = diagnostics(point, settings, equations, estimator.allows_unequal_variances)
         return shared | further_tests(self.record, self.specification, point, shared)
@@ -172,7 +172,7 @@ class Fitted:
         """Return the concentrated D_n on a grid over the one spatial parameter's interval."""
         problem = self.problem
         self._require_complete_data("A loss profile")
-        if self.d != 1 or problem.system.shifts is None:
+        if self.d != 1 or problem.system.lag_matrices is None:
             raise SarscoreError(
                 "The loss has a profile only in models with one λ or one ρ: sar, sdm, sem and sdem."
             )

@@ -1,12 +1,11 @@
 """The rows of `diagnostics()` that only some models have."""
 
-import math
-
 import numpy as np
 
 from sarscore.inference.point import Point
 from sarscore.inference.tests import model_choice
 from sarscore.inference.tests.statistic import Test
+from sarscore.inference.tests.wald import gaps_test
 from sarscore.linalg.rows import varying_columns
 from sarscore.models.error_laws.random_effects import EffectsSystem
 from sarscore.problem.durbin import lag_names
@@ -45,12 +44,7 @@ def further_tests(
 
 
 def _wald(record: Record, slopes: np.ndarray, gaps: np.ndarray) -> Test:
-    variance = slopes @ record.covariance @ slopes.T
-    spread = np.sqrt(variance.diagonal())
-    correlation, scaled = variance / np.outer(spread, spread), gaps / spread
-    if not np.linalg.eigvalsh(correlation)[0] > 1e-13:  # as with fewer clusters than restrictions
-        return Test(math.nan, 0)
-    return Test(float(scaled @ np.linalg.solve(correlation, scaled)), len(gaps))
+    return gaps_test(gaps, slopes, record.covariance_or_nan)
 
 
 def _common_factor(record: Record, specification: Specification, problem: Problem) -> dict[str, Test]:

@@ -24,11 +24,11 @@ def plain(fit: Fitted, horizon: str = "short") -> Fitted:
     if horizon == "long" and not specification.dynamic:
         raise SarscoreError('horizon="long" belongs to a dynamic panel. Fit with time= and dynamic=True.')
     if specification.dynamic:
-        record = _without(_in_the_long_run(record) if horizon == "long" else record, TIME_LAGS)
+        record = without_parameters(_in_the_long_run(record) if horizon == "long" else record, TIME_LAGS)
     elif is_a(model, StructuredModel):
-        record, model = _without(record, list(record.spatial)), SLX
+        record, model = without_parameters(record, list(record.spatial)), SLX
     elif specification.has_random_effects or specification.varies("sigma2"):
-        record = _without(record, list(record.spatial)[len(fit.problem.error_law.spatial_bounds) :])
+        record = without_parameters(record, list(record.spatial)[len(fit.problem.error_law.spatial_bounds) :])
     elif specification.case_weights is None:
         return fit
     vary = [name for name in specification.vary or () if name != "sigma2"]
@@ -49,7 +49,8 @@ def given_the_past(fit: Fitted) -> Fitted:
     return Fitted(record, with_time_lags(fit.dataset), fit.design, fit.model_class)
 
 
-def _without(record: Record, dropped: Sequence[str]) -> Record:
+def without_parameters(record: Record, dropped: Sequence[str]) -> Record:
+    """Return the record without the named parameters."""
     kept = [position for position, name in enumerate(record.names) if name not in dropped]
     return replace(
         record,

@@ -22,7 +22,7 @@ _IMPACTS = {
 }
 
 
-class Plotted:
+class PlotInputs:
     """What `report.plots` needs of a fit: its record, and functions for residuals, impacts and map layers."""
 
     def __init__(self, fit: Fitted, predict: Callable[[], pd.Series]) -> None:

@@ -23,7 +23,7 @@ from sarscore.results.impacts.tables import Grouping, impacts_of, unit_impacts_o
 from sarscore.results.maketables import MaketablesPlugin
 from sarscore.results.modules import module_of, stated_tests, unit_values
 from sarscore.results.plain import Horizon
-from sarscore.results.plot_inputs import Plotted
+from sarscore.results.plot_inputs import PlotInputs
 from sarscore.results.prediction.predict import predict
 from sarscore.storage import result_file
 from sarscore.storage.record import Record
@@ -252,7 +252,7 @@ class Result(MaketablesPlugin):
 
     def plot(self, kind: PlotKind = "coefficients", **options: Any) -> "Figure":
         """A matplotlib figure: "coefficients", "impacts", "loss", "qq", "moran" or "map"."""
-        return plot(Plotted(self._fitted, self.predict), kind, **options)
+        return plot(PlotInputs(self._fitted, self.predict), kind, **options)
 
     def save(self, path: str | PathLike[str], *, data: bool = True) -> None:
         """Write the result as JSON for `sarscore.load`; `data=False` leaves out y, X and the weights."""
@@ -267,11 +267,11 @@ class Result(MaketablesPlugin):
 
 
 def with_notes_pending(result: Result) -> Result:
-    """Mark a fit that has just been made, whose dearer notes wait until they are asked for."""
+    """Return a fit that has just been made, marked so that its slower notes wait until asked for."""
     fitted_of(result).notes_are_pending = True
     return result
 
 
 def fitted_of(result: Result) -> Fitted:
-    """The side of a result that the package works with, and that users are not handed."""
+    """Return the side of a result that the package works with, and that users are not handed."""
     return result._fitted

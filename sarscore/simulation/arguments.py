@@ -3,12 +3,12 @@
 import inspect
 import math
 from collections.abc import Callable, Mapping
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any
 
 import numpy as np
 
-from sarscore.errors import SarscoreError
+from sarscore.errors import SarscoreError, check_count
 
 # A stream's number is part of every published result: add to the end, never reorder.
 _STREAMS = ("network", "errors", "regressors", "replication")
@@ -26,12 +26,6 @@ def replication_seed(seed: int, index: int) -> int:
     check_count("index", index, 0)
     sequence = np.random.SeedSequence(int(seed), spawn_key=(_STREAMS.index("replication"), int(index)))
     return int(sequence.generate_state(1, np.uint64)[0] >> np.uint64(1))
-
-
-def check_count(name: str, value: Any, least: int) -> None:
-    """Raise an error unless the argument `name` is a whole number of at least `least`."""
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise SarscoreError(f"{name} must be a whole number of at least {least}, not {value!r}.")
 
 
 def check_number(name: str, value: Any, above: float = -math.inf, below: float = math.inf) -> None:

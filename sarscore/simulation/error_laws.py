@@ -9,8 +9,8 @@ import torch
 from numpy.random import Generator
 from torch import Tensor
 
-from sarscore.errors import SarscoreError, check_choice
-from sarscore.simulation.arguments import check_count, check_number, check_options, generator
+from sarscore.errors import SarscoreError, check_choice, check_count
+from sarscore.simulation.arguments import check_number, check_options, generator
 from sarscore.weights.weights import Weights
 
 

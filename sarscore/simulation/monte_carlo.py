@@ -14,10 +14,10 @@ import numpy as np
 import torch
 
 from sarscore.api import fit_arrays
-from sarscore.errors import SarscoreError, SarscoreWarning, check_choice, recorded_warnings
+from sarscore.errors import SarscoreError, SarscoreWarning, check_choice, check_count, recorded_warnings
 from sarscore.estimators.options.choice import Choice
 from sarscore.estimators.registry import ESTIMATORS
-from sarscore.simulation.arguments import check_count, replication_seed
+from sarscore.simulation.arguments import replication_seed
 from sarscore.simulation.samples import SimulationDesign, as_design
 from sarscore.simulation.store import Cell, Replication, batch_files, read_cells, write_batch
 from sarscore.simulation.study import Study

@@ -12,8 +12,8 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.random import Generator
 
-from sarscore.errors import SarscoreError, SarscoreWarning, check_choice
-from sarscore.simulation.arguments import check_count, check_number, check_options, generator
+from sarscore.errors import SarscoreError, SarscoreWarning, check_choice, check_count
+from sarscore.simulation.arguments import check_number, check_options, generator
 from sarscore.weights.weights import Normalization, Weights
 
 Links = tuple[np.ndarray, np.ndarray]
@@ -123,7 +123,7 @@ NETWORKS: dict[str, Callable[..., Iterator[Links]]] = {
 }
 
 
-def usual_normalization(name: str) -> Normalization:
+def default_normalization(name: str) -> Normalization:
     """Return a network's default normalisation: "row", or "spectral" where W is meant to stay symmetric."""
     return "spectral" if NETWORKS[name] is symmetric_sbm else "row"
 
@@ -150,4 +150,4 @@ def draw_network(
     adjacency = _adjacency(NETWORKS[name](generator(seed, "network"), int(n), **options), int(n))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", SarscoreWarning)  # isolated units are part of these designs
-        return Weights(adjacency, normalize=normalize or usual_normalization(name))
+        return Weights(adjacency, normalize=normalize or default_normalization(name))

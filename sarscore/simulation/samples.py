@@ -11,13 +11,13 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from sarscore.errors import SarscoreError, check_choice, warn
+from sarscore.errors import SarscoreError, check_choice, check_count, warn
 from sarscore.models.base import ModelInputs, SpatialModel, system_of
 from sarscore.models.copies import set_estimates
 from sarscore.models.registry import find_model, model_name
-from sarscore.simulation.arguments import check_count, check_number, generator, option_defaults
+from sarscore.simulation.arguments import check_number, generator, option_defaults
 from sarscore.simulation.error_laws import ERROR_LAWS, Errors, draw_with_moments
-from sarscore.simulation.networks import NETWORKS, draw_network, usual_normalization
+from sarscore.simulation.networks import NETWORKS, default_normalization, draw_network
 from sarscore.weights.weights import Weights
 
 _ARGUMENTS = {"lambda": "lam", "rho": "rho", "alpha": "alpha"}
@@ -105,7 +105,7 @@ class SimulationDesign:
             network: dict[str, Any] = {"network": f"fixed_{_fingerprint(self.network)}"}
         else:
             options = _with_defaults(NETWORKS[self.network], self.network_options)
-            options["normalize"] = options.get("normalize") or usual_normalization(self.network)
+            options["normalize"] = options.get("normalize") or default_normalization(self.network)
             network = {"network": self.network, "network_options": options}
         spatial = self._spatial(true_model)
         named = {argument: spatial.pop(name) for name, argument in _ARGUMENTS.items() if name in spatial}

@@ -6,8 +6,8 @@ from itertools import pairwise
 import torch
 from torch import Tensor, nn
 
-from sarscore.errors import SarscoreError, check_choice
-from sarscore.training.settings import check_count, seeded
+from sarscore.errors import SarscoreError, check_choice, check_count
+from sarscore.training.settings import seeded
 
 _ACTIVATIONS = {"silu": nn.SiLU, "relu": nn.ReLU, "tanh": nn.Tanh, "gelu": nn.GELU}
 

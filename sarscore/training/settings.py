@@ -5,13 +5,13 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any, Literal, TypeAlias, get_args
 
 import torch
 from torch.optim import LBFGS, SGD, Adam, AdamW, Optimizer
 
-from sarscore.errors import SarscoreError, check_choice
+from sarscore.errors import SarscoreError, check_choice, check_count
 from sarscore.models.base import SpatialModel
 
 LossName: TypeAlias = Literal["score_matching", "likelihood"]
@@ -74,12 +74,6 @@ class TrainingSettings:
         if self.batch_size is not None and isinstance(optimizer, LBFGS):
             raise SarscoreError('LBFGS needs the whole loss. Leave out batch_size, or use optimizer="adam".')
         return optimizer
-
-
-def check_count(name: str, value: Any, least: int) -> None:
-    """Raise an error unless the argument `name` is a whole number of at least `least`."""
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise SarscoreError(f"{name} must be a whole number of at least {least}, not {value!r}.")
 
 
 def _check_range(name: str, value: Any, below: float, wanted: str) -> None:

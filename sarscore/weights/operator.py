@@ -87,11 +87,11 @@ class Operator:
         return -self.spectral_radius if found is None else max(found, -self.spectral_radius)
 
     @property
-    def section_moments(self) -> tuple[float, float]:
+    def trace_and_squares(self) -> tuple[float, float]:
         """tr W and ‖W‖²_F = tr(W'W) of one cross-section: the only traces that score matching needs."""
         return self.sparse.frozen().moments
 
-    def mutual_weights(self, other: "Operator | None" = None) -> Tensor:
+    def diagonal_of_product(self, other: "Operator | None" = None) -> Tensor:
         """Return diag(W²) of one cross-section, or diag(WM) for another lag M, with one entry per unit."""
         own, others = self.sparse.frozen(), (other or self).sparse.frozen()
         key = ("mutual", own.token, others.token)

@@ -29,7 +29,7 @@ def product_gram(inner: Sequence[Operator], outer: Sequence[Operator], any_lag: 
     if key not in any_lag.grams:
         n = any_lag.sparse.n
         if len(lags) == 1:
-            trace, squares = lags[0].section_moments
+            trace, squares = lags[0].trace_and_squares
             gram = np.array([[n, trace], [trace, squares]])
         else:
             gram = _section_gram(n, matrices[: len(inner)], matrices[len(inner) :])

@@ -315,7 +315,7 @@ def _operator_on(sparse: SparseMatrix, normalize: Normalization) -> Operator:
 
 def _operator_for(matrix: sp.csr_array, normalize: Normalization) -> Operator:
     operator = _operator_on(SparseMatrix.from_scipy(matrix), normalize)
-    _ = operator.section_moments  # part of building W, so that a fit passes over the data alone
+    _ = operator.trace_and_squares  # part of building W, so that a fit passes over the data alone
     return operator
 
 

@@ -27,8 +27,8 @@ def main(argv: Sequence[str]) -> int:
 
 def task(config: DictConfig) -> str:
     """Simulate the form, write diagnosis.json and any plots, and return the tables for stdout."""
+    from sarscore.errors import check_count
     from sarscore.report.diagnosis import DIAGNOSIS_FORMATS, render_diagnosis
-    from sarscore.simulation.arguments import check_count
     from sarscore.simulation.forms import checked_sizes, diagnose_design
 
     values = settings_of(config, "diagnose")

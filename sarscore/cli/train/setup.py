@@ -18,11 +18,11 @@ from sarscore.cli.fit import inputs
 from sarscore.cli.settings import Settings, check_sources, plain_settings, schema_of
 from sarscore.data.dataset import Dataset
 from sarscore.data.prepare import prepare
-from sarscore.errors import SarscoreError, counted
+from sarscore.errors import SarscoreError, check_count, counted
 from sarscore.estimators.options.choice import Choice
 from sarscore.models.base import SpatialModel, with_mean
 from sarscore.problem.assembly import build_model, resolved
-from sarscore.training.settings import check_count, seeded
+from sarscore.training.settings import seeded
 from sarscore.weights.lag import Lags
 
 _NOT_FOR_MODULES = ("time", "endog", "instruments", "regimes", "case_weights", "dynamic")

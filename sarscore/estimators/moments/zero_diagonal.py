@@ -106,7 +106,7 @@ def _symmetric(
 
 def _diagonals(lag: Operator, side: Sequence[Operator]) -> Tensor:
     """Return the diagonals of one cross-section's W_k and of each W_k W_j, as columns."""
-    products = [lag.mutual_weights(other) for other in side]
+    products = [lag.diagonal_of_product(other) for other in side]
     if not lag.sparse.frozen().has_self_links:
         return join_columns([torch.zeros_like(products[0]), *products])
     return join_columns([torch.from_numpy(lag.sparse.to_scipy().diagonal()), *products])

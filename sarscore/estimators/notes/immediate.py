@@ -48,10 +48,10 @@ def score_matching_notes(point: Point, moments: FormMoments, settings: Settings)
 
 def _weakness(point: Point, moments: FormMoments) -> str | None:
     matching, likelihood = spreads(point, moments)
-    names, shifts = point.problem.model.spatial_names, point.problem.system.shifts
+    names, lag_matrices = point.problem.model.spatial_names, point.problem.system.lag_matrices
     if (ratios := matching / likelihood).max() > _WEAK_RATIO:
         return f"its spread in {names[int(ratios.argmax())]} is {ratios.max():.1f} times the QMLE's"
-    lags = [] if shifts is None else [*shifts.of_y, *shifts.of_errors]
+    lags = [] if lag_matrices is None else [*lag_matrices.of_y, *lag_matrices.of_errors]
     for name, lag, spread in zip(names, lags, matching.tolist(), strict=False):
         if spread * lag.spectral_radius > _WEAK_SPREAD:
             return f"the data place {name} only to within ±{1.96 * spread:.2g}"

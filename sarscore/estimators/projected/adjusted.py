@@ -20,7 +20,7 @@ from sarscore.estimators.projected.criterion import Criterion, Evaluation
 from sarscore.estimators.projected.solver import solve
 from sarscore.estimators.search.optimum import as_spatial
 from sarscore.estimators.settings import Settings
-from sarscore.linalg.roots import rise
+from sarscore.linalg.roots import line_integral
 from sarscore.linalg.rows import cross, inner
 from sarscore.problem.problem import Problem
 from sarscore.problem.projection.demeaning import Demeaning
@@ -39,7 +39,7 @@ def estimate(problem: Problem, settings: Settings) -> Estimate:
 
         # It is zero at θ = 0. The stretches shorten towards the estimate, which may lie near a pole.
         ends = np.outer([0, 0.5, 0.75, 0.88, 0.96, 1], found.spatial.cpu().numpy())
-        log_determinant = sum(rise(gradient, start, end) for start, end in itertools.pairwise(ends))
+        log_determinant = sum(line_integral(gradient, start, end) for start, end in itertools.pairwise(ends))
         found.statistics |= information_criteria(
             problem, log_determinant + normal_log_likelihood(problem, found.sigma2)
         )
@@ -115,7 +115,7 @@ class _ControlVariates:
         if lag not in self._means:
             within = self._demeaning
             forward, backward = (within.dummies @ lag.sparse.to_scipy(side) for side in (False, True))
-            diagonals = lag.diagonal().cpu().numpy(), lag.mutual_weights().cpu().numpy()
+            diagonals = lag.diagonal().cpu().numpy(), lag.diagonal_of_product().cpu().numpy()
             self._means[lag] = [
                 diagonal[within.complete].sum() - (1 / within.sizes) @ forward.multiply(other).sum(axis=1)
                 for diagonal, other in zip(diagonals, (within.dummies, backward), strict=True)

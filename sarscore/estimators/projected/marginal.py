@@ -88,7 +88,7 @@ class MarginalScoreMatching(Criterion):
 
     def _unprojected_traces(self, theta: Tensor) -> Tensor:
         """Return ‖A_o‖²_F, and half its derivative in each θ_j."""
-        split, one = len(self.projection.shifts.of_y), theta.new_ones(1)
+        split, one = len(self.projection.lag_matrices.of_y), theta.new_ones(1)
         inner_terms, outer_terms = torch.cat([one, -theta[:split]]), torch.cat([one, -theta[split:]])
         image = (self._gram @ torch.kron(inner_terms, outer_terms)).view(len(inner_terms), -1)
         by_inner, by_outer = image @ outer_terms, inner_terms @ image
@@ -96,14 +96,14 @@ class MarginalScoreMatching(Criterion):
 
     @cached_property
     def _gram(self) -> Tensor:
-        """`Shifts.gram` over the observed units' columns."""
-        shifts, missing = self.projection.shifts, self.projection.unknowns.missing_y
+        """`LagMatrices.gram` over the observed units' columns."""
+        lag_matrices, missing = self.projection.lag_matrices, self.projection.unknowns.missing_y
         units = sp.eye_array(self.problem.n, format="csr")[missing]
-        words = [units, *(lag.sparse.to_scipy(transposed=True)[missing] for lag in shifts.of_y)]
-        outer = [lag.sparse.to_scipy(transposed=True) for lag in shifts.of_errors]
+        words = [units, *(lag.sparse.to_scipy(transposed=True)[missing] for lag in lag_matrices.of_y)]
+        outer = [lag.sparse.to_scipy(transposed=True) for lag in lag_matrices.of_errors]
         words = [product for word in words for product in (word, *(word @ matrix for matrix in outer))]
         lost = np.array([[first.multiply(second).sum() for second in words] for first in words])
-        return (shifts.gram() - torch.from_numpy(lost)).to(self.problem.y)
+        return (lag_matrices.gram() - torch.from_numpy(lost)).to(self.problem.y)
 
     @cached_property
     def _observed(self) -> Tensor:

@@ -11,7 +11,7 @@ from sarscore.estimators.base import Estimate
 from sarscore.estimators.projected.criterion import Criterion
 from sarscore.estimators.search.optimum import as_spatial, choose_minimum
 from sarscore.inference.cautions import caution
-from sarscore.linalg.roots import Root, climb, rise
+from sarscore.linalg.roots import Root, find_root, line_integral
 from sarscore.linalg.search import Minimum
 
 # The probes' error in an estimate, in standard errors. It does not shrink with n, so time sets a limit.
@@ -34,7 +34,7 @@ def solve(criterion: Criterion) -> tuple[Estimate, float]:
         root = _best_root(criterion)
         if root.found and not criterion.exact:
             correction, errors = _correction(criterion, root)
-            root = _climb(criterion, root.point, 0.03, correction, root.jacobian)
+            root = _find_root(criterion, root.point, 0.03, correction, root.jacobian)
             names = (f"{name}_mc_error" for name in problem.model.spatial_names)
             statistics = dict(zip(names, errors.tolist(), strict=True))
             if not root.found:
@@ -52,7 +52,7 @@ def _score(criterion: Criterion, correction: Tensor | float, point: np.ndarray) 
     return (evaluation.equations(traces) * traces[0] / evaluation.squares).cpu().numpy()
 
 
-def _climb(
+def _find_root(
     criterion: Criterion,
     start: np.ndarray,
     tolerance: float,
@@ -66,24 +66,24 @@ def _climb(
         return stable is None or bool(stable[0])
 
     score = partial(_score, criterion, correction)
-    return climb(score, start, problem.error_law.search_bounds, allowed, tolerance, jacobian)
+    return find_root(score, start, problem.error_law.search_bounds, allowed, tolerance, jacobian)
 
 
 def _best_root(criterion: Criterion) -> Root:
     problem, bounds = criterion.problem, criterion.problem.error_law.search_bounds
     tolerance = 1e-7 if criterion.exact else 0.3
     start = bounds.mean(1) + 0.1 * np.ptp(bounds, axis=1) / len(bounds)
-    roots = [_climb(criterion, start, tolerance)]
+    roots = [_find_root(criterion, start, tolerance)]
     first = roots[0].point
     heights = [0.0]
     # A lag of y and one of the errors can nearly swap roles, which shows as opposite signs.
     if len(problem.lags_of_y) == len(problem.lags_of_errors) == 1 and (
         first.prod() < 0 or not roots[0].found
     ):
-        other = _climb(criterion, (0.9 * first[::-1]).clip(*bounds.T), tolerance)
-        if other.found and (not roots[0].found or (np.abs(other.point - first) > other.deviations).any()):
+        other = _find_root(criterion, (0.9 * first[::-1]).clip(*bounds.T), tolerance)
+        if other.found and (not roots[0].found or (np.abs(other.point - first) > other.std_errors).any()):
             roots.append(other)
-            heights.append(rise(partial(_score, criterion, 0.0), first, other.point))
+            heights.append(line_integral(partial(_score, criterion, 0.0), first, other.point))
     minima = [Minimum(root.point, -height, root.found) for root, height in zip(roots, heights, strict=True)]
     chosen = choose_minimum(sorted(minima, key=lambda each: each.value), problem, criterion.title)
     return next(root for root in roots if root.point is chosen.point)
@@ -100,7 +100,7 @@ def _correction(criterion: Criterion, root: Root) -> tuple[Tensor, np.ndarray]:
         samples = torch.cat([samples, *fresh])
         scores = (evaluation.equations(samples) * samples[:, 0].mean() / evaluation.squares).cpu().numpy()
         errors = np.linalg.solve(root.jacobian, scores.T).std(1, ddof=1) / math.sqrt(len(samples))
-        share = float((errors / root.deviations).max())
+        share = float((errors / root.std_errors).max())
         if share > 1.2 * _TARGET_ERROR:
             wanted = min(most, math.ceil(len(samples) * (share / _TARGET_ERROR) ** 2))
     if share > _TOLERABLE_ERROR:

@@ -16,7 +16,7 @@ from torch import Tensor
 from sarscore.linalg.blocks import for_products
 from sarscore.linalg.rows import cross
 from sarscore.models.error_laws.structured import Grams
-from sarscore.problem.errors.independent import shift_coefficients
+from sarscore.problem.errors.independent import filter_coefficients
 from sarscore.problem.problem import Problem
 
 _FEW_COLUMNS = 16  # NumPy starts quicker than torch, but on more its threads would compete with torch's
@@ -47,7 +47,10 @@ class ConcentratedCriteria:
         """The function from a batch of θ to V'PV, and to the part of log|A| that needs no determinant."""
         if self._law.structure is not None:
             return self._law.structure.grams(self.basis)
-        return lambda thetas: (self._gram_of(shift_coefficients(thetas[:, self._k :])), np.zeros(len(thetas)))
+        return lambda thetas: (
+            self._gram_of(filter_coefficients(thetas[:, self._k :])),
+            np.zeros(len(thetas)),
+        )
 
     def score_matching_loss(self, points: np.ndarray) -> np.ndarray:
         """Return the concentrated D_n = −tr²(A'A) / (2‖A'ε‖²) at each point."""
@@ -105,7 +108,7 @@ class ConcentratedCriteria:
 
     def _score_grams(self, thetas: np.ndarray) -> np.ndarray:
         of_precision = self._law.precision_coefficients(thetas)
-        return self._gram_of(shift_coefficients(thetas[:, : self._k], start=of_precision))
+        return self._gram_of(filter_coefficients(thetas[:, : self._k], start=of_precision))
 
     def _least_squares(self, thetas: np.ndarray, grams: np.ndarray) -> np.ndarray:
         """Return the least v'Gv over β, for each θ and its G."""

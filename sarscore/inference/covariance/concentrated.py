@@ -62,10 +62,10 @@ class _ConcentratedSums(ProbeSums):
     widest_block = 128
 
     def __init__(self, point: Point, exact: bool, seed: int) -> None:
-        A, d, shifts = point.filter, point.d, point.problem.system.shifts
-        assert shifts is not None
+        A, d, lag_matrices = point.filter, point.d, point.problem.system.lag_matrices
+        assert lag_matrices is not None
         self._filter, self._d, self._p, self._n = A, d, point.p, point.n
-        self._shares = shifts.log_trace_slopes(point.spatial.tolist())
+        self._shares = lag_matrices.log_trace_slopes(point.spatial.tolist())
         dtype, self._accuracy = (torch.float64, 1e-10) if exact else (A.probe_dtype, PROBE_ACCURACY)
         self._columns = empty_block(len(point.errors), 2 * d + point.p, dtype, point.errors.device)
         expected = point.expected_jacobian(1e-10 if exact else 1e-3, self._columns[:, d:])
@@ -97,13 +97,13 @@ class _ConcentratedSums(ProbeSums):
         def pairs(images: list[Tensor]) -> list[Tensor]:
             return [dots(images[j], images[k]) for j, k in self._pairs]
 
-        def by_H(start: Tensor, ratios: list[Tensor]) -> list[Tensor]:
-            return [A.transposed_sum(j, start, added(ratios[j], start, -self._shares[j])) for j in range(d)]
+        def by_H(start: Tensor, times_G: list[Tensor]) -> list[Tensor]:
+            return [A.transposed_sum(j, start, added(times_G[j], start, -self._shares[j])) for j in range(d)]
 
         by_A, images = A.expand(block, d)
         products = pairs(by_H(by_A, images))
         del by_A
-        images = A.ratios(block, d, self._accuracy, images)
+        images = A.times_G(block, d, self._accuracy, images)
         of_G = [dots(block, image) for image in images]
         images = by_H(block, images)
         products += pairs(images)
@@ -118,7 +118,7 @@ class _ConcentratedSums(ProbeSums):
         """Return a jackknife's batch of covariances, in the point's coordinates."""
         d, n, count = self._d, self._n, max(self.probes, 1)
         skewness, kurtosis = float(errors.skewness), float(errors.kurtosis)
-        traces = self._leave_out(torch.cat(self._products)).cpu().numpy()
+        traces = self._jackknife_means(torch.cat(self._products)).cpu().numpy()
         of_P, of_H, of_N = self._symmetric(traces[:, :-d].reshape(len(traces), 3, -1).swapaxes(0, 1))
         gram, totals = (
             _to_numpy(cross(self._columns[:, : 2 * d], self._columns)),

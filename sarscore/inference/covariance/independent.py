@@ -73,7 +73,7 @@ def moments_under(
         count = None if exact else fewest_probes(point, form.n, errors.kurtosis)
         return moments_of(form, errors, count, options.seed)
     lags = {id(lag): lag for lag in problem.system.lags if not problem.rows.is_panel}.values()
-    controls = [partial(_both_ways, lag) for lag in lags if lag.section_moments[0] == 0]
+    controls = [partial(_both_ways, lag) for lag in lags if lag.trace_and_squares[0] == 0]
     # Skewness and kurtosis would only serve a GMM weighting, which the two scores do not have.
     errors = point.moments("gaussian" if equations is None or equations.has_both_scores else "sandwich")
     residuals = _left_out_residuals(point)

@@ -21,7 +21,7 @@ from sarscore.linalg.rows import cross, inner
 from sarscore.linear_quadratic.form import LinearQuadraticForm
 from sarscore.linear_quadratic.probes import Replicates
 
-_STEP = 1e-3  # moves the errors by this share of σ; central differences are exact for products of shifts
+_STEP = 1e-3  # moves the errors by this share of σ; central differences are exact for a linear model
 
 
 def score_matching_hessian(point: Point, exact: bool) -> Tensor:

@@ -171,7 +171,7 @@ class Response:
         return [block, *lagged, self._lags[0].product(lagged[0])]
 
     def _known_diagonals(self) -> Tensor:
-        diagonals = [*(lag.diagonal() for lag in self._lags), self._lags[0].mutual_weights()]
+        diagonals = [*(lag.diagonal() for lag in self._lags), self._lags[0].diagonal_of_product()]
         return torch.stack([self._theta.new_ones(self._n), *(each.to(self._theta) for each in diagonals)], 1)
 
     def _without_known_traces(self, block: Tensor, images: list[Tensor]) -> tuple[np.ndarray, list[Tensor]]:

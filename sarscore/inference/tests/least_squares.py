@@ -23,7 +23,7 @@ def dependence_tests(point: Point, options: CovarianceOptions) -> dict[str, Test
         trace, both_traces = float(moments.mean()), float(moments.covariances()[0])
     else:
         _, trace, _, squares = product_gram([lag], [], lag).flatten().tolist()
-        both_traces = squares + lag.copies * (float(lag.mutual_weights().sum()) - lag.centred)
+        both_traces = squares + lag.copies * (float(lag.diagonal_of_product().sum()) - lag.centred)
 
     # The exact mean and variance of e'We / e'e under normal errors, with M = I − QQ'.
     symmetric = point.project(lag.product(basis, add=lag.product(basis, True)))

@@ -30,8 +30,8 @@ def pooled_tests(point: Point, lm_error: Test) -> dict[str, Test]:
 def dependence_given_effects(point: Point, system: EffectsSystem, lagged: bool) -> dict[str, Test]:
     """Return LM tests of ρ and of λ that allow random effects. If `lagged`, ρ acts on those too."""
     problem, lag, errors = point.problem, point.problem.first_lag, point.errors
-    T, (trace, squares) = system.periods, lag.section_moments
-    spread = squares + float(lag.mutual_weights().sum()) - 2 * trace**2 / system.units
+    T, (trace, squares) = system.periods, lag.trace_and_squares
+    spread = squares + float(lag.diagonal_of_product().sum()) - 2 * trace**2 / system.units
     share = 1.0 if lagged else 1 / (1 + T * float(point.spatial[-1]))  # of the means' variance that ρ acts on
     within, between = (
         inner(part, lag.product(part)) - trace * inner(part, part) / system.units

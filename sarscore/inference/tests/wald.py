@@ -1,5 +1,6 @@
 """Wald tests of linear restrictions."""
 
+import math
 import re
 from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
@@ -20,12 +21,25 @@ def wald_test(
 ) -> Test:
     """Return the χ² test of Rθ = q, for restrictions given as text in `names` or as (R, q)."""
     matrix, targets = _parse(restrictions, names)
-    gaps, variance = matrix @ estimates - targets, matrix @ covariance @ matrix.T
-    spread = np.sqrt(variance.diagonal())
-    if not (spread > 0).all() or np.linalg.eigvalsh(variance / np.outer(spread, spread))[0] < 1e-13:
+    test = gaps_test(matrix @ estimates - targets, matrix, covariance)
+    if not test.df:
         raise SarscoreError("The restrictions are redundant, or one involves no parameter. State each once.")
-    scaled = gaps / spread
-    return Test(float(scaled @ np.linalg.solve(variance / np.outer(spread, spread), scaled)), len(gaps))
+    return test
+
+
+def gaps_test(gaps: np.ndarray, slopes: np.ndarray, covariance: np.ndarray) -> Test:
+    """Return the χ² test that k functions of the estimates are zero, given their (k, parameters) slopes.
+
+    It has no degrees of freedom if their covariance is singular, as with fewer clusters than restrictions.
+    """
+    variance = slopes @ covariance @ slopes.T
+    spread = np.sqrt(variance.diagonal())
+    if (
+        not (spread > 0).all()
+        or not np.linalg.eigvalsh(correlation := variance / np.outer(spread, spread))[0] > 1e-13
+    ):
+        return Test(math.nan, 0)
+    return Test(float(gaps / spread @ np.linalg.solve(correlation, gaps / spread)), len(gaps))
 
 
 def _parse(restrictions: Any, names: list[str]) -> tuple[np.ndarray, np.ndarray]:

@@ -19,7 +19,7 @@ from sarscore.io.links.pajek import read_pajek
 from sarscore.io.links.text_files import read_adjacency_lists, read_link_text
 from sarscore.io.tables.delimited import Delimited, TextOptions
 from sarscore.io.tables.read import open_delimited, read_typed, table_format
-from sarscore.io.tables.stata import numbers_behind
+from sarscore.io.tables.stata import codes_of_labels
 from sarscore.io.text import read_utf8, suffix_of
 
 _IN_TABLES = ("edges", "matrix", "adjlist")
@@ -156,7 +156,7 @@ def _is_matrix(table: pd.DataFrame) -> bool:
 
 def _labelled_alike(table: pd.DataFrame) -> pd.DataFrame:
     """Return a Stata edge list with numbers for value labels, if only one end of the links has labels."""
-    numbers = {name: numbers_behind(table, column) for name, column in table.items()}
+    numbers = {name: codes_of_labels(table, column) for name, column in table.items()}
     labelled = {str(name): column for name, column in numbers.items() if column is not None}
     is_an_end = len(labelled) == 1 and next(iter(labelled)) in table.columns[:2]
     return table.assign(**labelled) if is_an_end else table

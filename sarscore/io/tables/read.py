@@ -16,7 +16,7 @@ import pandas as pd
 from sarscore.errors import SarscoreError, check_choice, import_extra, some, warn
 from sarscore.io import archives
 from sarscore.io.capacity import within_memory
-from sarscore.io.ids import is_deliberate, unique_ids
+from sarscore.io.ids import is_meaningful_index, unique_ids
 from sarscore.io.progress import stage
 from sarscore.io.tables.delimited import Delimited, TextOptions
 from sarscore.io.tables.stata import read_stata
@@ -287,4 +287,4 @@ def unit_ids(table: pd.DataFrame, id: str | None) -> pd.Index | None:
         raise SarscoreError("The table has no rows.")
     if id is not None:
         return unique_ids(column_of(table, id, "id"), f"The id column {id!r}")
-    return unique_ids(table.index, "The index") if is_deliberate(table.index) else None
+    return unique_ids(table.index, "The index") if is_meaningful_index(table.index) else None

@@ -14,7 +14,7 @@ _CODES = "stata_codes"  # in a frame's attrs; as JSON text, since pandas copies 
 def read_stata(source: Path | BinaryIO) -> pd.DataFrame:
     """Return a Stata file's table. A variable whose values are all labelled becomes a category.
 
-    The numbers behind the labels are kept in the frame's `attrs`, for `numbers_behind`.
+    The numbers behind the labels are kept in the frame's `attrs`, for `codes_of_labels`.
     """
     with pd.read_stata(source, iterator=True, convert_categoricals=False) as reader:
         table, labelled = reader.read(), bool(reader.value_labels())
@@ -36,7 +36,7 @@ def read_stata(source: Path | BinaryIO) -> pd.DataFrame:
     return table
 
 
-def numbers_behind(table: pd.DataFrame, column: pd.Series) -> pd.Series | None:
+def codes_of_labels(table: pd.DataFrame, column: pd.Series) -> pd.Series | None:
     """Return the numbers behind a column of Stata's value labels, or None for any other column."""
     codes = json.loads(table.attrs.get(_CODES, "{}")).get(column.name)
     if codes is None or not column.isin(codes).all():
@@ -44,12 +44,12 @@ def numbers_behind(table: pd.DataFrame, column: pd.Series) -> pd.Series | None:
     return column.astype(object).map(codes)
 
 
-def as_weights_spell(table: pd.DataFrame, column: pd.Series, known: pd.Index | None) -> pd.Series:
+def ids_matching_weights(table: pd.DataFrame, column: pd.Series, known: pd.Index | None) -> pd.Series:
     """Return a column of ids as its value labels or their numbers, whichever has more of the `known` ids.
 
     `known` holds the weights' ids. Without them, or without value labels, the column is returned unchanged.
     """
-    numbers = None if known is None else numbers_behind(table, column)
+    numbers = None if known is None else codes_of_labels(table, column)
     if known is None or numbers is None:
         return column
 

@@ -16,7 +16,7 @@ from sarscore.weights.operator import Operator
 _series: WeakKeyDictionary[Operator, SeriesLogDeterminant] = WeakKeyDictionary()
 
 
-def log_det_of_shift(coefficients: Tensor, lags: Sequence[Operator]) -> Tensor:
+def log_det_of_filter(coefficients: Tensor, lags: Sequence[Operator]) -> Tensor:
     """Return the scalar log|I − Σθ_k W_k|, or 0 with no lags.
 
     It comes from the power series with fixed probes, so the value and the gradient agree.

@@ -43,7 +43,7 @@ class Filter(ABC):
         """Return A_j' @ first + A' @ second. This may overwrite `second`."""
         return added(self.derivative(j, first, True), self.apply(second, True))
 
-    def ratios(
+    def times_G(
         self, block: Tensor, count: int, accuracy: float, by_derivatives: list[Tensor] | None = None
     ) -> list[Tensor]:
         """Return G_j @ block for all `count` parameters, where G_j = A_j A⁻¹.
@@ -53,9 +53,7 @@ class Filter(ABC):
         solved = self.solve(block, accuracy=accuracy) if count else block
         return [self.derivative(j, solved) for j in range(count)]
 
-    def transposed_ratio(
-        self, j: int, block: Tensor, accuracy: float, by_derivative: Tensor | None = None
-    ) -> Tensor:
+    def times_Gt(self, j: int, block: Tensor, accuracy: float, by_derivative: Tensor | None = None) -> Tensor:
         """Return G_j' @ block, where G_j = A_j A⁻¹. `by_derivative` is A_j' @ block, if the caller has it."""
         by_derivative = self.derivative(j, block, True) if by_derivative is None else by_derivative
         return self.solve(by_derivative, True, accuracy)
@@ -74,18 +72,18 @@ class Filter(ABC):
 
     def _iterate(self, block: Tensor, transposed: bool, tolerance: float) -> Tensor:
         return solve_shifted(
-            partial(self._shift, transposed=transposed),
+            partial(self._lagged_part, transposed=transposed),
             block,
             tolerance,
-            partial(self._shift, transposed=not transposed),
+            partial(self._lagged_part, transposed=not transposed),
         )
 
-    def _shift(self, block: Tensor, transposed: bool) -> Tensor:
+    def _lagged_part(self, block: Tensor, transposed: bool) -> Tensor:
         """Return (I − A) @ block, or (I − A') @ block."""
         return block - self.apply(block, transposed)
 
 
-class ShiftFilter(Filter):
+class SpatialFilter(Filter):
     """The filter A = I − Σ θ_k W_k, whose derivatives are A_k = −W_k."""
 
     def __init__(self, lags: Sequence[Operator], coefficients: Sequence[float]) -> None:
@@ -117,17 +115,17 @@ class ShiftFilter(Filter):
         both = added(first, second, self._coefficients[0])
         return self._lags[0].product(both, True, -1.0, add=second, out=second)
 
-    def ratios(
+    def times_G(
         self, block: Tensor, count: int, accuracy: float, by_derivatives: list[Tensor] | None = None
     ) -> list[Tensor]:
         if by_derivatives is None or len(self._lags) != 1:
-            return super().ratios(block, count, accuracy)
+            return super().times_G(block, count, accuracy)
         return [self.solve(by_derivatives[0], accuracy=accuracy)]  # W commutes with A
 
     def solve(self, block: Tensor, transposed: bool = False, accuracy: float = 1e-10) -> Tensor:
         return super().solve(block, transposed, accuracy) if self._terms else block
 
-    def _shift(self, block: Tensor, transposed: bool) -> Tensor:
+    def _lagged_part(self, block: Tensor, transposed: bool) -> Tensor:
         image = None
         for lag, value in self._terms:
             image = lag.product(block, transposed, value, add=image)
@@ -161,22 +159,20 @@ class ProductFilter(Filter):
         early = [second.apply(derivative, transposed) for derivative in early]
         return image, late + early if transposed else early + late
 
-    def ratios(
+    def times_G(
         self, block: Tensor, count: int, accuracy: float, by_derivatives: list[Tensor] | None = None
     ) -> list[Tensor]:
         if not self._commute:
-            return super().ratios(block, count, accuracy)
-        of_inner = self._inner.ratios(block, self._split, accuracy)
-        return of_inner + self._outer.ratios(block, count - self._split, accuracy)
+            return super().times_G(block, count, accuracy)
+        of_inner = self._inner.times_G(block, self._split, accuracy)
+        return of_inner + self._outer.times_G(block, count - self._split, accuracy)
 
-    def transposed_ratio(
-        self, j: int, block: Tensor, accuracy: float, by_derivative: Tensor | None = None
-    ) -> Tensor:
+    def times_Gt(self, j: int, block: Tensor, accuracy: float, by_derivative: Tensor | None = None) -> Tensor:
         if j >= self._split:  # the inner factor cancels
-            return self._outer.transposed_ratio(j - self._split, block, accuracy)
+            return self._outer.times_Gt(j - self._split, block, accuracy)
         if self._commute:
-            return self._inner.transposed_ratio(j, block, accuracy)
-        return super().transposed_ratio(j, block, accuracy, by_derivative)
+            return self._inner.times_Gt(j, block, accuracy)
+        return super().times_Gt(j, block, accuracy, by_derivative)
 
     def solve(self, block: Tensor, transposed: bool = False, accuracy: float = 1e-10) -> Tensor:
         outer, inner = (partial(factor.solve, accuracy=accuracy / 2) for factor in (self._outer, self._inner))

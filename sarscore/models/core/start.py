@@ -164,9 +164,11 @@ def usable_bounds(system: System, bounds: Tensor) -> Tensor:
 
     That parameter's bounds are then narrowed to (−1/r, 1/r), in a new tensor.
     """
-    if system.shifts is None or (bounds.abs() != 1).any():
+    if system.lag_matrices is None or (bounds.abs() != 1).any():
         return bounds
-    radii = [max(lag.spectral_radius, 1.0) for lag in (*system.shifts.of_y, *system.shifts.of_errors)]
+    radii = [
+        max(lag.spectral_radius, 1.0) for lag in (*system.lag_matrices.of_y, *system.lag_matrices.of_errors)
+    ]
     return bounds / bounds.new_tensor(radii)[:, None] if max(radii, default=1) > 1 + 1e-9 else bounds
 
 

@@ -16,7 +16,7 @@ from sarscore.weights.operator import Operator
 from sarscore.weights.traces import product_gram
 
 
-class Stated(Protocol):
+class ModelDefinition(Protocol):
     """What a `System` needs of a model. `SpatialModel` describes each member."""
 
     spatial_names: list[str]
@@ -31,7 +31,7 @@ class Stated(Protocol):
 
 
 @dataclass(frozen=True)
-class Shifts:
+class LagMatrices:
     """The matrices of A = (I − Σρ_l M_l)(I − Σλ_k W_k), with θ = (λ, ρ) and b = (I − Σρ_l M_l)Xβ.
 
     The losses are then polynomials in θ, which one pass over the data reduces to small matrices.
@@ -60,13 +60,13 @@ class Shifts:
 class System:
     """A model bound to its weights. Derivatives come from autograd, unless a subclass has closed forms.
 
-    Vectors are (n, k) blocks, and `trend` is the mean, such as Xβ, before `b` is applied. `shifts` is None
-    unless A has the form that `Shifts` describes.
+    Vectors are (n, k) blocks, and `trend` is the mean, such as Xβ, before `b` is applied. `lag_matrices` is
+    None unless A has the form that `LagMatrices` describes.
     """
 
-    shifts: Shifts | None = None
+    lag_matrices: LagMatrices | None = None
 
-    def __init__(self, model: Stated, weights: Lags) -> None:
+    def __init__(self, model: ModelDefinition, weights: Lags) -> None:
         self._model, self._weights = model, weights
         self.lags = operators_of(weights)
 

@@ -8,7 +8,7 @@ from sarscore.errors import SarscoreError
 from sarscore.linalg.blocks import DENSE_LIMIT
 from sarscore.models.base import ModelInputs, SpatialModel, Values
 from sarscore.models.core.bounds import Bounds, checked_bounds
-from sarscore.models.core.determinant import log_det_of_shift
+from sarscore.models.core.determinant import log_det_of_filter
 from sarscore.models.error_laws.structured import StructuredModel
 from sarscore.models.sem import SEM
 from sarscore.weights.lag import Lags, operators_of
@@ -16,6 +16,8 @@ from sarscore.weights.operator import Operator
 
 
 class ErrorModel(StructuredModel):
+    """A linear mean, and disturbances whose precision depends on one matrix and one ρ."""
+
     def __init__(
         self,
         n_features: int,
@@ -39,6 +41,7 @@ class ErrorModel(StructuredModel):
 
     @property
     def rho(self) -> Tensor:
+        """ρ, as a scalar tensor inside its bounds."""
         return self._reported()[0]
 
     def log_det(self, theta: Tensor, weights: Lags) -> Tensor:
@@ -46,7 +49,7 @@ class ErrorModel(StructuredModel):
         if lag.n <= DENSE_LIMIT:
             return super().log_det(theta, weights)
         power, sign = self._system(weights).determinant
-        return power * log_det_of_shift(sign * theta, [lag])
+        return power * log_det_of_filter(sign * theta, [lag])
 
     def _only_lag(self, weights: Lags) -> Operator:
         lag, *others = operators_of(weights)

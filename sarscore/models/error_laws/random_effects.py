@@ -16,7 +16,7 @@ from sarscore.errors import SarscoreError
 from sarscore.linalg.blocks import empty_like, random_signs
 from sarscore.linalg.chebyshev import Symmetric
 from sarscore.linalg.rows import cross, inner
-from sarscore.models.core.filters import Filter, ShiftFilter
+from sarscore.models.core.filters import Filter, SpatialFilter
 from sarscore.models.error_laws.strata import StrataSystem, Stratified
 from sarscore.models.error_laws.structured import Grams, accuracy_for
 from sarscore.models.linear import LinearModel
@@ -51,11 +51,11 @@ class EffectsSystem(StrataSystem):
         self.ratio_line = (1.0, self.periods)
 
     def means(self, block: Tensor) -> Tensor:
-        """One row for each unit."""
+        """Return each unit's mean of a (rows, k) block, (units, k)."""
         return block.unflatten(0, (self.units, self.periods)).mean(1)
 
     def spread(self, means: Tensor, like: Tensor) -> Tensor:
-        """Each unit's row in each of its periods."""
+        """Return a block like `like`, with each unit's row of `means` in each of its periods."""
         rows = empty_like(like)
         rows.unflatten(0, (self.units, self.periods)).copy_(means[:, None])
         return rows
@@ -65,31 +65,31 @@ class EffectsSystem(StrataSystem):
         return between if stratum else block - between
 
     def stratum_grams(self) -> Tensor:
-        assert self.linear.shifts is not None
-        gram = self.linear.shifts.gram() / self.periods
+        assert self.linear.lag_matrices is not None
+        gram = self.linear.lag_matrices.gram() / self.periods
         return torch.stack([gram * (self.periods - 1), gram])
 
-    def search_bounds(self, plain: np.ndarray) -> np.ndarray:
-        """φ is even in t, so that φ = 0 is an ordinary minimum and not an edge."""
-        return np.vstack([plain, [-0.5, _REACH]])
+    def search_bounds(self, linear: np.ndarray) -> np.ndarray:
+        """Return the box to search. φ is even in t, so φ = 0 is an ordinary minimum inside it."""
+        return np.vstack([linear, [-0.5, _REACH]])
 
     def from_search(self, points: np.ndarray) -> np.ndarray:
         return np.column_stack([points[:, :-1], np.sinh(points[:, -1]) ** 2 / self.periods])
 
     def residuals(self, theta: Tensor, y: Tensor, trend: Tensor) -> Tensor:
-        """The best linear prediction of ε."""
+        """Return the best linear prediction of ε."""
         return self._errors_in(theta, self.disturbances(theta, y, trend))
 
     def _errors_in(self, theta: Tensor, disturbances: Tensor) -> Tensor:
         return self.scaling(theta[self.split :]).apply(self.whiten(theta, disturbances))
 
     def effects(self, theta: Tensor, disturbances: Tensor) -> Tensor:
-        """The best linear prediction of each row's unit effect."""
-        lag_of_errors = ShiftFilter(self.of_errors, theta[self.split : -1].tolist())
+        """Return the best linear prediction of each row's unit effect, (rows, k)."""
+        lag_of_errors = SpatialFilter(self.of_errors, theta[self.split : -1].tolist())
         return disturbances - lag_of_errors.solve(self._errors_in(theta, disturbances))
 
     def from_effects(self, theta: Tensor, block: Tensor, transposed: bool = False) -> Tensor:
-        """The map from the units' standardised effects to what they add to the errors, after R."""
+        """Return what (units, k) standardised effects add to the errors after R, or the transpose."""
         return block * math.sqrt(float(theta[-1]))
 
 
@@ -116,9 +116,9 @@ class _IndependentEffects(EffectsSystem):
         return 1.05 * math.sqrt(size)
 
     def _outer(self, rho: float) -> Symmetric:
-        """RR'."""
+        """Return RR', as an operator whose functions can be applied."""
         if self._latest is None or self._latest[0] != rho:
-            R, reach = ShiftFilter([self._section], [rho]), abs(rho) * self._norm
+            R, reach = SpatialFilter([self._section], [rho]), abs(rho) * self._norm
 
             def product(block: Tensor) -> Tensor:
                 return R.apply(R.apply(block, True)) if rho else block.clone()
@@ -131,15 +131,15 @@ class _IndependentEffects(EffectsSystem):
         return _MeansRoot(self, self._outer(rho), self._section, rho, phi)
 
     def whitening(self, parameters: Tensor) -> Filter:
-        return _Whitening(self.scaling(parameters), ShiftFilter(self.of_errors, parameters[:1].tolist()))
+        return _Whitening(self.scaling(parameters), SpatialFilter(self.of_errors, parameters[:1].tolist()))
 
     def from_effects(self, theta: Tensor, block: Tensor, transposed: bool = False) -> Tensor:
-        R = ShiftFilter([self._section], [float(theta[-2])])
+        R = SpatialFilter([self._section], [float(theta[-2])])
         return super().from_effects(theta, R.apply(block, transposed))
 
     def grams_at(self, block: Tensor, theta: np.ndarray, seed: int) -> Grams:
         rho, T, n = float(theta[-2]), self.periods, self.units
-        filtered = ShiftFilter(self.of_errors, [rho]).apply(block)
+        filtered = SpatialFilter(self.of_errors, [rho]).apply(block)
         within, outer = self.project(0, filtered), self._outer(rho)
         gram = cross(within, within).cpu().numpy()
 
@@ -149,7 +149,7 @@ class _IndependentEffects(EffectsSystem):
         points, forms = outer.forms(self.means(filtered).contiguous() * math.sqrt(T), hardest, 1e-9)
         count = min(64, max(8, _PROBE_ELEMENTS // n))
         probes = random_signs(n, count, np.random.default_rng([seed, 5]), block.dtype, block.device)
-        trace, squares = self._section.section_moments
+        trace, squares = self._section.trace_and_squares
         eigenvalues, shares = outer.traces(probes, n - 2 * rho * trace + rho**2 * squares, hardest, 1e-7)
 
         def at(thetas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -174,7 +174,7 @@ class _MeansRoot(Filter):
         self, system: EffectsSystem, outer: Symmetric, lag: Operator, rho: float, phi: float
     ) -> None:
         self._system, self._outer, self._lag, self._phi = system, outer, lag, phi
-        self._R = ShiftFilter([lag], [rho])
+        self._R = SpatialFilter([lag], [rho])
 
     def apply(self, block: Tensor, transposed: bool = False) -> Tensor:
         means = self._system.means(block)

@@ -12,7 +12,7 @@ from sarscore.linalg.sparse import SparseMatrix
 from sarscore.models.base import SpatialModel
 from sarscore.models.core.bounds import Bounds, checked_bounds
 from sarscore.models.core.linear_system import LinearSystem
-from sarscore.models.core.system import Shifts, System
+from sarscore.models.core.system import LagMatrices, System
 from sarscore.models.error_laws.strata import StrataSystem, Stratified
 from sarscore.models.linear import LinearModel
 from sarscore.weights.lag import Lags, operators_of
@@ -39,17 +39,17 @@ class RegimeLags(LinearModel):
     def describe(self) -> dict[str, str]:
         return self._meanings
 
-    def _shifts(self, weights: Lags) -> Shifts:
+    def _lag_matrices(self, weights: Lags) -> LagMatrices:
         whole, *lags = operators_of(weights)
-        return Shifts(lags[: self.n_lambdas], lags[self.n_lambdas :], whole)
+        return LagMatrices(lags[: self.n_lambdas], lags[self.n_lambdas :], whole)
 
     def _system(self, weights: Lags) -> System:
-        return _DisjointRows(self, weights, self._shifts(weights))
+        return _DisjointRows(self, weights, self._lag_matrices(weights))
 
 
 class _DisjointRows(LinearSystem):
     def admissible(self, thetas: np.ndarray) -> np.ndarray | None:
-        """The matrices share no row, so their coefficients do not add up."""
+        """Return None: the matrices share no row, so their coefficients do not add up."""
         return None
 
 
@@ -97,15 +97,15 @@ class _RowStrata(StrataSystem):
             grams.append(product_gram(self.of_y, rows, self.lags[0])[kept][:, kept])
         return torch.stack(grams)
 
-    def search_bounds(self, plain: np.ndarray) -> np.ndarray:
-        return np.vstack([plain, *[[-_LOG_RATIO_REACH, _LOG_RATIO_REACH]] * (len(self.sizes) - 1)])
+    def search_bounds(self, linear: np.ndarray) -> np.ndarray:
+        return np.vstack([linear, *[[-_LOG_RATIO_REACH, _LOG_RATIO_REACH]] * (len(self.sizes) - 1)])
 
     def from_search(self, points: np.ndarray) -> np.ndarray:
         return np.column_stack([points[:, : self.first], np.exp(points[:, self.first :])])
 
 
 def rows_of(matrix: sp.csr_array, chosen: Tensor) -> SparseMatrix:
-    """The matrix with zero in every row that is not chosen."""
+    """Return the matrix with zero in every row that the (n,) mask `chosen` leaves out."""
     counts = np.diff(matrix.indptr) * chosen.cpu().numpy()
     kept = np.repeat(chosen.cpu().numpy(), np.diff(matrix.indptr))
     starts = np.concatenate([[0], counts.cumsum()])

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from sarscore.models.base import ModelInputs, SpatialModel, system_of
-from sarscore.models.core.filters import Filter, ProductFilter, ShiftFilter
+from sarscore.models.core.filters import Filter, ProductFilter, SpatialFilter
 from sarscore.models.error_laws.structured import PolynomialSystem, StructuredModel
 from sarscore.weights.lag import Lags
 
@@ -44,9 +44,9 @@ class StrataSystem(PolynomialSystem):
 
     def __init__(self, model: Stratified, weights: Lags, sizes: Sequence[int]) -> None:
         self.linear = system_of(model.linear_part(), weights)
-        assert self.linear.shifts is not None
-        super().__init__(model, weights, self.linear.shifts.of_y)
-        self.of_errors, self.sizes = self.linear.shifts.of_errors, sizes
+        assert self.linear.lag_matrices is not None
+        super().__init__(model, weights, self.linear.lag_matrices.of_y)
+        self.of_errors, self.sizes = self.linear.lag_matrices.of_errors, sizes
         self.first = self.split + len(self.of_errors)  # where the strata's parameters start
 
     ratio_line: tuple[float, float] = (0.0, 1.0)
@@ -54,14 +54,14 @@ class StrataSystem(PolynomialSystem):
 
     @abstractmethod
     def project(self, stratum: int, block: Tensor) -> Tensor:
-        """Π_g @ block."""
+        """Return Π_g @ block."""
 
     @abstractmethod
     def stratum_grams(self) -> Tensor:
-        """For each stratum, `Shifts.gram` of the rows Π_g R S."""
+        """Return, for each stratum, `LagMatrices.gram` of the rows Π_g R S."""
 
     def ratios(self, taus: Tensor) -> Tensor:
-        """r_g for a batch of the strata's parameters."""
+        """Return the (batch, strata) variance ratios r_g for a batch of the strata's parameters."""
         offset, slope = self.ratio_line
         return torch.cat([torch.ones_like(taus[:, :1]), offset + slope * taus], 1)
 
@@ -83,7 +83,7 @@ class StrataSystem(PolynomialSystem):
         return np.log(self.ratios(torch.from_numpy(thetas[:, self.first :])).numpy()) @ self.sizes / -2
 
     def scaling(self, parameters: Tensor) -> Filter:
-        """What follows R in the root of P."""
+        """Return Σ Π_g / √r_g, which follows R in the root of P."""
         ratios = self.ratios(parameters[None, len(self.of_errors) :])[0].tolist()
         return _Scaling(self.project, ratios, self.ratio_line[1])
 
@@ -92,7 +92,7 @@ class StrataSystem(PolynomialSystem):
         if not count:
             return self.scaling(parameters)
         return ProductFilter(
-            self.scaling(parameters), ShiftFilter(self.of_errors, parameters[:count].tolist()), count
+            self.scaling(parameters), SpatialFilter(self.of_errors, parameters[:count].tolist()), count
         )
 
     def mean_theta(self, theta: Tensor) -> Tensor:
@@ -108,11 +108,12 @@ class StrataSystem(PolynomialSystem):
 
 
 def with_one(rows: Tensor) -> Tensor:
+    """Return a (batch, k) tensor with a column of ones in front."""
     return torch.nn.functional.pad(rows, (1, 0), value=1.0)
 
 
 def outer_rows(slow: Tensor, fast: Tensor) -> Tensor:
-    """The Kronecker product of each row of one batch with the same row of another."""
+    """Return the Kronecker product of each row of one batch with the same row of another."""
     return (slow[:, :, None] * fast[:, None]).flatten(1)
 
 

@@ -14,61 +14,63 @@ from torch import Tensor
 
 from sarscore.linalg.rows import cross, inner
 from sarscore.models.base import ModelInputs, SpatialModel
-from sarscore.models.core.filters import Filter, ProductFilter, ShiftFilter
+from sarscore.models.core.filters import Filter, ProductFilter, SpatialFilter
 from sarscore.models.core.held_out import any_known_true
-from sarscore.models.core.linear_system import shift
-from sarscore.models.core.system import Stated, System
+from sarscore.models.core.linear_system import apply_filter
+from sarscore.models.core.system import ModelDefinition, System
 from sarscore.weights.lag import Lags
 from sarscore.weights.operator import Operator
 
 Grams = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
-"""Maps a batch of θ to V'PV for some block V, and to the part of log|A| that is no determinant of shifts."""
+"""Maps a batch of θ to V'PV for some block V, and to the part of log|A| that needs no determinant."""
 
 
 class StructuredSystem(System, ABC):
-    """θ is (λ, the parameters of P). It starts with those of a linear model, the model's `linear_part`."""
+    """Such a model on its weights. θ is λ and then P's parameters, and starts with its linear part's."""
 
     determinant: ClassVar[tuple[float, float]] = (1.0, 1.0)
-    """(a, s) such that log|A| holds a times the plain model's log-determinant at s·θ."""
+    """(a, s) such that log|A| holds a times the linear part's log-determinant at s·θ."""
 
     uses_observed_information: ClassVar[bool] = True
     """In the QMLE's standard errors, as is usual for the model; otherwise the expected one."""
 
     non_polynomial: int | None = None
-    """The parameter in which P is not a polynomial, if there is one. `grams` is then only a sketch."""
+    """The parameter in which P is not a polynomial, if there is one. `grams` is then only rough."""
 
-    def __init__(self, model: Stated, weights: Lags, of_y: Sequence[Operator] = ()) -> None:
+    def __init__(self, model: ModelDefinition, weights: Lags, of_y: Sequence[Operator] = ()) -> None:
         super().__init__(model, weights)
         self.of_y, self.split = of_y, len(of_y)
 
     @abstractmethod
     def whitening(self, parameters: Tensor) -> Filter:
-        """A root of P, from P's own parameters."""
+        """Return a root C of P, with C'C = P, from P's own parameters."""
 
     @abstractmethod
     def grams(self, block: Tensor) -> Grams:
-        """After one pass over the block."""
+        """Return the function θ ↦ V'P(θ)V for an (n, q) block V. Building it takes one pass over V."""
 
     def grams_at(self, block: Tensor, theta: np.ndarray, seed: int) -> Grams:
-        """Exactly, for batches near θ that share its `non_polynomial` parameter."""
+        """Return that function exactly, for every θ that shares this one's `non_polynomial` value."""
         return self.grams(block)
 
-    def search_bounds(self, plain: np.ndarray) -> np.ndarray:
-        """The box to search, given the plain model's. Variances are searched on a scale of their own."""
-        return plain
+    def search_bounds(self, linear: np.ndarray) -> np.ndarray:
+        """Return the (d, 2) box to search, given the linear part's. Variances have their own scale."""
+        return linear
 
     def from_search(self, points: np.ndarray) -> np.ndarray:
-        """θ for a batch of points in that box."""
+        """Return θ for a (batch, d) array of points in that box."""
         return points
 
     def residuals(self, theta: Tensor, y: Tensor, trend: Tensor) -> Tensor:
-        """What users are shown as residuals."""
+        """Return the (n, 1) residuals that users are shown."""
         return self.errors(theta, y, trend)
 
     def disturbances(self, theta: Tensor, y: Tensor, trend: Tensor) -> Tensor:
-        return shift(theta[: self.split], self.of_y, y) - trend
+        """Return u = (I − Σλ_k W_k)y − trend, for (n, k) blocks."""
+        return apply_filter(theta[: self.split], self.of_y, y) - trend
 
     def whiten(self, theta: Tensor, block: Tensor, transposed: bool = False) -> Tensor:
+        """Return C @ block, or C' @ block, differentiably in θ and in the block."""
         return _Whitened.apply(theta[self.split :], block, self.whitening, transposed)
 
     def errors(self, theta: Tensor, y: Tensor, trend: Tensor) -> Tensor:
@@ -83,13 +85,13 @@ class StructuredSystem(System, ABC):
         root = self.whitening(theta[self.split :].detach())
         if not self.of_y:
             return root
-        return ProductFilter(root, ShiftFilter(self.of_y, theta[: self.split].tolist()), self.split)
+        return ProductFilter(root, SpatialFilter(self.of_y, theta[: self.split].tolist()), self.split)
 
     def mean_parameters(self) -> list[bool]:
         return [j < self.split for j in range(len(self._model.spatial_names))]
 
     def expectation(self, theta: Tensor, trend: Tensor) -> Tensor:
-        return ShiftFilter(self.of_y, theta[: self.split].tolist()).solve(trend)
+        return SpatialFilter(self.of_y, theta[: self.split].tolist()).solve(trend)
 
 
 class PolynomialSystem(StructuredSystem):
@@ -97,18 +99,18 @@ class PolynomialSystem(StructuredSystem):
 
     @abstractmethod
     def terms(self, block: Tensor) -> list[Tensor]:
-        """T_a @ block for each a."""
+        """Return T_a @ block for each a."""
 
     @abstractmethod
     def coefficients(self, thetas: Tensor) -> Tensor:
-        """t_a for a batch of θ, differentiably."""
+        """Return the (batch, terms) coefficients t_a for a batch of θ, differentiably."""
 
     @abstractmethod
     def traces(self, thetas: Tensor) -> Tensor:
-        """tr(A'A) for a batch of θ, differentiably."""
+        """Return tr(A'A) for a batch of θ, differentiably."""
 
     def log_scale(self, thetas: np.ndarray) -> np.ndarray:
-        """The part of log|A| that is no determinant of shifts."""
+        """Return the part of log|A| that needs no determinant, for a batch of θ."""
         return np.zeros(len(thetas))
 
     def grams(self, block: Tensor) -> Grams:
@@ -121,7 +123,7 @@ class PolynomialSystem(StructuredSystem):
         return at
 
     def precision(self, theta: Tensor, block: Tensor) -> Tensor:
-        """P @ block."""
+        """Return P @ block."""
         weighted = zip(self.coefficients(theta[None])[0], self.terms(block), strict=True)
         return torch.stack([coefficient * term for coefficient, term in weighted]).sum(0)
 
@@ -129,7 +131,7 @@ class PolynomialSystem(StructuredSystem):
         if self.non_polynomial is not None:
             return super().loss(theta, y, trend, sigma2)
         pull = self.precision(theta, self.disturbances(theta, y, trend))
-        score = shift(theta[: self.split], self.of_y, pull, True)
+        score = apply_filter(theta[: self.split], self.of_y, pull, True)
         return -self.traces(theta[None])[0] / sigma2 + score.square().sum() / (2 * sigma2**2)
 
 
@@ -139,11 +141,11 @@ class StructuredModel(SpatialModel):
     needs_symmetry: ClassVar[bool] = False
 
     def linear_part(self, inputs: ModelInputs) -> SpatialModel:
-        """The linear model with the same lags of y, whose determinant this one borrows."""
+        """Return the linear model with the same lags of y, whose determinant this one borrows."""
         raise NotImplementedError
 
     def forward(self, y: Tensor, X: Tensor | None, weights: Lags) -> Tensor:
-        """D_n, from P alone unless some y is NaN."""
+        """Return D_n, from P alone unless some y is NaN."""
         system, theta, outcome, trend = self._arguments(y, X, weights)
         if any_known_true(outcome.isnan()):
             return super().forward(y, X, weights)
@@ -154,7 +156,7 @@ class StructuredModel(SpatialModel):
 
     def At(self, theta: Tensor, v: Tensor, weights: Lags) -> Tensor:
         system = self._system(weights)
-        return shift(theta[: system.split], system.of_y, system.whiten(theta, v, True), True)
+        return apply_filter(theta[: system.split], system.of_y, system.whiten(theta, v, True), True)
 
     def b(self, theta: Tensor, mean: Tensor, weights: Lags) -> Tensor:
         return self._system(weights).whiten(theta, mean)
@@ -170,12 +172,12 @@ class StructuredModel(SpatialModel):
 
 
 def is_a(model_class: type[SpatialModel], kind: type[SpatialModel]) -> bool:
-    """Like issubclass, but false for what stands in for a trained module's class."""
+    """Return what issubclass does, but False for what stands in for a trained module's class."""
     return isinstance(model_class, type) and issubclass(model_class, kind)
 
 
 def accuracy_for(block: Tensor) -> float:
-    """Blocks in single precision are probes, which need few digits."""
+    """Return the accuracy that a solve needs. Blocks in single precision are probes, which need less."""
     return 1e-11 if block.dtype == torch.float64 else 5e-4
 
 

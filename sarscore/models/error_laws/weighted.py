@@ -15,11 +15,11 @@ from sarscore.weights.lag import Lags
 
 
 class Weighted(SpatialModel):
-    """A = A*(θ)D and b = b*(θ, D·mean), for a model that was built on the `similar` matrices DWD⁻¹."""
+    """A = A*(θ)D and b = b*(θ, D·mean), for a model that was built on the scaled matrices DWD⁻¹."""
 
     scale: Tensor
 
-    def __init__(self, model: SpatialModel, similar: Lags, scale: Tensor) -> None:
+    def __init__(self, model: SpatialModel, scaled_weights: Lags, scale: Tensor) -> None:
         spatial = dict(zip(model.spatial_names, model.spatial.tolist(), strict=True))
         super().__init__(
             model.n_features,
@@ -28,23 +28,26 @@ class Weighted(SpatialModel):
             durbin=model.durbin,
             n_matrices=model.n_matrices,
         )
-        self._scaled = (model, similar)  # in a tuple, so that its parameters are not registered a second time
+        self._scaled = (
+            model,
+            scaled_weights,
+        )  # in a tuple, so that its parameters are not registered a second time
         self.register_buffer("scale", scale[:, None], persistent=False)
 
     def describe(self) -> dict[str, str]:
         return self._scaled[0].describe()
 
     def A(self, theta: Tensor, v: Tensor, weights: Lags) -> Tensor:
-        model, similar = self._scaled
-        return model.A(theta, self.scale * v, similar)
+        model, scaled_weights = self._scaled
+        return model.A(theta, self.scale * v, scaled_weights)
 
     def At(self, theta: Tensor, v: Tensor, weights: Lags) -> Tensor:
-        model, similar = self._scaled
-        return self.scale * model.At(theta, v, similar)
+        model, scaled_weights = self._scaled
+        return self.scale * model.At(theta, v, scaled_weights)
 
     def b(self, theta: Tensor, mean: Tensor, weights: Lags) -> Tensor:
-        model, similar = self._scaled
-        return model.b(theta, self.scale * mean, similar)
+        model, scaled_weights = self._scaled
+        return model.b(theta, self.scale * mean, scaled_weights)
 
     def _system(self, weights: Lags) -> System:
         return _WeightedSystem(self, weights, system_of(*self._scaled))
@@ -56,7 +59,7 @@ class _WeightedSystem(System):
         self._scaled, self._scale = scaled, model.scale
 
     def loss(self, theta: Tensor, y: Tensor, trend: Tensor, sigma2: Tensor) -> Tensor:
-        """D_n of Dy."""
+        """Return D_n of Dy."""
         return self._scaled.loss(theta, self._scale * y, self._scale * trend, sigma2)
 
     def error_derivatives(self, theta: Tensor, y: Tensor, trend: Tensor) -> list[Tensor]:

@@ -17,8 +17,8 @@ class ErrorLaw:
     """Errors of equal variance that are independent, once any spatial lag of them is filtered out.
 
     Every law extends a `linear` model, whose spatial parameters θ starts with and whose `bounds` they have.
-    Here that is the model itself. For a product of shifts, the disturbances Sy − Xβ have the precision
-    P/σ² with P = R'R.
+    Here that is the model itself. Where A = RS for spatial filters R and S, the disturbances Sy − Xβ
+    have the precision P/σ² with P = R'R.
     """
 
     structure: StructuredSystem | None = None
@@ -48,23 +48,23 @@ class ErrorLaw:
 
     def precision_terms(self, block: Tensor) -> list[Tensor]:
         """Return T_a @ block for each term of P = Σ t_a(θ) T_a. The first are those of R."""
-        assert self.linear.shifts is not None
-        terms, lags = [block], self.linear.shifts.of_errors
+        assert self.linear.lag_matrices is not None
+        terms, lags = [block], self.linear.lag_matrices.of_errors
         terms += [lag.product(block) for lag in lags]
         return terms + [lag.product(term, True) for lag in lags for term in terms]
 
     def precision_coefficients(self, thetas: np.ndarray) -> np.ndarray:
         """Return the (batch, terms) coefficients t_a for a (batch, d) array of θ."""
-        assert self.linear.shifts is not None
-        rho = thetas[:, len(self.linear.shifts.of_y) :]
-        return shift_coefficients(rho, rho)
+        assert self.linear.lag_matrices is not None
+        rho = thetas[:, len(self.linear.lag_matrices.of_y) :]
+        return filter_coefficients(rho, rho)
 
     def traces(self, thetas: np.ndarray) -> np.ndarray:
         """Return tr(A'A) for each row of a (batch, d) array of θ."""
-        assert self.linear.shifts is not None
-        k = len(self.linear.shifts.of_y)
-        terms = shift_coefficients(thetas[:, k:], thetas[:, :k])
-        return (terms @ self.linear.shifts.gram().cpu().numpy() * terms).sum(1)
+        assert self.linear.lag_matrices is not None
+        k = len(self.linear.lag_matrices.of_y)
+        terms = filter_coefficients(thetas[:, k:], thetas[:, :k])
+        return (terms @ self.linear.lag_matrices.gram().cpu().numpy() * terms).sum(1)
 
     def moments(self, errors: Tensor, theta: Tensor) -> ErrorMoments | None:
         """Return the skewness and kurtosis for cov="sandwich", or None if the residuals' own will do."""
@@ -75,7 +75,7 @@ class ErrorLaw:
         return form
 
 
-def shift_coefficients(*factors: np.ndarray, start: np.ndarray | None = None) -> np.ndarray:
+def filter_coefficients(*factors: np.ndarray, start: np.ndarray | None = None) -> np.ndarray:
     """Return the (batch, terms) coefficients of a product of factors I − Σθ_k W_k, from each one's θ.
 
     Each factor appends, for each of its matrices, that matrix times every earlier term. `start` holds the

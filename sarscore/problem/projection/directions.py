@@ -22,8 +22,8 @@ from torch import Tensor
 from sarscore.linalg.blocks import DENSE_LIMIT, random_signs
 from sarscore.linalg.projector import Projector
 from sarscore.linalg.sparse import csr_tensor
-from sarscore.models.core.filters import ShiftFilter
-from sarscore.models.core.system import Shifts
+from sarscore.models.core.filters import SpatialFilter
+from sarscore.models.core.system import LagMatrices
 from sarscore.problem.projection.unknowns import Unknowns
 
 # Z'Z is factorised where that is quicker than iterating, and always up to n = DENSE_LIMIT.
@@ -39,9 +39,9 @@ class Directions:
     `filled` are the rows whose y gets a least-squares value, from the columns that start at `first_filled`.
     """
 
-    def __init__(self, unknowns: Unknowns, shifts: Shifts, like: Tensor) -> None:
-        self.shifts, self.like = shifts, like
-        n, lags = len(like), [lag.sparse.to_scipy(transposed=True) for lag in shifts.of_y]
+    def __init__(self, unknowns: Unknowns, lag_matrices: LagMatrices, like: Tensor) -> None:
+        self.lag_matrices, self.like = lag_matrices, like
+        n, lags = len(like), [lag.sparse.to_scipy(transposed=True) for lag in lag_matrices.of_y]
         identity, no_mean = sp.eye_array(n, format="csr"), unknowns.missing_regressors
         # Rows with a unit vector of their own are left out of the other columns, which spans the same.
         others = sp.diags_array((~no_mean).astype(float), format="csr")
@@ -57,7 +57,7 @@ class Directions:
         moving = [placing @ lag @ others for lag in lags] if len(self.filled) else []
         self._transposed_terms = [_narrowed(term) for term in (fixed, *moving)]
         self._terms = [term.T.tocsr() for term in self._transposed_terms]
-        self.is_fixed = not moving and not shifts.of_errors
+        self.is_fixed = not moving and not lag_matrices.of_errors
         self.is_factored = n <= DENSE_LIMIT or (count <= _FACTORED_COLUMNS and n <= _FACTORED_ROWS)
         self._last: tuple[list[float], SparseProjector] | None = None
 
@@ -65,7 +65,7 @@ class Directions:
         """Return the projection off Z at θ. The last one is kept, since it is asked for many times."""
         values = theta.tolist()
         if self._last is None or not (self.is_fixed or self._last[0] == values):
-            split = len(self.shifts.of_y)
+            split = len(self.lag_matrices.of_y)
             matrices = (_combined(terms, values[:split]) for terms in (self._terms, self._transposed_terms))
             self._last = values, SparseProjector(self, next(matrices), next(matrices), values[split:])
         return self._last[1]
@@ -79,7 +79,7 @@ class SparseProjector(Projector):
     ) -> None:
         self._directions, self._matrix, self._rho = directions, matrix, rho
         self.is_factored = directions.is_factored
-        like, R = directions.like, ShiftFilter(directions.shifts.of_errors, rho)
+        like, R = directions.like, SpatialFilter(directions.lag_matrices.of_errors, rho)
         self._forward, backward = (
             csr_tensor(each, torch.from_numpy(each.data).to(like)) for each in (matrix, transpose)
         )
@@ -139,7 +139,7 @@ class SparseProjector(Projector):
         return self._scales.new_tensor((Z.T @ Z).toarray()) * (self._scales * self._scales.T)
 
     def _explicit(self) -> sp.csr_array:
-        lagged = [lag.sparse.to_scipy() @ self._matrix for lag in self._directions.shifts.of_errors]
+        lagged = [lag.sparse.to_scipy() @ self._matrix for lag in self._directions.lag_matrices.of_errors]
         return _combined([self._matrix, *lagged], self._rho)
 
 

@@ -35,9 +35,9 @@ class GeneralProjection(Projection):
     is_invariant = False
 
     def __init__(self, unknowns: Unknowns, system: System, y: Tensor) -> None:
-        assert system.shifts is not None
-        self.unknowns, self.shifts, self._system, self._y = unknowns, system.shifts, system, y
-        self._directions = Directions(unknowns, self.shifts, y)
+        assert system.lag_matrices is not None
+        self.unknowns, self.lag_matrices, self._system, self._y = unknowns, system.lag_matrices, system, y
+        self._directions = Directions(unknowns, self.lag_matrices, y)
         self.is_fixed = self._directions.is_fixed
         self._last: tuple[Tensor, Tensor, Completion] | None = None
 
@@ -50,7 +50,7 @@ class GeneralProjection(Projection):
         if (counted := self.unknowns.counted_rank()) is not None:
             return counted
         # The rank is the same at all but a few θ, so any ordinary one will do.
-        lags = [*self.shifts.of_y, *self.shifts.of_errors]
+        lags = [*self.lag_matrices.of_y, *self.lag_matrices.of_errors]
         return self.at(self._y.new_tensor([0.37 / lag.spectral_radius / len(lags) for lag in lags])).rank()
 
     def __call__(self, theta: Tensor, block: Tensor) -> Tensor:
@@ -80,9 +80,11 @@ class GeneralProjection(Projection):
 
     def slopes(self, theta: Tensor, completion: Completion) -> list[Tensor]:
         """Return each ∂ε/∂θ_j at the completed data, as (n, 1) blocks that are not yet projected."""
-        b, shifts = self._system.b, self.shifts
-        by_lambda = [b(theta, lag.product(completion.y, scale=-1.0)) for lag in shifts.of_y]
-        return by_lambda + [lag.product(completion.disturbances, scale=-1.0) for lag in shifts.of_errors]
+        b, lag_matrices = self._system.b, self.lag_matrices
+        by_lambda = [b(theta, lag.product(completion.y, scale=-1.0)) for lag in lag_matrices.of_y]
+        return by_lambda + [
+            lag.product(completion.disturbances, scale=-1.0) for lag in lag_matrices.of_errors
+        ]
 
     def effects(self, theta: Tensor, y: Tensor, trend: Tensor) -> dict[str, Tensor]:
         """Return each factor's (levels, k) effects for (n, k) outcomes; NaN where no row is complete.

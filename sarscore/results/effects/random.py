@@ -7,7 +7,7 @@ from sarscore.data.dataset import Dataset
 from sarscore.errors import SarscoreError
 from sarscore.inference.prediction.variances import Shocks
 from sarscore.io.ids import locate
-from sarscore.models.core.filters import ShiftFilter
+from sarscore.models.core.filters import SpatialFilter
 from sarscore.models.error_laws.random_effects import EffectsSystem
 from sarscore.results.fitted import Fitted
 
@@ -36,8 +36,8 @@ def unexplained_variance(fit: Fitted, dataset: Dataset, theta: Tensor, kind: str
     if any(new is not old for new, old in zip(dataset.weights, fit.dataset.weights, strict=True)):
         raise SarscoreError("With random effects, intervals are for the fitted units. Leave out weights.")
     system, n, settings = _system(fit), fit.problem.n, fit.record.settings
-    R = ShiftFilter(system.of_errors, theta[system.split : -1].tolist())
-    S = ShiftFilter(
+    R = SpatialFilter(system.of_errors, theta[system.split : -1].tolist())
+    S = SpatialFilter(
         system.of_y if kind == "reduced" else (), theta[: system.split * (kind == "reduced")].tolist()
     )
     shocks = Shocks(theta.new_zeros(n + system.units), settings["traces"], settings["seed"])

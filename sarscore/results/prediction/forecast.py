@@ -11,7 +11,7 @@ from sarscore.data.dataset import Dataset
 from sarscore.data.periods import evenly_spaced, periods_of
 from sarscore.errors import SarscoreError, some, warn
 from sarscore.inference.prediction.variances import Shocks
-from sarscore.models.core.filters import ShiftFilter
+from sarscore.models.core.filters import SpatialFilter
 from sarscore.problem.dynamic import TIME_LAGS
 from sarscore.results.fitted import Fitted
 from sarscore.results.plain import given_the_past, plain
@@ -80,7 +80,7 @@ class _Forecaster:
     def _run(self, values: Tensor, inputs: Tensor, before: Tensor, observed: Tensor) -> Tensor:
         """Return the recursion's path for (units, periods, k) inputs. It restarts from each observed y."""
         lam, tau, eta = values[:3].tolist()
-        S, outputs = ShiftFilter([self._lag], [lam]), torch.full_like(inputs, math.nan)
+        S, outputs = SpatialFilter([self._lag], [lam]), torch.full_like(inputs, math.nan)
         for t in range(self._count):
             if self._first + t > 0:
                 before = before.contiguous()

@@ -42,7 +42,7 @@ class Predicting(Protocol):
 
 
 def with_interval(predictor: Predicting, level: float) -> pd.DataFrame:
-    """The prediction, and the ends of an interval that holds the outcome with probability `level`."""
+    """Return the prediction, and the ends of an interval that holds the outcome with probability `level`."""
     fit = predictor.fit
 
     def unexplained(values: Tensor) -> Tensor:
@@ -60,7 +60,11 @@ def interval_around(
     labelled: Callable[[Tensor, str], pd.Series],
     level: float,
 ) -> pd.DataFrame:
-    """Given the parameters, `predict` is an (n, 1) block and `unexplained` its error's variance over σ²."""
+    """Return a frame of "prediction", "lower" and "upper".
+
+    Given the parameters, `predict` returns an (n, 1) block, and `unexplained` its error's (n,) variances over
+    σ².
+    """
     record = fit.record
     if isinstance(level, bool) or not isinstance(level, numbers.Real) or not 0 < level < 1:
         raise SarscoreError(f"interval={level!r} must lie between 0 and 1, such as 0.95.")
@@ -92,7 +96,7 @@ def _has_effects(record: Record) -> bool:
 
 
 def _of_the_outcome(predictor: Predicting, values: Tensor) -> Tensor:
-    """The variance over σ² that would be left if every parameter and effect were known."""
+    """Return the variance over σ² that would be left if every parameter and effect were known."""
     fit, system, vague, unseen = predictor.fit, predictor.system, predictor.vague, predictor.unseen
     theta, shocks = values[: fit.d], _shocks(fit, predictor.dataset)
 
@@ -123,7 +127,7 @@ def _of_the_outcome(predictor: Predicting, values: Tensor) -> Tensor:
 
 
 def _of_the_effects(predictor: Predicting, values: Tensor) -> Tensor | float:
-    """The variance over σ² that the fitted rows' errors pass on through the estimated fixed effects."""
+    """Return the variance over σ² that the fitted rows' errors pass on through the fixed effects."""
     fit = predictor.fit
     if not _has_effects(fit.record):
         return 0.0
@@ -135,7 +139,7 @@ def _of_the_effects(predictor: Predicting, values: Tensor) -> Tensor | float:
 
 
 def _multiple(record: Record, level: float) -> float:
-    """Student's quantile, times the factor that takes the fitted coefficients' share out of σ̂'s bias."""
+    """Return Student's quantile, times the factor that takes the coefficients' share out of σ̂'s bias."""
     rows = record.nobs - sum(record.absorbed.values())
     if record.periods is not None and record.effects in ("unit", "twoway"):
         rows -= record.nobs // record.periods

@@ -21,6 +21,7 @@ from sarscore.weights.weights import Weights, WeightsSource
 def new_data(
     fit: Fitted, table: TableSource | Array | None, weights: WeightsSource, id: str | None, y: Array | None
 ) -> Dataset:
+    """Return the dataset to predict: the fitted one, or that of a new table, array or weights."""
     if weights is not None and fit.stored is not None and fit.stored.stack is not None:
         raise SarscoreError(
             "A panel's fixed effects are known for the fitted units alone. Leave out weights."

@@ -34,6 +34,7 @@ def predict(
     y: Array | None,
     interval: float | None = None,
 ) -> pd.Series | pd.DataFrame:
+    """Return what `Result.predict` does: a Series, or with `interval` a frame of it and its two ends."""
     check_choice("kind", kind, get_args(prediction.PredictionKind))
     fit.require_an_estimate("predictions")
     if y is not None and (fit.design is not None or kind != "best"):
@@ -71,7 +72,7 @@ class Predictor:
         given_y: Tensor | None = None,
         with_trend: bool = True,
     ) -> Tensor:
-        """An (n, k) block that is linear in β and the outcomes.
+        """Return the prediction: an (n, k) block that is linear in β and the outcomes.
 
         `fitted_y` stands for the outcomes from which fixed effects are estimated, and `given_y` for
         those on which "best" conditions. Without the trend, β is zero.
@@ -105,7 +106,7 @@ class Predictor:
         return prediction.VagueMeans(rows, spread / float(values[-1]))
 
     def labelled(self, values: Tensor, name: str) -> pd.Series:
-        """One value for each row of the dataset, cut down to the rows that are predicted.
+        """Return a vector on the dataset's rows as a Series, cut down to the rows that are predicted.
 
         The index is the table's. If the fit marginalised units that the table lacks, it is their ids.
         """

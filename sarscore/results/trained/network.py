@@ -25,6 +25,7 @@ from sarscore.models.copies import linear_copy
 from sarscore.models.core.system import System
 from sarscore.problem.problem import Problem
 from sarscore.results.fitted import Fitted
+from sarscore.results.plain import without_parameters
 from sarscore.results.result import Result
 from sarscore.storage.record import Record
 from sarscore.weights.lag import Lags
@@ -35,7 +36,7 @@ _PROBE_ELEMENTS = 400_000
 
 
 def linearised(trained: SpatialModel, dataset: Dataset) -> tuple[Dataset, Tensor]:
-    """The data with the module's output and main directions for X, and the β that gives its output."""
+    """Return the data with the module's output and main directions as X, and the β that gives its output."""
     if dataset.periods is not None or dataset.absorbed or dataset.stack or dataset.incomplete is not None:
         raise SarscoreError(
             "A model with a mean module has a result on one cross-section with a complete X. "
@@ -76,7 +77,7 @@ def _centred(block: Tensor) -> Tensor:
 
 
 def _tangents(trend: Tensor, parameters: list[torch.nn.Parameter], count: int) -> Tensor:
-    """The change in the trend along random directions of the parameters, by differentiating a gradient."""
+    """Return the trend's change along random directions of the parameters, by differentiating a gradient."""
     if not count:
         return trend.new_zeros(len(trend), 1)
     handle, generator = torch.zeros_like(trend, requires_grad=True), np.random.default_rng(0)
@@ -120,14 +121,8 @@ class _NetworkFitted(Fitted):
 
 
 def _without_terms(record: Record) -> Record:
-    kept = [*range(len(record.spatial)), -1]
-    return replace(
-        record,
-        names=[record.names[position] for position in kept],
-        estimates=record.estimates[kept],
-        covariance=None if record.covariance is None else record.covariance[np.ix_(kept, kept)],
-        estimator_title=f"{record.estimator_title}, with a trained mean module",
-    )
+    record = without_parameters(record, record.names[len(record.spatial) : -1])
+    return replace(record, estimator_title=f"{record.estimator_title}, with a trained mean module")
 
 
 class NetworkResult(Result):
