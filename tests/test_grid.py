@@ -9,7 +9,10 @@ import pytest
 PINNED = json.loads(Path(__file__).with_name("grid.json").read_text())
 
 
-@pytest.mark.parametrize("request_", PINNED)
+# One request in ten is in the everyday subset.
+@pytest.mark.parametrize(
+    "request_", [pytest.param(each, marks=[pytest.mark.slow] * bool(k % 10)) for k, each in enumerate(PINNED)]
+)
 def test_numbers_stay(request_):
     pinned, found = PINNED[request_], grid.numbers(request_)
     for group, tolerance in pinned["tolerances"].items():

@@ -21,7 +21,7 @@ class Fitted(list):
 @pytest.fixture
 def fitted(monkeypatch, files):
     """The models that are really fitted. Ctrl-C comes at the one named by `interrupt`."""
-    from sarscore.cli.fit import inputs as fit_input  # noqa: F401 (it reads the real signature as it loads)
+    from sarscore.cli.fit import inputs  # noqa: F401 (it reads the real signature as it loads)
 
     models, fit = Fitted(), api.fit
 

@@ -121,7 +121,7 @@ def test_experiments_name_choices_that_exist(path):
 def test_configs_have_the_librarys_designs_and_defaults(group, designs):
     expected = {name: {"name": name, **option_defaults(design)} for name, design in designs.items()}
     for name in designs if group == "network" else []:
-        expected[name]["normalize"] = networks.usual_normalization(name)
+        expected[name]["normalize"] = networks.default_normalization(name)
     assert {path.stem: OmegaConf.load(path) for path in (CONF / group).glob("*.yaml")} == expected
 
 

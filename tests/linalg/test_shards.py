@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from sarscore.linalg import shards
 from sarscore.linalg.blocks import identity_blocks
-from sarscore.linalg.shards import Shards, own_bits, spread_over
+from sarscore.linalg.shards import Shards, local_random_bits, spread_over
 
 
 @given(st.integers(0, 70), st.integers(1, 70), st.integers(0, 70), st.integers(1, 5), st.booleans())
@@ -18,7 +18,7 @@ def test_own_bits_are_a_slice_of_one_draw(before, rows, after, k, by_columns):
         for _ in range(2):  # the second block shows that the generator was left in step
             bits = np.unpackbits(np.frombuffer(whole.bytes(-(-n * k // 8)), np.uint8), count=n * k)
             block = bits.reshape(k, n).T if by_columns else bits.reshape(n, k)
-            found = own_bits(Shards(None, before, n), rows, k, own, by_columns)
+            found = local_random_bits(Shards(None, before, n), rows, k, own, by_columns)
             assert found.tolist() == block[before : before + rows].tolist()
     finally:
         shards._DRAWN_BYTES = step

@@ -7,7 +7,7 @@ import sarscore
 from sarscore.linalg.series import SeriesLogDeterminant
 from sarscore.linalg.sparse import SparseMatrix
 from sarscore.linalg.spectrum import symmetric_form
-from sarscore.linalg.symmetric_series import BestSeries
+from sarscore.linalg.symmetric_series import AutoSeries
 from sarscore.results.result import fitted_of
 
 
@@ -28,7 +28,7 @@ def undirected(kind):
 
 def series_of(matrix, seed=0):
     radius = np.abs(np.linalg.eigvals(matrix)).max()
-    return BestSeries([SparseMatrix.from_scipy(sp.csr_array(matrix))], [radius], seed), radius
+    return AutoSeries([SparseMatrix.from_scipy(sp.csr_array(matrix))], [radius], seed), radius
 
 
 @pytest.mark.parametrize("kind", ["lattice", "weighted", "not normalised", "random, with isolates"])

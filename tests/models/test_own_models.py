@@ -21,14 +21,14 @@ class OnlyA(SpatialModel):
         return v - theta[0] * (weights @ v)
 
 
-class Stated(OnlyA):
+class ModelDefinition(OnlyA):
     share = 1.0
 
     def trace_AtA(self, theta, weights):
         return weights.n + self.share * theta[0] ** 2 * weights.column_squares().sum()
 
 
-class Wrong(Stated):
+class Wrong(ModelDefinition):
     share = 0.99
 
 
@@ -54,7 +54,7 @@ def test_a_probed_trace_moves_estimates_by_a_small_share_of_their_errors():
 @pytest.mark.parametrize("n", [100, 1500])
 def test_a_stated_trace_is_checked(n):
     data = draw_sample(n, lam=0.5)[:3]
-    Stated(2).initialize(*data)
+    ModelDefinition(2).initialize(*data)
     with pytest.raises(SarscoreError, match=r"Wrong.trace_AtA gives .* Correct the method"):
         Wrong(2).initialize(*data)
     with pytest.raises(SarscoreError, match="Wrong.trace_AtA gives"):
