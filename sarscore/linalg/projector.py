@@ -13,13 +13,8 @@ from sarscore.linalg.rows import column_dots
 from sarscore.linalg.solve import SolveError
 
 _ROUNDS = 8
-_STEPS_IN_A_ROUND = 2000
 _GAIN_IN_A_ROUND = 1e-9  # further, and rounding error leads a singular system astray
 _ROUNDING = 1e-14
-_NO_CONVERGENCE = (
-    "The missing values and absorbed effects could not be projected out: what is observed barely "
-    "determines them. Absorb fewer effects, or fit a part of the network that is better observed."
-)
 
 
 class Projector:
@@ -28,6 +23,12 @@ class Projector:
     `scales` is (m, 1): one over the length of each column of Z, roughly, or zero for a column to leave out.
     Each column of a block has its own steps and its own stopping rule, so they need not be of like size.
     """
+
+    steps_in_a_round = 20_000  # a restart forgets the search direction, which an ill-conditioned Z needs
+    failure = (
+        "The missing values of y could not be predicted from the rest: the model is singular or nearly so "
+        "at these parameters, or a value is not finite. Check X, the parameters and the weights."
+    )
 
     def __init__(
         self, apply: Callable[[Tensor], Tensor], apply_transposed: Callable[[Tensor], Tensor], scales: Tensor
@@ -54,7 +55,7 @@ class Projector:
             squares = column_dots(residual, residual)
             if (reached <= torch.maximum(4 * accuracy**2 * squares, floor)).all():
                 return coefficients, residual
-        raise SolveError(_NO_CONVERGENCE)
+        raise SolveError(self.failure)
 
     def solve_normal(self, block: Tensor, accuracy: float, ridge: float = 0.0) -> Tensor:
         """Return (Z'Z + ridge · diag(scales)⁻²)⁺ @ block, for an (m, k) block."""
@@ -65,7 +66,7 @@ class Projector:
             solution += step
             if (reached <= target).all():
                 return solution
-        raise SolveError(_NO_CONVERGENCE)
+        raise SolveError(self.failure)
 
     def _precondition(self, gradient: Tensor) -> Tensor:
         """Return a rough inverse of Z'Z times an (m, k) block."""
@@ -76,7 +77,7 @@ class Projector:
         step, direction = torch.zeros_like(gradient), self._precondition(gradient)
         size = (gradient * direction).sum(0)
         target = torch.maximum(target, _GAIN_IN_A_ROUND**2 * size)
-        for _ in range(_STEPS_IN_A_ROUND):
+        for _ in range(self.steps_in_a_round):
             active = size > target
             if not active.any():
                 break

@@ -31,12 +31,12 @@ def _linear(**wanted: bool) -> Callable[[type[SpatialModel]], bool]:
 def _features(asked: Specification, dataset: Dataset, model: type[SpatialModel]) -> list[_Feature]:
     """Return the features that some model or other feature rules out, in the order to check them."""
     unknowns = (
-        _Feature('missing="marginalize"', dataset.unobserved is not None or dataset.incomplete is not None),
         _Feature(
             'a panel with gaps or changing weights, or with effects after "|"',
             dataset.stack is not None,
             "Keep the units that have every period, with one set of weights and any groups as dummies",
         ),
+        _Feature('missing="marginalize"', dataset.unobserved is not None or dataset.incomplete is not None),
         _Feature('effects after "|"', bool(dataset.absorbed), "Use dummies such as C(group) instead"),
     )
     has_period_effects = dataset.periods is not None and asked.effects in ("time", "twoway")

@@ -14,7 +14,7 @@ from sarscore.models.error_laws.regimes import RegimeLags, rows_of
 from sarscore.models.error_laws.structured import is_a
 from sarscore.models.linear import LinearModel
 from sarscore.problem.durbin import columns_of_terms, listed_terms
-from sarscore.problem.rows import Rows
+from sarscore.problem.rows import Rows, is_constant_within
 from sarscore.problem.specification import Regimes, Specification
 from sarscore.weights.lag import Lag, operator_of
 from sarscore.weights.panel import with_section
@@ -58,16 +58,11 @@ def with_regimes(specification: Specification, dataset: Dataset, model: type[Spa
     factors = Rows(dataset, specification.effects).fixed_effects.values()
     if factors and "coefficients" in wanted:
         varying = [INTERCEPT, *(column for column in varying if column != INTERCEPT)]
-    if any(_is_constant_within(groups.codes, factor.codes) for factor in factors):
+    if any(is_constant_within(groups.codes, factor.codes) for factor in factors):
         varying = [column for column in varying if column != INTERCEPT]  # the effects absorb each regime's
     if not varying and not parameters:
         raise SarscoreError('Nothing is left to differ between regimes. Name terms, or "lambda", in vary=.')
     return replace(specification, regimes=Regimes(name, levels), vary=varying + parameters)
-
-
-def _is_constant_within(codes: Tensor, factor: Tensor) -> bool:
-    some_code = codes.new_zeros(int(factor.max()) + 2).scatter_(0, factor + 1, codes)
-    return bool((some_code[factor + 1] == codes).all())
 
 
 def regime_codes(dataset: Dataset, regimes: Regimes) -> Tensor:

@@ -42,7 +42,18 @@ class Rows:
         """Every set of fixed effects by name: a panel's own, and then those after "|"."""
         own = [self.panel.units] if self.has_unit_effects else []
         own += [self.panel.periods] if self.has_period_effects else []
-        return {str(groups.levels.name): groups for groups in own} | self._dataset.absorbed
+        effects = dict[str, Groups]()
+        for groups in own:
+            name = str(groups.levels.name)
+            namesake = effects.get(name, self._dataset.absorbed.get(name))
+            # A namesake stands for these effects if it spans them, as a redundant "| id" does.
+            is_other = namesake is not None and not self.is_nested(namesake, groups)
+            effects[f"{name} of the panel" if is_other else name] = groups
+        return effects | self._dataset.absorbed
+
+    def is_nested(self, fine: Groups, coarse: Groups) -> bool:
+        """Return whether the complete rows of each of `fine`'s levels all share one of `coarse`'s."""
+        return is_constant_within(coarse.codes[self.complete], fine.codes[self.complete])
 
     @cached_property
     def complete(self) -> Tensor:
@@ -62,3 +73,9 @@ class Rows:
 def group_sums(block: Tensor, codes: Tensor) -> Tensor:
     """Return the (groups, k) sums of a (rows, k) block within the groups that `codes` number from 0."""
     return block.new_zeros(int(codes.max()) + 1, block.shape[1]).index_add_(0, codes, block)
+
+
+def is_constant_within(codes: Tensor, factor: Tensor) -> bool:
+    """Return whether the rows of each level of `factor` have the same code. Both are (rows,), from −1 up."""
+    some_code = codes.new_zeros(int(factor.max()) + 2).scatter_(0, factor + 1, codes)
+    return bool((some_code[factor + 1] == codes).all())

@@ -1,6 +1,6 @@
 """Check by simulation that robust intervals cover in a panel with gaps and serially correlated errors.
 
-    python scripts/studies/panel_gaps.py --draws 300    # about 8 minutes
+    python scripts/studies/panel_gaps.py --draws 300    # about 6 minutes
 
 An 8 × 8 lattice has 8 periods, unit effects and λ = 0.4. The regressor and the errors are each AR(0.8), and
 every row is absent with probability 0.1. A coverage has a Monte Carlo error of 1.3 points at 300 draws.

@@ -96,3 +96,36 @@ def test_independent_errors_pass_that_test():
     tables = (simulate(0, seed).sample(frac=0.8, random_state=seed) for seed in range(30))
     statistics = [fit(table, estimator="2sls", unmatched="drop").diagnostics().statistic for table in tables]
     assert abs(np.mean([each["serial_correlation"] for each in statistics])) < 3 / np.sqrt(30)
+
+
+def test_the_test_of_equal_variances_allows_for_serial_correlation():
+    tables = [simulate(0.9, seed).drop(index=seed) for seed in range(60)]
+    pvalues = [fit(table, estimator="ols").diagnostics().pvalue["heteroskedasticity"] for table in tables]
+    assert np.mean(np.array(pvalues) < 0.05) < 0.05 + 3 * np.sqrt(0.05 * 0.95 / len(tables))
+    whole = fit(simulate(0.9, 59), estimator="ols").diagnostics().pvalue["heteroskedasticity"]
+    assert pvalues[-1] == pytest.approx(whole, abs=0.1)
+
+
+@pytest.mark.parametrize("missing", ["drop", "marginalize"])
+def test_robust_errors_of_2sls_are_those_clustered_by_unit(missing):
+    options = {"estimator": "2sls", "missing": missing}
+    robust, clustered = (
+        fit(WITH_GAPS, **options, **cov) for cov in ({"cov": "robust"}, {"cov": "cluster", "cluster": "id"})
+    )
+    np.testing.assert_allclose(clustered.std_errors[:-1], robust.std_errors[:-1], rtol=0.01)
+
+
+@pytest.mark.parametrize("table", [COMPLETE, WITH_GAPS], ids=["complete", "gaps"])
+@pytest.mark.parametrize("name", ["unit", "period"])
+def test_a_column_may_have_the_name_of_a_panel_s_own_effects(table, name):
+    table = table.assign(shift=np.arange(len(table)) % 11)
+    options = {"effects": "twoway", "estimator": "2sls", "cov": "cluster", "missing": "drop"}
+    renamed = table.rename(columns={"year": name})
+    found = sarscore.fit("y ~ x", renamed, WEIGHTS, id="id", time=name, cluster="shift", **options)
+    np.testing.assert_allclose(found.std_errors, fit(table, cluster="shift", **options).std_errors)
+    options |= {"id": table["id"], "time": table["year"], "cluster": table["region"]}
+    named, plain = (
+        sarscore.fit_arrays(table["y"], table[["x"]], WEIGHTS, absorb={key: table["shift"]}, **options)
+        for key in (name, "shift")
+    )
+    np.testing.assert_allclose([named.params, named.std_errors], [plain.params, plain.std_errors])

@@ -3,6 +3,8 @@
 import grid
 import numpy as np
 import pytest
+import scipy.sparse as sp
+import torch
 
 import sarscore
 from sarscore.results.result import fitted_of
@@ -20,3 +22,15 @@ def test_a_fit_a_prediction_and_a_module_fill_in_the_same_y(model, units):
     np.testing.assert_allclose(result.predict(kind="best"), by_the_fit, atol=1e-7)
     by_the_module = result.model.predict(point.problem.X, weights, table["y_holes"].to_numpy())
     np.testing.assert_allclose(by_the_module[unknown], by_the_fit, atol=1e-7)
+
+
+def test_a_long_chain_near_its_bound_needs_many_steps_and_gets_them():
+    n = 1500
+    weights = sarscore.Weights(sp.diags_array([np.ones(n - 1)] * 2, offsets=[1, -1]).tocsr())
+    y, unknown = np.random.default_rng(0).normal(size=n), np.arange(n) % 300 > 0
+    A = sp.csc_array(sp.eye_array(n) - 0.999 * weights.to_scipy())
+    expected = -sp.linalg.spsolve((A.T @ A)[unknown][:, unknown], A[:, unknown].T @ A @ (y * ~unknown))
+    found = sarscore.models.SAR(0, lam=0.999).predict(
+        None, weights, torch.tensor(np.where(unknown, np.nan, y))
+    )
+    np.testing.assert_allclose(found[unknown], expected, atol=1e-4)

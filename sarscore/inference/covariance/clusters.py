@@ -35,14 +35,14 @@ def sum_over(
     codes = [_known(group) for group in groups.values()]
     signs = [1.0] * len(codes)
     if len(codes) == 2:
-        codes.append(_crossed(*codes).unique(return_inverse=True)[1])
+        codes.append((codes[0] * (int(codes[1].max()) + 1) + codes[1]).unique(return_inverse=True)[1])
         signs.append(-1.0)
     total = scores.new_zeros(scores.shape[1], scores.shape[1])
     for sign, each in zip(signs, codes, strict=True):
         sums = group_sums(scores, each)
         total += sign * cross(sums, sums)
     fewest, n = min(len(group.levels) for group in groups.values()), int(rows.complete.sum())
-    spent = coefficients + _effects_counted(list(rows.fixed_effects.values()), codes[: len(groups)])
+    spent = coefficients + _effects_counted(rows, groups)
     total *= fewest / (fewest - 1) * (n - 1) / max(n - spent, 1)
     ways = " and by ".join(
         f"{name} ({counted(len(group.levels), 'cluster')})" for name, group in groups.items()
@@ -60,16 +60,8 @@ def _known(group: Groups) -> Tensor:
     return torch.where(unknown, len(group.levels) + unknown.cumsum(0) - 1, group.codes)
 
 
-def _crossed(first: Tensor, second: Tensor) -> Tensor:
-    return first * (int(second.max()) + 1) + second
-
-
-def _effects_counted(factors: list[Groups], clusters: list[Tensor]) -> int:
+def _effects_counted(rows: Rows, clusters: dict[str, Groups]) -> int:
     """Return how many degrees of freedom the fixed effects cost. Those nested in a cluster cost none."""
-
-    def is_nested(factor: Groups) -> bool:
-        known = factor.codes >= 0
-        pairs = (_crossed(factor.codes[known], codes[known]).unique() for codes in clusters)
-        return any(len(distinct) == len(factor.levels) for distinct in pairs)
-
-    return bool(factors) + sum(len(factor.levels) - 1 for factor in factors if not is_nested(factor))
+    factors = rows.fixed_effects.values()
+    crossing = (each for each in factors if not any(rows.is_nested(each, way) for way in clusters.values()))
+    return bool(factors) + sum(len(factor.levels) - 1 for factor in crossing)

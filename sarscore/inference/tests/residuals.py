@@ -21,6 +21,7 @@ from sarscore.problem.rows import group_sums
 from sarscore.weights.operator import Operator
 
 _PROBE_ELEMENTS = 400_000
+_LEAST_SIZE = 0.25  # a unit of which the projection leaves less, such as a single row, has no variance
 _NO_TEST = Test(math.nan, 0)
 
 
@@ -89,18 +90,16 @@ def unequal_variances(point: Point, options: CovarianceOptions) -> Test:
     problem, rows, lag = point.problem, point.problem.rows, point.problem.first_lag
     # diag(WW') and diag(W'W). With normalised 0/1 rows, the first is one over the number of links.
     places = join_columns([lag.sparse.squared_sums(side).to(point.errors) for side in (False, True)])
-    if not problem.projection.is_invariant:
+    if not (rows.is_panel or problem.projection.is_invariant):
         return _unequal_after_projecting(point, join_columns([problem.exogenous, places]), options.seed)
-    regressors, squares = problem.exogenous, point.errors.square()
-    if rows.is_panel:
-        regressors, squares = (
-            rows.unit_sums(problem.projection.restore(part).square())
-            for part in (point.project(regressors), point.errors)
-        )
-        places = places if len(places) == len(squares) else rows.unit_sums(places)
-    block = join_columns([regressors, places, squares])
-    means, count = column_means(block), row_count(len(block))
-    gram = cross(block.sub_(means), block)
+    block, sizes = (
+        _sums_by_unit(point, places, options.seed)
+        if rows.is_panel
+        else (join_columns([problem.exogenous, places, point.errors.square()]), places.new_ones(1, 1))
+    )
+    # A unit counts in proportion to its size, with which its sums' means and variances both grow.
+    means, count = column_means(block) / sizes.mean(), row_count(len(block))
+    gram = cross(block.sub_(sizes * means).div_(sizes.sqrt()), block)
     spread = gram.diagonal().sqrt()
     varying = spread > 1e-9 * math.sqrt(count) * means.abs()
     correlation = (gram / torch.outer(spread, spread))[varying][:, varying]
@@ -112,20 +111,40 @@ def unequal_variances(point: Point, options: CovarianceOptions) -> Test:
     return Test(count * float(explained), int(kept.sum()))
 
 
+def _sums_by_unit(point: Point, places: Tensor, seed: int) -> tuple[Tensor, Tensor]:
+    """Return each unit's sums of X², of its places and of η², and its size: the sum of its Q_ii."""
+    problem, rows = point.problem, point.problem.rows
+    regressors, errors = map(problem.projection.restore, (point.project(problem.exogenous), point.errors))
+    kept = means = torch.ones_like(errors)
+    if not problem.projection.is_invariant:
+        kept, means, _ = _diagonal_of_projection(point, seed)
+    places = places[rows.panel.units.codes] if len(places) < len(errors) else places
+    sums = rows.unit_sums(
+        join_columns([regressors.square(), places * kept, errors.square() - means + kept, kept])
+    )
+    sums = sums[sums[:, -1] > _LEAST_SIZE]
+    return sums[:, :-1], sums[:, -1:]
+
+
+def _diagonal_of_projection(point: Point, seed: int) -> tuple[Tensor, Tensor, Tensor | float]:
+    """Return diag(Q) roughly and without bias, as (n, 1) blocks, and the variance of the second's probes."""
+    like, projector = point.errors, point.problem.general_projection.at(point.spatial)
+    kept = 1 - projector.leverage()[:, None]
+    if projector.is_factored:
+        return kept, kept, 0.0
+    count = max(4, min(64, _PROBE_ELEMENTS // point.n))
+    signs = random_signs(point.n, count, np.random.default_rng([seed, 5]), like.dtype, like.device)
+    return kept, row_dots(signs, projector(signs, 1e-4))[:, None] / count, 2 * kept * (1 - kept) / count
+
+
 def _unequal_after_projecting(point: Point, explaining: Tensor, seed: int) -> Test:
     """Return Koenker's test of η_i² against its mean Q_ii, which differs from row to row.
 
     The variance of x'(η∘η) has the term 2x'(Q∘Q)x, which is bounded by 2Σx_i²Q_ii. So the test is
     conservative where groups are small.
     """
-    errors, projector = point.errors, point.problem.general_projection.at(point.spatial)
-    kept = means = 1 - projector.leverage()[:, None]
-    variances = 2 * kept + point.moments("sandwich").kurtosis * kept**4
-    if not projector.is_factored:
-        count = max(4, min(64, _PROBE_ELEMENTS // point.n))
-        signs = random_signs(point.n, count, np.random.default_rng([seed, 5]), errors.dtype, errors.device)
-        means = row_dots(signs, projector(signs, 1e-4))[:, None] / count
-        variances = variances + 2 * kept * (1 - kept) / count
+    errors, (kept, means, noise) = point.errors, _diagonal_of_projection(point, seed)
+    variances = 2 * kept + point.moments("sandwich").kurtosis * kept**4 + noise
     centres = cross(means, explaining) / column_sums(means)
     varying = (explaining - centres).norm(dim=0) > 1e-9 * explaining.norm(dim=0)
     if not varying.any():

@@ -74,6 +74,12 @@ class Directions:
 class SparseProjector(Projector):
     """Q at one θ, from Z₀ as a sparse matrix, its transpose, and the ρ of R."""
 
+    steps_in_a_round = 2000  # Z may be rank deficient, so restart from the true residual sooner
+    failure = (
+        "The missing values and absorbed effects could not be projected out: what is observed barely "
+        "determines them. Absorb fewer effects, or fit a part of the network that is better observed."
+    )
+
     def __init__(
         self, directions: Directions, matrix: sp.csr_array, transpose: sp.csr_array, rho: Sequence[float]
     ) -> None:
