@@ -17,7 +17,7 @@ from sarscore.linalg.shards import current_shards, local_random_bits, offset_and
 
 _CACHED_VECTOR_BYTES = (2_000_000, 10_000_000)
 _SLAB_ROWS = 1 << 17
-_PANEL_COLUMNS = 8  # one cache line a unit, in float64
+_CHUNK_COLUMNS = 8  # one cache line a unit, in float64
 
 DENSE_LIMIT = 600
 """The largest n for which an n × n matrix is formed by default."""
@@ -51,14 +51,14 @@ def column_chunks(block: Tensor, target: Tensor) -> Iterator[tuple[Tensor, Tenso
     if not stored_by_columns(block) or multiplies_by_columns(len(block), block.shape[1], block.dtype):
         yield block, target
         return
-    for part, place in zip(block.split(_PANEL_COLUMNS, 1), target.split(_PANEL_COLUMNS, 1), strict=True):
+    for part, place in zip(block.split(_CHUNK_COLUMNS, 1), target.split(_CHUNK_COLUMNS, 1), strict=True):
         yield for_products(part), place
 
 
 def for_products(block: Tensor) -> Tensor:
     """Return a block of up to eight columns in the fastest layout for W @ block; a wider one as it is."""
     n, k = block.shape
-    if k > _PANEL_COLUMNS or not stored_by_columns(block) or multiplies_by_columns(n, k, block.dtype):
+    if k > _CHUNK_COLUMNS or not stored_by_columns(block) or multiplies_by_columns(n, k, block.dtype):
         return block
     rows = empty_block(n, k, block.dtype, block.device, by_columns=False)
     return torch.stack(block.unbind(1), 1, out=rows)  # several times quicker than copy_

@@ -60,7 +60,7 @@ class Projector:
     def solve_normal(self, block: Tensor, accuracy: float, ridge: float = 0.0) -> Tensor:
         """Return (Z'Z + ridge · diag(scales)⁻²)⁺ @ block, for an (m, k) block."""
         solution, gradient = torch.zeros_like(block), block.clone()
-        target = accuracy**2 * (block * self._precondition(block)).sum(0)
+        target = accuracy**2 * column_dots(block, self._precondition(block))
         for _ in range(_ROUNDS):
             step, reached = self._descend(gradient, target, ridge)
             solution += step
@@ -75,19 +75,20 @@ class Projector:
     def _descend(self, gradient: Tensor, target: Tensor, ridge: float = 0.0) -> tuple[Tensor, Tensor]:
         """Return a step, and the squared size of the gradient that it leaves, which replaces `gradient`."""
         step, direction = torch.zeros_like(gradient), self._precondition(gradient)
-        size = (gradient * direction).sum(0)
+        size = column_dots(gradient, direction)
         target = torch.maximum(target, _GAIN_IN_A_ROUND**2 * size)
+        diagonal = torch.where(self._scales > 0, ridge / self._scales**2, 0)
         for _ in range(self.steps_in_a_round):
             active = size > target
             if not active.any():
                 break
             image = self._apply_transposed(self._apply(direction))
             if ridge:
-                image = image + direction * torch.where(self._scales > 0, ridge / self._scales**2, 0)
-            length = torch.where(active, size / (direction * image).sum(0), 0)
+                image = torch.addcmul(image, direction, diagonal)
+            length = torch.where(active, size / column_dots(direction, image), 0)
             step.addcmul_(direction, length)
             gradient.addcmul_(image, length, value=-1)
             scaled, previous = self._precondition(gradient), size
-            size = (gradient * scaled).sum(0)
+            size = column_dots(gradient, scaled)
             direction = scaled.addcmul_(direction, torch.where(active, size / previous, 0))
         return step, size

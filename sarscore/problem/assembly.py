@@ -1,9 +1,9 @@
 """The parts of a problem that follow from aligned data and a choice of model: regressors, and the module."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 
-import numpy as np
 from torch import Tensor
 
 from sarscore.data.dataset import Columns, Dataset
@@ -122,8 +122,8 @@ def unweighted_model(
 ) -> tuple[SpatialModel, Lags]:
     """Return the module with any regimes and random effects but no case weights, and its weights."""
     model, weights = model_class.from_inputs(inputs), _as_taken(inputs.weights)
-    is_searched = system_of(model, weights).lag_matrices is not None or isinstance(model, StructuredModel)
-    if is_searched and not np.isfinite(model.bounds.cpu().numpy()).all():
+    is_unbounded = any(math.isinf(end) for ends in model.bounds.tolist() for end in ends)
+    if is_unbounded and (system_of(model, weights).lag_matrices or isinstance(model, StructuredModel)):
         raise SarscoreError(
             f"bounds={specification.bounds!r} must be finite: the whole interval is searched."
         )

@@ -1,7 +1,7 @@
 """Which models serve each feature, and which features go together. Refusals are worded from these."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from typing import NamedTuple
 
 from sarscore.data.dataset import Dataset
 from sarscore.errors import SarscoreError
@@ -14,13 +14,12 @@ from sarscore.problem.rows import Rows
 from sarscore.problem.specification import Specification
 
 
-@dataclass(frozen=True)
-class _Feature:
+class _Feature(NamedTuple):
     name: str  # as the user asked for it
     is_asked: bool
     instead: str = "Leave one of them out"
     clashes: tuple["_Feature", ...] = ()
-    serves: Callable[[type[SpatialModel]], bool] = lambda model: True
+    serves: Callable[[type[SpatialModel]], bool] | None = None  # unless every model does
 
 
 def _linear(**wanted: bool) -> Callable[[type[SpatialModel]], bool]:
@@ -88,12 +87,10 @@ def check_features(specification: Specification, dataset: Dataset, model: type[S
     for feature in asked:
         if other := next((other for other in feature.clashes if other.is_asked), None):
             raise SarscoreError(f"{feature.name} cannot be combined with {other.name}. {other.instead}.")
-    if not all(feature.serves(model) for feature in asked):
-        named = " with ".join(
-            feature.name for feature in asked if not all(map(feature.serves, MODELS.values()))
-        )
-        models = _models(lambda model: all(feature.serves(model) for feature in asked))
-        raise SarscoreError(f"{named} serves the models {models} only. Use one of those.")
+    tests = {feature.name: feature.serves for feature in asked if feature.serves}
+    if not all(serves(model) for serves in tests.values()):
+        models = _models(lambda other: all(serves(other) for serves in tests.values()))
+        raise SarscoreError(f"{' with '.join(tests)} serves the models {models} only. Use one of those.")
     if specification.regimes is not None and dataset.incomplete is not None:
         raise SarscoreError(
             'With regimes=, missing="marginalize" allows missing outcomes only. Give every unit its regime '

@@ -48,7 +48,7 @@ class Problem:
     dynamics: Dynamics | None  # if the first two regressors are last period's y and Wy
     shards: Shards | None  # if the rows are spread over processes
 
-    @property
+    @cached_property
     def n(self) -> int:
         """The number of rows of y and X, over all processes."""
         return row_count(self.y.shape[0])
@@ -77,13 +77,13 @@ class Problem:
             return self.X
         return self.X[:, [column for column in range(self.X.shape[1]) if column not in self.endogenous]]
 
-    @property
+    @cached_property
     def lags_of_y(self) -> list[Operator]:
         """The W_k of S = I − Σλ_k W_k. There are none if A is not built from such factors."""
         lag_matrices = self.error_law.linear.lag_matrices
         return [] if lag_matrices is None else list(lag_matrices.of_y)
 
-    @property
+    @cached_property
     def lags_of_errors(self) -> list[Operator]:
         """The M_l of R = I − Σρ_l M_l, likewise."""
         lag_matrices = self.error_law.linear.lag_matrices
@@ -135,7 +135,7 @@ class Problem:
         """θ = 0, as a (d,) vector."""
         return self.y.new_zeros(len(self.model.spatial_names))
 
-    @property
+    @cached_property
     def is_plain_regression(self) -> bool:
         """Whether the errors and all their derivatives are combinations of `columns`."""
         return 0 < len(self.lags_of_y) == len(self.model.spatial_names) and not self.projection.has_unknowns

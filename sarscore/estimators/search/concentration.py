@@ -72,7 +72,10 @@ class ConcentratedCriteria:
 
     def likelihood_fit(self, theta: np.ndarray, grams: Grams | None = None) -> tuple[Tensor, float]:
         """Return the β and σ² that maximise the likelihood at θ: those of generalised least squares."""
-        beta, squares = self._coefficients(theta, (grams or self.grams)(theta[None])[0])
+        is_ordinary = self._problem.is_plain_regression
+        beta, squares = self._coefficients(
+            theta, None if is_ordinary else (grams or self.grams)(theta[None])[0]
+        )
         return beta, squares / self._problem.n
 
     @cached_property
@@ -115,10 +118,13 @@ class ConcentratedCriteria:
         residual = self._fixed_part(thetas)[:, None] @ self._cholesky(grams)[:, self._p :, self._p :]
         return np.square(residual).sum((1, 2))
 
-    def _coefficients(self, theta: np.ndarray, grams: np.ndarray) -> tuple[Tensor, float]:
-        """Return the β that attains that least value, and the value, for one θ."""
-        p, fixed, lower = self._p, self._fixed_part(theta[None])[0], self._cholesky(grams)[0]
-        free, left = np.linalg.solve(lower[:p, :p].T, -fixed @ lower[p:, :p]), fixed @ lower[p:, p:]
+    def _coefficients(self, theta: np.ndarray, grams: np.ndarray | None) -> tuple[Tensor, float]:
+        """Return the β that attains that least value, and the value, for one θ. No `grams` means G = I."""
+        p, fixed = self._p, self._fixed_part(theta[None])[0]
+        free, left = np.zeros(p), fixed
+        if grams is not None:
+            lower = self._cholesky(grams)[0]
+            free, left = np.linalg.solve(lower[:p, :p].T, -fixed @ lower[p:, :p]), fixed @ lower[p:, p:]
         beta = self._factor.inverse.cpu().numpy()[:p] @ -np.concatenate([free, fixed])
         return torch.from_numpy(beta).to(self._factor.inverse.device), float(left @ left)
 

@@ -53,9 +53,10 @@ def choose_minimum(minima: Sequence[_Minimum], problem: Problem, criterion: str)
 
 def distinct(minima: Sequence[_Minimum], problem: Problem) -> list[_Minimum]:
     """Return the first minimum for each θ, which two points of a search can share."""
-    kept: list[_Minimum] = []
-    for minimum in minima:
-        theta, alike = _theta(problem, minimum), (each for each in kept if each.interior == minimum.interior)
+    kept = list(minima[:1])
+    for minimum in minima[1:]:
+        theta = _theta(problem, minimum)
+        alike = [each for each in kept if each.interior == minimum.interior]
         if not any(np.allclose(theta, _theta(problem, other), rtol=1e-2, atol=1e-3) for other in alike):
             kept.append(minimum)
     return kept

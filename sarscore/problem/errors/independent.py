@@ -1,13 +1,14 @@
 """The interface of a law of the errors, and the law under which A(θ)y − b(θ) are independent."""
 
 import math
+from functools import cached_property
 
 import numpy as np
 from torch import Tensor
 
 from sarscore.linear_quadratic.form import LinearQuadraticForm
 from sarscore.linear_quadratic.probes import ErrorMoments
-from sarscore.models.core.system import System
+from sarscore.models.core.system import LagMatrices, System
 from sarscore.models.error_laws.structured import StructuredSystem
 
 _BOUND_MARGIN = 5e-4  # of the interval's width: ±0.999 when rows are normalised
@@ -48,23 +49,29 @@ class ErrorLaw:
 
     def precision_terms(self, block: Tensor) -> list[Tensor]:
         """Return T_a @ block for each term of P = Σ t_a(θ) T_a. The first are those of R."""
-        assert self.linear.lag_matrices is not None
-        terms, lags = [block], self.linear.lag_matrices.of_errors
+        terms, lags = [block], self._lags.of_errors
         terms += [lag.product(block) for lag in lags]
         return terms + [lag.product(term, True) for lag in lags for term in terms]
 
     def precision_coefficients(self, thetas: np.ndarray) -> np.ndarray:
         """Return the (batch, terms) coefficients t_a for a (batch, d) array of θ."""
-        assert self.linear.lag_matrices is not None
-        rho = thetas[:, len(self.linear.lag_matrices.of_y) :]
+        rho = thetas[:, len(self._lags.of_y) :]
         return filter_coefficients(rho, rho)
 
     def traces(self, thetas: np.ndarray) -> np.ndarray:
         """Return tr(A'A) for each row of a (batch, d) array of θ."""
-        assert self.linear.lag_matrices is not None
-        k = len(self.linear.lag_matrices.of_y)
+        k = len(self._lags.of_y)
         terms = filter_coefficients(thetas[:, k:], thetas[:, :k])
-        return (terms @ self.linear.lag_matrices.gram().cpu().numpy() * terms).sum(1)
+        return (terms @ self._term_traces * terms).sum(1)
+
+    @cached_property
+    def _term_traces(self) -> np.ndarray:
+        return self._lags.gram().cpu().numpy()
+
+    @property
+    def _lags(self) -> LagMatrices:
+        assert self.linear.lag_matrices is not None
+        return self.linear.lag_matrices
 
     def moments(self, errors: Tensor, theta: Tensor) -> ErrorMoments | None:
         """Return the skewness and kurtosis for cov="sandwich", or None if the residuals' own will do."""
@@ -84,5 +91,5 @@ def filter_coefficients(*factors: np.ndarray, start: np.ndarray | None = None) -
     terms = np.ones((len(factors[0]), 1)) if start is None else start
     for values in factors:
         if values.shape[1]:
-            terms = np.concatenate([terms, *(terms * -column[:, None] for column in values.T)], 1)
+            terms = np.concatenate([terms, (-values[:, :, None] * terms[:, None]).reshape(len(terms), -1)], 1)
     return terms
