@@ -115,6 +115,6 @@ def _error_law(
 ) -> ErrorLaw:
     if not (isinstance(model, StructuredModel) and isinstance(system, StructuredSystem)):
         return ErrorLaw(system, model.bounds)
-    linear = model.linear_part(inputs)
+    linear = model.plain(inputs)
     law = RandomEffectsErrors if specification.has_random_effects else StructuredErrors
     return law(system_of(linear, weights), linear.bounds, system)

@@ -36,7 +36,7 @@ class ErrorModel(StructuredModel):
         model.bounds = checked_bounds(inputs.stable_bounds(inputs.weights[:1]), ["rho"])
         return model
 
-    def linear_part(self, inputs: ModelInputs) -> SpatialModel:
+    def plain(self, inputs: ModelInputs) -> SpatialModel:
         return SEM.from_inputs(inputs)
 
     @property

@@ -32,7 +32,7 @@ class Stratified(StructuredModel):
         self._meanings = linear.describe() | dict(meanings)
         self.title = linear.title  # type: ignore[misc]
 
-    def linear_part(self, inputs: ModelInputs | None = None) -> SpatialModel:
+    def plain(self, inputs: ModelInputs | None = None) -> SpatialModel:
         return self._linear[0]
 
     def describe(self) -> dict[str, str]:
@@ -43,7 +43,7 @@ class StrataSystem(PolynomialSystem):
     """P = R'(Σ Π_g / r_g)R. `sizes` are the strata's ranks."""
 
     def __init__(self, model: Stratified, weights: Lags, sizes: Sequence[int]) -> None:
-        self.linear = system_of(model.linear_part(), weights)
+        self.linear = system_of(model.plain(), weights)
         assert self.linear.lag_matrices is not None
         super().__init__(model, weights, self.linear.lag_matrices.of_y)
         self.of_errors, self.sizes = self.linear.lag_matrices.of_errors, sizes

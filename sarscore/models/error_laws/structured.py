@@ -140,7 +140,7 @@ class StructuredModel(SpatialModel):
 
     needs_symmetry: ClassVar[bool] = False
 
-    def linear_part(self, inputs: ModelInputs) -> SpatialModel:
+    def plain(self, inputs: ModelInputs) -> SpatialModel:
         """Return the linear model with the same lags of y, whose determinant this one borrows."""
         raise NotImplementedError
 
