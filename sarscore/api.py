@@ -35,7 +35,7 @@ class _ForArrays(ArrayOptions, FitOptions):
 
 @spelt_out(prepare, TableOptions, Roles)
 def fit(formula: str, table: TableSource, weights: WeightsSource, **options: Unpack[_ForTables]) -> Result:
-    """Fit a spatial model to a table.
+    """Fit a spatial model to a table, and return its `Result`.
 
     Args:
         formula: a formulaic formula, such as "log(price) ~ age + C(year)".
@@ -50,7 +50,7 @@ def fit(formula: str, table: TableSource, weights: WeightsSource, **options: Unp
 
 @spelt_out(prepare_arrays, ArrayOptions, Roles)
 def fit_arrays(y: Array, X: Array | None, weights: WeightsSource, **options: Unpack[_ForArrays]) -> Result:
-    """Fit a spatial model to NumPy arrays or torch tensors whose rows follow the weights.
+    """Fit a spatial model to NumPy arrays or torch tensors in the weights' order, and return its `Result`.
 
     An option that names columns in `fit` takes their values here.
 

@@ -28,7 +28,7 @@ class Example(NamedTuple):
 
 
 def load_example(name: str) -> Example:
-    """Load "columbus", "boston" or "elect80", all from the R package spData (CC0)."""
+    """Return the table, weights, formula and id of "columbus", "boston" or "elect80", from spData (CC0)."""
     check_choice("name", name, FORMULAS)
     table = read_table(FOLDER / name / "nodes.csv")
     return Example(table, read_weights(FOLDER / name / "edges.csv", ids=table["id"]), FORMULAS[name], "id")

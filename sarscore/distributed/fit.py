@@ -55,7 +55,7 @@ def fit_distributed(
 ) -> Result:
     """Fit one model to data that is too large for one machine. Every process of a group makes this call.
 
-    Each gets the same result, which holds no data, or raises the same error. Rank 0 gives the warnings.
+    Each returns the same `Result`, which holds no data, or raises the same error. Rank 0 gives the warnings.
 
     Args:
         formula: as in `fit`.

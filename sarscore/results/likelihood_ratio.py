@@ -19,7 +19,7 @@ from sarscore.weights.weights import Weights
 
 
 def lr_test(first: Result, second: Result) -> pd.Series:
-    """The likelihood-ratio test of the smaller of two fits against the larger, in either order.
+    """Return the likelihood-ratio test of the smaller of two fits against the larger, in either order.
 
     Both need a likelihood, from estimator="qmle" or "ols", and the test assumes normal errors of equal
     variance. "sem" against "sdm" is the common-factor test. Fits that are not nested are refused.

@@ -42,7 +42,9 @@ def read_weights(
     flow: Flow | None = None,
     values: Values | None = None,
 ) -> Weights:
-    """Read an edge list, a graph file, a GAL or GWT file, or a matrix. Options left at None are detected.
+    """Return the `Weights` in an edge list, a graph file, a GAL or GWT file, or a matrix.
+
+    Options left at None are detected.
 
     Args:
         directed: False makes every link run both ways.

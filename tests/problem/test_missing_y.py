@@ -16,7 +16,7 @@ def test_a_fit_a_prediction_and_a_module_fill_in_the_same_y(model, units):
     table, (weights, _) = grid.simulated(units, 1)
     options = {"id": "id", "model": model, "missing": "marginalize", "cov": None}
     result = sarscore.fit("y_holes ~ x", table, weights, estimator="qmle", **options)
-    point, unknown = fitted_of(result).point(), table["y_holes"].isna().to_numpy()
+    point, unknown = fitted_of(result).point(), table["y_holes"].isna().to_numpy(copy=True)
     trend = point.problem.X @ point.beta[:, None]
     by_the_fit = point.problem.projection.completed(point.spatial, trend).y[unknown, 0]
     np.testing.assert_allclose(result.predict(kind="best"), by_the_fit, atol=1e-7)

@@ -85,7 +85,10 @@ def test_unit_effects(options, invariant):
 @pytest.mark.parametrize("effects", ["time", "twoway"])
 @pytest.mark.parametrize("estimator", ["ols", "2sls", "qmle"])
 def test_period_effects(effects, estimator, invariant):
-    """The quick path takes skewness and kurtosis in rotated coordinates, which is off by a term in 1/n."""
+    """All agrees, but for two terms in 1/n that the quick path takes in its rotated coordinates.
+
+    They are what skewness and kurtosis add to a variance, and the mean of Moran's I under unequal variances.
+    """
     for cov in INDEPENDENT + (CORRELATED if estimator != "qmle" else []):
         quick, general = by_both_paths(effects=effects, estimator=estimator, **cov)
         pd.testing.assert_series_equal(general.params, quick.params, rtol=1e-7)
@@ -94,6 +97,20 @@ def test_period_effects(effects, estimator, invariant):
             assert_same_covariance(general, quick)
         else:
             np.testing.assert_allclose(general.std_errors, quick.std_errors, rtol=1 / WEIGHTS.n)
+        has_such_terms = not cov or (estimator == "2sls" and cov["cov"] != "gaussian")
+        rough = ["moran", "specification"] if has_such_terms and estimator != "ols" else []
+        tests, expected = general.diagnostics(), quick.diagnostics()
+        pd.testing.assert_frame_equal(tests.drop(rough), expected.drop(rough), rtol=1e-5, atol=1e-7)
+        pd.testing.assert_frame_equal(tests, expected, atol=1 / WEIGHTS.n)
+
+
+@pytest.mark.parametrize(("effects", "tolerance"), [("time", 1e-7), ("twoway", 0.1)])
+@pytest.mark.parametrize("options", [{}, {"model": "sdm"}, grid.ENDOGENOUS], ids=label)
+def test_the_robust_estimator_with_period_effects(effects, tolerance, options, invariant):
+    """With a second factor, the general path zeroes its moment's diagonal to first order, from probes."""
+    quick, general = by_both_paths(effects=effects, estimator="robust", **options)
+    np.testing.assert_allclose((general.params - quick.params) / quick.std_errors, 0, atol=tolerance)
+    assert_same_covariance(general, quick, tolerance)
 
 
 @settings(max_examples=5)

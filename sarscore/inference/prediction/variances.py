@@ -120,7 +120,7 @@ def of_unseen(system: System, theta: Tensor, unseen: Tensor, shocks: Shocks) -> 
         return outcome_projector(A, unseen[:, None].to(block)).solve_normal(block, accuracy)
 
     if not shocks.exact and len(rows) > shocks.probes:
-        tolerance = shocks.accuracy * min(2 * A.margin, 1)  # a residual understates the error near the edge
+        tolerance = shocks.accuracy * min(2 * A.margin, 1)  # near λ's bound, residuals understate errors
         errors = shocks.through(A, lambda block: solved(A.apply(block, True), tolerance))
         return shocks.variances(errors, system.lags[0], True)
     variances = torch.zeros_like(shocks.like)
