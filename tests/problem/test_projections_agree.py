@@ -85,9 +85,10 @@ def test_unit_effects(options, invariant):
 @pytest.mark.parametrize("effects", ["time", "twoway"])
 @pytest.mark.parametrize("estimator", ["ols", "2sls", "qmle"])
 def test_period_effects(effects, estimator, invariant):
-    """All agrees, but for two terms in 1/n that the quick path takes in its rotated coordinates.
+    """All agrees, but for two terms in 1/n.
 
-    They are what skewness and kurtosis add to a variance, and the mean of Moran's I under unequal variances.
+    The quick path takes what skewness and kurtosis add to a variance in its rotated coordinates. And it
+    centres Moran's I by taking off W's diagonal, where the general path takes off the form's mean.
     """
     for cov in INDEPENDENT + (CORRELATED if estimator != "qmle" else []):
         quick, general = by_both_paths(effects=effects, estimator=estimator, **cov)
