@@ -13,7 +13,7 @@ formula: null  # such as "y ~ x + log(z)"; a bundled example has its own
 effects: unit  # of a panel: unit, time, twoway (fixed); random, random_kkp; none (pooled)
 dynamic: false  # add last period's y and Wy to a panel
 correct_bias: true  # of a dynamic panel
-missing: drop  # drop, raise, marginalize
+missing: null  # marginalize, drop, raise; by default a panel marginalises its gaps, and other data drop them
 unmatched: raise  # raise, drop
 isolates: keep  # keep, drop
 endog: null

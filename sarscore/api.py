@@ -1,5 +1,6 @@
 """`fit` and `fit_arrays`."""
 
+from functools import cache, partial
 from typing import Unpack
 
 import torch
@@ -8,16 +9,16 @@ from sarscore.data.arrays import prepare_arrays
 from sarscore.data.dataset import Dataset
 from sarscore.data.options import Array, ArrayOptions, Roles, TableOptions
 from sarscore.data.prepare import prepare
-from sarscore.errors import recorded_warnings
 from sarscore.estimators.options.choice import Choice, FitOptions
 from sarscore.estimators.options.keywords import spelt_out
 from sarscore.estimators.solution import solve
 from sarscore.io.progress import stage
-from sarscore.io.tables.read import TableSource
+from sarscore.io.tables.read import TableSource, as_frame
 from sarscore.models.registry import model_name
 from sarscore.problem.assembly import fitted_class, resolved
 from sarscore.problem.build import problem_of
 from sarscore.problem.checks import checked
+from sarscore.results.gaps import fit_with_gaps
 from sarscore.results.recording import record_of
 from sarscore.results.result import Result, with_notes_pending
 from sarscore.results.trained.result import trained_result
@@ -43,9 +44,10 @@ def fit(formula: str, table: TableSource, weights: WeightsSource, **options: Unp
         weights: `Weights`, a path, or anything `Weights` takes. A list gives each matrix its own
             λ (or ρ); for "sac" the last lags the errors.
     """
-    choice = Choice.of(options)
-    with recorded_warnings() as warnings:
-        return _fit(prepare(formula, table, as_list(weights), **choice.data), choice, warnings)
+    choice, sources = Choice.of(options), as_list(weights)
+    # A panel with gaps may be prepared twice, and a stream can be read only once.
+    read = cache(lambda: as_frame(table) if options.get("time") else table)
+    return fit_with_gaps(lambda **data: prepare(formula, read(), sources, **data), _fit, choice, default=None)
 
 
 @spelt_out(prepare_arrays, ArrayOptions, Roles)
@@ -60,8 +62,7 @@ def fit_arrays(y: Array, X: Array | None, weights: WeightsSource, **options: Unp
         weights: as in `fit`.
     """
     choice = Choice.of(options)
-    with recorded_warnings() as warnings:
-        return _fit(prepare_arrays(y, X, as_list(weights), **choice.data), choice, warnings)
+    return fit_with_gaps(partial(prepare_arrays, y, X, as_list(weights)), _fit, choice, default="raise")
 
 
 @torch.no_grad()

@@ -23,6 +23,7 @@ class SarscoreWarning(UserWarning):
 
 _OUR_FRAMES = ("sarscore.", "contextlib", "torch.utils._contextlib")  # the last two are our decorators
 _recorders: ContextVar[tuple[list[str], ...]] = ContextVar("recorders", default=())
+_is_held: ContextVar[bool] = ContextVar("is_held", default=False)
 
 
 @contextmanager
@@ -36,11 +37,25 @@ def recorded_warnings() -> Iterator[list[str]]:
         _recorders.reset(token)
 
 
+@contextmanager
+def held_warnings() -> Iterator[list[str]]:
+    """Yield a list that collects warnings in place of anyone else, for an attempt that may be abandoned."""
+    messages: list[str] = []
+    outer, held = _recorders.set((messages,)), _is_held.set(True)
+    try:
+        yield messages
+    finally:
+        _recorders.reset(outer)
+        _is_held.reset(held)
+
+
 def warn(message: str) -> None:
     """Issue a SarscoreWarning that points at the first caller outside the package."""
     for messages in _recorders.get():
         if message not in messages:
             messages.append(message)
+    if _is_held.get():
+        return
     level = 1
     frame: FrameType | None = sys._getframe()
     while frame is not None and frame.f_globals.get("__name__", "").startswith(_OUR_FRAMES):

@@ -38,7 +38,12 @@ class ArrayArguments:
 
     @classmethod
     def read(
-        cls, given: dict[str, Any], names: Sequence[str] | None, missing: Missing, size: int, reason: str
+        cls,
+        given: dict[str, Any],
+        names: Sequence[str] | None,
+        missing: Missing | None,
+        size: int,
+        reason: str,
     ) -> "ArrayArguments":
         """Return checked copies of the arguments, which `given` holds by role.
 
@@ -109,7 +114,7 @@ def _device_of(given: Mapping[str, Any]) -> torch.device:
     return devices.pop() if devices else torch.device("cpu")
 
 
-def _lacking(block: Tensor, role: str, missing: Missing) -> np.ndarray | None:
+def _lacking(block: Tensor, role: str, missing: Missing | None) -> np.ndarray | None:
     """Return a mask of the rows with NaN, or None if the block's sum is finite.
 
     Infinite values are refused, and so is NaN with missing="raise".

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from sarscore.data.alignment import in_common_order, rows_by_index
 from sarscore.data.array_arguments import ArrayArguments, shared_index
-from sarscore.data.columns import filled, raw_columns
+from sarscore.data.columns import raw_columns
 from sarscore.data.dataset import Columns, Dataset
 from sarscore.data.layout import Layout
 from sarscore.data.options import Missing
@@ -19,6 +19,7 @@ from sarscore.data.rows import RowNames, as_mask, missing_table, table_order, un
 from sarscore.data.sample import SelectedRows, choose_sample
 from sarscore.data.selection import Rules
 from sarscore.data.stack import refuse_weights_by_period
+from sarscore.data.unknown_values import fill_unknown_values
 from sarscore.errors import SarscoreError
 from sarscore.io.ids import is_meaningful_index
 from sarscore.weights.read import as_weights
@@ -30,23 +31,28 @@ def prepare_arrays(
     X: Any,
     weights: Sequence[Any],
     *,
+    has_fixed_effects: bool = True,
+    can_marginalize: bool = True,
     names: Sequence[str] | None = None,
-    missing: Missing = "raise",
+    missing: Missing | None = "raise",
     **roles: Any,
 ) -> Dataset:
     """Return the Dataset of `fit_arrays`, which holds copies of y, X and the other arrays.
 
     Rows are taken to be in the order of the weights, unless `id` or a pandas index says otherwise.
+    `has_fixed_effects` and `can_marginalize` are as in `prepare`.
     """
     given = {role: value for role, value in {"y": y, "X": X, **roles}.items() if value is not None}
-    rules = Rules("id" if "id" in given else None, "time" if "time" in given else None, missing)
+    id, time = (role if role in given else None for role in ("id", "time"))
+    rules = Rules(id, time, missing, can_marginalize=can_marginalize)
     index = shared_index(given)
     if rules.id is not None:
         if isinstance(given["id"], str) or not isinstance(given["id"], Sized):
             raise SarscoreError("In fit_arrays, id= takes an array with the unit of each row.")
         size = len(given["id"])
         arguments = ArrayArguments.read(given, names, missing, size, f"id has {size:,} rows.")
-        dataset = _assembled(arguments, _chosen(arguments, arguments.table, weights, rules), rules)
+        sample = _chosen(arguments, arguments.table, weights, rules)
+        dataset = _assembled(arguments, sample, has_fixed_effects and rules.time is not None)
         if dataset.stack is not None:
             for axis, name in ((dataset.stack.units, "unit"), (dataset.stack.periods, "period")):
                 axis.levels = axis.levels.rename(name)
@@ -83,10 +89,10 @@ def _in_the_weights_order(
         if ids is not None:
             ids = table.index if len(table) != len(ids) else ids if rows is None else ids[np.argsort(rows)]
             table, rules = table.assign(id=ids.array), replace(rules, id="id")
-        return _assembled(arguments, _chosen(arguments, table, weights, rules), rules)
+        return _assembled(arguments, _chosen(arguments, table, weights, rules))
     layout = Layout(None, np.arange(len(table))[:, None])
     names = RowNames(table, layout, layout.rows[:, 0] if rows is None else rows)
-    return _assembled(arguments, SelectedRows(names, weights, {}), rules)
+    return _assembled(arguments, SelectedRows(names, weights, {}))
 
 
 def _missing(arguments: ArrayArguments) -> pd.DataFrame:
@@ -97,13 +103,13 @@ def _chosen(
     arguments: ArrayArguments, table: pd.DataFrame, weights: Sequence[Any], rules: Rules
 ) -> SelectedRows:
     try:
-        return choose_sample(table, weights, _missing(arguments), rules, bool(arguments.further.absorbed))
+        return choose_sample(table, weights, _missing(arguments), rules, outcomes=["y"])
     except SarscoreError as error:  # fit_arrays has no unmatched= to advise
         error.args = (str(error).replace('pass unmatched="drop"', 'use sarscore.fit with unmatched="drop"'),)
         raise
 
 
-def _assembled(arguments: ArrayArguments, sample: SelectedRows, rules: Rules) -> Dataset:
+def _assembled(arguments: ArrayArguments, sample: SelectedRows, has_panel_effects: bool = False) -> Dataset:
     """Return the Dataset of the rows that `sample` has chosen."""
     rows = sample.names.rows
     further = arguments.further.at(rows)
@@ -111,15 +117,10 @@ def _assembled(arguments: ArrayArguments, sample: SelectedRows, rules: Rules) ->
         role: Columns(_at_rows(each.values, rows), each.names) for role, each in arguments.blocks.items()
     }
     blocks |= raw_columns(further.numbers, sample.names)
-    if rules.marginalizes:
-        for block in blocks.values():
-            filled(block.values)
-    if further.absorbed or sample.stack is not None:
-        blocks["X"] = _without_constant(blocks["X"])
     of_response = [item for item in arguments.lacking.items() if item[0] == "y"]
     others = [item for item in arguments.lacking.items() if item[0] != "y"] + arguments.further.lacking()
     labels, order = table_order(arguments.table, rows)
-    return replace(
+    dataset = replace(
         _dataset(blocks, sample.weights, labels),
         periods=sample.periods,
         table_order=order,
@@ -130,6 +131,16 @@ def _assembled(arguments: ArrayArguments, sample: SelectedRows, rules: Rules) ->
         stack=sample.stack,
         groups=further.groups,
     )
+    if dataset.has_unknown_values:
+        fill_unknown_values(dataset)
+    if further.absorbed or (has_panel_effects and (dataset.has_unknown_values or sample.stack is not None)):
+        X = _without_constant(blocks["X"])
+        return replace(dataset, X=X.values, names=X.names, terms=_terms(X.names))
+    return dataset
+
+
+def _terms(names: list[str]) -> dict[str, list[int]]:
+    return {name: [column] for column, name in enumerate(names)}
 
 
 def _dataset(blocks: dict[str, Columns], weights: tuple[Weights, ...], labels: pd.Index | None) -> Dataset:
@@ -140,7 +151,7 @@ def _dataset(blocks: dict[str, Columns], weights: tuple[Weights, ...], labels: p
         weights,
         X.names,
         response=y.names[0],
-        terms={name: [column] for column, name in enumerate(X.names)},
+        terms=_terms(X.names),
         extras={role: block for role, block in blocks.items() if role not in ("y", "X")},
         labels=labels,
     )

@@ -27,6 +27,14 @@ class Groups:
 
 
 @dataclass
+class Trend:
+    """A slope on one variable for each group, which is absorbed as fixed effects are: "id[year]"."""
+
+    groups: Groups
+    values: Tensor  # (rows,): the variable, which may hold anything finite in an incomplete row
+
+
+@dataclass
 class Stack:
     """A panel held as one cross-section, period by period, whose weights link rows of one period only."""
 
@@ -39,10 +47,11 @@ class Dataset:
     """Aligned y, X and weights. It owns its tensors: later changes to the user's data do not reach it.
 
     Rows follow the units of `weights`. In a panel they run unit by unit, so that row i·T + t holds
-    unit i in period t. A panel with gaps, or with weights that change, is a `stack` and has no `periods`.
+    unit i in period t. A panel whose network changes, because units enter and leave it or because its
+    weights are given by period, is a `stack` and has no `periods`.
 
-    A marginalised unit keeps its row. Each value that it lacks is filled with the mean of the column's
-    known values, and a constant column stays constant.
+    A marginalised unit keeps its row, and so does a panel's unrecorded gap. `fill_unknown_values` says what
+    stands for the values that it lacks.
     """
 
     y: Tensor
@@ -60,10 +69,25 @@ class Dataset:
     absorbed: dict[str, Groups] = field(default_factory=dict)  # the effects after "|"; X has no intercept
     unobserved: Tensor | None = None  # marks the rows whose y is unknown, if there are any
     incomplete: Tensor | None = None  # and those that lack a regressor, an instrument or an absorbed group
-    stack: Stack | None = None  # X has no intercept then
+    stack: Stack | None = None
     groups: dict[str, dict[str, Groups]] = field(default_factory=dict)  # by role (cluster, regimes) and name
     lonlat: bool = False  # whether the coordinates are a map's centroids in degrees, longitude first
     variables: pd.DataFrame | None = None  # what X and endog are made from, by row; complete rows only
+    trends: dict[str, Trend] = field(
+        default_factory=dict
+    )  # the slopes after "|", by names such as "id[year]"
+
+    @property
+    def has_unknown_values(self) -> bool:
+        """Whether some row lacks y or a regressor."""
+        return self.unobserved is not None or self.incomplete is not None
+
+    @property
+    def has_dropped_gaps(self) -> bool:
+        """Whether a panel leaves some of its units out of the network in some periods, or in all."""
+        if self.stack is None:
+            return self.periods is not None and "missing" in self.dropped
+        return len(self.y) < len(self.stack.units.levels) * len(self.stack.periods.levels)
 
     def labelled(self, values: Tensor, name: str) -> pd.Series:
         """The values of the table's rows, as a Series in its order and with its index."""

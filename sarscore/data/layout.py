@@ -22,6 +22,7 @@ class Layout:
     ids: pd.Index | None  # of the table's units, in order of first appearance
     rows: np.ndarray  # (units, periods); −1 where there is none. A cross-section has one period
     periods: pd.Index | None = None
+    left_out: int = 0  # the table's rows in periods that are not among these
 
     def rows_of(self, units: np.ndarray) -> np.ndarray:
         """Return the table's rows for some units, as (len(units), periods). The unit −1 has only rows −1."""
@@ -47,6 +48,15 @@ def lay_out(table: pd.DataFrame, labelled: pd.Index | None, id: str | None, time
         advice = f"; for a panel, pass time=.{'' if labelled is None else suggest_column(table, labelled)}"
         raise duplicates_error(id, tally(ids[ids.duplicated()].unique()), advice)
     return Layout(ids, rows)
+
+
+def require_periods(count: int) -> None:
+    """Refuse a panel with fewer than two periods."""
+    if count < 2:
+        raise SarscoreError(
+            "A panel needs at least two periods that have a complete row. For one cross-section, keep its "
+            "rows alone and leave out time=."
+        )
 
 
 def duplicates_error(id: str, repeated: IdTally, advice: str) -> SarscoreError:

@@ -54,7 +54,7 @@ def prepare_new(
             f"The term {usage.summarising[0]} summarises a column, so it would mean something else in a new "
             "table. Fit with center() or scale(), which remember the fitted values."
         )
-    is_stack = design.time is not None and not design.has_intercept
+    is_stack = known is not None and known.stack is not None
     sample, source = (_in_the_stack if is_stack else _in_the_weights)(design, table, weights, id, known)
     names = sample.names
     frame, further = variables(names.table, usage), RoleColumns.read(names.table, design, _FIT_ONLY_ROLES)

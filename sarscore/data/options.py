@@ -41,14 +41,15 @@ class TableOptions(Roles[Terms], total=False):
     id: the column that the weights' ids refer to.
     time: the period column of a panel. Its weights may then be {period: weights}.
     missing: "drop" incomplete rows from the table and the weights, "marginalize" them, which keeps
-        their units in the network, or "raise".
+        their units in the network, or "raise". By default a panel with one set of weights marginalises its
+        gaps and blank cells, and other data drop them.
     unmatched: "raise" on ids that only one side has, or "drop" them.
     isolates: "keep" or "drop" units with no neighbour.
     """
 
     id: str | None
     time: str | None
-    missing: Missing
+    missing: Missing | None
     unmatched: Unmatched
     isolates: Isolates
 
@@ -60,11 +61,12 @@ class ArrayOptions(Roles[Array], total=False):
         A constant column of X is then left out.
     id: each row's unit, if rows do not follow the weights.
     time: each row's period, in a panel. Its weights may then be {period: weights}.
-    missing: "raise" on NaN, "marginalize" those units, or "drop" them from the weights.
+    missing: "raise" on NaN and on a panel's gaps, "marginalize" those units, or "drop" them from the
+        weights. None chooses as `fit` does.
     """
 
     names: Sequence[str] | None
     absorb: Labels | None
     id: Array | None
     time: Array | None
-    missing: Missing
+    missing: Missing | None

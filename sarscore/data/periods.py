@@ -1,7 +1,7 @@
-"""A panel's periods: their true order, and whether they are evenly spaced.
+"""A panel's periods: their true order and spacing.
 
 A label can have several readings: 200112 is a number and a month, and 01/02/2001 is two different days.
-Each reading places the periods on a line, and one that spaces them evenly is preferred.
+Each reading places the periods on a line, and the one that leaves the fewest holes is preferred.
 """
 
 import re
@@ -15,6 +15,7 @@ from sarscore.errors import SarscoreError, some
 from sarscore.io.ids import sort_order, tidy_ids
 
 _NUMBER = re.compile(r"[+-]?\d+(?:\.\d*)?")
+_SLACK = 0.02  # of a step, for months written as 2001.083, 2001.167, …
 _DIGITS = re.compile(r"\d+")
 _PARTS_OF_A_YEAR = {"q": 4, "t": 4, "quarter": 4, "h": 2, "s": 2, "m": 12, "month": 12, "w": 52, "week": 52}
 _DATE_FORMATS = (
@@ -50,16 +51,42 @@ def evenly_spaced(periods: pd.Index) -> bool | None:
     Months, quarters and years count as even, and so do working days. An ordered category gives the order of
     any labels.
     """
+    line = _line_of(periods)
+    return None if line is None else _is_even(line)
+
+
+def period_steps(periods: pd.Index) -> np.ndarray | None:
+    """Return how many steps after the first each period lies, or None if the labels do not tell their order.
+
+    The step is the longest that reaches every period: 2001, 2003 and 2007 give 0, 1 and 3, and so do
+    January, February and April. Fractional times that no step reaches are measured in their least gap.
+    """
+    line = _line_of(periods)
+    return None if line is None else _steps(line)
+
+
+def _line_of(periods: pd.Index) -> np.ndarray | None:
     is_ordered = isinstance(periods, pd.CategoricalIndex)
     line = _timeline(pd.Index(periods.tolist()) if is_ordered else periods)
     if is_ordered and (line is None or (np.diff(line) < 0).any()):
-        line = periods.codes.astype(np.int64)
-    return None if line is None else _is_even(line)
+        return periods.codes.astype(np.int64)
+    return line
+
+
+def _steps(line: np.ndarray) -> np.ndarray:
+    order = np.argsort(line)
+    gaps = np.diff(line[order])
+    if len(gaps) and line.dtype.kind == "f":
+        gaps = gaps / gaps.min()
+        gaps = np.rint(gaps) if (np.abs(gaps - np.rint(gaps)) <= _SLACK * gaps).all() else gaps
+    elif len(gaps):
+        gaps = gaps // np.gcd.reduce(gaps)
+    return np.concatenate([[0.0], gaps.cumsum()])[np.argsort(order)]
 
 
 def _is_even(line: np.ndarray) -> bool:
     steps = np.diff(np.sort(line))
-    slack = 0.02 if line.dtype.kind == "f" else 0  # months written as 2001.083, 2001.167, …
+    slack = _SLACK if line.dtype.kind == "f" else 0
     return bool(len(steps) == 0 or np.ptp(steps) <= slack * steps.min())
 
 
@@ -68,7 +95,7 @@ def _timeline(periods: pd.Index) -> np.ndarray | None:
     lines = [line for line in _readings(periods) if len(np.unique(line)) == len(line)]
     lines = [line for line in lines if _is_even(line)] or lines
     agreed = lines and all(np.array_equal(np.argsort(line), np.argsort(lines[0])) for line in lines)
-    return lines[0] if agreed else None
+    return min(lines, key=lambda line: _steps(line).max(initial=0)) if agreed else None
 
 
 def _readings(periods: pd.Index) -> Iterator[np.ndarray]:

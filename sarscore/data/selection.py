@@ -1,7 +1,7 @@
 """Which units stay: the rules for unmatched ids, missing values and isolates."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import get_args
 
 import numpy as np
@@ -24,13 +24,13 @@ class Rules:
 
     id: str | None
     time: str | None
-    missing: Missing
+    missing: Missing | None  # None is "drop", until `with_one_network` says otherwise
     unmatched: Unmatched = "raise"
     isolates: Isolates = "keep"
-    can_marginalize: bool = True  # False across processes, where no message should advise it
+    can_marginalize: bool = True  # False where the fit would refuse it, so that no message advises it
 
     def __post_init__(self) -> None:
-        if not self.marginalizes:
+        if not self.marginalizes and self.missing is not None:
             check_choice("missing", self.missing, ("drop", "raise", "marginalize"))
         check_choice("unmatched", self.unmatched, get_args(Unmatched))
         check_choice("isolates", self.isolates, get_args(Isolates))
@@ -39,6 +39,10 @@ class Rules:
     def marginalizes(self) -> bool:
         """Whether units with missing values stay in the network, under either spelling of the option."""
         return isinstance(self.missing, str) and self.missing in ("marginalize", "marginalise")
+
+    def with_one_network(self) -> "Rules":
+        """Return the rules for a panel whose weights do not change. By default its gaps are unrecorded."""
+        return replace(self, missing=self.missing or "marginalize")
 
     def advice(self, text: str) -> str:
         """Return `text`, which advises missing="marginalize", or "" if the fit has no such option."""
@@ -152,29 +156,21 @@ def _describe_sides(weights_only: IdTally, table_only: IdTally, noun: str) -> li
 
 
 def without_absent(cells: Units, weights: Sequence[Weights], rules: Rules) -> Units:
-    """Return the cells of an unbalanced panel that stay under `missing=`.
-
-    "drop" leaves out those with no row, with a warning; "marginalize" keeps all; "raise" refuses the panel.
-    """
+    """Return the cells of an unbalanced panel that have a row, with a warning, or refuse the panel."""
     present = cells.in_table >= 0
-    if rules.marginalizes:
-        return cells
     assert cells.ids is not None
     problem = (
         f"The panel is unbalanced: it has no row for {(~present).sum():,} of its {len(present):,} pairs of "
         f"unit and period ({some(cells.ids[np.flatnonzero(~present)[:4]], 3)})."
     )
     if rules.missing == "raise":
-        raise SarscoreError(
-            f'{problem} Pass missing="drop" if those units were out of the network then, or '
-            'missing="marginalize" if they were in it but not recorded.'
-        )
-    share = lost_links(cells, present, weights).percent
+        keep = rules.advice('missing="marginalize" if those units were in the network but not recorded, or ')
+        raise SarscoreError(f'{problem} Pass {keep}missing="drop" if they were out of the network then.')
     warn(
         f"{problem} Those units were taken to be out of the network then, as when units enter and leave, and "
-        "each period's weights were normalised again. If they were in it but not recorded, pass "
-        f'missing="marginalize": leaving them out loses {share} of the links, which pulls λ (or ρ) towards '
-        "zero."
+        "each period's weights were normalised again. If they were in it but not recorded, leaving them out "
+        f"loses {lost_links(cells, present, weights).percent} of the links, which pulls λ (or ρ) towards zero"
+        + (rules.advice(': pass missing="marginalize".') or ".")
     )
     return cells.keep(present)
 
@@ -187,9 +183,11 @@ def without_missing(
     if not flagged.any():
         return units
     lost = np.asarray(flagged.any(axis=1))
-    none_left = bool((lost | (units.in_table < 0)).all())
-    if rules.marginalizes and not none_left:
+    if rules.marginalizes and (~flagged & (names.rows >= 0)).any():
         return units
+    none_left = bool((lost | (units.in_table < 0)).all())
+    if none_left and (~flagged & (names.rows >= 0)).any():
+        description += rules.advice('. Pass missing="marginalize" to keep each unit\'s other periods')
     check_missing(description, none_left, rules)
     if flagged.shape[1] > 1:
         description = f"every period of {counted(lost.sum(), 'unit')}, because of {description},"
@@ -238,7 +236,7 @@ def require_connected(count: int) -> None:
 
 
 def dropped_by_reason(sizes: Sequence[int]) -> dict[str, int]:
-    """Return the rows lost for each reason, from the table's count of rows and that after each rule."""
+    """Return the rows lost for each reason, from the count of rows at first and that after each rule."""
     losses = zip(("unmatched", "missing", "isolated"), -np.diff(sizes), strict=True)
     return {reason: int(count) for reason, count in losses if count}
 

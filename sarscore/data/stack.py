@@ -12,6 +12,7 @@ import scipy.sparse as sp
 from sarscore.data.alignment import Units
 from sarscore.data.dataset import Stack
 from sarscore.data.groups import compact, locate_levels
+from sarscore.data.layout import require_periods
 from sarscore.errors import SarscoreError, counted, some
 from sarscore.io.links.links import check_size
 from sarscore.weights.lag import operator_of
@@ -109,8 +110,7 @@ class Cells:
         assert kept.ids is not None
         units, period_codes = (codes.astype(np.int64) for codes in kept.ids.codes)
         stack = Stack(compact(units, self.ids.rename(id_name)), compact(period_codes, self.periods))
-        if len(stack.periods.levels) < 2:
-            raise SarscoreError("A panel needs at least two periods. For one cross-section, leave out time=.")
+        require_periods(len(stack.periods.levels))
         starts = np.flatnonzero(np.diff(period_codes)) + 1
         pairs = {id(matrix): (matrix, at) for matrix, at in zip(self.weights, kept.in_weights, strict=True)}
         selected = {key: _selected(matrix, at, starts) for key, (matrix, at) in pairs.items()}

@@ -82,7 +82,7 @@ def fit_distributed(
     supported.check_reading_options(of_table, of_weights)
     choice, messages = Choice.of(options), list[str]()
     chosen = {name: options[name] for name in ("unmatched", "isolates") if name in options}
-    rules = Rules(id.strip(), None, options.get("missing", "drop"), **chosen)
+    rules = Rules(id.strip(), None, options.get("missing"), **chosen)
     _check_formula(formula)
     try:
         # Warnings wait for the end: a filter that made one an error in one process would strand the rest.

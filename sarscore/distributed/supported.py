@@ -21,7 +21,7 @@ _FIT_CHOICES: dict[str, tuple[str | None, ...]] = {
     "model": ("sar", "sdm", "sem"),
     "estimator": (*(name for name, each in ESTIMATORS.items() if one_machine not in each.needs), None),
     "cov": ("sandwich", "gaussian", "robust", None),
-    "missing": ("drop", "raise"),
+    "missing": (None, "drop", "raise"),
 }
 _LINK_OPTIONS = ("directed", "columns", "values", "self_links", "flow")
 

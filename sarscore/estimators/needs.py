@@ -9,7 +9,7 @@ from typing import TypeAlias
 from sarscore.linalg.blocks import DENSE_LIMIT
 from sarscore.models.base import SpatialModel
 from sarscore.problem.problem import Problem
-from sarscore.problem.projection.demeaning import Demeaning
+from sarscore.problem.projection.demeaning import leading_factors
 
 Need: TypeAlias = Callable[[Problem], str | None]
 
@@ -40,6 +40,8 @@ def at_most_y_missing(problem: Problem) -> str | None:
     """Need the observed outcomes to have a density, which unknown effects and regressors deny them."""
     if problem.projection.has_unknowns and not problem.general_projection.unknowns.only_y_is_missing:
         return "score matching cannot absorb effects, or marginalise regressors"
+    if problem.projection.has_unknowns and problem.error_law.structure:
+        return f"with unknown values, tr(A'A) has no closed form for {problem.error_law.description}"
     return None
 
 
@@ -50,8 +52,10 @@ def zero_diagonals(problem: Problem) -> str | None:
     unknowns, has_rho = problem.general_projection.unknowns, bool(problem.lags_of_errors)
     if unknowns.missing_y.any():
         return "where y is missing, its quadratic moment cannot be kept free of the error variances"
-    leading = Demeaning(unknowns).factor
-    levels = sum(len(each.levels) for each in unknowns.factors.values() if has_rho or each is not leading)
+    exact = [] if has_rho else leading_factors(unknowns)
+    levels = sum(len(each.levels) for each in unknowns.factors.values()) - sum(
+        len(each.levels) for each in exact
+    )
     levels += int(unknowns.missing_regressors.sum()) * has_rho
     # The second-order bias is about levels²/n, against a standard deviation of about √n.
     if levels > (most := int(0.3 * problem.n**0.75)):

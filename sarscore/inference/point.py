@@ -143,7 +143,7 @@ class Point:
             # White's plug-in: E η_i² = η_i², E η_i³ = η_i³, and Var η_i² = (η_i² − 1)².
             squares = errors.square().clamp_min(1e-12)
             return ErrorMoments(squares, errors.sign(), (1 - 1 / squares).square() - 2)
-        if (own := problem.error_law.moments(self.errors, self.spatial)) is not None:
+        if (own := problem.error_law.moments(self.errors, self.spatial, problem.rows)) is not None:
             return own
         if not problem.projection.is_invariant:
             kept = 1 - problem.general_projection.at(self.spatial).leverage()

@@ -14,15 +14,17 @@ from sarscore.models.base import system_of
 from sarscore.models.error_laws.random_effects import RandomEffects
 from sarscore.models.error_laws.regimes import RegimeVariances
 from sarscore.models.error_laws.structured import StructuredModel
+from sarscore.models.error_laws.uneven_effects import UnevenEffects
 from sarscore.models.error_laws.weighted import Weighted
 from sarscore.models.linear import LinearModel
 from sarscore.problem import regimes
-from sarscore.problem.case_weights import each_row, scaled_weights, unit_scale
+from sarscore.problem.case_weights import row_scale, scaled_weights
 from sarscore.problem.durbin import durbin_columns, lag_names
 from sarscore.problem.dynamic import check_dynamic
 from sarscore.problem.features import check_features
+from sarscore.problem.rows import Rows
 from sarscore.problem.specification import Specification
-from sarscore.weights.lag import Lag, Lags
+from sarscore.weights.lag import Lag, Lags, operator_of
 from sarscore.weights.panel import panel_lag
 
 
@@ -51,7 +53,8 @@ def regressors(dataset: Dataset, specification: Specification) -> Columns:
             join_columns([X, endog.values[:, extra]]),
             names + [endog.names[column] for column in extra],
         )
-    if dataset.periods is not None and specification.removes_intercept and (absorbed := _intercept(dataset)):
+    is_whole = dataset.periods is not None and not (dataset.absorbed or dataset.has_unknown_values)
+    if is_whole and specification.removes_intercept and (absorbed := _intercept(dataset)):
         kept = [column for column, name in enumerate(names) if name != absorbed]
         X, names = join_columns([X[:, kept]]), [names[column] for column in kept]
     if specification.regimes is None:
@@ -79,12 +82,12 @@ def build_model(
     specification: Specification,
 ) -> tuple[SpatialModel, Lags]:
     """Return the module for the data on its own scale, and the weights as its methods take them."""
-    scale = unit_scale(dataset, model_class)
+    scale = row_scale(dataset, model_class)
     inputs = model_inputs(dataset, model_class, scaled_weights(lags, scale), names, specification)
     model, weights = unweighted_model(dataset, model_class, inputs, specification)
     if scale is None:
         return model, weights
-    return Weighted(model, weights, each_row(scale, lags[0].n)).to(scale.device), _as_taken(lags)
+    return Weighted(model, weights, scale[:: len(scale) // lags[0].n]).to(scale.device), _as_taken(lags)
 
 
 def _as_taken(lags: Sequence[Lag]) -> Lags:
@@ -142,16 +145,20 @@ def _extended(
     dataset: Dataset, model: LinearModel, inputs: ModelInputs, specification: Specification
 ) -> tuple[SpatialModel, Lags]:
     """Return a linear model with the parameters that regimes and random effects add."""
-    weights = _as_taken(inputs.weights)
+    weights, first = _as_taken(inputs.weights), inputs.weights[0]
     if (groups := specification.regimes) is not None:
         if any(map(specification.varies, model.spatial_names)):
-            codes = regimes.unit_codes(dataset, groups)
+            codes = regimes.unit_codes(dataset, groups, first)
             model, weights = regimes.lags_by_regime(model, inputs, codes, specification)
         if specification.varies("sigma2"):
-            return RegimeVariances(model, regimes.unit_codes(dataset, groups), groups.labels), weights
-    if specification.has_random_effects:
-        return RandomEffects(model, lagged=specification.effects == "random_kkp"), weights
-    return model, weights
+            return RegimeVariances(model, regimes.unit_codes(dataset, groups, first), groups.labels), weights
+    if not specification.has_random_effects:
+        return model, weights
+    lagged = specification.effects == "random_kkp"
+    if operator_of(first).sparse.n < len(dataset.y):  # one matrix serves every period
+        return RandomEffects(model, lagged), weights
+    units = Rows(dataset, specification.effects).panel.units.codes
+    return UnevenEffects(model, lagged, units, row_scale(dataset, type(model))), weights
 
 
 def fitted_class(model_class: type[SpatialModel], is_spatial: bool) -> type[SpatialModel]:

@@ -3,6 +3,7 @@
 from torch import Tensor
 
 from sarscore.data.dataset import Dataset
+from sarscore.data.layout import require_periods
 from sarscore.errors import SarscoreError
 from sarscore.linalg.blocks import join_columns
 from sarscore.linalg.rows import row_count
@@ -11,14 +12,15 @@ from sarscore.models.base import ModelInputs, SpatialModel, system_of
 from sarscore.models.core.system import System
 from sarscore.models.error_laws.structured import StructuredModel, StructuredSystem
 from sarscore.problem import assembly, regimes
-from sarscore.problem.case_weights import each_row, scaled_weights, unit_scale
+from sarscore.problem.case_weights import row_scale, scaled_weights
 from sarscore.problem.checks import check_parameters, check_weights
 from sarscore.problem.durbin import lag_names
 from sarscore.problem.dynamic import Dynamics, with_time_lags
 from sarscore.problem.errors.independent import ErrorLaw
 from sarscore.problem.errors.random_effects import RandomEffectsErrors
 from sarscore.problem.errors.structured import StructuredErrors
-from sarscore.problem.features import refuse_unknowns
+from sarscore.problem.features import refuse_general_path
+from sarscore.problem.paths import lags_on_rows, reason_for_general_path
 from sarscore.problem.problem import Problem
 from sarscore.problem.projection.base import Projection
 from sarscore.problem.projection.general import GeneralProjection
@@ -26,7 +28,7 @@ from sarscore.problem.projection.unknowns import Unknowns
 from sarscore.problem.projection.within import WithinProjection
 from sarscore.problem.rows import Rows
 from sarscore.problem.specification import Specification
-from sarscore.weights.lag import Lag, Lags
+from sarscore.weights.lag import Lag, Lags, operator_of
 from sarscore.weights.panel import panel_lag
 
 
@@ -34,24 +36,28 @@ def problem_of(given: Dataset, model_class: type[SpatialModel], specification: S
     """Return the problem of fitting a model to a dataset, under a specification that is `resolved`."""
     dataset = with_time_lags(given) if specification.dynamic else given
     rows = Rows(dataset, specification.effects)
-    check_weights(dataset, specification.effects)
+    check_weights(dataset)
     columns = assembly.regressors(dataset, specification)
     if specification.regimes is not None:
         regimes.check_regime_columns(columns, dataset, specification.regimes)
     y, X, instruments = dataset.y[:, None], columns.values, assembly.instruments(dataset, specification)
 
-    projection, lags = _balanced_panel(dataset, rows)
+    if dataset.periods is not None:
+        require_periods(len(dataset.periods))
+    general = reason_for_general_path(dataset, model_class, specification)
+    projection, lags = (Projection(), lags_on_rows(dataset, True)) if general else _quick_path(dataset, rows)
     if isinstance(projection, WithinProjection):
         y = _without_effects(projection, y, [dataset.response])
         X = _without_effects(projection, X, columns.names)
         instruments = None if instruments is None else projection.remove(instruments)
 
-    scale = unit_scale(dataset, model_class)
+    scale = row_scale(dataset, model_class)
     inputs = assembly.model_inputs(
         dataset, model_class, scaled_weights(lags, scale), columns.names, specification
     )
     if scale is not None:
-        by_row = each_row(scale, len(y))[:, None]
+        # On the quick path a unit has one weight, and may have one row fewer than the data give it.
+        by_row = scale.view(dataset.weights[0].n, -1)[:, : len(y) // dataset.weights[0].n].reshape(-1, 1)
         y, X, instruments = y * by_row, X * by_row, None if instruments is None else instruments * by_row
 
     model, weights = assembly.unweighted_model(dataset, model_class, inputs, specification)
@@ -60,10 +66,14 @@ def problem_of(given: Dataset, model_class: type[SpatialModel], specification: S
     names = columns.names + lagged
     check_parameters(dataset, [*model.spatial_names, *names, "sigma2"], row_count(len(y)))
 
-    if dataset.stack or dataset.absorbed or dataset.unobserved is not None or dataset.incomplete is not None:
-        refuse_unknowns(system, rows, specification)
-        lags_of_X = system.lags[: model.n_matrices] if model.durbin else []
-        projection = GeneralProjection(Unknowns.of(dataset, rows.fixed_effects, lags_of_X), system, y)
+    law = _error_law(model, weights, system, inputs, specification)
+    has_unknowns = rows.fixed_effects or rows.trends or dataset.has_unknown_values
+    # Uneven random effects have no closed form for their determinant, so they too take the adjusted score.
+    if general and (has_unknowns or specification.has_random_effects):
+        if law.linear.lag_matrices is None:
+            raise refuse_general_path(model, general)
+        lags_of_X = [operator_of(lag) for lag in lags] if specification.durbin else []
+        projection = GeneralProjection(Unknowns.of(dataset, rows, lags_of_X, scale), law, system, y)
     return Problem(
         dataset=given,
         model=model,
@@ -78,19 +88,17 @@ def problem_of(given: Dataset, model_class: type[SpatialModel], specification: S
         rows=rows,
         scale=scale,
         projection=projection,
-        error_law=_error_law(model, weights, system, inputs, specification),
+        error_law=law,
         dynamics=Dynamics(system.lags[0], dataset, specification) if specification.dynamic else None,
         shards=current_shards(),
     )
 
 
-def _balanced_panel(dataset: Dataset, rows: Rows) -> tuple[Projection, list[Lag]]:
+def _quick_path(dataset: Dataset, rows: Rows) -> tuple[Projection, list[Lag]]:
     """Return the projection that needs no solves, and each matrix as it acts in its coordinates."""
     if dataset.periods is None:
         return Projection(), list(dataset.weights)
     periods, of_units, of_periods = len(dataset.periods), rows.has_unit_effects, rows.has_period_effects
-    if periods < 2:
-        raise SarscoreError("A panel needs at least two periods. For one cross-section, leave out time=.")
     by_matrix = {id(lag): panel_lag(lag, periods - of_units, of_periods) for lag in dataset.weights}
     projection = WithinProjection(periods, of_units, of_periods) if of_units or of_periods else Projection()
     return projection, [by_matrix[id(lag)] for lag in dataset.weights]

@@ -26,24 +26,12 @@ def checked(problem: Problem) -> Problem:
     return problem
 
 
-def check_weights(dataset: Dataset, effects: str | None) -> None:
-    """Refuse weights with no links, and those that a balanced panel's period effects cannot take."""
+def check_weights(dataset: Dataset) -> None:
+    """Refuse weights with no links."""
     for weights in dataset.weights:
         if operator_of(weights).trace_and_squares[1] == 0:
             raise SarscoreError(
                 "The weights have no links, so there is no spatial lag. Check their source and ids."
-            )
-        if (
-            effects in ("time", "twoway")
-            and dataset.periods is not None
-            and not torch.allclose(
-                weights @ torch.ones(weights.n).double(), torch.ones(weights.n).double(), rtol=0, atol=1e-10
-            )
-        ):
-            rest = "unit" if effects == "twoway" else "none"
-            raise SarscoreError(
-                'Period effects need every row of W to sum to 1. Use normalize="row" with isolates="drop", '
-                f'or effects="{rest}" with period dummies such as C(year) in the formula.'
             )
 
 
@@ -86,13 +74,13 @@ def _check_unknowns(problem: Problem) -> None:
             f"regressors costs two.{durbin} Absorb fewer effects, or give the "
             "regressors of the units that have no y."
         )
-    for name, groups in unknowns.factors.items():
+    for name, groups in unknowns.effects.items():
         if len(alone := groups.levels[groups.sizes == 1]):
             warn(
                 f"{name} has {counted(len(alone), 'level')} with a single row ({some(alone)}). Such a row is "
                 "fitted exactly, and stays only as a neighbour of others."
             )
-    for (first, one), (second, other) in itertools.combinations(unknowns.factors.items(), 2):
+    for (first, one), (second, other) in itertools.combinations(unknowns.effects.items(), 2):
         parts = islands(one, other)
         if parts == min((one.sizes > 0).sum(), (other.sizes > 0).sum()) > 1:
             coarse, fine = (first, second) if (one.sizes > 0).sum() == parts else (second, first)
@@ -108,14 +96,15 @@ def _check_unknowns(problem: Problem) -> None:
 
 def _warn_of_isolates(problem: Problem) -> None:
     """Warn if the effects leave little of Wy but the gap between the isolates' zeros and the rest."""
-    if not problem.lags_of_y or not problem.general_projection.unknowns.factors:
+    if not problem.lags_of_y or not problem.general_projection.unknowns.effects:
         return
-    lag = problem.lags_of_y[0]
-    alone = lag.product(torch.ones_like(problem.y)) == 0
+    lag = problem.lags_of_y[0] if len(problem.lags_of_y) == 1 else problem.first_lag
+    constant = problem.constant
+    alone = lag.product(constant) == 0
     if not alone.any():
         return
-    level = float(column_means(problem.y))
-    block = join_columns([lag.product(problem.y - level), level * alone.to(problem.y)])
+    level = float(column_means(problem.y / constant))
+    block = join_columns([lag.product(problem.y - level * constant), level * constant * alone])
     left = problem.general_projection.at(problem.origin)(block, 1e-3)
     rest, gap = column_dots(left, left).tolist()
     if gap > 4 * rest:
@@ -137,7 +126,8 @@ def _check_columns(problem: Problem) -> None:
     block = problem.X if unknowns.missing_y.any() or is_error_model else problem.columns
     if not block.shape[1]:
         return
-    block = block - column_means(block) if unknowns.factors else block
+    if unknowns.effects:
+        block = block - problem.constant * column_means(block / problem.constant)
     within = problem.projection(problem.origin, block)
     lost = (column_dots(within, within) <= 1e-16 * column_dots(block, block)).nonzero()[:, 0].tolist()
     cause = f"the effects of {' and '.join(unknowns.factors)}" if unknowns.factors else "the incomplete rows"
@@ -175,7 +165,7 @@ def _warn_of_dummies(problem: Problem) -> None:
     deviation = math.sqrt(2 * lag.copies * lag.trace_and_squares[1])
     if abs(inner(basis, lag.product(basis))) < deviation / 2 and len(columns) < problem.n / 20:
         return
-    if problem.system.lag_matrices is None or problem.scale is not None or problem.dynamics or problem.shards:
+    if problem.error_law.linear.lag_matrices is None or problem.dynamics or problem.shards:
         advice = "This model cannot absorb them, so use as few as you can"
     elif dataset.design is None:
         advice = "To absorb them without that bias, pass the groups as absorb="

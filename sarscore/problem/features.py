@@ -6,10 +6,11 @@ from typing import NamedTuple
 from sarscore.data.dataset import Dataset
 from sarscore.errors import SarscoreError
 from sarscore.models.base import SpatialModel
-from sarscore.models.core.system import System
+from sarscore.models.error_laws.error_model import ErrorModel
 from sarscore.models.error_laws.structured import StructuredModel, is_a
 from sarscore.models.linear import LinearModel
 from sarscore.models.registry import MODELS
+from sarscore.problem.paths import reason_for_general_path
 from sarscore.problem.rows import Rows
 from sarscore.problem.specification import Specification
 
@@ -17,8 +18,6 @@ from sarscore.problem.specification import Specification
 class _Feature(NamedTuple):
     name: str  # as the user asked for it
     is_asked: bool
-    instead: str = "Leave one of them out"
-    clashes: tuple["_Feature", ...] = ()
     serves: Callable[[type[SpatialModel]], bool] | None = None  # unless every model does
 
 
@@ -27,49 +26,75 @@ def _linear(**wanted: bool) -> Callable[[type[SpatialModel]], bool]:
     return lambda model: is_a(model, LinearModel) and all(getattr(model, k) == v for k, v in wanted.items())
 
 
-def _features(asked: Specification, dataset: Dataset, model: type[SpatialModel]) -> list[_Feature]:
-    """Return the features that some model or other feature rules out, in the order to check them."""
-    unknowns = (
-        _Feature(
-            'a panel with gaps or changing weights, or with effects after "|"',
-            dataset.stack is not None,
-            "Keep the units that have every period, with one set of weights and any groups as dummies",
-        ),
-        _Feature('missing="marginalize"', dataset.unobserved is not None or dataset.incomplete is not None),
-        _Feature('effects after "|"', bool(dataset.absorbed), "Use dummies such as C(group) instead"),
-    )
-    has_period_effects = dataset.periods is not None and asked.effects in ("time", "twoway")
-    periods = _Feature("period effects", has_period_effects, "Use dummies such as C(year) instead")
-    endog = _Feature("endog= or instruments=", "endog" in dataset.extras or "instruments" in dataset.extras)
-    regimes = _Feature("regimes=", asked.regimes is not None)
-    weights = _Feature("case_weights=", asked.case_weights is not None, clashes=(*unknowns, periods))
-    variances = _Feature(
-        'vary="sigma2"', asked.varies("sigma2"), clashes=(*unknowns, endog, periods), serves=_linear()
-    )
-    dynamic = _Feature(
-        "dynamic=True",
-        asked.dynamic,
-        clashes=(*unknowns, endog, regimes, weights),
-        serves=_linear(has_lambda=True, has_rho=False),
-    )
-    random = _Feature(
-        f'effects="{asked.effects}"',
-        asked.has_random_effects,
-        clashes=(*unknowns, endog, dynamic, variances, weights),
-        serves=_linear(),
-    )
-    by_regime = [
-        _Feature(f'vary="{name}"', asked.varies(name), clashes=(periods,), serves=_linear(**{flag: True}))
-        for name, flag in (("lambda", "has_lambda"), ("rho", "has_rho"))
-    ]
-    structured = _Feature(
-        f"The {model.title} model", is_a(model, StructuredModel), clashes=(*unknowns, endog)
-    )
-    return [random, dynamic, variances, *by_regime, weights, structured]
-
-
 def check_features(specification: Specification, dataset: Dataset, model: type[SpatialModel]) -> None:
     """Refuse features that do not go together. `specification` names its regimes and case weights."""
+    _check_options(specification, dataset, model)
+    asked, general = specification, reason_for_general_path(dataset, model, specification)
+    endog = _Feature("endog= or instruments=", "endog" in dataset.extras or "instruments" in dataset.extras)
+    variances = _Feature('vary="sigma2"', asked.varies("sigma2"), _linear())
+    dynamic = _Feature("dynamic=True", asked.dynamic, _linear(has_lambda=True, has_rho=False))
+    random = _Feature(f'effects="{asked.effects}"', asked.has_random_effects, _linear())
+    structured = _Feature(f"The {model.title} model", is_a(model, StructuredModel))
+    by_regime = [
+        _Feature(f'vary="{name}"', asked.varies(name), _linear(**{flag: True}))
+        for name, flag in (("lambda", "has_lambda"), ("rho", "has_rho"))
+    ]
+    by_likelihood = "its parameters come from the likelihood, which takes every regressor to be exogenous"
+    correction = "its correction for the bias of a short panel holds for one λ and errors of one variance"
+    # Each has the mathematical reason, and then the way out.
+    clashes = [
+        (
+            random,
+            dynamic,
+            "the first period's y depends on the unit's effect, so that effect is not independent of y_lag",
+            'Use effects="unit"',
+        ),
+        (random, endog, by_likelihood, 'Use effects="unit", or "none"'),
+        (
+            random,
+            variances,
+            "phi is the effects' variance over a single σ²",
+            'Use effects="unit", or leave "sigma2" out of vary=',
+        ),
+        (
+            random,
+            _Feature('the units after "|"', random.is_asked and Rows(dataset, "unit").repeats_own_effects),
+            "fixed effects for the units leave nothing of their random ones",
+            'Use effects="unit"',
+        ),
+        (variances, endog, by_likelihood, 'Leave "sigma2" out of vary=, and pass cov="robust"'),
+        (structured, endog, by_likelihood, 'Use model="sem"'),
+        (dynamic, endog, by_likelihood, "Leave out dynamic=True"),
+        (dynamic, _Feature("regimes=", asked.regimes is not None), correction, "Leave out regimes="),
+        (
+            dynamic,
+            _Feature("case_weights=", asked.case_weights is not None),
+            correction,
+            "Leave out case_weights=",
+        ),
+        (
+            dynamic,
+            _Feature(str(general), general is not None),
+            "its correction for the bias of a short panel is that of taking out each unit's mean over the "
+            "same unbroken run of periods",
+            'Leave out dynamic=True, or keep a complete panel with one W whose rows sum to 1, and no "|"',
+        ),
+    ]
+    for first, second, reason, instead in clashes:
+        if first.is_asked and second.is_asked:
+            raise SarscoreError(f"{first.name} cannot be combined with {second.name}: {reason}. {instead}.")
+    tests = {
+        each.name: each.serves
+        for each in (random, dynamic, variances, *by_regime)
+        if each.is_asked and each.serves
+    }
+    if not all(serves(model) for serves in tests.values()):
+        models = _models(lambda other: all(serves(other) for serves in tests.values()))
+        raise SarscoreError(f"{' with '.join(tests)} serves the models {models} only. Use one of those.")
+
+
+def _check_options(specification: Specification, dataset: Dataset, model: type[SpatialModel]) -> None:
+    """Refuse an option that would be ignored."""
     if dataset.periods is None and dataset.stack is None:
         for option, is_given in (
             (f'effects="{specification.effects}"', specification.effects != "unit"),
@@ -83,33 +108,21 @@ def check_features(specification: Specification, dataset: Dataset, model: type[S
         raise SarscoreError(
             'covariates= belongs to model="influence". Regressors go in the formula, or in X.'
         )
-    asked = [feature for feature in _features(specification, dataset, model) if feature.is_asked]
-    for feature in asked:
-        if other := next((other for other in feature.clashes if other.is_asked), None):
-            raise SarscoreError(f"{feature.name} cannot be combined with {other.name}. {other.instead}.")
-    tests = {feature.name: feature.serves for feature in asked if feature.serves}
-    if not all(serves(model) for serves in tests.values()):
-        models = _models(lambda other: all(serves(other) for serves in tests.values()))
-        raise SarscoreError(f"{' with '.join(tests)} serves the models {models} only. Use one of those.")
-    if specification.regimes is not None and dataset.incomplete is not None:
-        raise SarscoreError(
-            'With regimes=, missing="marginalize" allows missing outcomes only. Give every unit its regime '
-            'and regressors, or use missing="drop".'
-        )
 
 
-def refuse_unknowns(system: System, rows: Rows, specification: Specification) -> None:
-    """Refuse missing values, absorbed effects and gaps where the general projection cannot take them."""
-    if rows.is_panel and not specification.removes_intercept:
-        raise SarscoreError(
-            f'effects="{specification.effects}" needs a balanced panel with one weights matrix for all '
-            'periods and nothing after "|". Use effects="unit" or "twoway".'
-        )
-    if system.lag_matrices is None:
-        raise SarscoreError(
-            'missing="marginalize", effects after "|" and panels with gaps serve the models '
-            f"{_models(_linear())}. Use one of those, or complete rows and explicit dummies such as C(group)."
-        )
+def takes_unknowns(model: type[SpatialModel]) -> bool:
+    """Return whether a model can be fitted with missing values and absorbed effects."""
+    return is_a(model, LinearModel) or is_a(model, ErrorModel)
+
+
+def refuse_general_path(model: SpatialModel, what: str) -> SarscoreError:
+    """Return the error for a model whose A is not built from sparse lags, where `what` has unknowns."""
+    models = _models(takes_unknowns)
+    return SarscoreError(
+        f"The {model.title or type(model).__name__} model cannot be fitted with {what}: unknown values are "
+        f"solved for through the sparse columns of I − λW, which it does not have. Use one of {models}, or "
+        "complete rows and explicit dummies such as C(group)."
+    )
 
 
 def _models(serves: Callable[[type[SpatialModel]], bool]) -> str:

@@ -14,7 +14,6 @@ from sarscore.linalg.rows import column_sums, row_count
 from sarscore.linalg.shards import Shards
 from sarscore.models.base import SpatialModel
 from sarscore.models.core.system import System
-from sarscore.problem.case_weights import each_row
 from sarscore.problem.dynamic import Dynamics
 from sarscore.problem.errors.independent import ErrorLaw
 from sarscore.problem.projection.base import Projection
@@ -42,7 +41,7 @@ class Problem:
     endogenous: list[int]  # and which are endogenous
     instruments: Tensor | None  # (n, q): those from outside the model
     rows: Rows
-    scale: Tensor | None  # (units,): the root of each unit's case weight
+    scale: Tensor | None  # the root of the case weight of each of the dataset's rows
     projection: Projection
     error_law: ErrorLaw
     dynamics: Dynamics | None  # if the first two regressors are last period's y and Wy
@@ -60,15 +59,24 @@ class Problem:
 
     @property
     def nobs(self) -> int:
-        """The number of outcomes that the fit explains."""
-        unobserved = 0 if self.dataset.unobserved is None else int(self.dataset.unobserved.sum())
+        """The number of outcomes that the fit explains; in a panel, that of the complete rows."""
         first_period = 0 if self.dynamics is None else self.first_lag.sparse.n
+        if self.rows.is_panel and self.dataset.has_unknown_values:
+            return int(self.rows.complete.sum())
+        unobserved = 0 if self.dataset.unobserved is None else int(self.dataset.unobserved.sum())
         return row_count(len(self.dataset.y)) - unobserved - first_period
 
     @property
     def log_jacobian(self) -> float:
         """What multiplying the rows by `scale` adds to the log-likelihood."""
-        return 0.0 if self.scale is None else self.first_lag.copies * float(column_sums(self.scale.log()))
+        if self.scale is None:
+            return 0.0
+        return float(column_sums(self.scale.log())) * len(self.y) / len(self.scale)
+
+    @property
+    def constant(self) -> Tensor:
+        """A column of ones on the dataset's rows, multiplied by `scale`."""
+        return (torch.ones_like(self.dataset.y) if self.scale is None else self.scale)[:, None]
 
     @property
     def exogenous(self) -> Tensor:
@@ -132,8 +140,8 @@ class Problem:
 
     @property
     def origin(self) -> Tensor:
-        """θ = 0, as a (d,) vector."""
-        return self.y.new_zeros(len(self.model.spatial_names))
+        """The (d,) vector θ at which A = I."""
+        return self.y.new_tensor(self.error_law.origin)
 
     @cached_property
     def is_plain_regression(self) -> bool:
@@ -167,9 +175,14 @@ class Problem:
 
     def residuals(self, theta: Tensor, beta: Tensor) -> Tensor:
         """Return the residuals that users see: one for each row of the dataset, NaN where it has none."""
-        if (structure := self.error_law.structure) is not None:
-            return self.on_data_rows(structure.residuals(theta, self.y, (self.X @ beta)[:, None]))
-        return self.on_data_rows(self.errors(theta, beta))
+        if (structure := self.error_law.structure) is None:
+            return self.on_data_rows(self.errors(theta, beta))
+        y, trend = self.y, (self.X @ beta)[:, None]
+        if self.projection.has_unknowns:
+            completion = self.general_projection.completed(theta, trend)
+            y = completion.y
+            trend = structure.disturbances(theta, y, completion.disturbances)  # the mean, with the unknowns
+        return self.on_data_rows(structure.residuals(theta, y, trend))
 
     def on_data_rows(self, column: Tensor) -> Tensor:
         """Return an (n, 1) block as a vector on the dataset's rows, in y's own unit.
@@ -180,7 +193,7 @@ class Problem:
         if self.projection.has_unknowns:
             complete = torch.from_numpy(self.general_projection.unknowns.complete).to(values.device)
             values = torch.where(complete, values, torch.nan)
-        values = values if self.scale is None else values / each_row(self.scale, len(values))
+        values = values if self.scale is None else values / self.scale
         return values if self.dynamics is None else self.dynamics.with_first_period(values)
 
     def explain(self, dependent: DependentColumn, context: str) -> str:

@@ -13,8 +13,9 @@ from sarscore.models.base import ModelInputs, SpatialModel
 from sarscore.models.error_laws.regimes import RegimeLags, rows_of
 from sarscore.models.error_laws.structured import is_a
 from sarscore.models.linear import LinearModel
+from sarscore.problem.case_weights import for_matrix
 from sarscore.problem.durbin import columns_of_terms, listed_terms
-from sarscore.problem.rows import Rows, is_constant_within
+from sarscore.problem.rows import Rows
 from sarscore.problem.specification import Regimes, Specification
 from sarscore.weights.lag import Lag, operator_of
 from sarscore.weights.panel import with_section
@@ -55,10 +56,11 @@ def with_regimes(specification: Specification, dataset: Dataset, model: type[Spa
         for column in dict.fromkeys([*dataset.names, *endogenous])
         if "coefficients" in wanted or column in columns or column in terms
     ]
-    factors = Rows(dataset, specification.effects).fixed_effects.values()
+    rows = Rows(dataset, specification.effects)
+    factors = rows.fixed_effects.values()
     if factors and "coefficients" in wanted:
         varying = [INTERCEPT, *(column for column in varying if column != INTERCEPT)]
-    if any(is_constant_within(groups.codes, factor.codes) for factor in factors):
+    if any(rows.is_nested(factor, groups) for factor in factors):
         varying = [column for column in varying if column != INTERCEPT]  # the effects absorb each regime's
     if not varying and not parameters:
         raise SarscoreError('Nothing is left to differ between regimes. Name terms, or "lambda", in vary=.')
@@ -66,7 +68,7 @@ def with_regimes(specification: Specification, dataset: Dataset, model: type[Spa
 
 
 def regime_codes(dataset: Dataset, regimes: Regimes) -> Tensor:
-    """Return each row's position among the fitted regimes, (rows,)."""
+    """Return each row's position among the fitted regimes, (rows,), or −1 where that is unknown."""
     if "regimes" not in dataset.groups:
         raise SarscoreError("New units need their regimes too: fit with a formula, and pass a table.")
     (groups,) = dataset.groups["regimes"].values()
@@ -76,20 +78,18 @@ def regime_codes(dataset: Dataset, regimes: Regimes) -> Tensor:
             f"{regimes.name} has {counted(len(unseen), 'regime')} that the fit did not see ({some(unseen)}). "
             "Predict the rows of the fitted regimes only."
         )
-    if (groups.codes < 0).any():
-        raise SarscoreError(f"{regimes.name} is missing in some rows. Give every unit its regime.")
-    return groups.codes.new_tensor([regimes.levels.index(level) for level in levels])[groups.codes]
+    return groups.codes.new_tensor([*map(regimes.levels.index, levels), -1])[groups.codes]
 
 
-def unit_codes(dataset: Dataset, regimes: Regimes) -> Tensor:
-    """Return each unit's regime, (units,), and refuse one that changes over time."""
-    table = regime_codes(dataset, regimes).view(dataset.weights[0].n, -1)
-    if (table != table[:, :1]).any():
+def unit_codes(dataset: Dataset, regimes: Regimes, lag: Lag) -> Tensor:
+    """Return the regime of each row of a lag's matrix, for a λ, ρ or σ² that differs between regimes."""
+    codes = regime_codes(dataset, regimes)
+    if (codes < 0).any():
         raise SarscoreError(
-            f'vary="lambda", "rho" or "sigma2" needs each unit to stay in one regime, and {regimes.name} '
-            "changes over time. Let only coefficients vary, or fit each span of periods on its own."
+            f"{regimes.name} is unknown for {counted(int((codes < 0).sum()), 'row')}, whose own λ, ρ or σ² "
+            'bears on the neighbours. Give every unit its regime, or use missing="drop".'
         )
-    return table[:, 0]
+    return for_matrix(codes, lag)
 
 
 def by_regime(
@@ -118,7 +118,8 @@ def by_regime(
 
 def check_regime_columns(columns: Columns, dataset: Dataset, regimes: Regimes) -> None:
     """Refuse a regime whose own coefficients would fit it exactly, or that lacks one of its columns."""
-    sizes = regime_codes(dataset, regimes).bincount().tolist()
+    complete = Rows(dataset, "none").complete
+    sizes = regime_codes(dataset, regimes)[complete].bincount(minlength=len(regimes.levels)).tolist()
     for label, size in zip(regimes.labels, sizes, strict=True):
         own = [column for column, name in enumerate(columns.names) if name.endswith(f"|{label}")]
         if size <= max(len(own), 1):
@@ -126,7 +127,7 @@ def check_regime_columns(columns: Columns, dataset: Dataset, regimes: Regimes) -
                 f"The regime {label} has {counted(size, 'row')} for {counted(len(own), 'coefficient')} of "
                 "its own. Merge it with another, or name fewer terms in vary=."
             )
-        if empty := [columns.names[column] for column in own if not columns.values[:, column].any()]:
+        if empty := [columns.names[column] for column in own if not columns.values[complete, column].any()]:
             raise SarscoreError(
                 f"{some(empty)} would be zero in every row. Name the terms that differ between regimes in "
                 "vary=, and leave that one out."

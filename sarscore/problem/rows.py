@@ -1,5 +1,6 @@
 """Which rows belong together: a unit's periods, a period's units, clusters and fixed effects."""
 
+import copy
 from functools import cached_property
 
 import pandas as pd
@@ -25,6 +26,7 @@ class Rows:
         self.has_period_effects = self.is_panel and effects in ("time", "twoway")
         self.clusters = dataset.groups.get("cluster", {})
         self.coordinates = dataset.extras.get("coordinates")
+        self.trends = dataset.trends
 
     @cached_property
     def panel(self) -> Stack:
@@ -34,22 +36,48 @@ class Rows:
             return dataset.stack
         assert dataset.periods is not None
         rows, count = torch.arange(len(dataset.y), device=dataset.y.device), len(dataset.periods)
-        units = Groups(rows // count, pd.RangeIndex(len(rows) // count, name="unit"))
-        return Stack(units, Groups(rows % count, dataset.periods))
+        ids, design = dataset.weights[0].ids, dataset.design
+        units = pd.RangeIndex(len(rows) // count) if ids is None else ids
+        unit, period = ("unit", "period") if design is None else (design.id, design.time)
+        return Stack(
+            Groups(rows // count, units.rename(unit)), Groups(rows % count, dataset.periods.rename(period))
+        )
 
     @cached_property
     def fixed_effects(self) -> dict[str, Groups]:
-        """Every set of fixed effects by name: a panel's own, and then those after "|"."""
-        own = [self.panel.units] if self.has_unit_effects else []
-        own += [self.panel.periods] if self.has_period_effects else []
+        """Every set of fixed effects by name: a panel's own, and then the others after "|"."""
+        absorbed = {name: each for name, each in self._dataset.absorbed.items() if self.as_own(each) is each}
         effects = dict[str, Groups]()
-        for groups in own:
+        for groups in self._own_effects:
             name = str(groups.levels.name)
-            namesake = effects.get(name, self._dataset.absorbed.get(name))
-            # A namesake stands for these effects if it spans them, as a redundant "| id" does.
+            namesake = effects.get(name, absorbed.get(name))
+            # A namesake stands for these effects if it spans them.
             is_other = namesake is not None and not self.is_nested(namesake, groups)
             effects[f"{name} of the panel" if is_other else name] = groups
-        return effects | self._dataset.absorbed
+        return effects | absorbed
+
+    @property
+    def has_further_effects(self) -> bool:
+        """Whether "|" adds effects or trends to a panel's own, or a cross-section has any."""
+        return bool(self.trends) or any(self.as_own(each) is each for each in self._dataset.absorbed.values())
+
+    @property
+    def repeats_own_effects(self) -> bool:
+        """Whether "|" names a panel's own effects again, as a redundant "| id" does."""
+        return any(self.as_own(each) is not each for each in self._dataset.absorbed.values())
+
+    def as_own(self, groups: Groups) -> Groups:
+        """Return the panel's own effects that divide the complete rows as `groups` do, or else those."""
+        return next((own for own in self._own_effects if self.are_alike(own, groups)), groups)
+
+    @property
+    def _own_effects(self) -> list[Groups]:
+        units = [self.panel.units] if self.has_unit_effects else []
+        return units + ([self.panel.periods] if self.has_period_effects else [])
+
+    def are_alike(self, first: Groups, second: Groups) -> bool:
+        """Return whether two groupings divide the complete rows in the same way."""
+        return self.is_nested(first, second) and self.is_nested(second, first)
 
     def is_nested(self, fine: Groups, coarse: Groups) -> bool:
         """Return whether the complete rows of each of `fine`'s levels all share one of `coarse`'s."""
@@ -63,6 +91,16 @@ class Rows:
             complete = complete if lacking is None else complete & ~lacking
         return complete
 
+    def count(self, groups: Groups) -> int:
+        """Return the number of groups that have a complete row."""
+        return int(groups.codes[self.complete].bincount().count_nonzero())
+
+    def without(self, left_out: Tensor) -> "Rows":
+        """Return these rows, with those in a mask no longer counted as complete."""
+        fewer = copy.copy(self)
+        fewer.fixed_effects, fewer.complete = self.fixed_effects, self.complete & ~left_out
+        return fewer
+
     def unit_sums(self, block: Tensor) -> Tensor:
         """Return the (units, k) sums of a panel's (rows, k) block over each unit's periods."""
         if self._dataset.periods is not None:  # balanced, so that the rows run unit by unit
@@ -73,6 +111,17 @@ class Rows:
 def group_sums(block: Tensor, codes: Tensor) -> Tensor:
     """Return the (groups, k) sums of a (rows, k) block within the groups that `codes` number from 0."""
     return block.new_zeros(int(codes.max()) + 1, block.shape[1]).index_add_(0, codes, block)
+
+
+def with_own_groups(groups: Groups) -> Tensor:
+    """Return the rows' codes, where a row of unknown group is a group of its own."""
+    unknown = groups.codes < 0
+    return torch.where(unknown, len(groups.levels) + unknown.cumsum(0) - 1, groups.codes)
+
+
+def cells_of(first: Tensor, second: Tensor) -> Tensor:
+    """Return a code, from 0, for each pair of two groupings' codes."""
+    return (first * (int(second.max()) + 1) + second).unique(return_inverse=True)[1]
 
 
 def is_constant_within(codes: Tensor, factor: Tensor) -> bool:

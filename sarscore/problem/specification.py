@@ -79,6 +79,11 @@ class Specification:
         """Return whether a column, or "lambda", "rho" or "sigma2", differs between regimes."""
         return self.vary is not None and name in self.vary
 
+    @property
+    def varies_model(self) -> bool:
+        """Whether λ, ρ or σ² differs between regimes, and not just coefficients."""
+        return self.regimes is not None and any(map(self.varies, ("lambda", "rho", "sigma2")))
+
     def stored(self) -> dict[str, Any]:
         """Return these options as a record's settings. The record has `effects` already."""
         bounds = None if self.bounds is None else np.array(self.bounds, float).tolist()

@@ -29,6 +29,7 @@ _DROPPED = {
     "missing": "with missing values",
     "unmatched": "not in the weights",
     "isolated": "with no neighbour",
+    "empty periods": "in periods with no complete row",
 }
 _MARGINALIZED = {"outcome": "with no outcome", "regressors": "with an outcome but a regressor missing"}
 

@@ -27,6 +27,7 @@ from sarscore.models.core.system import System
 from sarscore.models.registry import MODELS
 from sarscore.problem.assembly import build_model, fitted_class, regressors
 from sarscore.problem.build import problem_of
+from sarscore.problem.paths import lags_on_rows, reason_for_general_path
 from sarscore.problem.problem import Problem
 from sarscore.problem.specification import Specification
 from sarscore.results.model_tests import further_tests
@@ -106,7 +107,8 @@ class Fitted:
 
     def model_on(self, dataset: Dataset, periods: int = 1) -> tuple[SpatialModel, Lags]:
         """Return the model for a dataset on its own scale, with fixed effects left in, and its weights."""
-        lags: list[Lag] = [lag if periods == 1 else panel_lag(lag, periods) for lag in dataset.weights]
+        is_general = periods > 1 and reason_for_general_path(dataset, self.model_class, self.specification)
+        lags: list[Lag] = list(dataset.weights) if periods == 1 else lags_on_rows(dataset, bool(is_general))
         return build_model(
             dataset, self.model_class, lags, regressors(dataset, self.specification).names, self.specification
         )

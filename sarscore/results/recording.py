@@ -29,6 +29,8 @@ def record_of(
     methods = estimate.methods | ({"cov_detail": covariance.detail} if covariance.detail else {})
     if problem.scale is not None:  # the specification replaces this with the name of any that were given
         methods["case_weights"] = "number of neighbours"
+    if problem.rows.is_panel and (dataset.has_unknown_values or dataset.has_dropped_gaps):
+        methods["gaps"] = "unrecorded" if dataset.has_unknown_values else "dropped"
     return Record(
         names=[*model.spatial_names, *problem.names, "sigma2"],
         estimates=np.array([*estimate.spatial.tolist(), *estimate.beta.tolist(), estimate.sigma2]),

@@ -1,10 +1,13 @@
-"""A balanced panel's lag, with no Kronecker product. Rows run unit by unit."""
+"""The lag of a panel whose periods share one matrix. Rows run unit by unit."""
 
 import math
 
+import numpy as np
+import scipy.sparse as sp
 import torch
 from torch import Tensor
 
+from sarscore.io.links.links import check_size
 from sarscore.linalg.sparse import SparseMatrix
 from sarscore.weights.lag import Lag, operator_of
 from sarscore.weights.operator import Operator
@@ -67,6 +70,22 @@ class PanelOperator(Operator):
 def panel_lag(section: Lag, copies: int, centred: bool = False) -> Lag:
     """Return the lag that applies one cross-section's to each of `copies` cross-sections."""
     return Lag(PanelOperator(operator_of(section), copies, centred))
+
+
+def lag_over_rows(section: Lag, periods: int) -> Lag:
+    """Return the same lag as one matrix over all rows, W ⊗ I, for rows that are not treated alike."""
+    operator = operator_of(section)
+    sides = (over_periods(operator.sparse.to_scipy(transposed), periods) for transposed in (False, True))
+    return Lag(Operator(SparseMatrix(*sides), operator.spectral_radius))
+
+
+def over_periods(matrix: sp.csr_array, periods: int) -> sp.csr_array:
+    """Return W ⊗ I, for an identity of size `periods`."""
+    n = matrix.shape[0] * periods
+    check_size(n, matrix.nnz * periods, "The panel, over all its periods,")
+    repeated = matrix[np.arange(n) // periods]
+    shifts = np.repeat((np.arange(n) % periods).astype(repeated.indices.dtype), np.diff(repeated.indptr))
+    return sp.csr_array((repeated.data, repeated.indices * periods + shifts, repeated.indptr), (n, n))
 
 
 def with_section(lag: Lag, matrix: SparseMatrix) -> Lag:

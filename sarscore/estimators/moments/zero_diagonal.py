@@ -73,10 +73,11 @@ class ZeroDiagonals:
             return product
         unknowns = problem.general_projection.unknowns
         demeaning = Demeaning(unknowns)
-        if unknowns.factors:
+        has_further = unknowns.in_errors is not None and unknowns.in_errors.nnz > 0
+        if demeaning.factors:
             left = _diagonal_after(demeaning, lag, side, values)
             product = _less(product, diagonal.new_tensor(demeaning.diagonal_giving(left))[:, None])
-        if len(unknowns.factors) > 1 or problem.lags_of_errors:
+        if len(unknowns.factors) > len(demeaning.factors) or not problem.projection.is_fixed or has_further:
             left = _further_diagonal(partial(problem.projection, theta), demeaning, product, problem.y)
             product = _less(product, diagonal.new_tensor(demeaning.diagonal_giving(left))[:, None])
         return product
@@ -119,24 +120,30 @@ def _less(product: Product, diagonal: Tensor) -> Product:
 def _diagonal_after(
     demeaning: Demeaning, lag: Operator, side: Sequence[Operator], values: list[float]
 ) -> np.ndarray:
-    """Return diag(Q₀PQ₀), which needs the sum of each row of P over its own group."""
-    assert demeaning.factor is not None
-    members, codes = demeaning.dummies.T.tocsr(), demeaning.factor.codes
-
-    def own_sums(left: sp.csr_array, right: sp.csr_array) -> np.ndarray:
-        """Return those sums for left @ right less its diagonal, without forming it."""
-        links = left.tocoo()
-        onward = (right @ members)[links.col, codes[links.row]]
-        return np.bincount(links.row, links.data * onward, len(codes)) - left.multiply(right.T).sum(axis=1)
-
+    """Return diag(Q₀PQ₀), which needs each row of P times each column of that row's own group."""
+    factor, basis = demeaning.factors[0], demeaning.basis()
+    codes = factor.codes.clip(min=0)
     forward, backward = lag.sparse.to_scipy(), lag.sparse.to_scipy(transposed=True)
     identity = sp.eye_array(len(codes), format="csr")
-    sums = own_sums(forward, identity) + own_sums(backward, identity)
-    for other, value in zip(side, values, strict=True):
-        transpose = other.sparse.to_scipy(transposed=True)
-        sums += value * (own_sums(forward, other.sparse.to_scipy()) + own_sums(transpose, backward))
-    sizes = demeaning.sizes[codes]
-    return ((demeaning.dummies @ sums)[codes] / (2 * sizes**2) - sums / sizes) * demeaning.complete
+
+    def own_sums(left: sp.csr_array, right: sp.csr_array, entries: np.ndarray) -> np.ndarray:
+        """Return those products for left @ right less its diagonal, without forming it."""
+        links, members = left.tocoo(), sp.csr_array((entries, codes, np.arange(len(codes) + 1)))
+        onward = (right @ members)[links.col, codes[links.row]]
+        own = left.multiply(right.T).sum(axis=1) * entries
+        return np.bincount(links.row, links.data * onward, len(codes)) - own
+
+    def image(entries: np.ndarray) -> np.ndarray:
+        sums = own_sums(forward, identity, entries) + own_sums(backward, identity, entries)
+        for other, value in zip(side, values, strict=True):
+            matrix, transpose = other.sparse.to_scipy(), other.sparse.to_scipy(transposed=True)
+            sums += value * (own_sums(forward, matrix, entries) + own_sums(transpose, backward, entries))
+        return sums / 2
+
+    diagonal = np.zeros(len(codes))
+    for entries, sums in zip(basis, map(image, basis), strict=True):
+        diagonal += entries * (sum(other * factor.sums(other * sums)[codes] for other in basis) - 2 * sums)
+    return diagonal
 
 
 def _further_diagonal(project: Product, demeaning: Demeaning, product: Product, like: Tensor) -> np.ndarray:

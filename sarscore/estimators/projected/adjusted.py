@@ -67,9 +67,10 @@ class AdjustedScore(Criterion):
                 projected = projected - basis @ cross(basis, projected)
             solved = A.solve(projected, accuracy=accuracy)
             columns = [probes.new_full((probes.shape[1],), self._dof)]
-            for j, lag in enumerate([*problem.lags_of_y, *problem.lags_of_errors]):
+            lags = [*problem.lags_of_y, *problem.lags_of_errors] if controlled else []
+            for j in range(len(theta)):
                 terms = projected * A.derivative(j, solved)
-                columns.append(self._controls.sums(terms, probes, lag) if controlled else terms.sum(0))
+                columns.append(self._controls.sums(terms, probes, lags[j]) if j < len(lags) else terms.sum(0))
             return torch.stack(columns, 1)
 
         return Evaluation(beta, inner(errors, errors), slopes, traces)
@@ -114,10 +115,10 @@ class _ControlVariates:
     def _means_for(self, lag: Operator) -> list[float]:
         if lag not in self._means:
             within = self._demeaning
-            forward, backward = (within.dummies @ lag.sparse.to_scipy(side) for side in (False, True))
+            forward, backward = (within.columns @ lag.sparse.to_scipy(side) for side in (False, True))
             diagonals = lag.diagonal().cpu().numpy(), lag.diagonal_of_product().cpu().numpy()
             self._means[lag] = [
                 diagonal[within.complete].sum() - (1 / within.sizes) @ forward.multiply(other).sum(axis=1)
-                for diagonal, other in zip(diagonals, (within.dummies, backward), strict=True)
+                for diagonal, other in zip(diagonals, (within.columns, backward), strict=True)
             ]
         return self._means[lag]

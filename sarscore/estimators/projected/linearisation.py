@@ -63,6 +63,8 @@ def _differences(point: Point, criterion: Criterion, beta_from_criterion: bool) 
 
     theta, d = point.spatial, point.d
     room = np.abs(theta.cpu().numpy()[:, None] - criterion.problem.model.bounds.cpu().numpy()).min(1)
+    # A variance has no bound, and so its own size stands for the room around it.
+    room = np.where(np.isfinite(room), room, np.maximum(theta.cpu().numpy(), 1e-3))
     steps = theta.new_tensor(room * (1e-4 if criterion.exact else 0.02))
     up, down = (torch.stack([evaluate(theta + sign * step) for step in steps.diag()], 1) for sign in (1, -1))
     return (up + down)[: d + 1].mean(1) / 2, (up - down)[d + 1 :] / (2 * steps)

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from sarscore.estimators.base import Estimate
-from sarscore.estimators.projected.criterion import Criterion
-from sarscore.estimators.search.optimum import as_spatial, choose_minimum
+from sarscore.estimators.projected.criterion import Criterion, Evaluation
+from sarscore.estimators.search.optimum import as_spatial, choose_minimum, theta_at
 from sarscore.inference.cautions import caution
 from sarscore.linalg.roots import Root, find_root, line_integral
 from sarscore.linalg.search import Minimum
@@ -29,17 +29,18 @@ def solve(criterion: Criterion) -> tuple[Estimate, float]:
     """
     problem, statistics = criterion.problem, {}
     point, found = np.empty(0), True
+    count = len(problem.error_law.spatial_bounds)
     correction = problem.y.new_zeros(len(problem.error_law.search_bounds) + 1)
     if len(problem.error_law.search_bounds):
         root = _best_root(criterion)
         if root.found and not criterion.exact:
             correction, errors = _correction(criterion, root)
             root = _find_root(criterion, root.point, 0.03, correction, root.jacobian)
-            names = (f"{name}_mc_error" for name in problem.model.spatial_names)
-            statistics = dict(zip(names, errors.tolist(), strict=True))
+            names = (f"{name}_mc_error" for name in problem.model.spatial_names[:count])
+            statistics = dict(zip(names, errors.tolist(), strict=False))
             if not root.found:
                 choose_minimum([Minimum(root.point, 0.0, False)], problem, criterion.title)
-        point, found = root.point, root.found
+        point, found = theta_at(problem, Minimum(root.point, 0.0, root.found)), root.found
     theta = as_spatial(problem, point)
     evaluation = criterion.evaluate(theta)
     size = criterion.size(evaluation) + float(correction[0])
@@ -47,9 +48,19 @@ def solve(criterion: Criterion) -> tuple[Estimate, float]:
 
 
 def _score(criterion: Criterion, correction: Tensor | float, point: np.ndarray) -> np.ndarray:
-    evaluation = criterion.evaluate(as_spatial(criterion.problem, point))
+    """Return the score at a point of the search, with respect to the search's own coordinates."""
+    evaluation, slopes = _evaluated(criterion, point)
     traces = criterion.pilot_traces(evaluation) + correction
-    return (evaluation.equations(traces) * traces[0] / evaluation.squares).cpu().numpy()
+    return (evaluation.equations(traces) * traces[0] / evaluation.squares).cpu().numpy() * slopes
+
+
+def _evaluated(criterion: Criterion, point: np.ndarray) -> tuple[Evaluation, np.ndarray]:
+    """Return the equations at a point of the search, and the slope of each θ_j in its own coordinate."""
+    law, step = criterion.problem.error_law, 1e-6
+    theta, above, below = law.from_search(np.array([point, point + step, point - step]))
+    slopes = (above - below) / (2 * step)
+    slopes[: len(law.spatial_bounds)] = 1
+    return criterion.evaluate(as_spatial(criterion.problem, theta)), slopes
 
 
 def _find_root(
@@ -72,15 +83,15 @@ def _find_root(
 def _best_root(criterion: Criterion) -> Root:
     problem, bounds = criterion.problem, criterion.problem.error_law.search_bounds
     tolerance = 1e-7 if criterion.exact else 0.3
-    start = bounds.mean(1) + 0.1 * np.ptp(bounds, axis=1) / len(bounds)
-    roots = [_find_root(criterion, start, tolerance)]
+    roots = [_find_root(criterion, problem.error_law.search_start, tolerance)]
     first = roots[0].point
     heights = [0.0]
     # A lag of y and one of the errors can nearly swap roles, which shows as opposite signs.
     if len(problem.lags_of_y) == len(problem.lags_of_errors) == 1 and (
-        first.prod() < 0 or not roots[0].found
+        first[:2].prod() < 0 or not roots[0].found
     ):
-        other = _find_root(criterion, (0.9 * first[::-1]).clip(*bounds.T), tolerance)
+        swapped = np.append(0.9 * first[1::-1], first[2:])
+        other = _find_root(criterion, swapped.clip(*bounds.T), tolerance)
         if other.found and (not roots[0].found or (np.abs(other.point - first) > other.std_errors).any()):
             roots.append(other)
             heights.append(line_integral(partial(_score, criterion, 0.0), first, other.point))
@@ -92,14 +103,14 @@ def _best_root(criterion: Criterion) -> Root:
 def _correction(criterion: Criterion, root: Root) -> tuple[Tensor, np.ndarray]:
     """Return what to add to the pilot's traces, and the error that this leaves in each parameter."""
     problem = criterion.problem
-    evaluation = criterion.evaluate(as_spatial(problem, root.point))
+    evaluation, slopes = _evaluated(criterion, root.point)
     most = max(_FEWEST_PROBES, min(_MOST_PROBES, _MOST_PROBE_ELEMENTS // problem.n))
     samples, wanted = problem.y.new_empty(0, len(root.point) + 1), min(most, 32)
     while len(samples) < wanted:
         fresh = [evaluation.traces(probes, True) for probes in criterion.fresh_probes(wanted - len(samples))]
         samples = torch.cat([samples, *fresh])
         scores = (evaluation.equations(samples) * samples[:, 0].mean() / evaluation.squares).cpu().numpy()
-        errors = np.linalg.solve(root.jacobian, scores.T).std(1, ddof=1) / math.sqrt(len(samples))
+        errors = np.linalg.solve(root.jacobian, (scores * slopes).T).std(1, ddof=1) / math.sqrt(len(samples))
         share = float((errors / root.std_errors).max())
         if share > 1.2 * _TARGET_ERROR:
             wanted = min(most, math.ceil(len(samples) * (share / _TARGET_ERROR) ** 2))

@@ -78,5 +78,7 @@ def for_correlated_units(point: Point, linear: LinearMoments, options: Covarianc
 def _scores(point: Point, linear: LinearMoments) -> Tensor:
     """Return each row's share of the error in φ and σ², as a (rows of the data, d + p + 1) block."""
     instruments, errors = map(point.problem.projection.restore, (linear.instruments, point.errors))
-    squares = errors.square()
-    return join_columns([instruments * errors, (squares - column_means(squares)) / 2]) @ linear.influence.T
+    rows, squares = point.problem.rows, errors.square()
+    shares = (rows.complete[:, None] if rows.is_panel else torch.ones_like(squares)).to(squares)
+    excess = squares - shares * column_means(squares) / shares.mean()
+    return join_columns([instruments * errors, excess / 2]) @ linear.influence.T

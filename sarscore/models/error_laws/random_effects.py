@@ -34,21 +34,30 @@ class RandomEffects(Stratified):
 
     def __init__(self, linear: LinearModel, lagged: bool) -> None:
         super().__init__(linear, {"phi": "the variance of the unit effects, over sigma2"}, 0.0)
-        self._independent = not lagged and linear.n_rhos > 0
-        self.has_exact_loss = not self._independent  # type: ignore[misc]
+        self.are_independent = not lagged and linear.n_rhos > 0
+        self.has_exact_loss = not self.are_independent  # type: ignore[misc]
+        if self.are_independent and linear.n_rhos > 1:
+            raise SarscoreError('effects="random" takes one lag of the errors. Use effects="random_kkp".')
 
     def _system(self, weights: Lags) -> "EffectsSystem":
-        return _IndependentEffects(self, weights) if self._independent else EffectsSystem(self, weights)
+        return _IndependentEffects(self, weights) if self.are_independent else EffectsSystem(self, weights)
 
 
 class EffectsSystem(StrataSystem):
     """K = (1 + Tφ)I. Rows run unit by unit."""
 
-    def __init__(self, model: Stratified, weights: Lags) -> None:
+    search_start = 1.0
+
+    def __init__(self, model: Stratified, weights: Lags, units: int | None = None) -> None:
         lag = operators_of(weights)[0]
-        self.periods, self.units = lag.copies, lag.sparse.n
+        self.units = units or lag.sparse.n
+        self.periods = lag.n // self.units
         super().__init__(model, weights, [lag.n - self.units, self.units])
         self.ratio_line = (1.0, self.periods)
+
+    def sums(self, block: Tensor) -> Tensor:
+        """Return each unit's sum of a (rows, k) block, (units, k)."""
+        return self.means(block) * self.periods
 
     def means(self, block: Tensor) -> Tensor:
         """Return each unit's mean of a (rows, k) block, (units, k)."""
@@ -88,8 +97,15 @@ class EffectsSystem(StrataSystem):
         lag_of_errors = SpatialFilter(self.of_errors, theta[self.split : -1].tolist())
         return disturbances - lag_of_errors.solve(self._errors_in(theta, disturbances))
 
-    def from_effects(self, theta: Tensor, block: Tensor, transposed: bool = False) -> Tensor:
-        """Return what (units, k) standardised effects add to the errors after R, or the transpose."""
+    def shocks(self, theta: Tensor, effects: Tensor, like: Tensor) -> Tensor:
+        """Return what (units, k) standardised effects add to the errors after R, as a block like `like`."""
+        return self.spread(self._from_effects(theta, effects), like)
+
+    def shocks_transposed(self, theta: Tensor, block: Tensor) -> Tensor:
+        """Return the transpose of `shocks` times a (rows, k) block."""
+        return self._from_effects(theta, self.sums(block), True)
+
+    def _from_effects(self, theta: Tensor, block: Tensor, transposed: bool = False) -> Tensor:
         return block * math.sqrt(float(theta[-1]))
 
 
@@ -98,8 +114,6 @@ class _IndependentEffects(EffectsSystem):
 
     def __init__(self, model: Stratified, weights: Lags) -> None:
         super().__init__(model, weights)
-        if len(self.of_errors) != 1:
-            raise SarscoreError('effects="random" takes one lag of the errors. Use effects="random_kkp".')
         self.non_polynomial = self.split
         self._section = Operator(self.of_errors[0].sparse, self.of_errors[0].spectral_radius)
         self._latest: tuple[float, Symmetric] | None = None
@@ -131,11 +145,13 @@ class _IndependentEffects(EffectsSystem):
         return _MeansRoot(self, self._outer(rho), self._section, rho, phi)
 
     def whitening(self, parameters: Tensor) -> Filter:
-        return _Whitening(self.scaling(parameters), SpatialFilter(self.of_errors, parameters[:1].tolist()))
+        return LaggedWhitening(
+            self.scaling(parameters), SpatialFilter(self.of_errors, parameters[:1].tolist())
+        )
 
-    def from_effects(self, theta: Tensor, block: Tensor, transposed: bool = False) -> Tensor:
+    def _from_effects(self, theta: Tensor, block: Tensor, transposed: bool = False) -> Tensor:
         R = SpatialFilter([self._section], [float(theta[-2])])
-        return super().from_effects(theta, R.apply(block, transposed))
+        return super()._from_effects(theta, R.apply(block, transposed))
 
     def grams_at(self, block: Tensor, theta: np.ndarray, seed: int) -> Grams:
         rho, T, n = float(theta[-2]), self.periods, self.units
@@ -196,7 +212,7 @@ class _MeansRoot(Filter):
         return self._outer.apply(lambda x: (1 + scale * x) ** exponent, means, accuracy_for(means))
 
 
-class _Whitening(Filter):
+class LaggedWhitening(Filter):
     """scaling · R, where both depend on ρ."""
 
     def __init__(self, scaling: Filter, R: Filter) -> None:

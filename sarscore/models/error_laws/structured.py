@@ -34,6 +34,9 @@ class StructuredSystem(System, ABC):
     uses_observed_information: ClassVar[bool] = True
     """In the QMLE's standard errors, as is usual for the model; otherwise the expected one."""
 
+    search_start: ClassVar[float] = 0.0
+    """Where a search starts in each of the parameters that the linear part does not have."""
+
     non_polynomial: int | None = None
     """The parameter in which P is not a polynomial, if there is one. `grams` is then only rough."""
 

@@ -8,8 +8,10 @@ from torch import Tensor
 
 from sarscore.linear_quadratic.form import LinearQuadraticForm
 from sarscore.linear_quadratic.probes import ErrorMoments
+from sarscore.models.core.filters import Filter, SpatialFilter
 from sarscore.models.core.system import LagMatrices, System
 from sarscore.models.error_laws.structured import StructuredSystem
+from sarscore.problem.rows import Rows
 
 _BOUND_MARGIN = 5e-4  # of the interval's width: ±0.999 when rows are normalised
 
@@ -47,6 +49,22 @@ class ErrorLaw:
         """Return θ for a (batch, d) array of points inside `search_bounds`."""
         return points
 
+    @property
+    def origin(self) -> np.ndarray:
+        """The θ at which A = I."""
+        return self.from_search(np.zeros((1, len(self.search_bounds))))[0]
+
+    @property
+    def search_start(self) -> np.ndarray:
+        """The point inside `search_bounds` from which a root is looked for."""
+        return self.spatial_bounds.mean(1) + 0.1 * np.ptp(self.spatial_bounds, axis=1) / len(
+            self.search_bounds
+        )
+
+    def whitening(self, theta: Tensor) -> Filter:
+        """Return the filter that turns the disturbances Sy − Xβ into the errors. Its parameters follow λ."""
+        return SpatialFilter(self._lags.of_errors, theta[len(self._lags.of_y) :].tolist())
+
     def precision_terms(self, block: Tensor) -> list[Tensor]:
         """Return T_a @ block for each term of P = Σ t_a(θ) T_a. The first are those of R."""
         terms, lags = [block], self._lags.of_errors
@@ -73,7 +91,7 @@ class ErrorLaw:
         assert self.linear.lag_matrices is not None
         return self.linear.lag_matrices
 
-    def moments(self, errors: Tensor, theta: Tensor) -> ErrorMoments | None:
+    def moments(self, errors: Tensor, theta: Tensor, rows: Rows) -> ErrorMoments | None:
         """Return the skewness and kurtosis for cov="sandwich", or None if the residuals' own will do."""
         return None
 

@@ -13,7 +13,7 @@ def skewness_and_kurtosis(residuals: Tensor) -> tuple[float, float]:
     return inner(squares, centred) / count / variance**1.5, inner(squares, squares) / count / variance**2 - 3
 
 
-def kurtosis_before_demeaning(kurtosis: float, periods: int) -> float:
+def kurtosis_before_demeaning(kurtosis: float, periods: float) -> float:
     """Return the errors' excess kurtosis, given that of their deviations from each unit's mean."""
     kept = 1 - 1 / periods
     return max(kurtosis * kept**2 / (kept**4 + (periods - 1) / periods**4), -2.0)

@@ -1,4 +1,4 @@
-"""The law of a balanced panel's errors with a random effect for each unit."""
+"""The law of a panel's errors with a random effect for each unit."""
 
 import math
 from dataclasses import replace
@@ -11,6 +11,7 @@ from sarscore.linear_quadratic.probes import ErrorMoments
 from sarscore.models.error_laws.random_effects import EffectsSystem
 from sarscore.problem.errors.moments import kurtosis_before_demeaning, skewness_and_kurtosis
 from sarscore.problem.errors.structured import StructuredErrors
+from sarscore.problem.rows import Rows
 
 
 class RandomEffectsErrors(StructuredErrors):
@@ -29,12 +30,11 @@ class RandomEffectsErrors(StructuredErrors):
         scaling = system.scaling(theta[system.split :])
 
         def mixed(block: Tensor) -> Tensor:
-            effects = system.from_effects(theta, block[n:].contiguous())
-            return scaling.apply(system.spread(effects, block[:n]).add_(block[:n]))
+            return scaling.apply(system.shocks(theta, block[n:].contiguous(), block[:n]).add_(block[:n]))
 
         def unmixed(block: Tensor) -> Tensor:
             rows = scaling.apply(block)
-            return torch.cat([rows, system.from_effects(theta, system.means(rows) * system.periods, True)])
+            return torch.cat([rows, system.shocks_transposed(theta, rows)])
 
         def apply(block: Tensor) -> list[Tensor]:
             images, count = quadratics.apply(mixed(block)), len(quadratics.rows)
@@ -42,18 +42,21 @@ class RandomEffectsErrors(StructuredErrors):
 
         return form_of(replace(quadratics, apply=apply), unmixed(form.linear))
 
-    def moments(self, errors: Tensor, theta: Tensor) -> ErrorMoments:
+    def moments(self, errors: Tensor, theta: Tensor, rows: Rows) -> ErrorMoments:
         """Return the moments of the nT errors, and then of the n effects.
 
         The first come from the deviations within units, and the second from what that leaves of the means'.
+        With gaps, every unit is taken to have the average number of complete rows.
         """
         system = self.structure
-        T = system.periods
-        skewness, kurtosis = skewness_and_kurtosis(system.project(0, errors))
+        counts = system.sums(rows.complete[:, None].to(errors))
+        means = system.sums(errors * rows.complete[:, None]) / counts.clamp_min(1)
+        T = float(counts[counts > 0].mean())
+        skewness, kurtosis = skewness_and_kurtosis((errors - system.spread(means, errors))[rows.complete])
         skewness = skewness * math.sqrt(1 - 1 / T) / (1 - 2 / T) if T > 2 else 0.0
         kurtosis = kurtosis_before_demeaning(kurtosis, T)
         noise = 1 / (1 + T * float(theta[-1]))  # the errors' share in the variance of a unit's mean
-        third, fourth = skewness_and_kurtosis(system.means(errors))
+        third, fourth = skewness_and_kurtosis((means * counts.sqrt())[counts > 0])
         share = max(1 - noise, 1e-3)
         of_effects = (
             (third - skewness * noise**1.5 / math.sqrt(T)) / share**1.5,

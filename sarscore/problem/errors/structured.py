@@ -4,6 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from sarscore.models.core.filters import Filter
 from sarscore.models.core.system import System
 from sarscore.models.error_laws.structured import PolynomialSystem, StructuredSystem
 from sarscore.problem.errors.independent import ErrorLaw
@@ -22,6 +23,14 @@ class StructuredErrors(ErrorLaw):
 
     def from_search(self, points: np.ndarray) -> np.ndarray:
         return self.structure.from_search(points)
+
+    @property
+    def search_start(self) -> np.ndarray:
+        further = len(self.search_bounds) - len(self.spatial_bounds)
+        return np.append(super().search_start, [self.structure.search_start] * further)
+
+    def whitening(self, theta: Tensor) -> Filter:
+        return self.structure.whitening(theta[self.structure.split :])
 
     def precision_terms(self, block: Tensor) -> list[Tensor]:
         return self._polynomial.terms(block)

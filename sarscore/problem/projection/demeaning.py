@@ -5,32 +5,67 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from sarscore.problem.projection.unknowns import Unknowns
+from sarscore.problem.projection.unknowns import AbsorbedFactor, Unknowns
+
+
+def leading_factors(unknowns: Unknowns) -> list[AbsorbedFactor]:
+    """Return the set of effects with the most levels, followed by any trends on the same levels."""
+    effects = unknowns.effects
+    if not effects:
+        return []
+    name = max(effects, key=lambda name: len(effects[name].levels))
+    return [effects[name], *(factor for factor in unknowns.factors.values() if name in factor.shares)]
 
 
 class Demeaning:
-    """Q₀ blanks the incomplete rows, and takes off the means of the factor with the most levels."""
+    """Q₀ blanks the incomplete rows, and takes out the `leading_factors`, whose columns are orthogonal.
+
+    `columns` holds them transposed, and `sizes` their squared lengths.
+    """
 
     def __init__(self, unknowns: Unknowns) -> None:
-        self.complete = unknowns.complete
-        self.factor = max(unknowns.factors.values(), key=lambda factor: len(factor.levels), default=None)
-        self.dummies = sp.csr_array((1, len(self.complete)))  # one row for each level
-        if self.factor is not None:
-            self.dummies = self.factor.dummies() @ sp.diags_array(self.complete.astype(float))
-        self.sizes = np.maximum(self.dummies.sum(axis=1), 1)
+        self.complete, self.factors = unknowns.complete, leading_factors(unknowns)
+        self.columns = sp.csr_array((1, len(self.complete)))
+        if self.factors:
+            columns = sp.vstack([factor.columns() for factor in self.factors], format="csr")
+            self.columns = columns @ sp.diags_array(self.complete.astype(float))
+        squares = self.columns.power(2).sum(axis=1)
+        self.sizes = np.where(squares > 0, squares, 1)
 
     def __call__(self, block: Tensor) -> Tensor:
         """Return Q₀ @ block."""
         values = block.cpu().numpy()
-        means = self.dummies.T @ (self.dummies @ values / self.sizes[:, None])
+        means = self.columns.T @ (self.columns @ values / self.sizes[:, None])
         return torch.from_numpy(values * self.complete[:, None] - means).to(block)
+
+    def basis(self) -> list[np.ndarray]:
+        """Return, for each of `factors`, the (n,) entries of its columns once they have length 1."""
+        lengths = np.sqrt(self.sizes).reshape(len(self.factors), -1)
+        return [
+            factor.values * self.complete / length[factor.codes]
+            for factor, length in zip(self.factors, lengths, strict=True)
+        ]
 
     def diagonal_giving(self, diagonal: np.ndarray) -> np.ndarray:
         """Return the (n,) vector δ for which Q₀ diag(δ) Q₀ has the given diagonal."""
-        if self.factor is None:
+        if not self.factors:
             return diagonal * self.complete
-        codes = self.factor.codes
-        sizes, totals = self.sizes[codes], (self.dummies @ diagonal)[codes]
+        factor = self.factors[0]
+        if len(self.factors) > 1 or (factor.values != 1).any():
+            return self._iterated(diagonal * self.complete)
+        sizes, totals = self.sizes[factor.codes], (self.columns @ diagonal)[factor.codes]
         large = np.maximum(sizes, 3)
         solved = np.where(sizes > 2, (diagonal - totals / (large * (large - 1))) / (1 - 2 / large), totals)
         return solved * self.complete * (sizes > 1)
+
+    def _iterated(self, diagonal: np.ndarray) -> np.ndarray:
+        """Return the least-squares solution of (Q₀∘Q₀)δ = `diagonal`, where the plain formula fails."""
+        basis, factor = self.basis(), self.factors[0]
+        own = self.complete - 2 * sum(entries**2 for entries in basis)
+        pairs = [first * second for first in basis for second in basis]
+
+        def product(vector: np.ndarray) -> np.ndarray:
+            return own * vector + sum(pair * factor.sums(pair * vector)[factor.codes] for pair in pairs)
+
+        squared = sp.linalg.LinearOperator((len(own),) * 2, product, product, dtype=float)
+        return sp.linalg.lsmr(squared, diagonal, atol=1e-10, btol=1e-10, conlim=1e4, maxiter=200)[0]

@@ -1,14 +1,14 @@
 """The directions of ε that an unknown could explain, and the projection Q off them.
 
-With A = RS, they are the columns of Z = R Z₀, and Z₀ holds
+With A = RS, where R whitens the disturbances, they are the columns of Z = R Z₀, and Z₀ holds
 
-- the dummies of the absorbed effects;
+- the columns of the absorbed effects and trends;
 - the unit vector e_i of each row whose regressors are unknown;
 - S e_i for each unit whose y is unknown;
 - in its place W e_i, if the unit lacks both and one matrix lags y. Beside e_i that spans the same, and
   it does not depend on λ.
 
-Z₀ is sparse, and may be rank deficient.
+Z₀ is sparse, and may be rank deficient. Where the unknowns are given `in_errors`, Z is Z₀ itself.
 """
 
 from collections.abc import Sequence
@@ -22,8 +22,8 @@ from torch import Tensor
 from sarscore.linalg.blocks import DENSE_LIMIT, random_signs
 from sarscore.linalg.projector import Projector
 from sarscore.linalg.sparse import csr_tensor
-from sarscore.models.core.filters import SpatialFilter
-from sarscore.models.core.system import LagMatrices
+from sarscore.models.core.filters import Filter, SpatialFilter
+from sarscore.problem.errors.independent import ErrorLaw
 from sarscore.problem.projection.unknowns import Unknowns
 
 # Z'Z is factorised where that is quicker than iterating, and always up to n = DENSE_LIMIT.
@@ -39,16 +39,24 @@ class Directions:
     `filled` are the rows whose y gets a least-squares value, from the columns that start at `first_filled`.
     """
 
-    def __init__(self, unknowns: Unknowns, lag_matrices: LagMatrices, like: Tensor) -> None:
-        self.lag_matrices, self.like = lag_matrices, like
+    def __init__(self, unknowns: Unknowns, law: ErrorLaw, like: Tensor) -> None:
+        lag_matrices = law.linear.lag_matrices
+        assert lag_matrices is not None
+        self.like, self._split = like, len(lag_matrices.of_y)
+        # The law whose R filters Z₀, if any does, and the lags that R is a sparse sum of.
+        is_filtered = unknowns.in_errors is None and (law.structure is not None or lag_matrices.of_errors)
+        self._law = law if is_filtered else None
+        self.sparse_lags = lag_matrices.of_errors if is_filtered and law.structure is None else []
+        self.is_sparse = not is_filtered or law.structure is None
         n, lags = len(like), [lag.sparse.to_scipy(transposed=True) for lag in lag_matrices.of_y]
         identity, no_mean = sp.eye_array(n, format="csr"), unknowns.missing_regressors
         # Rows with a unit vector of their own are left out of the other columns, which spans the same.
         others = sp.diags_array((~no_mean).astype(float), format="csr")
         lagged_alone = unknowns.missing_y & no_mean & (len(lags) < 2)
         self.filled = np.flatnonzero(unknowns.missing_y & ~lagged_alone)
-        leading = [*(factor.dummies() for factor in unknowns.factors.values()), identity[no_mean]]
+        leading = [*(factor.columns() for factor in unknowns.factors.values()), identity[no_mean]]
         trailing = [lag[lagged_alone] @ others for lag in lags]
+        trailing += [] if unknowns.in_errors is None else [unknowns.in_errors]
         self.first_filled = sum(part.shape[0] for part in leading)
         fixed = sp.vstack([*leading, identity[self.filled] @ others, *trailing], format="csr")
         count = fixed.shape[0]
@@ -57,7 +65,7 @@ class Directions:
         moving = [placing @ lag @ others for lag in lags] if len(self.filled) else []
         self._transposed_terms = [_narrowed(term) for term in (fixed, *moving)]
         self._terms = [term.T.tocsr() for term in self._transposed_terms]
-        self.is_fixed = not moving and not lag_matrices.of_errors
+        self.is_fixed = not moving and not is_filtered
         self.is_factored = n <= DENSE_LIMIT or (count <= _FACTORED_COLUMNS and n <= _FACTORED_ROWS)
         self._last: tuple[list[float], SparseProjector] | None = None
 
@@ -65,14 +73,15 @@ class Directions:
         """Return the projection off Z at θ. The last one is kept, since it is asked for many times."""
         values = theta.tolist()
         if self._last is None or not (self.is_fixed or self._last[0] == values):
-            split = len(self.lag_matrices.of_y)
-            matrices = (_combined(terms, values[:split]) for terms in (self._terms, self._transposed_terms))
-            self._last = values, SparseProjector(self, next(matrices), next(matrices), values[split:])
+            lam, rho = values[: self._split], values[self._split :]
+            matrix, transpose = (_combined(terms, lam) for terms in (self._terms, self._transposed_terms))
+            R = SpatialFilter([], []) if self._law is None else self._law.whitening(theta)
+            self._last = values, SparseProjector(self, matrix, transpose, R, rho)
         return self._last[1]
 
 
 class SparseProjector(Projector):
-    """Q at one θ, from Z₀ as a sparse matrix, its transpose, and the ρ of R."""
+    """Q at one θ, from Z₀ as a sparse matrix, its transpose, and R with its parameters."""
 
     steps_in_a_round = 2000  # Z may be rank deficient, so restart from the true residual sooner
     failure = (
@@ -81,16 +90,23 @@ class SparseProjector(Projector):
     )
 
     def __init__(
-        self, directions: Directions, matrix: sp.csr_array, transpose: sp.csr_array, rho: Sequence[float]
+        self,
+        directions: Directions,
+        matrix: sp.csr_array,
+        transpose: sp.csr_array,
+        R: Filter,
+        rho: Sequence[float],
     ) -> None:
-        self._directions, self._matrix, self._rho = directions, matrix, rho
+        self._directions, self._matrix, self._R, self._rho = directions, matrix, R, rho
         self.is_factored = directions.is_factored
-        like, R = directions.like, SpatialFilter(directions.lag_matrices.of_errors, rho)
+        like = directions.like
         self._forward, backward = (
             csr_tensor(each, torch.from_numpy(each.data).to(like)) for each in (matrix, transpose)
         )
         squares = np.bincount(matrix.indices, np.square(matrix.data), matrix.shape[1])
-        scales = like.new_tensor(np.divide(1, np.sqrt(squares), where=squares > 0, out=0 * squares))
+        scales = like.new_tensor(
+            np.divide(1, np.sqrt(squares), where=squares > 0, out=np.zeros(len(squares)))
+        )
         super().__init__(
             lambda coefficients: R.apply(self.spread(coefficients)),
             lambda block: _times(backward, R.apply(block, transposed=True)),
@@ -111,23 +127,30 @@ class SparseProjector(Projector):
 
     def leverage(self) -> Tensor:
         """Return diag(I − Q), (n,): exact where Z'Z is factorised, or else as if Z were orthogonal."""
-        Z = self._explicit()
         if self.is_factored:
-            columns = self._scales.new_tensor(Z.toarray().T)
+            columns = self._dense().T
             return (columns * self._precondition(columns)).sum(0).clamp(0, 1)
-        squares = Z.power(2)
+        squares = self._explicit().power(2)
         shares = squares @ (1 / np.maximum(squares.sum(axis=0), 1e-300))
         return self._scales.new_tensor(shares).clamp(0, 1)
 
     def rank(self) -> int:
         """Return Z's rank: exact where Z'Z is factorised, or else from probes of its small null space."""
+        if not len(self._scales):
+            return 0
         if self.is_factored:
             return int((torch.linalg.eigvalsh(self._scaled_gram()) > 1e-10).sum())
         scales = self._scales
         count = max(2, min(16, _RANK_PROBE_ELEMENTS // self._matrix.shape[0]))
         signs = random_signs(len(scales), count, np.random.default_rng(0), scales.dtype, scales.device)
-        recovered = self.fit(self._apply((signs * scales).contiguous()), 1e-3)[0]
-        return round(float((signs * recovered / torch.where(scales > 0, scales, 1)).sum()) / count)
+        is_small = self._matrix.shape[0] <= _FACTORED_ROWS
+        recovered = self.fit(self._apply((signs * scales).contiguous()), 1e-9 if is_small else 1e-3)[0]
+        recovered = recovered / torch.where(scales > 0, scales, 1)
+        if is_small:  # what the probes lose spans the whole null space, unless that has more dimensions
+            lost = torch.linalg.svdvals((signs - recovered) * (scales > 0))
+            if (nullity := int((lost > 1e-4).sum())) < count:
+                return int(scales.count_nonzero()) - nullity
+        return round(float((signs * recovered).sum()) / count)
 
     def _precondition(self, gradient: Tensor) -> Tensor:
         if not self.is_factored:
@@ -141,11 +164,20 @@ class SparseProjector(Projector):
         return torch.linalg.cholesky(gram)
 
     def _scaled_gram(self) -> Tensor:
-        Z = self._explicit()
-        return self._scales.new_tensor((Z.T @ Z).toarray()) * (self._scales * self._scales.T)
+        if self._directions.is_sparse:
+            Z = self._explicit()
+            return self._scales.new_tensor((Z.T @ Z).toarray()) * (self._scales * self._scales.T)
+        columns = self._dense() * self._scales.T
+        return columns.T @ columns
+
+    def _dense(self) -> Tensor:
+        """Return Z, where it has few columns."""
+        columns = self._scales.new_tensor(self._explicit().toarray())
+        return columns if self._directions.is_sparse or not len(self._scales) else self._R.apply(columns)
 
     def _explicit(self) -> sp.csr_array:
-        lagged = [lag.sparse.to_scipy() @ self._matrix for lag in self._directions.lag_matrices.of_errors]
+        """Return Z, or Z₀ if R is not sparse."""
+        lagged = [lag.sparse.to_scipy() @ self._matrix for lag in self._directions.sparse_lags]
         return _combined([self._matrix, *lagged], self._rho)
 
 

@@ -9,7 +9,9 @@ from torch import Tensor
 
 from sarscore.linalg.blocks import join_columns
 from sarscore.models.core.filters import Filter
+from sarscore.models.core.linear_system import apply_filter
 from sarscore.models.core.system import System
+from sarscore.problem.errors.independent import ErrorLaw
 from sarscore.problem.projection.base import Projection
 from sarscore.problem.projection.directions import Directions, SparseProjector
 from sarscore.problem.projection.unknowns import Unknowns
@@ -34,10 +36,11 @@ class GeneralProjection(Projection):
     has_unknowns = True
     is_invariant = False
 
-    def __init__(self, unknowns: Unknowns, system: System, y: Tensor) -> None:
-        assert system.lag_matrices is not None
-        self.unknowns, self.lag_matrices, self._system, self._y = unknowns, system.lag_matrices, system, y
-        self._directions = Directions(unknowns, self.lag_matrices, y)
+    def __init__(self, unknowns: Unknowns, law: ErrorLaw, system: System, y: Tensor) -> None:
+        assert law.linear.lag_matrices is not None
+        self.unknowns, self.lag_matrices = unknowns, law.linear.lag_matrices
+        self._law, self._system, self._y = law, system, y
+        self._directions = Directions(unknowns, law, y)
         self.is_fixed = self._directions.is_fixed
         self._last: tuple[Tensor, Tensor, Completion] | None = None
 
@@ -47,11 +50,13 @@ class GeneralProjection(Projection):
 
     @cached_property
     def rank(self) -> int:
-        if (counted := self.unknowns.counted_rank()) is not None:
+        if (counted := self.unknowns.counted_rank(bool(self.lag_matrices.of_y))) is not None:
             return counted
         # The rank is the same at all but a few θ, so any ordinary one will do.
         lags = [*self.lag_matrices.of_y, *self.lag_matrices.of_errors]
-        return self.at(self._y.new_tensor([0.37 / lag.spectral_radius / len(lags) for lag in lags])).rank()
+        theta = self._law.origin
+        theta[: len(lags)] = [0.37 / lag.spectral_radius / len(lags) for lag in lags]
+        return self.at(self._y.new_tensor(theta)).rank()
 
     def __call__(self, theta: Tensor, block: Tensor) -> Tensor:
         if not block.shape[1]:
@@ -74,36 +79,43 @@ class GeneralProjection(Projection):
         self, theta: Tensor, disturbances: Tensor, coefficients: Tensor, errors: Tensor
     ) -> Completion:
         """Return the completed data, given Sy − Xβ and what `Projector.fit` gave for its errors."""
+        if self.unknowns.in_errors is not None:  # Q takes out whatever stands in for an unknown, at every θ
+            return Completion(errors, self._y, disturbances)
         projector = self.at(theta)
         y = projector.refilled(self._y, coefficients)
         return Completion(errors, y, disturbances - projector.spread(coefficients))
 
     def slopes(self, theta: Tensor, completion: Completion) -> list[Tensor]:
         """Return each ∂ε/∂θ_j at the completed data, as (n, 1) blocks that are not yet projected."""
-        b, lag_matrices = self._system.b, self.lag_matrices
-        by_lambda = [b(theta, lag.product(completion.y, scale=-1.0)) for lag in lag_matrices.of_y]
-        return by_lambda + [
-            lag.product(completion.disturbances, scale=-1.0) for lag in lag_matrices.of_errors
-        ]
+        R, of_y = self._law.whitening(theta), self.lag_matrices.of_y
+        by_lambda = [R.apply(lag.product(completion.y, scale=-1.0)) for lag in of_y]
+        return by_lambda + [R.derivative(j, completion.disturbances) for j in range(len(theta) - len(of_y))]
 
     def effects(self, theta: Tensor, y: Tensor, trend: Tensor) -> dict[str, Tensor]:
-        """Return each factor's (levels, k) effects for (n, k) outcomes; NaN where no row is complete.
+        """Return each factor's (levels, k) effects or slopes; NaN where no row is complete.
 
-        The first factor carries the overall level; the first effect of each other is zero.
+        The (n, k) outcomes and their mean are on the problem's scale. The first set of effects carries the
+        overall level, and the first effect of each other set is zero.
         """
         coefficients = self.at(theta).fit(self._system.b(theta, self._disturbances(theta, y, trend)))[0]
-        effects: list[Tensor] = []
-        for factor in self.unknowns.factors.values():
-            start, used = sum(map(len, effects)), torch.from_numpy(factor.sizes > 0).to(y.device)
-            own = torch.where(used[:, None], coefficients[start : start + len(used)], torch.nan)
-            if effects:
-                effects[0], own = effects[0] + own[used][0], own - own[used][0]
-            effects.append(own)
-        return dict(zip(self.unknowns.factors, effects, strict=True))
+        factors = self.unknowns.factors
+        sizes = [len(factor.levels) for factor in factors.values()]
+        effects = dict(zip(factors, coefficients[: sum(sizes)].split(sizes), strict=False))
+        for name in reversed(factors):  # give back what was taken off each trend's variable
+            for other, shares in factors[name].shares.items():
+                effects[other] = effects[other] - y.new_tensor(shares)[:, None] * effects[name]
+        first = next(iter(self.unknowns.effects), None)
+        for name, factor in factors.items():
+            used = torch.from_numpy(factor.sizes > 0).to(y.device)
+            effects[name] = torch.where(used[:, None], effects[name], torch.nan)
+            if first is not None and name != first and not factor.is_trend:
+                level = effects[name][used][0]
+                effects[first], effects[name] = effects[first] + level, effects[name] - level
+        return effects
 
     def _disturbances(self, theta: Tensor, y: Tensor, trend: Tensor) -> Tensor:
         """Return Sy − trend."""
-        return self._system.errors(self._system.mean_theta(theta), y, trend)
+        return apply_filter(theta[: len(self.lag_matrices.of_y)], self.lag_matrices.of_y, y) - trend
 
 
 class _Restricted(Filter):

@@ -43,7 +43,7 @@ def unexplained_variance(fit: Fitted, dataset: Dataset, theta: Tensor, kind: str
     shocks = Shocks(theta.new_zeros(n + system.units), settings["traces"], settings["seed"])
 
     def missed(block: Tensor) -> Tensor:
-        effects = R.solve(system.spread(system.from_effects(theta, block[n:].contiguous()), block[:n]))
+        effects = R.solve(system.shocks(theta, block[n:].contiguous(), block[:n]))
         return S.solve(effects - system.effects(theta, effects + R.solve(block[:n].contiguous())))
 
     variance = shocks.variances(missed) + shocks.variances(
