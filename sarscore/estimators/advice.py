@@ -8,7 +8,7 @@ from collections.abc import Iterable
 from sarscore.errors import SarscoreError, warn
 from sarscore.estimators import needs
 from sarscore.estimators.base import unmet
-from sarscore.estimators.registry import ESTIMATORS, covariances_of, default_estimator
+from sarscore.estimators.registry import ESTIMATORS, covariance_obstacle, covariances_of, usual_estimator
 from sarscore.estimators.settings import Settings
 from sarscore.inference.covariance.correlated import check_request, given_options
 from sarscore.inference.covariance.options import CORRELATED
@@ -22,7 +22,10 @@ def check_combination(name: str, problem: Problem, settings: Settings) -> None:
     if problem.endogenous and problem.instruments is None:
         raise SarscoreError("endog= needs instruments=: at least one outside variable for each regressor.")
     check_request(problem.rows, settings)
-    if reason := unmet(estimator.needs, problem):
+    reason = unmet(estimator.needs, problem)
+    if reason is None and settings.cov not in CORRELATED:
+        reason = covariance_obstacle(name, problem, settings.cov)
+    if reason:
         raise SarscoreError(f'estimator="{name}" cannot be used here: {reason}.{_instead(problem, settings)}')
     if problem.instruments is not None and not estimator.takes_instruments:
         # Least squares is given a problem without the model's lags, which says nothing of other estimators.
@@ -31,22 +34,21 @@ def check_combination(name: str, problem: Problem, settings: Settings) -> None:
         raise SarscoreError(f'endog= and instruments= need {need}; "{name}" would ignore them.')
     if text := _unused("solver", name, problem, settings):
         raise SarscoreError(text)
-    if settings.leverage and settings.cov not in (None, "robust") and not estimator.always_robust:
+    if _has_idle_leverage(name, settings):
         raise SarscoreError(
             f'leverage=True belongs to cov="robust", and cov is {settings.cov}. Change or drop one.'
         )
-    if settings.cov is None or settings.cov in covariances_of(name, problem):
-        return
-    if settings.cov in CORRELATED:
+    if reason := covariance_obstacle(name, problem, settings.cov):
         raise SarscoreError(
-            f'cov="{settings.cov}" needs an estimator with linear moments alone. Here "{name}" also uses '
-            "quadratic ones, which errors that are correlated between linked units would bias."
-            + _instead(problem, settings)
+            f'cov="{settings.cov}" cannot be used here: {reason}.{_instead(problem, settings)}'
         )
-    if estimator.always_robust:
+    if estimator.always_robust and settings.cov == "gaussian":
         raise SarscoreError(f'estimator="{name}" has robust errors only. Leave cov out.')
-    reason = unmet((needs.static, needs.independent_errors), problem)
-    raise SarscoreError(f'cov="{settings.cov}" cannot be used here: {reason}.{_instead(problem, settings)}')
+
+
+def _has_idle_leverage(name: str, settings: Settings) -> bool:
+    is_robust = ESTIMATORS[name].always_robust and settings.cov not in CORRELATED
+    return settings.leverage and settings.cov not in (None, "robust") and not is_robust
 
 
 def warn_of_unused_options(name: str, problem: Problem, settings: Settings) -> None:
@@ -83,17 +85,19 @@ def call_of(name: str, problem: Problem, settings: Settings, keep_cov: bool = Fa
         return None
     if estimator.needs_instruments and problem.lags_of_y and not _has_instruments(problem):
         return None
+    by_regime = any(each.startswith(("lambda|", "rho|")) for each in problem.model.spatial_names)
     changes, kinds = [], covariances_of(name, problem)
+    if (by_regime and not estimator.is_spatial) or (settings.cov not in kinds and "robust" not in kinds):
+        return None
     if settings.is_given("solver") and not estimator.takes("solver", problem):
         changes.append('solver="concentrated"')
     if settings.cov is not None and settings.cov not in kinds:
         if keep_cov:
             return None
-        changes.append(f'cov="{"robust" if "robust" in kinds else kinds[0]}"')
-        changes += [f"no {option}=" for option in given_options(problem.rows, settings)]
-        changes += ["no leverage="] * (settings.leverage and "robust" not in kinds)
-    elif settings.leverage and settings.cov not in (None, "robust") and not estimator.always_robust:
         changes.append('cov="robust"')
+        changes += [f"no {option}=" for option in given_options(problem.rows, settings)]
+    elif _has_idle_leverage(name, settings):
+        changes.append("no leverage=" if settings.cov in CORRELATED else 'cov="robust"')
     return f'estimator="{name}"' + (f" with {' and '.join(changes)}" if changes else "")
 
 
@@ -116,7 +120,9 @@ def _instead(problem: Problem, settings: Settings) -> str:
     if settings.cov in CORRELATED:
         # Least squares is consistent unless y is lagged.
         lags_y = any(problem.system.mean_parameters())
-        calls = _calls(problem, settings, ["2sls"] if lags_y else ["ols", "2sls"], keep_cov=True)
+        calls = _calls(
+            problem, settings, ["2sls", "robust"] if lags_y else ["robust", "ols", "2sls"], keep_cov=True
+        )
         calls = calls or _lag_model(problem, settings)
     else:
         calls = _calls(problem, settings, names, keep_cov=True)
@@ -126,7 +132,7 @@ def _instead(problem: Problem, settings: Settings) -> str:
 
 def _in_order(problem: Problem) -> list[str]:
     """Return the spatial estimators in the order to suggest them."""
-    names = [default_estimator(problem), "qmle", "2sls", "gs2sls", "robust", *ESTIMATORS]
+    names = [usual_estimator(problem), "qmle", "2sls", "gs2sls", "robust", *ESTIMATORS]
     return [name for name in names if name in ESTIMATORS and ESTIMATORS[name].is_spatial]
 
 

@@ -50,9 +50,13 @@ class Estimator:
     covariances: tuple[str, ...] = INDEPENDENT
     shortcut: Shortcut | None = None
     """A quicker way to the covariance, for equal variances and a linear model with no unknowns."""
+    own_problem: Callable[[Problem, str | None], Problem] = lambda problem, cov: problem
+    """The problem in which its moments hold under a `cov`, if it must project out more than others do."""
+    obstacle: Callable[[Problem, str | None], str | None] = lambda problem, cov: None
+    """Like a need, for one that depends on `cov`. An estimator that has one sees to its own clusters."""
     allows_unequal_variances: bool = False
     always_robust: bool = False
-    depends_on_cov: bool = False  # whether cov="robust" changes the estimate itself
+    depends_on_cov: bool = False  # whether `cov` changes the estimate itself
     takes_instruments: bool = False
     needs_instruments: bool = False  # for a lag of y, so that some regressor must vary
     is_spatial: bool = True

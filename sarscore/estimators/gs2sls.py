@@ -19,7 +19,7 @@ from sarscore.estimators.search.optimum import as_spatial, choose_minimum, warn_
 from sarscore.estimators.settings import Settings
 from sarscore.inference.covariance.equations import Equations, invert
 from sarscore.inference.covariance.independent import form_moments
-from sarscore.inference.covariance.options import CORRELATED, INDEPENDENT
+from sarscore.inference.covariance.options import BY_GROUP, CORRELATED, INDEPENDENT
 from sarscore.inference.point import Point
 from sarscore.linalg.blocks import join_columns, mix_columns
 from sarscore.linalg.factor import span
@@ -105,7 +105,7 @@ def estimate(problem: Problem, settings: Settings) -> Estimate:
     """Return the estimate after `steps` rounds of filtered 2SLS and weighted moments."""
     if not problem.lags_of_errors:
         return two_sls.estimate(problem, settings)
-    unequal, k = settings.cov == "robust", len(problem.lags_of_y)
+    unequal, k = settings.cov in BY_GROUP, len(problem.lags_of_y)
     matrices, basis = _MomentMatrices(problem, unequal), _all_instruments(problem)
     found = solve_instrumented(problem, instrument_basis(problem))
     minima = _minima(problem, found, matrices, torch.eye(len(matrices)).to(problem.y))
@@ -191,7 +191,7 @@ def equations(point: Point, settings: Settings) -> Equations:
     k = len(problem.lags_of_y)
     if k == d:
         return two_sls.equations(point, settings)
-    form, slopes = _form(point, _MomentMatrices(problem, settings.cov == "robust"), _all_instruments(problem))
+    form, slopes = _form(point, _MomentMatrices(problem, settings.cov in BY_GROUP), _all_instruments(problem))
     by_rho = join_columns(problem.error_derivatives(point.spatial, point.beta)[k:]) / point.sigma2**0.5
     jacobian = cross(slopes, by_rho)
     carried = cross(point.jacobian[:, d:], by_rho) / point.n  # a point's coordinate for ρ moves β too

@@ -9,7 +9,6 @@ from typing import TypeAlias
 from sarscore.linalg.blocks import DENSE_LIMIT
 from sarscore.models.base import SpatialModel
 from sarscore.problem.problem import Problem
-from sarscore.problem.projection.demeaning import leading_factors
 
 Need: TypeAlias = Callable[[Problem], str | None]
 
@@ -32,35 +31,21 @@ def independent_errors(problem: Problem) -> str | None:
 def no_unknowns(problem: Problem) -> str | None:
     """Need complete data, with no effects but a balanced panel's."""
     return (
-        "it does not fit marginalised units or absorbed effects" if problem.projection.has_unknowns else None
+        "its moments lose their mean of zero once gaps, missing values or effects are projected out"
+        if problem.projection.has_unknowns
+        else None
     )
 
 
 def at_most_y_missing(problem: Problem) -> str | None:
     """Need the observed outcomes to have a density, which unknown effects and regressors deny them."""
     if problem.projection.has_unknowns and not problem.general_projection.unknowns.only_y_is_missing:
-        return "score matching cannot absorb effects, or marginalise regressors"
+        return (
+            "score matching needs the density of the observed outcomes, and they have none given unknown "
+            "effects or regressors"
+        )
     if problem.projection.has_unknowns and problem.error_law.structure:
         return f"with unknown values, tr(A'A) has no closed form for {problem.error_law.description}"
-    return None
-
-
-def zero_diagonals(problem: Problem) -> str | None:
-    """Need a projection after which a quadratic moment's matrix can still have a zero diagonal."""
-    if not problem.projection.has_unknowns:
-        return None
-    unknowns, has_rho = problem.general_projection.unknowns, bool(problem.lags_of_errors)
-    if unknowns.missing_y.any():
-        return "where y is missing, its quadratic moment cannot be kept free of the error variances"
-    exact = [] if has_rho else leading_factors(unknowns)
-    levels = sum(len(each.levels) for each in unknowns.factors.values()) - sum(
-        len(each.levels) for each in exact
-    )
-    levels += int(unknowns.missing_regressors.sum()) * has_rho
-    # The second-order bias is about levels²/n, against a standard deviation of about √n.
-    if levels > (most := int(0.3 * problem.n**0.75)):
-        which = "with a lag of the errors" if has_rho else "beyond the factor with the most"
-        return f"it stays unbiased for up to {most:,} absorbed levels {which}, and there are {levels:,}"
     return None
 
 

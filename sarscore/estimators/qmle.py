@@ -64,6 +64,8 @@ def equations(point: Point, settings: Settings) -> Equations:
             point, adjusted.AdjustedScore(problem, exact), beta_from_criterion=True
         )
     form = scores_at(point, [LIKELIHOOD], exact)
+    if problem.error_law.structure is not None:  # the search gives the observed information
+        return Equations(form, solved_by_first(form.d))
     if problem.system.lag_matrices is None:
         inverse = cache(lambda: invert(likelihood_hessian(point))[None])
         return Equations(form, solved_by_first(form.d), observed=lambda replicates: inverse())

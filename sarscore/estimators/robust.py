@@ -2,7 +2,8 @@
 
 For a lag of y it solves X'ε = 0 and ε'(G̃Xβ̃ + Pε) = 0, with P = W + λ̃W² less its diagonal. A zero
 diagonal makes E ε'Pε = 0 whatever the variances are, and in a panel whatever the correlation within
-a unit. Each further lag, of y or of the errors, adds one such equation.
+a unit. Each further lag, of y or of the errors, adds one such equation. Under cov="cluster", P holds the
+links that cross clusters instead.
 """
 
 import math
@@ -15,6 +16,8 @@ from torch import Tensor
 
 from sarscore.estimators import needs, two_sls
 from sarscore.estimators.base import Estimate, Estimator
+from sarscore.estimators.moments import independence
+from sarscore.estimators.moments.crossing_links import CrossingLinks
 from sarscore.estimators.moments.instruments import instrument_basis, pilot, projected_basis
 from sarscore.estimators.moments.zero_diagonal import ZeroDiagonals
 from sarscore.estimators.search import lbfgs
@@ -29,6 +32,8 @@ from sarscore.linalg.rows import column_dots, cross, inner
 from sarscore.problem.problem import Problem
 
 _NEWTON_STEPS = 50
+_MOST_ROUNDS = 12
+_SETTLED = 1e-6
 _ACCURACY = 1e-6  # of an instrument, which moves the estimate by about that share of a standard error
 _SOLVED = 1e-10  # the sum of the squared moments, each in units of its standard deviation
 
@@ -37,14 +42,8 @@ def estimate(problem: Problem, settings: Settings) -> Estimate:
     """Return the root of the moment equations, whose instruments and matrices come from a pilot fit."""
     if not problem.model.spatial_names:
         return two_sls.estimate(problem, settings)
-    matrices = ZeroDiagonals(problem)
-    solve_from = _root_of_quadratic if _has_one_lag_of_y(problem) else _root_by_newton
-    found, rounds = _pilot(problem, matrices)
-    for _ in range(rounds):
-        # Any P with a zero diagonal is consistent; a better pilot only makes the estimate more precise.
-        better = solve_from(Point(problem, found.spatial, found.beta), matrices)
-        found = better if problem.is_interior(better.spatial) else found
-    found = solve_from(Point(problem, found.spatial, found.beta), matrices)
+    by_cluster = independence.uses_crossing_links(problem, settings.cov)
+    found = _by_crossing_links(problem) if by_cluster else _by_zero_diagonals(problem)
     if not found.converged:
         caution(
             "The fit did not converge: nothing solves the robust moment equations, and the values shown "
@@ -53,6 +52,30 @@ def estimate(problem: Problem, settings: Settings) -> Estimate:
             "qmle",
         )
     warn_if_unstable(problem, found.spatial)
+    return found
+
+
+def _by_zero_diagonals(problem: Problem) -> Estimate:
+    matrices = ZeroDiagonals(problem)
+    solve_from = _root_of_quadratic if _has_one_lag_of_y(problem) else _root_by_newton
+    found, rounds = _pilot(problem, matrices)
+    for _ in range(rounds):
+        # Any P with a zero diagonal is consistent; a better pilot only makes the estimate more precise.
+        better = solve_from(Point(problem, found.spatial, found.beta), matrices)
+        found = better if problem.is_interior(better.spatial) else found
+    return solve_from(Point(problem, found.spatial, found.beta), matrices)
+
+
+def _by_crossing_links(problem: Problem) -> Estimate:
+    """Return the root once it no longer moves the instruments and means that are taken at the last one."""
+    links = CrossingLinks(problem)
+    found = pilot(problem) or lbfgs.least_squares(problem, problem.origin)
+    for _ in range(_MOST_ROUNDS):
+        point = Point(problem, found.spatial, found.beta)
+        found = _solve_moments(point, _instruments(point, 1e-9), links.at(point.spatial), links.means(point))
+        if not problem.is_interior(found.spatial) or (found.spatial - point.spatial).abs().max() < _SETTLED:
+            break
+    found.title = "cluster-robust moments, from the links that cross clusters"
     return found
 
 
@@ -116,12 +139,15 @@ def _root_by_newton(point: Point, matrices: ZeroDiagonals) -> Estimate:
     return _solve_moments(point, _instruments(point, _ACCURACY), matrices.at(point.spatial))
 
 
-def _solve_moments(point: Point, instruments: Tensor, quadratics: Sequence[Product | None]) -> Estimate:
-    """Return the root of H'η + η'Pη = 0 by damped Newton steps, with H and P held at the pilot."""
+def _solve_moments(
+    point: Point, instruments: Tensor, quadratics: Sequence[Product | None], means: Tensor | float = 0.0
+) -> Estimate:
+    """Return the root of H'η + η'Pη = its mean, by damped Newton steps, with H and P held at the pilot."""
 
     def evaluate(step: Tensor) -> tuple[Tensor, Tensor]:
         errors, slopes = point.errors_at(step), instruments.clone()
         moments = cross(instruments, errors)[:, 0]
+        moments[: point.d] -= means
         for row, quadratic in enumerate(quadratics):
             if quadratic is not None:
                 image = quadratic(errors)
@@ -162,18 +188,23 @@ def equations(point: Point, settings: Settings) -> Equations:
         return point.project(product(point.project(block)))
 
     instruments = _instruments(point, 1e-10 if settings.is_exact(point.n) else 1e-3)
-    products = [partial(projected, product) for product in ZeroDiagonals(point.problem).at(point.spatial)]
-    return replace(
-        instrumented(point, settings, instruments, products), white=_has_one_lag_of_y(point.problem)
-    )
+    problem = point.problem
+    by_cluster = independence.uses_crossing_links(problem, settings.cov)
+    matrices = CrossingLinks(problem) if by_cluster else ZeroDiagonals(problem)
+    products = [partial(projected, product) for product in matrices.at(point.spatial)]
+    found = instrumented(point, settings, instruments, products, are_crossing_links=by_cluster)
+    return replace(found, white=_has_one_lag_of_y(problem))
 
 
 ROBUST = Estimator(
     "heteroskedasticity-robust moments",
     estimate,
     equations,
-    needs=(needs.static, needs.independent_errors, needs.linear_model, needs.zero_diagonals),
-    covariances=("sandwich", "robust"),
+    needs=(needs.static, needs.independent_errors, needs.linear_model),
+    covariances=("sandwich", "robust", "cluster"),
+    own_problem=independence.own_problem,
+    obstacle=independence.obstacle,
+    depends_on_cov=True,
     allows_unequal_variances=True,
     always_robust=True,
     takes_instruments=True,

@@ -35,7 +35,8 @@ class MethodOptions(TypedDict, total=False):
         kilometres for longitude and latitude.
     nearest: in place of `bandwidth`, the number of neighbours that each unit's bandwidth reaches.
     hops: for cov="hac", the number of links across which errors may be correlated.
-    lags: for cov="hac" in a panel, the number of periods across which they may be (Driscoll–Kraay).
+    lags: for cov="hac" in a panel, the number of periods across which they may be: for all pairs of
+        units (Driscoll–Kraay), or with `bandwidth`, `nearest` or `hops` for near ones.
     kernel: the weights of cov="hac": "triangular" (Bartlett), "uniform", "epanechnikov",
         "bisquare", "parzen" or "tukey".
     lonlat: whether the coordinates are longitude and latitude; by default their names tell.

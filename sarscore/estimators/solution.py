@@ -2,15 +2,23 @@
 
 from dataclasses import dataclass, replace
 
-from sarscore.errors import SarscoreError, warn
+from sarscore.errors import SarscoreError, counted, warn
 from sarscore.estimators.advice import advice, call_of, check_combination, warn_of_unused_options
 from sarscore.estimators.base import Estimate
-from sarscore.estimators.registry import ESTIMATORS, default_estimator, equations_at, shortcut_for
+from sarscore.estimators.registry import (
+    ESTIMATORS,
+    default_estimator,
+    equations_at,
+    own_problem,
+    shortcut_for,
+    usual_estimator,
+)
 from sarscore.estimators.search.optimum import describe
 from sarscore.estimators.settings import Settings
 from sarscore.inference.cautions import Caution, Refusal, held_cautions
 from sarscore.inference.covariance.equations import Covariance, Equations
 from sarscore.inference.covariance.observed import with_observed_information
+from sarscore.inference.covariance.options import BY_GROUP, EQUAL_VARIANCES
 from sarscore.inference.covariance.standard_errors import standard_errors
 from sarscore.inference.point import Point
 from sarscore.io.progress import stage
@@ -31,7 +39,7 @@ class Solution:
 
 def solve(problem: Problem, name: str | None, settings: Settings) -> Solution:
     """Return the fit by the named estimator, or by the problem's default, and give its warnings."""
-    is_default, name = name is None, name or default_estimator(problem)
+    is_default, name = name is None, name or default_estimator(problem, settings.cov)
     check_combination(name, problem, settings)
     estimate, cautions = attempt(problem, name, settings)
     falls_back = is_default and name in _SCORE_MATCHING and not estimate.converged
@@ -39,6 +47,14 @@ def solve(problem: Problem, name: str | None, settings: Settings) -> Solution:
         name, (estimate, cautions) = "qmle", found
     with stage("standard errors"), held_cautions() as later:
         solution = with_covariance(problem, name, settings, estimate)
+    if is_default and not falls_back and name != usual_estimator(problem):
+        solution.covariance.notes.insert(0, _reason_for_choice(name, problem, settings))
+    own = own_problem(name, problem, settings.cov)
+    if own is not problem and (left_out := int((problem.rows.complete & ~own.rows.complete).sum())):
+        solution.covariance.notes.append(
+            f'estimator="{name}" leaves out {counted(left_out, "complete row")} whose equation holds an '
+            "unknown value of a neighbour."
+        )
     for caution in cautions + later:
         others = [candidate for candidate in caution.candidates if candidate != name]
         warn(caution.text + advice(problem, settings, others))
@@ -46,28 +62,45 @@ def solve(problem: Problem, name: str | None, settings: Settings) -> Solution:
     return solution
 
 
+def _reason_for_choice(name: str, problem: Problem, settings: Settings) -> str:
+    """Return a note on why the default is not the usual estimator."""
+    if problem.instruments is not None:
+        reason = "it takes instruments"
+    elif name == "robust":
+        reason = "its quadratic moments use only the links that cross clusters"
+    else:
+        reason = "it has linear moments alone"
+    cause = f'cov="{settings.cov}"' if problem.instruments is None else "endog= and instruments="
+    return f'With {cause} the default is estimator="{name}", since {reason}.'
+
+
 def attempt(problem: Problem, name: str, settings: Settings) -> tuple[Estimate, list[Caution]]:
     """Return an estimate, and the warnings that are due if it is reported."""
     try:
         with stage("estimating"), held_cautions() as cautions:
-            return ESTIMATORS[name].estimate(problem, settings), cautions
+            return ESTIMATORS[name].estimate(own_problem(name, problem, settings.cov), settings), cautions
     except Refusal as refusal:
         raise SarscoreError(f"{refusal}{advice(problem, settings, refusal.candidates, 'Use')}") from None
 
 
 def with_covariance(problem: Problem, name: str, settings: Settings, estimate: Estimate) -> Solution:
     """Return an estimate with the named estimator's covariance, if it converged and one is asked for."""
-    if ESTIMATORS[name].always_robust and settings.cov:
+    if ESTIMATORS[name].always_robust and settings.cov in EQUAL_VARIANCES:
         settings = replace(settings, cov="robust")
     if settings.cov is None or not estimate.converged:
         return Solution(name, settings, estimate, Covariance())
 
     def equations(point: Point) -> Equations:
         expected, observed = equations_at(name, settings, point), estimate.observed_covariance
-        return expected if observed is None else with_observed_information(expected, observed)
+        return expected if observed is None else with_observed_information(point, expected, observed)
 
-    point = Point(problem, estimate.spatial, estimate.beta, estimate.sigma2)
+    point = Point(own_problem(name, problem, settings.cov), estimate.spatial, estimate.beta, estimate.sigma2)
     covariance = standard_errors(point, settings, equations, shortcut_for(name, problem, settings))
+    if problem.dynamics is not None and settings.cov in BY_GROUP:
+        covariance.notes.append(
+            "These errors allow any covariance within a unit. But errors that are correlated over time are "
+            "also correlated with y_lag, and no standard error repairs that bias."
+        )
     return Solution(name, settings, estimate, covariance)
 
 

@@ -4,8 +4,9 @@ With r_i the residual, v_i = r_i² and w_i = v_i − v̄, the form ε'Mε + b'ε
 
     variance  2 Σ_{i≠j} M_ij² v_i v_j + Σ_i (b_i r_i + M_ii w_i)²        and mean  Σ_i M_ii w_i.
 
-In a panel a unit holds several rows, which may be correlated in any way. Products of r are then inner
-products, M_ii is the mean diagonal of the unit's block, and v̄ is in proportion to the unit's number of rows.
+A unit may hold several rows, as a panel's unit or a cluster does, and those may be correlated in any way.
+Products of r are then inner products, v̄ is in proportion to the unit's number of rows, and for its block M_gg
+of M, r_g'M_gg r_g stands for M_ii v_i.
 """
 
 import itertools
@@ -23,39 +24,44 @@ _PAIRED_NOISE = 1.5  # two linked units share part of a probe's error, which the
 
 
 @dataclass(frozen=True)
-class PanelLayout:
-    """How the errors of a form relate to a panel's rows and units."""
+class Grouping:
+    """How the errors of a form relate to the data's rows, and to the independent units that hold them."""
 
     codes: Tensor  # (rows,): each row's unit
     dimensions: Tensor  # (units, 1): how many of a unit's rows are left once its effect is taken out
     remove: Callable[[Tensor], Tensor]  # an orthonormal map from the rows to the errors
     restore: Callable[[Tensor], Tensor]  # its transpose
     unit_sums: Callable[[Tensor], Tensor]  # from a (rows, k) block to a (units, k) one
+    is_uniform: bool = True  # whether each M_gg is about a multiple of I, which its diagonal then tells
 
 
 @dataclass(frozen=True)
 class Residuals:
-    """Residuals as a (rows, 1) block. Each row is an independent unit, unless `panel` groups them."""
+    """Residuals as a (rows, 1) block. Each row is an independent unit, unless `groups` groups them."""
 
     values: Tensor
-    panel: PanelLayout | None = None
+    groups: Grouping | None = None
 
     def flipped(self, signs: Tensor) -> Tensor:
         """Return the (n, k) residuals with each unit's sign flipped as in a (units, k) block of signs."""
         values = self.values.to(signs.dtype)
-        return values * signs if self.panel is None else self.panel.remove(values * signs[self.panel.codes])
+        return (
+            values * signs if self.groups is None else self.groups.remove(values * signs[self.groups.codes])
+        )
 
     def by_unit(self, left: Tensor, right: Tensor) -> Tensor:
         """Return each unit's share, (units, k), of the inner products of two (n, k) blocks' columns."""
-        if self.panel is None:
+        if self.groups is None:
             return left * right
-        return self.panel.unit_sums(self.panel.restore(left) * self.panel.restore(right))
+        return self.groups.unit_sums(self.groups.restore(left) * self.groups.restore(right))
 
     def times(self, block: Tensor) -> Tensor:
         """Return each unit's share, (units, k), of the residuals' inner products with an (n, k) block."""
         values = self.values.to(block.dtype)
         return (
-            block * values if self.panel is None else self.panel.unit_sums(self.panel.restore(block) * values)
+            block * values
+            if self.groups is None
+            else self.groups.unit_sums(self.groups.restore(block) * values)
         )
 
 
@@ -79,12 +85,14 @@ class UnequalMoments(FormMoments):
         controls: Sequence[Callable[[Tensor], Tensor]] = (),
     ) -> None:
         self._residuals, self._controls = residuals, controls
-        panel, squares = residuals.panel, residuals.values.square()
-        self._variances = squares if panel is None else panel.unit_sums(squares)
-        dimensions = squares.new_ones(1, 1) if panel is None else panel.dimensions
-        self._excess = self._variances - column_means(self._variances) * dimensions / dimensions.mean()
+        groups, squares = residuals.groups, residuals.values.square()
+        self._variances = squares if groups is None else groups.unit_sums(squares)
+        dimensions = squares.new_ones(1, 1) if groups is None else groups.dimensions
+        self._mean_variance = float(column_means(self._variances) / dimensions.mean())
+        self._excess = self._variances - self._mean_variance * dimensions
+        self.is_uniform = groups is None or groups.is_uniform
         # A known diagonal is that of the form's own errors, whose number need not be that of the dimensions.
-        self._errors_per_dimension = 1.0 if panel is None else len(linear) / float(dimensions.sum())
+        self._errors_per_dimension = 1.0 if groups is None else len(linear) / float(dimensions.sum())
         self._dimensions = dimensions.clamp_min(1)
         self._mass = self._variances + self._dimensions  # the squares of a pair of probes, by unit
         self._linear_terms = residuals.times(linear)
@@ -95,6 +103,9 @@ class UnequalMoments(FormMoments):
         m, like = len(self._scales), self._variances
         self._weighted_grams: list[Tensor] = []
         self._unit_diagonals = empty_block(len(like), m, like.dtype, like.device).zero_()
+        self._unit_blocks = (
+            None if self.is_uniform else torch.zeros_like(self._unit_diagonals)
+        )  # r_g'M_gg r_g
         self._own = like.new_zeros(2, m, m)  # each probe's diagonals with themselves, weighted by v² and w²
         self._assembled: tuple[Tensor, Tensor, Tensor] | None = None
 
@@ -103,8 +114,11 @@ class UnequalMoments(FormMoments):
         residuals, m = self._residuals, len(self._scales)
         for signs in identity_blocks(len(self._variances), self._variances):
             images = self._apply(residuals.flipped(signs))[:m]
-            self._weighted_grams.append(_grams([residuals.times(image) for image in images]))
-        if residuals.panel is None:
+            weighted = [residuals.times(image) for image in images]
+            self._weighted_grams.append(_grams(weighted))
+            if self._unit_blocks is not None:
+                self._unit_blocks += join_columns([(signs * each).sum(1) for each in weighted])
+        if residuals.groups is None:
             self._unit_diagonals = self._diagonals()
             return
         for block in identity_blocks(len(self._linear), self._linear):
@@ -123,6 +137,18 @@ class UnequalMoments(FormMoments):
         self._gather_images(block[:, :count], [image[:, :count] for image in images], 1)
         weighted = [residuals.times(image[:, count:]) for image in images[:m]]
         self._weighted_grams.append(_grams(weighted))
+        self._assembled = None
+        if self._unit_blocks is not None:
+            traces = [residuals.by_unit(block[:, :count], image[:, :count]) for image in images[:m]]
+            for probe in range(count):
+                own = join_columns([(signs * each)[:, probe] for each in weighted], self._own.dtype)
+                trace = join_columns([each[:, probe] for each in traces], self._own.dtype)
+                self._unit_blocks += own
+                self._unit_diagonals += trace / self._dimensions
+                self._own += torch.stack(
+                    [cross(each, each) for each in (own, own - self._mean_variance * trace)]
+                )
+            return
 
         def estimates(image: Tensor, flipped: Tensor) -> Tensor:
             return residuals.by_unit(block[:, :count], image[:, :count]).addcmul_(signs, flipped)
@@ -140,7 +166,6 @@ class UnequalMoments(FormMoments):
             diagonals = join_columns([sample[:, probe] for sample in samples]).div_(mass)
             self._unit_diagonals += diagonals
             self._own += torch.stack([_weighted_gram(diagonals, weight) for weight in weights])
-        self._assembled = None
 
     def _block_width(self) -> int:
         return super()._block_width() // 2
@@ -155,11 +180,10 @@ class UnequalMoments(FormMoments):
     def _moments(self) -> tuple[Tensor, Tensor, Tensor]:
         if self._assembled is not None:
             return self._assembled
-        rows, diagonals, count = self._elements(), self._mean_diagonals(), self.probes
-        scales, by_excess = torch.outer(self._scales, self._scales), diagonals * self._excess
-        by_variance = diagonals.mul_(self._variances)
+        rows, count, scales = self._elements(), self.probes, torch.outer(self._scales, self._scales)
+        by_variance, by_excess = self._own_terms()
         squares = raw = torch.stack([cross(by_variance, by_variance), cross(by_excess, by_excess)])
-        if not self.exact and self._quadratics.diagonals is None:
+        if not self.exact and self.estimates_blocks:
             # A probe paired with itself would bias the product of two diagonals; keep distinct pairs.
             squares = (count**2 * raw - self._own) / (count * (count - 1))
         mixed, noise = torch.zeros_like(self._linear_gram), torch.zeros_like(self._linear_gram)
@@ -173,13 +197,23 @@ class UnequalMoments(FormMoments):
         self._assembled = total, bias, noise
         return self._assembled
 
-    def _mean_diagonals(self) -> Tensor:
-        known = self._quadratics.diagonals
+    @property
+    def estimates_blocks(self) -> bool:
+        """Whether each unit's own block of M is estimated. One that is known instead brings no bias."""
+        return self._quadratics.diagonals is None or not self.is_uniform
+
+    def _own_terms(self) -> tuple[Tensor, Tensor]:
+        """Return each unit's r_g'M_gg r_g, (units, m), and the same less its mean under equal variances."""
+        known, count = self._quadratics.diagonals, max(self.probes, 1)
+        if self._unit_blocks is not None:
+            blocks = self._unit_blocks / count
+            return blocks, blocks - self._unit_diagonals * self._dimensions * (self._mean_variance / count)
         if known is None:
-            return self._unit_diagonals / max(self.probes, 1)
-        return torch.full_like(self._variances, self._errors_per_dimension) * self._variances.new_tensor(
-            known
-        )
+            diagonals = self._unit_diagonals / count
+        else:
+            diagonals = torch.full_like(self._variances, self._errors_per_dimension)
+            diagonals = diagonals * self._variances.new_tensor(known)
+        return diagonals * self._variances, diagonals.mul_(self._excess)
 
 
 def _by_columns(block: Tensor) -> Tensor:

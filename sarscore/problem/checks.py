@@ -11,6 +11,7 @@ from sarscore.errors import SarscoreError, counted, some, warn
 from sarscore.linalg.blocks import join_columns
 from sarscore.linalg.factor import DependentColumn, factor, span
 from sarscore.linalg.rows import column_dots, column_means, in_every_row, inner, is_constant
+from sarscore.problem.outcome_lags import warn_of_outcome_lags
 from sarscore.problem.problem import Problem
 from sarscore.problem.projection.unknowns import islands
 from sarscore.weights.lag import operator_of
@@ -23,6 +24,7 @@ def checked(problem: Problem) -> Problem:
     if problem.projection.has_unknowns:
         _check_unknowns(problem)
     _warn_of_dummies(problem)
+    warn_of_outcome_lags(problem)
     return problem
 
 

@@ -14,6 +14,7 @@ from sarscore.linalg.rows import column_sums, row_count
 from sarscore.linalg.shards import Shards
 from sarscore.models.base import SpatialModel
 from sarscore.models.core.system import System
+from sarscore.problem.clustering import Clustering
 from sarscore.problem.dynamic import Dynamics
 from sarscore.problem.errors.independent import ErrorLaw
 from sarscore.problem.projection.base import Projection
@@ -96,6 +97,19 @@ class Problem:
         """The M_l of R = I − Σρ_l M_l, likewise."""
         lag_matrices = self.error_law.linear.lag_matrices
         return [] if lag_matrices is None else list(lag_matrices.of_errors)
+
+    @cached_property
+    def clustering(self) -> Clustering:
+        """How the links lie among the clusters that `cluster=` named."""
+        is_linear = self.error_law.linear.lag_matrices is not None
+        return Clustering(
+            self.rows, [*self.lags_of_y, *self.lags_of_errors] if is_linear else self.system.lags
+        )
+
+    @cached_property
+    def separations(self) -> dict[bool, "Problem"]:
+        """The `separated` forms of this problem that have been built, by whether they keep clusters apart."""
+        return {}
 
     @property
     def first_lag(self) -> Operator:

@@ -11,7 +11,7 @@ from torch import Tensor
 from sarscore.data.dataset import Dataset
 from sarscore.errors import SarscoreError
 from sarscore.estimators.notes.deferred import deferred_notes
-from sarscore.estimators.registry import ESTIMATORS, equations_at
+from sarscore.estimators.registry import ESTIMATORS, equations_at, own_problem
 from sarscore.estimators.search.concentration import ConcentratedCriteria
 from sarscore.estimators.settings import Settings
 from sarscore.formula.design import Design
@@ -103,7 +103,8 @@ class Fitted:
     def point(self) -> Point:
         """Return the problem linearised at the estimate."""
         values = self.values(self.dataset.y)
-        return Point(self.problem, values[: self.d], values[self.d : -1], float(values[-1]))
+        problem = own_problem(self.record.estimator, self.problem, self._settings["cov"])
+        return Point(problem, values[: self.d], values[self.d : -1], float(values[-1]))
 
     def model_on(self, dataset: Dataset, periods: int = 1) -> tuple[SpatialModel, Lags]:
         """Return the model for a dataset on its own scale, with fixed effects left in, and its weights."""
@@ -165,7 +166,8 @@ class Fitted:
         settings = Settings(cov or "sandwich", self._settings["traces"], self._settings["seed"])
         if cov in CORRELATED or estimator.always_robust:  # each null hypothesis has independent errors
             settings = replace(settings, cov="robust")
-        equations = partial(equations_at, name, settings)
+        solved = replace(settings, cov=cov) if cov == "cluster" and estimator.depends_on_cov else settings
+        equations = partial(equations_at, name, solved)
         shared = diagnostics(point, settings, equations, estimator.allows_unequal_variances)
         return shared | further_tests(self.record, self.specification, point, shared)
 

@@ -1,86 +1,175 @@
-"""Check by simulation that robust intervals cover in a panel with gaps and serially correlated errors.
+"""Check by simulation that robust and clustered intervals cover.
 
-    python scripts/studies/panel_gaps.py --draws 300    # about 6 minutes
+    python scripts/studies/panel_gaps.py gaps --draws 1000     # serial correlation, in panels with gaps
+    python scripts/studies/panel_gaps.py laws --draws 300      # random effects, dynamics, car, sma and regimes
+    python scripts/studies/panel_gaps.py blocks --draws 1000   # a shock for each block of a grid
 
-An 8 × 8 lattice has 8 periods, unit effects and λ = 0.4. The regressor and the errors are each AR(0.8), and
-every row is absent with probability 0.1. A coverage has a Monte Carlo error of 1.3 points at 300 draws.
+`gaps` and `laws` have a 10 × 20 grid in 8 periods (20 if dynamic), with unit effects. The regressor and the
+errors are each AR(0.8), and every row is absent with probability 0.1 unless a fit says "complete". In `laws`
+the units' error variances differ too. `blocks` has a 40 × 40 grid in 40 blocks, each with a shock to its
+errors and one to its regressor, both as large as the rest. λ or ρ is 0.4, and β is 1; `sac` has ρ = 0.3.
+A coverage has a Monte Carlo error of 0.7 points at 1,000 draws, and 1.3 at 300.
 """
 
 import argparse
 import warnings
+from collections.abc import Callable, Iterator
+from functools import cache
+from typing import Any
 
 import numpy as np
 import pandas as pd
+import scipy.linalg
 import torch
 from tqdm import trange
 
 import sarscore
-from sarscore.simulation import draw_network
 
-UNITS, PERIODS = 64, 8
 PERSISTENCE = 0.8
-TRUTH = pd.Series({"lambda": 0.4, "x": 1.0})
-# Each fit's outcome is drawn under the reading of a gap that the fit assumes.
-FITS = {
-    "qmle, drop": ("y_without ~ x", {"missing": "drop"}),
-    "robust, drop": ("y_without ~ x", {"missing": "drop", "estimator": "robust"}),
-    "qmle, marginalize": ("y_with ~ x", {"missing": "marginalize"}),
-}
+PANEL_GRID, BLOCK_GRID, BLOCK = (10, 20), (40, 40), (5, 8)
+TRUTHS = {"sar": {"lambda": 0.4}, "sem": {"rho": 0.4}, "sac": {"lambda": 0.4, "rho": 0.3}}
+TRUTHS |= {"car": {"rho": 0.4}, "sma": {"rho": 0.4}}
+
+Fit = tuple[str, sarscore.Result, dict[str, float]]
+"""A fit's name, its result, and the true values of the parameters to report."""
 
 
-def persistent(random: np.random.Generator) -> np.ndarray:
+@cache
+def grid(shape: tuple[int, int], normalize: str = "row") -> sarscore.Weights:
+    """The weights of a grid's cells that share a side."""
+    rows, columns = (np.eye(size, k=1) + np.eye(size, k=-1) for size in shape)
+    links = np.kron(rows, np.eye(shape[1])) + np.kron(np.eye(shape[0]), columns)
+    return sarscore.Weights(links, ids=range(len(links)), normalize=normalize)
+
+
+@cache
+def spread(shape: tuple[int, int], model: str) -> tuple[np.ndarray, np.ndarray]:
+    """The dense matrices that turn the mean, and the errors, into y."""
+    W = grid(shape, "spectral" if model == "car" else "row").to_scipy().toarray()
+    identity, truth = np.eye(len(W)), TRUTHS[model]
+    of_mean = np.linalg.inv(identity - truth.get("lambda", 0) * W)
+    of_errors = np.linalg.inv(identity - truth.get("rho", 0) * W)
+    if model in ("car", "sma"):
+        of_errors = scipy.linalg.sqrtm(of_errors).real if model == "car" else identity + truth["rho"] * W
+    return of_mean, of_mean @ of_errors
+
+
+def outcome(shape: tuple[int, int], model: str, mean: np.ndarray, errors: np.ndarray) -> np.ndarray:
+    of_mean, of_errors = spread(shape, model)
+    return of_mean @ mean + of_errors @ errors
+
+
+def persistent(random: np.random.Generator, periods: int = 8) -> np.ndarray:
     """A (units, periods) array of AR(1) series with variance 1."""
-    series = random.normal(size=(UNITS, PERIODS))
-    for period in range(1, PERIODS):
-        series[:, period] = (
-            PERSISTENCE * series[:, period - 1] + np.sqrt(1 - PERSISTENCE**2) * series[:, period]
-        )
+    series = random.normal(size=(np.prod(PANEL_GRID), periods))
+    for period in range(1, periods):
+        fresh = np.sqrt(1 - PERSISTENCE**2) * series[:, period]
+        series[:, period] = PERSISTENCE * series[:, period - 1] + fresh
     return series
 
 
-def draw(W: np.ndarray, seed: int) -> pd.DataFrame:
-    """The rows that are present. Absent units are in the network of `y_with`, and not of `y_without`."""
-    random = np.random.default_rng(seed)
-    x = persistent(random)
-    shocks = TRUTH["x"] * x + persistent(random) + random.normal(size=(UNITS, 1))
-    present = random.random((UNITS, PERIODS)) > 0.1
-    y_with, y_without = np.linalg.solve(np.eye(UNITS) - TRUTH["lambda"] * W, shocks), np.zeros_like(x)
+def fit_panel(present: np.ndarray, y: np.ndarray, x: np.ndarray, **options: Any) -> sarscore.Result:
+    unit, year = np.indices(x.shape)
+    columns = {"id": unit, "year": year, "half": unit % 2, "x": x, "y": y}
+    table = pd.DataFrame({name: values[present] for name, values in columns.items()})
+    weights = grid(PANEL_GRID, "spectral" if options.get("model") == "car" else "row")
+    return sarscore.fit("y ~ x", table, weights, id="id", time="year", cov="robust", **options)
+
+
+def gaps(random: np.random.Generator) -> Iterator[Fit]:
+    x, errors = persistent(random), persistent(random)
+    mean, present = x + random.normal(size=(len(x), 1)), random.random(x.shape) > 0.1
+    for model, options in [
+        ("sar", {}),
+        ("sar", {"effects": "twoway"}),
+        ("sar", {"estimator": "robust"}),
+        ("sar", {"estimator": "2sls"}),
+        ("sem", {}),
+        ("sac", {}),
+    ]:
+        result = fit_panel(present, outcome(PANEL_GRID, model, mean, errors), x, model=model, **options)
+        yield ", ".join([model, *options.values()]), result, TRUTHS[model]
+    # Here the absent units really are out of the network.
+    W, y = grid(PANEL_GRID).to_scipy().toarray(), np.zeros_like(x)
     for period, kept in enumerate(present.T):
         links = W[np.ix_(kept, kept)]
         links = links / np.maximum(links.sum(1, keepdims=True), 1e-300)
-        y_without[kept, period] = np.linalg.solve(
-            np.eye(len(links)) - TRUTH["lambda"] * links, shocks[kept, period]
-        )
-    unit, year = np.indices(x.shape)
-    columns = {"id": unit, "year": year, "x": x, "y_with": y_with, "y_without": y_without}
-    return pd.DataFrame({name: values[present] for name, values in columns.items()})
+        y[kept, period] = np.linalg.solve(np.eye(len(links)) - 0.4 * links, (mean + errors)[kept, period])
+    yield "sar, drop", fit_panel(present, y, x, missing="drop"), TRUTHS["sar"]
+
+
+def laws(random: np.random.Generator) -> Iterator[Fit]:
+    x = persistent(random)
+    deviations = random.uniform(0.5, 1.5, (len(x), 1))
+    errors, mean = deviations * persistent(random), x + random.normal(size=(len(x), 1))
+    present, everyone = random.random(x.shape) > 0.1, np.ones(x.shape, bool)
+    for name, rows, model, options in [
+        ("random, sar, complete", everyone, "sar", {"effects": "random"}),
+        ("random, sar", present, "sar", {"effects": "random"}),
+        ("random, sem, complete", everyone, "sem", {"effects": "random"}),
+        ("car, complete", everyone, "car", {}),
+        ("sma, complete", everyone, "sma", {}),
+        ("variances by regime, complete", everyone, "sar", {"regimes": "half", "vary": "sigma2"}),
+    ]:
+        result = fit_panel(rows, outcome(PANEL_GRID, model, mean, errors), x, model=model, **options)
+        yield name, result, TRUTHS[model]
+    # Errors that follow their own past would bias y_lag, so here only their variances differ.
+    x = persistent(random, 40)
+    y, effects = np.zeros_like(x), random.normal(size=len(x))
+    for period in range(1, x.shape[1]):
+        shocks = deviations[:, 0] * random.normal(size=len(x))
+        y[:, period] = outcome(PANEL_GRID, "sar", 0.3 * y[:, period - 1] + x[:, period] + effects, shocks)
+    result = fit_panel(np.ones_like(x[:, 20:], bool), y[:, 20:], x[:, 20:], dynamic=True)
+    yield "dynamic, complete", result, TRUTHS["sar"] | {"y_lag": 0.3}
+
+
+def blocks(random: np.random.Generator) -> Iterator[Fit]:
+    row, column = np.indices(BLOCK_GRID).reshape(2, -1)
+    block = row // BLOCK[0] * (BLOCK_GRID[1] // BLOCK[1]) + column // BLOCK[1]
+    x, errors = (random.normal(size=len(block)) + random.normal(size=40)[block] for _ in range(2))
+    table = pd.DataFrame({"id": range(len(block)), "block": block, "x": x})
+    recorded = random.random(len(block)) > 0.1
+    for name, formula, model, options in [
+        ("sem", "y ~ x", "sem", {}),
+        ("sar", "y ~ x", "sar", {}),
+        ("sac", "y ~ x", "sac", {}),
+        ("sem, blocks absorbed", "y ~ x | block", "sem", {}),
+        ("sem, 10% of y missing", "some_y ~ x", "sem", {"missing": "marginalize"}),
+    ]:
+        y = outcome(BLOCK_GRID, model, x, errors)
+        data = table.assign(y=y, some_y=np.where(recorded, y, np.nan))
+        options |= {"model": model, "cov": "cluster", "cluster": "block"}
+        yield name, sarscore.fit(formula, data, grid(BLOCK_GRID), id="id", **options), TRUTHS[model]
+
+
+STUDIES: dict[str, Callable[[np.random.Generator], Iterator[Fit]]] = {
+    study.__name__: study for study in (gaps, laws, blocks)
+}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
+    parser.add_argument("study", choices=STUDIES)
     parser.add_argument("--draws", type=int, default=300)
-    draws = parser.parse_args().draws
+    arguments = parser.parse_args()
     torch.set_num_threads(1)
     warnings.simplefilter("ignore", sarscore.SarscoreWarning)
-    W = draw_network("lattice", UNITS).to_scipy().toarray()
-    weights, rows = sarscore.Weights(W, ids=range(UNITS)), []
-    for seed in trange(draws, leave=False, disable=None):
-        table = draw(W, seed)
-        for name, (formula, options) in FITS.items():
-            result = sarscore.fit(formula, table, weights, id="id", time="year", cov="robust", **options)
-            rows += [
-                (name, term, result.params[term] - true, result.std_errors[term])
-                for term, true in TRUTH.items()
-            ]
-    found = pd.DataFrame(rows, columns=["fit", "term", "miss", "error"])
-    found["coverage"] = 100 * (found["miss"].abs() <= 1.959964 * found["error"])
+    rows = []
+    for seed in trange(arguments.draws, leave=False, disable=None):
+        for name, result, truth in STUDIES[arguments.study](np.random.default_rng(seed)):
+            for term, true in (truth | {"x": 1.0}).items():
+                lower, upper = result.conf_int().loc[term]  # a fit with no interval counts as a miss
+                miss, covers = result.params[term] - true, lower <= true <= upper
+                rows.append((name, term, miss, result.std_errors[term], 100 * covers, not result.converged))
+    found = pd.DataFrame(rows, columns=["fit", "term", "miss", "error", "coverage", "failed"])
     summaries = {
         "bias": ("miss", "mean"),
         "sd": ("miss", "std"),
         "error": ("error", "mean"),
         "coverage": ("coverage", "mean"),
+        "failed": ("failed", "sum"),
     }
     print(found.groupby(["fit", "term"], sort=False).agg(**summaries).round(3).to_string())
 

@@ -11,13 +11,14 @@ from sarscore.errors import SarscoreError
 from sarscore.estimators.advice import call_of
 from sarscore.estimators.base import Estimate
 from sarscore.estimators.notes.immediate import NOTE_LEVEL, score_matching_notes, shown
-from sarscore.estimators.registry import ESTIMATORS, covariances_of, equations_at, shortcut_for
+from sarscore.estimators.registry import ESTIMATORS, equations_at, shortcut_for
 from sarscore.estimators.settings import Settings
 from sarscore.estimators.solution import attempt, with_covariance
 from sarscore.inference.cautions import held_cautions
 from sarscore.inference.covariance.independent import moments_under
 from sarscore.inference.covariance.options import EQUAL_VARIANCES
 from sarscore.inference.point import Point
+from sarscore.inference.tests.diagnostics import has_residual_tests
 from sarscore.inference.tests.residuals import serial_correlation, unequal_variances
 from sarscore.io.progress import stage
 from sarscore.linalg.rows import extremes, in_every_row
@@ -37,7 +38,7 @@ def deferred_notes(
         notes = [
             *_after_a_shortcut(point, name, settings),
             _unequal_variances(point, name, settings, covariance),
-            _binary_outcome(point, name, settings),
+            _binary_outcome(point, settings),
         ]
     return [note for note in notes if note]
 
@@ -55,7 +56,7 @@ def _after_a_shortcut(point: Point, name: str, settings: Settings) -> list[str]:
 
 def _unequal_variances(point: Point, name: str, settings: Settings, covariance: np.ndarray) -> str | None:
     problem = point.problem
-    if settings.cov not in EQUAL_VARIANCES or "robust" not in covariances_of(name, problem):
+    if settings.cov not in EQUAL_VARIANCES or not has_residual_tests(problem):
         return None
     variances, serial = unequal_variances(point, settings), serial_correlation(point)
     findings = {
@@ -106,8 +107,8 @@ def _refit(problem: Problem, name: str, settings: Settings) -> Estimate | None:
     return estimate if estimate.converged else None
 
 
-def _binary_outcome(point: Point, name: str, settings: Settings) -> str | None:
-    problem, dataset = point.problem, point.problem.dataset
+def _binary_outcome(point: Point, settings: Settings) -> str | None:
+    dataset = point.problem.dataset
     y = dataset.y if dataset.unobserved is None else dataset.y[~dataset.unobserved]
     low, high = extremes(y)
     if not in_every_row((y == low) | (y == high)):
@@ -116,6 +117,4 @@ def _binary_outcome(point: Point, name: str, settings: Settings) -> str | None:
         f"{dataset.response} takes only two values, so this is a linear probability model: its predictions "
         "can fall outside them, and its error variances are unequal by construction."
     )
-    if settings.cov not in EQUAL_VARIANCES or "robust" not in covariances_of(name, problem):
-        return note
-    return f'{note} Use cov="robust".'
+    return f'{note} Use cov="robust".' if settings.cov in EQUAL_VARIANCES else note

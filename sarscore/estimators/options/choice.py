@@ -20,7 +20,8 @@ class FitOptions(ModelOptions, MethodOptions, total=False):
     estimator: "improved", "qsm", "qmle", "2sls", "best_2sls", "gmm", "lse", "one_step",
         "robust", "gs2sls" or "ols". The default is "improved". It is "qmle" where score matching has no
         interior minimum, or does not apply: to "mess", "sma", absorbed effects, missing regressors,
-        random effects and dynamic panels.
+        gaps, random effects and dynamic panels. With `endog`, cov="cluster" or cov="hac" it is one that is
+        valid for them, and a note says which.
     """
 
     model: ModelName | type[SpatialModel] | SpatialModel

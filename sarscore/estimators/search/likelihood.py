@@ -10,6 +10,7 @@ from sarscore.estimators.search.local_likelihood import InterpolatedGrams, Local
 from sarscore.estimators.search.optimum import as_spatial, choose_minimum, distinct, theta_at
 from sarscore.estimators.settings import Settings
 from sarscore.inference.cautions import caution
+from sarscore.inference.covariance.options import BY_GROUP
 from sarscore.linalg.search import Minimum, derivatives, descend, find_minima
 from sarscore.problem.determinant import Determinant
 from sarscore.problem.problem import Problem
@@ -37,6 +38,7 @@ class Likelihood:
         self._criteria = ConcentratedCriteria(problem, with_score=False)
         self.determinant = Determinant(problem, settings.logdet, settings.seed)
         self._nodes, structure = None, self._law.structure
+        self._is_observed = structure and (structure.uses_observed_information or settings.cov in BY_GROUP)
         if structure is not None and structure.non_polynomial is not None:
             self._nodes = InterpolatedGrams(problem, structure, self._criteria.basis, settings.seed)
 
@@ -54,7 +56,7 @@ class Likelihood:
         found = Estimate(as_spatial(problem, theta), beta, sigma2, peak.interior, statistics)
         found.methods = {"logdet": self.determinant.name} if self.determinant.name else {}
         # Where a variance is estimated at 0 the likelihood is not level, and its curvature says nothing.
-        if peak.interior and law.structure and law.structure.uses_observed_information and theta[-1]:
+        if peak.interior and self._is_observed and theta[-1]:
             step = 1e-6 * np.ptp(law.search_bounds, axis=1)
             above, below = law.from_search(np.array([peak.point + step, peak.point - step]))
             slopes = (above - below) / (2 * step)

@@ -1,67 +1,102 @@
 """Sums of scores within clusters, one-way and two-way (Cameron, Gelbach and Miller 2011)."""
 
-import torch
+import itertools
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.sparse as sp
 from torch import Tensor
 
 from sarscore.data.dataset import Groups
 from sarscore.errors import SarscoreError, counted
 from sarscore.linalg.rows import cross
-from sarscore.problem.rows import Rows, group_sums
+from sarscore.problem.clustering import signed_ways
+from sarscore.problem.problem import Problem
+from sarscore.problem.rows import Rows, group_sums, is_constant_within, with_own_groups
 
 _FEW_CLUSTERS = 30
 
 
-def check(groups: dict[str, Groups]) -> None:
+def check(rows: Rows) -> None:
     """Refuse the groupings that `cluster=` named, unless there are one or two, each of several clusters."""
-    if not 1 <= len(groups) <= 2:
+    if not 1 <= len(rows.clusters) <= 2:
         raise SarscoreError(
             'cov="cluster" needs one or two columns that name each row\'s cluster, as in cluster="state" or '
             'cluster=["state", "year"].'
         )
-    for name, group in groups.items():
-        if len(group.levels) < 2:
+    for name, groups in rows.clusters.items():
+        if rows.count(groups) < 2:
             raise SarscoreError(
                 f"cluster={name!r} has one value, so it gives one cluster. Name a finer grouping."
             )
 
 
-def sum_over(
-    rows: Rows, scores: Tensor, groups: dict[str, Groups], coefficients: int
-) -> tuple[Tensor, str, list[str]]:
-    """Return Σ_g s_g s_g' for the clusters' total scores, what it allows for in words, and notes.
-
-    `scores` is (rows, k). The sum has the small-sample factor of Stata and fixest.
-    """
-    codes = [_known(group) for group in groups.values()]
-    signs = [1.0] * len(codes)
-    if len(codes) == 2:
-        codes.append((codes[0] * (int(codes[1].max()) + 1) + codes[1]).unique(return_inverse=True)[1])
-        signs.append(-1.0)
-    total = scores.new_zeros(scores.shape[1], scores.shape[1])
-    for sign, each in zip(signs, codes, strict=True):
-        sums = group_sums(scores, each)
-        total += sign * cross(sums, sums)
-    fewest, n = min(len(group.levels) for group in groups.values()), int(rows.complete.sum())
-    spent = coefficients + _effects_counted(rows, groups)
-    total *= fewest / (fewest - 1) * (n - 1) / max(n - spent, 1)
-    ways = " and by ".join(
-        f"{name} ({counted(len(group.levels), 'cluster')})" for name, group in groups.items()
-    )
+def describe(rows: Rows, groups: dict[str, Groups]) -> tuple[int, str, list[str]]:
+    """Return G, the smaller number of clusters; the clusters in words; and a note if they are few."""
+    counts = {name: rows.count(each) for name, each in groups.items()}
+    fewest = min(counts.values())
+    ways = " and by ".join(f"{name} ({counted(count, 'cluster')})" for name, count in counts.items())
     notes = [
         f"There are only {fewest} clusters. With fewer than about {_FEW_CLUSTERS}, clustered standard errors "
-        "tend to be too small, and intervals from the normal distribution too short."
+        "tend to be too small, and intervals too short."
     ]
-    return total, f"by {ways}", notes if fewest < _FEW_CLUSTERS else []
+    return fewest, f"by {ways}", notes if fewest < _FEW_CLUSTERS else []
 
 
-def _known(group: Groups) -> Tensor:
-    """Return the rows' codes, where a row of unknown group is a group of its own."""
-    unknown = group.codes < 0
-    return torch.where(unknown, len(group.levels) + unknown.cumsum(0) - 1, group.codes)
+def sum_over(scores: Tensor, groups: dict[str, Groups]) -> Tensor:
+    """Return Σ_g s_g s_g' for the clusters' totals of (rows, k) scores."""
+    total = scores.new_zeros(scores.shape[1], scores.shape[1])
+    for sign, codes in signed_ways([with_own_groups(each) for each in groups.values()]):
+        sums = group_sums(scores, codes)
+        total += sign * cross(sums, sums)
+    return total
+
+
+def of_crossing_links(problem: Problem, residuals: Tensor) -> Tensor:
+    """Return the covariance of the moments r'P_jr of the links that cross clusters, for (rows, 1) residuals.
+
+    It is 2 Σ_gh (r_g'P_j r_h)(r_g'P_l r_h) over pairs of clusters, and such a sum for each pair of groupings.
+    """
+    values, count = residuals[:, 0].cpu().numpy(), len(problem.clustering.crossing_links)
+    by_cluster = [
+        (sign, sp.csr_array((values, codes.cpu().numpy(), np.arange(len(values) + 1))))
+        for sign, codes in problem.clustering.signed_ways
+    ]
+    total = np.zeros((count, count))
+    for (first_sign, first), (second_sign, second) in itertools.product(by_cluster, repeat=2):
+        sums = [first.T @ links @ second for links in problem.clustering.crossing_links]
+        total += first_sign * second_sign * _inner_products(sums)
+    return residuals.new_tensor(2 * total)
+
+
+def _inner_products(matrices: Sequence[sp.csr_array]) -> np.ndarray:
+    return np.array([[first.multiply(second).sum() for second in matrices] for first in matrices])
+
+
+def small_sample_factor(problem: Problem, groups: dict[str, Groups], coefficients: int) -> float:
+    """Return the factor of Stata and fixest, G/(G − 1) × (N − 1)/(N − K)."""
+    rows = problem.rows
+    fewest, n = min(map(rows.count, groups.values())), int(rows.complete.sum())
+    spent = coefficients + _effects_counted(rows, groups) + _slopes_counted(problem)
+    return fewest / (fewest - 1) * (n - 1) / max(n - spent, 1)
 
 
 def _effects_counted(rows: Rows, clusters: dict[str, Groups]) -> int:
     """Return how many degrees of freedom the fixed effects cost. Those nested in a cluster cost none."""
     factors = rows.fixed_effects.values()
     crossing = (each for each in factors if not any(rows.is_nested(each, way) for way in clusters.values()))
-    return bool(factors) + sum(len(factor.levels) - 1 for factor in crossing)
+    return bool(factors) + sum(rows.count(factor) - 1 for factor in crossing)
+
+
+def _slopes_counted(problem: Problem) -> int:
+    """Return how many slopes the trends add. Period effects already hold the one that all units share."""
+    rows, count = problem.rows, 0
+    for name, trend in rows.trends.items():
+        factor = problem.general_projection.unknowns.factors[name]
+        values = trend.values[rows.complete].unique(return_inverse=True)[1]
+        is_shared = any(
+            is_constant_within(values, each.codes[rows.complete]) for each in rows.fixed_effects.values()
+        )
+        squares = factor.sums(factor.values**2 * rows.complete.cpu().numpy())
+        count += max(int(np.count_nonzero(squares)) - is_shared, 0)
+    return count

@@ -1,7 +1,8 @@
 """Standard errors that allow correlation between units: clustered, and HAC over space, links or time.
 
-They need equations that are linear in the errors. Each row then has a score, its share of the
-estimate's error, and the covariance is a weighted sum of the products of pairs of scores.
+Where equations are linear in the errors, each row has a score, its share of the estimate's error, and the
+covariance is a weighted sum of the products of pairs of scores. Quadratic moments of the links that cross
+clusters are uncorrelated with those, and add a sum over pairs of clusters.
 """
 
 import torch
@@ -30,7 +31,7 @@ def check_request(rows: Rows, options: CovarianceOptions) -> None:
         if cov not in (None, wanted := "cluster" if option == "cluster" else "hac"):
             raise SarscoreError(f'{option}= belongs to cov="{wanted}", and cov is {cov}. Change or drop one.')
     if cov == "cluster":
-        clusters.check(rows.clusters)
+        clusters.check(rows)
     if cov != "hac":
         return
     by_distance = {"bandwidth", "nearest"} & set(given)
@@ -41,6 +42,8 @@ def check_request(rows: Rows, options: CovarianceOptions) -> None:
         )
     if (by_distance or "lonlat" in given) and "coordinates" not in given:
         raise SarscoreError(f'{given[0]}= needs the units\' places, as in coordinates=["x", "y"].')
+    if "lags" in given and not rows.is_panel and (by_distance or "hops" in given):
+        raise SarscoreError("lags= counts a panel's periods. Name their column with time=, or leave it out.")
     if not by_distance and "hops" not in given and not rows.is_panel:
         raise SarscoreError(
             'cov="hac" needs to know which errors may be correlated: coordinates=["x", "y"] with bandwidth= '
@@ -55,9 +58,17 @@ def for_correlated_units(point: Point, linear: LinearMoments, options: Covarianc
         middle, detail, notes = hac.sum_over(point.problem, scores, options)
     else:
         groups = rows.clusters if options.cov == "cluster" else {"unit": rows.panel.units}
-        middle, detail, notes = clusters.sum_over(rows, scores, groups, point.d + point.p)
+        count, detail, notes = clusters.describe(rows, groups)
+        middle = clusters.sum_over(scores, groups)
+        if linear.has_crossing_links:
+            residuals, influence = (
+                point.problem.projection.restore(point.errors),
+                linear.influence[:, : point.d],
+            )
+            middle += influence @ clusters.of_crossing_links(point.problem, residuals) @ influence.T
+        middle *= clusters.small_sample_factor(point.problem, groups, point.d + point.p)
         detail = detail if options.cov == "cluster" else f"clustered {detail}"
-        statistics["clusters"] = float(min(len(group.levels) for group in groups.values()))
+        statistics["clusters"] = float(count)
     middle = (middle + middle.T) / 2
     to_parameters = point.to_parameters
     matrix = to_parameters @ middle @ to_parameters.T

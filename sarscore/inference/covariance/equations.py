@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sarscore.inference.covariance.options import CovarianceOptions
+from sarscore.inference.covariance.options import BY_GROUP, CovarianceOptions
 from sarscore.inference.point import Point
 from sarscore.linalg.blocks import join_columns
 from sarscore.linalg.rows import cross
@@ -27,6 +27,7 @@ class LinearMoments:
 
     instruments: Tensor
     influence: Tensor
+    has_crossing_links: bool = False  # whether each of θ's equations also holds η'Pη of those links
 
 
 @dataclass(frozen=True)
@@ -45,7 +46,7 @@ class Equations:
     white: bool = False
     """Whether robust errors on a complete cross-section are White's: no allowance for leverage or bias."""
     linear: LinearMoments | None = None
-    """Set when θ and β rest on linear moments alone, as clustered and HAC errors need."""
+    """Set when the moments stay valid under correlation between linked units: clustered and HAC errors."""
 
 
 @dataclass
@@ -79,18 +80,23 @@ def solved_by_first(size: int) -> Influence:
 
 
 def instrumented(
-    point: Point, options: CovarianceOptions, instruments: Tensor, products: Sequence[Product] = ()
+    point: Point,
+    options: CovarianceOptions,
+    instruments: Tensor,
+    products: Sequence[Product] = (),
+    are_crossing_links: bool = False,
 ) -> Equations:
     """Return the equations H'η = 0 and η'η = dof, with the sample's own Jacobian, which needs no solve.
 
-    `products` apply symmetric matrices P_j with zero diagonals, and η'P_jη joins equation j.
+    `products` apply symmetric matrices P_j with zero diagonals, and η'P_jη joins equation j. They may be
+    those of the links that cross clusters.
     """
     problem, errors, count = point.problem, point.errors, len(products)
     slopes, kept = join_columns([instruments, errors]), problem.dof / point.n
     for row, product in enumerate(products):
         slopes[:, row : row + 1].add_(product(errors), alpha=2)
     # σ²'s matrix is Q. Where rows are taken one by one, a multiple of I of the same norm stands for it.
-    takes_Q = problem.projection.is_invariant or (problem.rows.is_panel and options.cov == "robust")
+    takes_Q = problem.projection.is_invariant or (problem.rows.is_panel and options.cov in BY_GROUP)
     quadratics = Quadratics(
         lambda block: [*(product(block) for product in products), point.project(block) if takes_Q else block],
         [*range(count), instruments.shape[1]],
@@ -102,5 +108,7 @@ def instrumented(
     jacobian[-1, -1] = -problem.dof / 2
     influence = -invert(jacobian)
     form = form_of(quadratics, join_columns([instruments, torch.zeros_like(errors)]))
-    linear = None if products else LinearMoments(instruments, influence)
+    linear = (
+        LinearMoments(instruments, influence, bool(products)) if are_crossing_links or not products else None
+    )
     return Equations(form, lambda replicates: influence, white=True, linear=linear)

@@ -1,19 +1,19 @@
-"""The covariance of estimating equations when units are independent, from Theorem 1's moments."""
+"""The covariance of estimating equations when units or clusters are independent, from Theorem 1's moments."""
 
 from functools import partial
 
-import torch
 from torch import Tensor
 
+from sarscore.inference.covariance import clusters
 from sarscore.inference.covariance.equations import Covariance, Equations
-from sarscore.inference.covariance.options import CovarianceOptions
+from sarscore.inference.covariance.left_out import left_out_residuals
+from sarscore.inference.covariance.options import BY_GROUP, CovarianceOptions
 from sarscore.inference.covariance.probing import TARGET_ERROR, fewest_probes, first_probes, probe_further
 from sarscore.inference.point import Point
-from sarscore.linalg.blocks import row_dots
-from sarscore.linalg.rows import cross, row_count
+from sarscore.linalg.rows import row_count
 from sarscore.linear_quadratic.form import LinearQuadraticForm, moments_of, quadratics_of
 from sarscore.linear_quadratic.probes import ErrorMoments, FormMoments
-from sarscore.linear_quadratic.unequal import PanelLayout, Residuals, UnequalMoments
+from sarscore.linear_quadratic.unequal import UnequalMoments
 from sarscore.weights.operator import Operator
 
 BIAS_LIMIT = 0.5
@@ -22,7 +22,6 @@ BIAS_LIMIT = 0.5
 _ROBUST_TARGET_ERROR = 0.006  # squared residuals make these errors far less certain than that
 _BIAS_ERROR = 0.1  # in standard errors
 _MIN_ROWS_FOR_TWO_ROBUST_PROBES = 500_000
-_LEAST_KEPT = 0.02  # a row of which a projection keeps less says nothing of its own variance
 
 
 def for_independent_units(point: Point, equations: Equations, options: CovarianceOptions) -> Covariance:
@@ -43,11 +42,15 @@ def for_independent_units(point: Point, equations: Equations, options: Covarianc
             break
     found = Covariance(matrices[0].cpu().numpy(), mc_error=error, probes=moments.probes)
     found.both_scores = moments if equations.has_both_scores else None
-    # Matrices whose diagonals are known have zero ones, and so no bias.
-    if bias is not None and point.d and quadratics_of(equations.form).diagonals is None:
+    if isinstance(moments, UnequalMoments) and bias is not None and point.d and moments.estimates_blocks:
         found.bias = bias.cpu().numpy()
-    if options.cov == "robust" and point.problem.rows.is_panel:
+    rows = point.problem.rows
+    if options.cov == "cluster":
+        count, found.detail, found.notes = clusters.describe(rows, rows.clusters)
+        found.statistics["clusters"] = float(count)
+    elif options.cov == "robust" and rows.is_panel:
         found.detail = "any correlation within a unit"
+        found.statistics["clusters"] = float(rows.count(rows.panel.units))
     elif options.cov == "robust" and options.leverage:
         found.detail = "adjusted for leverage"
     return found
@@ -67,16 +70,19 @@ def moments_under(
     """
     problem, exact = point.problem, options.is_exact(form.n)
     # White's plain squared residuals ignore a panel's units, and are too small after a projection.
-    needs_more = options.leverage or problem.rows.is_panel or problem.projection.has_unknowns
-    if options.cov != "robust" or (equations is not None and equations.white and not needs_more):
-        errors = point.moments(options.cov)
+    by_cluster = options.cov == "cluster" and not problem.clustering.is_by_unit
+    has_groups = by_cluster or problem.rows.is_panel
+    needs_more = options.leverage or has_groups or problem.projection.has_unknowns
+    if options.cov not in BY_GROUP or (equations is not None and equations.white and not needs_more):
+        errors = point.moments("robust" if options.cov in BY_GROUP else options.cov)
         count = None if exact else fewest_probes(point, form.n, errors.kurtosis)
         return moments_of(form, errors, count, options.seed)
-    lags = {id(lag): lag for lag in problem.system.lags if not problem.rows.is_panel}.values()
+    lags = {id(lag): lag for lag in problem.system.lags if not has_groups}.values()
     controls = [partial(_both_ways, lag) for lag in lags if lag.trace_and_squares[0] == 0]
     # Skewness and kurtosis would only serve a GMM weighting, which the two scores do not have.
-    errors = point.moments("gaussian" if equations is None or equations.has_both_scores else "sandwich")
-    residuals = _left_out_residuals(point)
+    has_weighting = not (equations is None or equations.has_both_scores or problem.error_law.structure)
+    errors = point.moments("sandwich" if has_weighting else "gaussian")
+    residuals = left_out_residuals(point, by_cluster)
     moments = UnequalMoments(quadratics_of(form), form.linear, errors, options.seed, residuals, controls)
     if exact:
         moments.use_all_units()
@@ -85,35 +91,6 @@ def moments_under(
         is_large = row_count(form.n) >= _MIN_ROWS_FOR_TWO_ROBUST_PROBES
         moments.add_probes(2 if is_large else max(first_probes(form.n), 8))
     return moments
-
-
-def _left_out_residuals(point: Point) -> Residuals:
-    """Return η as it would be had each unit been left out of the fit of β: over one less its leverage."""
-    problem, errors, regressors = point.problem, point.errors, point.jacobian[:, point.d :]
-    projection, rows = problem.projection, problem.rows
-    if not problem.endogenous:
-        errors = errors - regressors @ cross(regressors, errors) / point.n
-    errors, regressors = projection.restore(errors), projection.restore(regressors)
-    leverage = row_dots(regressors, regressors)[:, None] / point.n
-    kept = None
-    if not projection.is_invariant:
-        kept = 1 - problem.general_projection.at(point.spatial).leverage()[:, None]
-    if not rows.is_panel:
-        if kept is None:
-            return Residuals(errors / (1 - leverage).clamp_min(1e-6))
-        errors = errors / kept.sqrt() / (1 - leverage / kept).clamp_min(_LEAST_KEPT)
-        return Residuals(torch.where(kept > _LEAST_KEPT, errors, 1.0))
-    codes, complete = rows.panel.units.codes, rows.complete[:, None]
-    sizes = rows.unit_sums(complete.to(errors))
-    dimensions = (sizes - int(rows.has_unit_effects)).clamp_min(0)
-    errors = errors / (1 - rows.unit_sums(leverage) / dimensions.clamp_min(1)).clamp_min(1e-6)[codes]
-    if kept is not None:  # give back what Q takes from a row beyond its unit's own mean
-        errors = torch.where(
-            complete & (kept > _LEAST_KEPT), errors * ((dimensions / sizes)[codes] / kept).sqrt(), 0
-        )
-    return Residuals(
-        errors, PanelLayout(codes, dimensions, projection.remove, projection.restore, rows.unit_sums)
-    )
 
 
 def _both_ways(lag: Operator, block: Tensor) -> Tensor:

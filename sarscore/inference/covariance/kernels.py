@@ -35,15 +35,15 @@ Chunks = Iterator[tuple[np.ndarray, sp.sparray]]
 """Some rows, and those rows of K."""
 
 
-def weighted_sum(scores: np.ndarray, chunks: Chunks) -> tuple[np.ndarray, float]:
-    """Return S'KS for (n, k) scores S, and the mean weight that a unit gives to the others."""
-    scores = np.ascontiguousarray(scores)
-    total, weight = np.zeros((scores.shape[1],) * 2), 0.0
+def weighted_sum(left: np.ndarray, right: np.ndarray, chunks: Chunks) -> tuple[np.ndarray, float]:
+    """Return Σ_t L_t'KR_t for (n, periods, k) scores L and R, and a unit's mean weight on the others."""
+    k, wide = left.shape[2], np.ascontiguousarray(right).reshape(len(right), -1)
+    total, weight = np.zeros((k, k)), 0.0
     for rows, kernel in chunks:
-        total += scores[rows].T @ (kernel @ scores)
+        total += left[rows].reshape(-1, k).T @ (kernel @ wide).reshape(-1, k)
         weight += float(kernel.data.sum())
         advance("units", len(rows))
-    return total, weight / len(scores) - 1
+    return total, weight / len(left) - 1
 
 
 def within(points: np.ndarray, radius: float, weight: Weight) -> Chunks:

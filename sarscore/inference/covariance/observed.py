@@ -94,11 +94,11 @@ def at_sample(point: Point, form: LinearQuadraticForm, influence: Influence) -> 
     return observed
 
 
-def with_observed_information(equations: Equations, observed: np.ndarray) -> Equations:
+def with_observed_information(point: Point, equations: Equations, observed: np.ndarray) -> Equations:
     """Return the QMLE's equations with θ's influence stretched so that its Gaussian covariance is `observed`.
 
     β and σ² follow θ as the expected information says. The two informations agree in the limit. On real
-    data the observed one is the safer, and the usual one.
+    data the observed one is the safer, and the usual one. Robust errors take the whole observed Hessian.
     """
     d, target = len(observed), torch.linalg.cholesky_ex(equations.form.linear.new_tensor(observed))
     if target.info:
@@ -111,7 +111,18 @@ def with_observed_information(equations: Equations, observed: np.ndarray) -> Equ
         following = expected[:, :, :d] @ torch.cholesky_inverse(lower)
         return expected + following @ (stretch @ expected[:, :d] - expected[:, :d])
 
-    return replace(equations, influence=influence)
+    @cache
+    def inverse_hessian() -> Tensor:
+        # θ's own block is the one whose complement, with β and σ² concentrated out, is `observed`.
+        hessian, rising = cross(point.jacobian, point.jacobian), -cross(point.errors, point.jacobian)[0]
+        hessian[:d] = _differences(point, lambda step: point.slopes_at(step, point.errors_at(step))[0])
+        hessian[d:, :d] = hessian[:d, d:].T
+        hessian = _bordered(hessian, rising, rising, point.problem.dof / 2)
+        shared = hessian[:d, d:] @ invert(hessian[d:, d:]) @ hessian[d:, :d]
+        hessian[:d, :d] = torch.cholesky_inverse(target.L) + shared
+        return invert(hessian)[None]
+
+    return replace(equations, influence=influence, observed=lambda replicates: inverse_hessian())
 
 
 def _bordered(matrix: Tensor, column: Tensor, row: Tensor, corner: float) -> Tensor:

@@ -18,7 +18,9 @@ EQUAL_VARIANCES = ("sandwich", "gaussian")
 INDEPENDENT = (*EQUAL_VARIANCES, "robust")
 """Those that take units to be independent."""
 CORRELATED = ("cluster", "hac")
-"""Those that do not, and so need equations that are linear in the errors."""
+"""Those that do not, and so need equations in which no quadratic moment joins correlated errors."""
+BY_GROUP = ("robust", "cluster")
+"""Those that allow any covariance within a unit or a cluster, and none between two."""
 
 _REACHES = ("bandwidth", "nearest", "hops", "lags")
 HAC_OPTIONS = (*_REACHES, "kernel", "lonlat")
@@ -54,8 +56,8 @@ class CovarianceOptions:
                 raise SarscoreError(f"{name}={value!r} must be a positive distance.")
             if name != "bandwidth" and not (_is(value, Integral) and value >= least):
                 raise SarscoreError(f"{name}={value!r} must be a whole number, at least {least}.")
-        if len(reaches) > 1:
-            raise SarscoreError(f"{'= and '.join(reaches)}= each say how far correlation reaches. Give one.")
+        if len(in_space := [name for name in reaches if name != "lags"]) > 1:
+            raise SarscoreError(f"{'= and '.join(in_space)}= each say how far correlation reaches. Give one.")
 
     def is_given(self, option: str) -> bool:
         """Return whether an option differs from its default."""

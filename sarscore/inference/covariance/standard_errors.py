@@ -42,7 +42,7 @@ def standard_errors(
         )
         return Covariance()
     if point.d > 0 and found.mc_error > 1e-9:
-        found.statistics = {"se_mc_error": found.mc_error, "probes": float(found.probes)}
+        found.statistics |= {"se_mc_error": found.mc_error, "probes": float(found.probes)}
     if found.mc_error > _TOLERABLE_ERROR:
         caution(
             f"The standard errors carry a Monte Carlo error of about {found.mc_error:.1%} after "
@@ -59,7 +59,7 @@ def _from_equations(point: Point, equations: Equations, options: CovarianceOptio
     by_unit = options.cov == "robust" and point.problem.rows.is_panel and not options.leverage
     if equations.linear is not None and (options.cov in CORRELATED or by_unit):
         return for_correlated_units(point, equations.linear, options)
-    assert options.cov not in CORRELATED
+    assert options.cov != "hac"
     return for_independent_units(point, equations, options)
 
 
@@ -69,8 +69,11 @@ def _bias_statistics(point: Point, bias: np.ndarray, errors: np.ndarray) -> dict
     names, shares = [*spatial, *point.problem.names], np.abs(bias / errors)[:-1]
     worst = int(shares.argmax())
     if shares[worst] > BIAS_LIMIT:
+        cause = "Unequal error variances" + " or correlation within clusters" * bool(
+            point.problem.rows.clusters
+        )
         caution(
-            f"Unequal error variances bias this estimator: {names[worst]} by about {bias[worst]:.2g}, "
+            f"{cause} bias this estimator: {names[worst]} by about {bias[worst]:.2g}, "
             f"which is {shares[worst]:.2f} standard errors. No standard error repairs that.",
             "robust",
         )

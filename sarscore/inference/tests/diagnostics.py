@@ -12,6 +12,12 @@ from sarscore.inference.tests.disagreement import estimator_gap
 from sarscore.inference.tests.least_squares import dependence_tests
 from sarscore.inference.tests.residuals import residual_moran, serial_correlation, unequal_variances
 from sarscore.inference.tests.statistic import Test
+from sarscore.problem.problem import Problem
+
+
+def has_residual_tests(problem: Problem) -> bool:
+    """Return whether the tests apply: they need strictly exogenous regressors, and independent errors."""
+    return problem.dynamics is None and problem.error_law.has_independent_residuals
 
 
 def diagnostics(
@@ -22,8 +28,7 @@ def diagnostics(
 ) -> dict[str, Test]:
     """Return the tests by name, for an estimator with these equations and a `cov` of independent units."""
     problem = point.problem
-    # The tests take every regressor to be strictly exogenous, and the whitened errors to be independent.
-    if problem.dynamics is not None or not problem.error_law.has_independent_residuals:
+    if not has_residual_tests(problem):
         return {}
     has_likelihood = problem.projection.is_invariant and problem.instruments is None
     if has_likelihood and point.d == 0:

@@ -162,7 +162,11 @@ def serial_correlation(point: Point) -> Test:
     the covariance −σ²/T, which is allowed for. Further absorbed effects add covariances that are not.
     """
     rows = point.problem.rows
-    if not rows.is_panel or len(rows.fixed_effects) > rows.has_unit_effects + rows.has_period_effects:
+    if (
+        not rows.is_panel
+        or rows.trends
+        or len(rows.fixed_effects) > rows.has_unit_effects + rows.has_period_effects
+    ):
         return _NO_TEST
     units, periods = (groups.codes[rows.complete] for groups in (rows.panel.units, rows.panel.periods))
     moments, order = (units * (rows.n_periods + 1) + periods).sort()

@@ -5,8 +5,9 @@ With A = RS, where R whitens the disturbances, they are the columns of Z = R Z�
 - the columns of the absorbed effects and trends;
 - the unit vector e_i of each row whose regressors are unknown;
 - S e_i for each unit whose y is unknown;
-- in its place W e_i, if the unit lacks both and one matrix lags y. Beside e_i that spans the same, and
-  it does not depend on λ.
+- in its place W e_i, if the unit lacks both. Beside e_i that spans the same, and it does not depend on λ.
+  With several matrices, Σλ_k W_k e_i would turn with their ratio and vanish at zero, so each W_k e_i is taken
+  if `lags_apart`.
 
 Z₀ is sparse, and may be rank deficient. Where the unknowns are given `in_errors`, Z is Z₀ itself.
 """
@@ -52,7 +53,7 @@ class Directions:
         identity, no_mean = sp.eye_array(n, format="csr"), unknowns.missing_regressors
         # Rows with a unit vector of their own are left out of the other columns, which spans the same.
         others = sp.diags_array((~no_mean).astype(float), format="csr")
-        lagged_alone = unknowns.missing_y & no_mean & (len(lags) < 2)
+        lagged_alone = unknowns.missing_y & no_mean & (len(lags) < 2 or unknowns.lags_apart)
         self.filled = np.flatnonzero(unknowns.missing_y & ~lagged_alone)
         leading = [*(factor.columns() for factor in unknowns.factors.values()), identity[no_mean]]
         trailing = [lag[lagged_alone] @ others for lag in lags]

@@ -55,6 +55,8 @@ class Unknowns:
     factors: dict[str, AbsorbedFactor]  # the effects, and then the trends
     in_errors: sp.csr_array | None = None
     """If set, (m, n) further directions. They and all the above are then directions of ε, at every θ."""
+    lags_apart: bool = False
+    """Whether a unit that lacks both y and a mean has an unknown of its own for each matrix that lags y."""
 
     @classmethod
     def of(
@@ -85,7 +87,8 @@ class Unknowns:
         # The effect of a group with no observed y is as unknown as a missing regressor.
         for factor in factors.values() if missing_y.any() else ():
             no_mean |= missing_y & (factor.sums(~missing_y & ~no_mean)[factor.codes] == 0)
-        return cls(missing_y, no_mean, on_rows(factors, no_mean, ~missing_y & ~no_mean))
+        factors = on_rows(factors, no_mean, ~missing_y & ~no_mean)
+        return cls(missing_y, no_mean, factors, lags_apart=rows.is_panel or "regimes" in dataset.groups)
 
     @property
     def only_y_is_missing(self) -> bool:
