@@ -143,5 +143,7 @@ def _estimated(dataset: Dataset, choice: Choice, messages: list[str]) -> Record:
     if record.covariance is None:
         return record
     point = Point(problem, solution.estimate.spatial, solution.estimate.beta, solution.estimate.sigma2)
-    notes = deferred_notes(point, record.estimator, record.settings, record.covariance)
+    notes = deferred_notes(
+        point.problem.dataset, lambda: point, record.estimator, record.settings, record.covariance
+    )
     return replace(record, notes=record.notes + notes)

@@ -25,6 +25,7 @@ class Projector:
     """
 
     steps_in_a_round = 20_000  # a restart forgets the search direction, which an ill-conditioned Z needs
+    keeps_single_precision = False  # if the products allow it, since probes need few digits
     failure = (
         "The missing values of y could not be predicted from the rest: the model is singular or nearly so "
         "at these parameters, or a value is not finite. Check X, the parameters and the weights."
@@ -44,7 +45,7 @@ class Projector:
 
         The residuals' error is about `accuracy` times their own size. Each round restarts from them.
         """
-        residual = block.to(self._scales.dtype).contiguous()
+        residual = block if self.keeps_single_precision else block.to(self._scales.dtype).contiguous()
         squares = column_dots(residual, residual)
         floor, coefficients = _ROUNDING**2 * squares, None
         for _ in range(_ROUNDS):
@@ -68,9 +69,13 @@ class Projector:
                 return solution
         raise SolveError(self.failure)
 
+    def _normal(self, direction: Tensor) -> Tensor:
+        """Return Z'Z times an (m, k) block."""
+        return self._apply_transposed(self._apply(direction))
+
     def _precondition(self, gradient: Tensor) -> Tensor:
         """Return a rough inverse of Z'Z times an (m, k) block."""
-        return gradient * self._scales.square()
+        return gradient * self._scales.square().to(gradient.dtype)
 
     def _descend(self, gradient: Tensor, target: Tensor, ridge: float = 0.0) -> tuple[Tensor, Tensor]:
         """Return a step, and the squared size of the gradient that it leaves, which replaces `gradient`."""
@@ -82,7 +87,7 @@ class Projector:
             active = size > target
             if not active.any():
                 break
-            image = self._apply_transposed(self._apply(direction))
+            image = self._normal(direction)
             if ridge:
                 image = torch.addcmul(image, direction, diagonal)
             length = torch.where(active, size / column_dots(direction, image), 0)

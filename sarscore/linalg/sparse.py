@@ -14,7 +14,13 @@ import torch
 from torch import Tensor
 
 from sarscore.linalg.autograd import is_differentiated
-from sarscore.linalg.blocks import column_chunks, empty_like, multiplies_by_columns, stored_by_columns
+from sarscore.linalg.blocks import (
+    column_chunks,
+    empty_block,
+    empty_like,
+    multiplies_by_columns,
+    stored_by_columns,
+)
 from sarscore.linalg.memory import empty
 from sarscore.linalg.spectrum import lowest_real_eigenvalue, refilled, spectral_radius
 
@@ -217,6 +223,35 @@ class SparseMatrix:
                     values = empty(side.data.shape, dtype, device).copy_(values)
                 self._casts[key] = csr_tensor(side, values)
         return self._casts[key]
+
+
+class Rectangular:
+    """A sparse matrix of any shape, for products with it and its transpose. No gradient passes through it."""
+
+    def __init__(self, matrix: sp.csr_array) -> None:
+        self._sides = _compact(sp.csr_array(matrix)), _compact(sp.csr_array(matrix.T))
+        self._casts: dict[tuple[bool, torch.dtype, torch.device], Tensor] = {}
+
+    def to_scipy(self, transposed: bool = False) -> sp.csr_array:
+        """Return the matrix, or its transpose, without a copy."""
+        return self._sides[transposed]
+
+    def product(
+        self, block: Tensor, transposed: bool = False, scale: float = 1.0, add: Tensor | None = None
+    ) -> Tensor:
+        """Return add + scale · matrix @ block, with the transpose if `transposed`."""
+        side, key = self._sides[transposed], (transposed, block.dtype, block.device)
+        if not side.nnz:
+            return block.new_zeros(side.shape[0], block.shape[1]) if add is None else add.clone()
+        if key not in self._casts:
+            self._casts[key] = csr_tensor(side, torch.from_numpy(side.data).to(block))
+        # Several columns are far quicker together, stored by rows, than one at a time.
+        out = empty_block(side.shape[0], block.shape[1], block.dtype, block.device, by_columns=False)
+        beta, start = (0, out.zero_()) if add is None else (1, add)
+        if block.shape[1] > 1:
+            return torch.addmm(start, self._casts[key], block.contiguous(), beta=beta, alpha=scale, out=out)
+        torch.addmv(start[:, 0], self._casts[key], block[:, 0], beta=beta, alpha=scale, out=out[:, 0])
+        return out
 
 
 def _multiply(csr: Tensor, block: Tensor, scale: float, add: Tensor | None, out: Tensor | None) -> Tensor:

@@ -10,13 +10,20 @@ of M, r_g'M_gg r_g stands for M_ii v_i.
 """
 
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Container, Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from sarscore.linalg.blocks import empty_block, identity_blocks, join_columns, random_signs, stored_by_columns
+from sarscore.linalg.blocks import (
+    empty_block,
+    empty_like,
+    identity_blocks,
+    join_columns,
+    random_signs,
+    stored_by_columns,
+)
 from sarscore.linalg.rows import column_dots, column_means, column_sums, cross, inner
 from sarscore.linear_quadratic.probes import ErrorMoments, FormMoments, Quadratics
 
@@ -32,7 +39,6 @@ class Grouping:
     remove: Callable[[Tensor], Tensor]  # an orthonormal map from the rows to the errors
     restore: Callable[[Tensor], Tensor]  # its transpose
     unit_sums: Callable[[Tensor], Tensor]  # from a (rows, k) block to a (units, k) one
-    is_uniform: bool = True  # whether each M_gg is about a multiple of I, which its diagonal then tells
 
 
 @dataclass(frozen=True)
@@ -69,7 +75,9 @@ class UnequalMoments(FormMoments):
     """`replicates` still assumes equal variances, as Jacobians need; `covariances` does not.
 
     Each probe is a pair: plain signs, and the residuals with random signs. The second gives the sum
-    over i ≠ j. Both give M_ii, the first where v_i is small and the second where it is large.
+    over i ≠ j. Both give M_ii, the first where v_i is small and the second where it is large. That serves a
+    unit of several rows too, if M_gg is about a multiple of I. For the form's `uneven` elements it is not, so
+    the second gives r_g'M_gg r_g, and the first tr M_gg.
 
     `controls` multiply by symmetric matrices that have a zero diagonal and resemble M. What they
     explain of a product is noise in M_ii, and is taken off.
@@ -83,14 +91,15 @@ class UnequalMoments(FormMoments):
         seed: int,
         residuals: Residuals,
         controls: Sequence[Callable[[Tensor], Tensor]] = (),
+        uneven: Container[int] = (),
     ) -> None:
         self._residuals, self._controls = residuals, controls
+        self._is_uneven = [row in uneven for row in quadratics.rows]
         groups, squares = residuals.groups, residuals.values.square()
         self._variances = squares if groups is None else groups.unit_sums(squares)
         dimensions = squares.new_ones(1, 1) if groups is None else groups.dimensions
         self._mean_variance = float(column_means(self._variances) / dimensions.mean())
         self._excess = self._variances - self._mean_variance * dimensions
-        self.is_uniform = groups is None or groups.is_uniform
         # A known diagonal is that of the form's own errors, whose number need not be that of the dimensions.
         self._errors_per_dimension = 1.0 if groups is None else len(linear) / float(dimensions.sum())
         self._dimensions = dimensions.clamp_min(1)
@@ -98,32 +107,36 @@ class UnequalMoments(FormMoments):
         self._linear_terms = residuals.times(linear)
         super().__init__(quadratics, linear, errors, seed)
 
+    @property
+    def may_have_bias(self) -> bool:
+        """False if the diagonals are known, and so zero, unless those of uneven blocks do not tell."""
+        return self._quadratics.diagonals is None or any(self._is_uneven[:-1])
+
     def _restart(self, exact: bool) -> None:
         super()._restart(exact)
         m, like = len(self._scales), self._variances
         self._weighted_grams: list[Tensor] = []
-        self._unit_diagonals = empty_block(len(like), m, like.dtype, like.device).zero_()
-        self._unit_blocks = (
-            None if self.is_uniform else torch.zeros_like(self._unit_diagonals)
-        )  # r_g'M_gg r_g
-        self._own = like.new_zeros(2, m, m)  # each probe's diagonals with themselves, weighted by v² and w²
+        self._probed_blocks: dict[int, list[Tensor]] = {j: [] for j in range(m) if self._is_uneven[j]}
+        # Sums over probes of each unit's r_g'M_gg r_g, and of the same less its mean under equal variances.
+        self._own_terms = [empty_block(len(like), m, like.dtype, like.device).zero_() for _ in range(2)]
+        self._same_probe = like.new_zeros(2, m, m)  # each probe's terms with themselves
         self._assembled: tuple[Tensor, Tensor, Tensor] | None = None
 
     def use_all_units(self) -> None:
         super().use_all_units()
         residuals, m = self._residuals, len(self._scales)
+        blocks, traces = (torch.zeros_like(part) for part in self._own_terms)
         for signs in identity_blocks(len(self._variances), self._variances):
-            images = self._apply(residuals.flipped(signs))[:m]
-            weighted = [residuals.times(image) for image in images]
+            weighted = [residuals.times(image) for image in self._apply(residuals.flipped(signs))[:m]]
             self._weighted_grams.append(_grams(weighted))
-            if self._unit_blocks is not None:
-                self._unit_blocks += join_columns([(signs * each).sum(1) for each in weighted])
+            blocks += join_columns([(signs * each).sum(1) for each in weighted])
         if residuals.groups is None:
-            self._unit_diagonals = self._diagonals()
-            return
-        for block in identity_blocks(len(self._linear), self._linear):
-            shares = [residuals.by_unit(block, image).sum(1) for image in self._apply(block)[:m]]
-            self._unit_diagonals += join_columns(shares) / self._dimensions
+            traces = self._diagonals()
+        for block in () if residuals.groups is None else identity_blocks(len(self._linear), self._linear):
+            traces += join_columns(
+                [residuals.by_unit(block, image).sum(1) for image in self._apply(block)[:m]]
+            )
+        self._add_own_terms((traces / self._dimensions).split(1, 1), blocks.split(1, 1), traces.split(1, 1))
 
     def _add_random(self, count: int) -> None:
         residuals, m = self._residuals, len(self._scales)
@@ -137,35 +150,56 @@ class UnequalMoments(FormMoments):
         self._gather_images(block[:, :count], [image[:, :count] for image in images], 1)
         weighted = [residuals.times(image[:, count:]) for image in images[:m]]
         self._weighted_grams.append(_grams(weighted))
-        self._assembled = None
-        if self._unit_blocks is not None:
-            traces = [residuals.by_unit(block[:, :count], image[:, :count]) for image in images[:m]]
-            for probe in range(count):
-                own = join_columns([(signs * each)[:, probe] for each in weighted], self._own.dtype)
-                trace = join_columns([each[:, probe] for each in traces], self._own.dtype)
-                self._unit_blocks += own
-                self._unit_diagonals += trace / self._dimensions
-                self._own += torch.stack(
-                    [cross(each, each) for each in (own, own - self._mean_variance * trace)]
-                )
-            return
 
-        def estimates(image: Tensor, flipped: Tensor) -> Tensor:
-            return residuals.by_unit(block[:, :count], image[:, :count]).addcmul_(signs, flipped)
+        def of_plain(image: Tensor) -> Tensor:
+            return residuals.by_unit(block[:, :count], image[:, :count])
 
-        samples = [estimates(image, flipped) for image, flipped in zip(images, weighted, strict=False)]
+        blocks, traces = [each.mul_(signs) for each in weighted], [of_plain(image) for image in images[:m]]
+        for j, kept in self._probed_blocks.items():
+            kept.append(blocks[j])
+        samples = [own + trace for own, trace in zip(blocks, traces, strict=True)]
         if controls:
-            noises = [estimates(control, residuals.times(control[:, count:])) for control in controls]
+            noises = [of_plain(each).addcmul_(signs, residuals.times(each[:, count:])) for each in controls]
             gram = block.new_tensor([[inner(a, b) for a in controls] for b in controls])
             overlaps = block.new_tensor([[inner(a, b) for a in controls] for b in images[:m]])
             for sample, shares in zip(samples, (overlaps @ torch.linalg.pinv(gram)).tolist(), strict=True):
                 for noise, share in zip(noises, shares, strict=True):
                     sample.sub_(noise, alpha=share)
-        mass, weights = self._mass.to(dtype), [part.to(dtype) for part in (self._variances, self._excess)]
+        diagonals = [sample.div_(self._mass.to(dtype)) for sample in samples]
         for probe in range(count):
-            diagonals = join_columns([sample[:, probe] for sample in samples]).div_(mass)
-            self._unit_diagonals += diagonals
-            self._own += torch.stack([_weighted_gram(diagonals, weight) for weight in weights])
+            parts = ([each[:, probe : probe + 1] for each in part] for part in (diagonals, blocks, traces))
+            self._add_own_terms(*parts)
+        self._assembled = None
+
+    def _shared_noise(self) -> Tensor:
+        """Return the (probes, m, m) terms of uneven elements' Gram matrices that are linear in the noise.
+
+        The same noise is in the own terms that come off them, so a jackknife must not count it.
+        """
+        means, m = self._own_terms[0] / self.probes, len(self._is_uneven)
+        half = means.new_zeros(self.probes, m, m)
+        for j, kept in self._probed_blocks.items():
+            half[:, j] = torch.cat([cross(block.to(means), means) for block in kept])
+        return (half + half.mT) * torch.outer(*[means.new_tensor(self._is_uneven)] * 2)
+
+    def _add_own_terms(
+        self, diagonals: Sequence[Tensor], blocks: Sequence[Tensor], traces: Sequence[Tensor]
+    ) -> None:
+        """Add one estimate, from each element's (units, 1) M_ii, r_g'M_gg r_g and tr M_gg."""
+        known, (whole, centred) = self._quadratics.diagonals, map(empty_like, self._own_terms)
+        for j, is_uneven in enumerate(self._is_uneven):
+            if is_uneven:
+                whole[:, j], centred[:, j] = (
+                    blocks[j][:, 0],
+                    (blocks[j] - self._mean_variance * traces[j])[:, 0],
+                )
+                continue
+            diagonal = diagonals[j][:, 0] if known is None else known[j] * self._errors_per_dimension
+            torch.mul(self._variances[:, 0], diagonal, out=whole[:, j])
+            torch.mul(self._excess[:, 0], diagonal, out=centred[:, j])
+        for total, same_probe, terms in zip(self._own_terms, self._same_probe, (whole, centred), strict=True):
+            total += terms
+            same_probe += cross(terms, terms)
 
     def _block_width(self) -> int:
         return super()._block_width() // 2
@@ -180,50 +214,29 @@ class UnequalMoments(FormMoments):
     def _moments(self) -> tuple[Tensor, Tensor, Tensor]:
         if self._assembled is not None:
             return self._assembled
-        rows, count, scales = self._elements(), self.probes, torch.outer(self._scales, self._scales)
-        by_variance, by_excess = self._own_terms()
-        squares = raw = torch.stack([cross(by_variance, by_variance), cross(by_excess, by_excess)])
-        if not self.exact and self.estimates_blocks:
-            # A probe paired with itself would bias the product of two diagonals; keep distinct pairs.
-            squares = (count**2 * raw - self._own) / (count * (count - 1))
+        rows, count, scales = self._elements(), max(self.probes, 1), torch.outer(self._scales, self._scales)
+        centred = self._own_terms[1]
+        squares = raw = torch.stack([cross(terms, terms) for terms in self._own_terms]) / count**2
+        if not self.exact:  # a probe paired with itself would bias the product of two terms
+            squares = (count**2 * raw - self._same_probe) / (count * (count - 1))
         mixed, noise = torch.zeros_like(self._linear_gram), torch.zeros_like(self._linear_gram)
-        mixed[rows] = cross(by_excess, self._linear_terms) * self._scales[:, None]
+        mixed[rows] = cross(centred, self._linear_terms) * self._scales[:, None] / count
         traces = self._jackknife_means(torch.cat(self._weighted_grams))
+        if self._probed_blocks and not self.exact:
+            cancelled = self._jackknife_means(self._shared_noise())
+            traces = traces - (cancelled - cancelled[0])
         total = (cross(self._linear_terms, self._linear_terms) + mixed + mixed.T).repeat(len(traces), 1, 1)
         total[:, rows[:, None], rows] += scales * (2 * (traces - squares[0]) + squares[1])
         noise[rows[:, None], rows] = _PAIRED_NOISE * scales * (raw[1] - squares[1])
         bias = torch.zeros_like(noise[0])
-        bias[rows] = column_sums(by_excess) * self._scales
+        bias[rows] = column_sums(centred) * self._scales / count
         self._assembled = total, bias, noise
         return self._assembled
-
-    @property
-    def estimates_blocks(self) -> bool:
-        """Whether each unit's own block of M is estimated. One that is known instead brings no bias."""
-        return self._quadratics.diagonals is None or not self.is_uniform
-
-    def _own_terms(self) -> tuple[Tensor, Tensor]:
-        """Return each unit's r_g'M_gg r_g, (units, m), and the same less its mean under equal variances."""
-        known, count = self._quadratics.diagonals, max(self.probes, 1)
-        if self._unit_blocks is not None:
-            blocks = self._unit_blocks / count
-            return blocks, blocks - self._unit_diagonals * self._dimensions * (self._mean_variance / count)
-        if known is None:
-            diagonals = self._unit_diagonals / count
-        else:
-            diagonals = torch.full_like(self._variances, self._errors_per_dimension)
-            diagonals = diagonals * self._variances.new_tensor(known)
-        return diagonals * self._variances, diagonals.mul_(self._excess)
 
 
 def _by_columns(block: Tensor) -> Tensor:
     """Elementwise work on a few columns of a block is slow unless each is contiguous."""
     return block if stored_by_columns(block) else join_columns([block])
-
-
-def _weighted_gram(block: Tensor, weights: Tensor) -> Tensor:
-    weighted = block * weights
-    return cross(weighted, weighted)
 
 
 def _grams(blocks: list[Tensor]) -> Tensor:

@@ -130,7 +130,10 @@ def _check_columns(problem: Problem) -> None:
         return
     if unknowns.effects:
         block = block - problem.constant * column_means(block / problem.constant)
-    within = problem.projection(problem.origin, block)
+    if problem.has_fixed_unknowns:
+        within = problem.projected_columns[:, : block.shape[1]]
+    else:
+        within = problem.projection(problem.origin, block)
     lost = (column_dots(within, within) <= 1e-16 * column_dots(block, block)).nonzero()[:, 0].tolist()
     cause = f"the effects of {' and '.join(unknowns.factors)}" if unknowns.factors else "the incomplete rows"
     if names := [problem.names[column] for column in lost if column < p]:

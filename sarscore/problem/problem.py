@@ -144,10 +144,23 @@ class Problem:
         """The QR factorisation of `columns`. Collinear columns are refused by name."""
         return self._factor(self.columns)
 
+    @property
+    def has_fixed_unknowns(self) -> bool:
+        """Whether there are unknowns, and the errors are combinations of `projected_columns` at every θ."""
+        is_linear = len(self.lags_of_y) == len(self.model.spatial_names)
+        return self.projection.has_unknowns and self.projection.is_fixed and is_linear
+
+    @cached_property
+    def projected_columns(self) -> Tensor:
+        """QV, for a Q that is the same at every θ."""
+        return self.projection(self.origin, self.columns)
+
     def projected_regression(self, theta: Tensor, y: Tensor | None = None) -> Factor:
         """Return the QR factorisation of QV, with Q at θ, and V from `y` if its gaps have been filled."""
         if not self.projection.has_unknowns:
             return self.regression
+        if self.projection.is_fixed:
+            return self._factor(self.projected_columns)
         y = self.y if y is None else y
         columns = join_columns([self.X, *(lag.product(y) for lag in self.lags_of_y), y])
         return self._factor(self.projection(theta, columns))
@@ -164,13 +177,15 @@ class Problem:
 
     def regressors(self, theta: Tensor) -> Tensor:
         """Return −Q ∂ε/∂β, (n, p)."""
+        if self.has_fixed_unknowns:
+            return self.projected_columns[:, : self.X.shape[1]]
         return self.projection(theta, self.system.b(theta, self.X))
 
     def errors(self, theta: Tensor, beta: Tensor) -> Tensor:
         """Return Qε, (n, 1)."""
-        if self.is_plain_regression:
+        if self.is_plain_regression or self.has_fixed_unknowns:
             mixing = beta.new_tensor([[-x] for x in (*beta.tolist(), *theta.tolist(), -1)])
-            return mix_columns(self.columns, mixing)
+            return mix_columns(self.projected_columns, mixing)
         trend = (self.X @ beta)[:, None]
         if self.projection.has_unknowns:
             return self.general_projection.completed(theta, trend).errors
@@ -178,8 +193,8 @@ class Problem:
 
     def error_derivatives(self, theta: Tensor, beta: Tensor) -> list[Tensor]:
         """Return Q ∂ε/∂θ_j, (n, 1), for each spatial parameter."""
-        if self.is_plain_regression:
-            return list((-self.columns[:, len(beta) : -1]).split(1, 1))
+        if self.is_plain_regression or self.has_fixed_unknowns:
+            return [-self.projected_columns[:, j : j + 1] for j in range(len(beta), len(beta) + len(theta))]
         trend = (self.X @ beta)[:, None]
         if not self.projection.has_unknowns:
             return self.system.error_derivatives(theta, self.y, trend)

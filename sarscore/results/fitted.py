@@ -53,7 +53,9 @@ class Fitted:
         if not self.notes_are_pending or record.covariance is None:
             return record
         with torch.no_grad():
-            notes = deferred_notes(self.point(), record.estimator, record.settings, record.covariance)
+            notes = deferred_notes(
+                self.dataset, self.point, record.estimator, record.settings, record.covariance
+            )
         return replace(record, notes=record.notes + notes)
 
     @property

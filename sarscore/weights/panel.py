@@ -67,6 +67,38 @@ class PanelOperator(Operator):
         return image if out is None else out.copy_(image)
 
 
+class _OverRows(Operator):
+    """W ⊗ I as a matrix of its own, whose products and diagonals still come from the one cross-section."""
+
+    def __init__(self, section: Operator, periods: int) -> None:
+        sides = (over_periods(section.sparse.to_scipy(transposed), periods) for transposed in (False, True))
+        super().__init__(SparseMatrix(*sides), section.spectral_radius)
+        self.section, self._each = section, PanelOperator(section, periods, centred=False)
+
+    def product(
+        self,
+        block: Tensor,
+        transposed: bool = False,
+        scale: float = 1.0,
+        add: Tensor | None = None,
+        out: Tensor | None = None,
+    ) -> Tensor:
+        return self._each.product(block, transposed, scale, add, out)
+
+    @property
+    def lowest_eigenvalue(self) -> float:
+        return self.section.lowest_eigenvalue
+
+    def diagonal(self) -> Tensor:
+        return self._each.diagonal()
+
+    def diagonal_of_product(self, other: Operator | None = None) -> Tensor:
+        other = other or self
+        if not isinstance(other, _OverRows):
+            return super().diagonal_of_product(other)
+        return self.section.diagonal_of_product(other.section).repeat_interleave(self._each.copies)
+
+
 def panel_lag(section: Lag, copies: int, centred: bool = False) -> Lag:
     """Return the lag that applies one cross-section's to each of `copies` cross-sections."""
     return Lag(PanelOperator(operator_of(section), copies, centred))
@@ -74,9 +106,7 @@ def panel_lag(section: Lag, copies: int, centred: bool = False) -> Lag:
 
 def lag_over_rows(section: Lag, periods: int) -> Lag:
     """Return the same lag as one matrix over all rows, W ⊗ I, for rows that are not treated alike."""
-    operator = operator_of(section)
-    sides = (over_periods(operator.sparse.to_scipy(transposed), periods) for transposed in (False, True))
-    return Lag(Operator(SparseMatrix(*sides), operator.spectral_radius))
+    return Lag(_OverRows(operator_of(section), periods))
 
 
 def over_periods(matrix: sp.csr_array, periods: int) -> sp.csr_array:

@@ -1,7 +1,7 @@
 """Check by simulation that robust and clustered intervals cover.
 
     python scripts/studies/panel_gaps.py gaps --draws 1000     # serial correlation, in panels with gaps
-    python scripts/studies/panel_gaps.py laws --draws 300      # random effects, dynamics, car, sma and regimes
+    python scripts/studies/panel_gaps.py laws --draws 300      # random effects, dynamics, car, sma, regimes
     python scripts/studies/panel_gaps.py blocks --draws 1000   # a shock for each block of a grid
 
 `gaps` and `laws` have a 10 × 20 grid in 8 periods (20 if dynamic), with unit effects. The regressor and the

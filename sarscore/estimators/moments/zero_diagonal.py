@@ -72,7 +72,7 @@ class ZeroDiagonals:
         if not problem.projection.has_unknowns:
             return product
         unknowns = problem.general_projection.unknowns
-        demeaning = Demeaning(unknowns)
+        demeaning = problem.general_projection.demeaning
         has_further = unknowns.in_errors is not None and unknowns.in_errors.nnz > 0
         if demeaning.factors:
             left = _diagonal_after(demeaning, lag, side, values)

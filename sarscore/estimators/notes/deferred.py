@@ -1,12 +1,13 @@
 """Notes that take work of their own, and so wait until a summary is made."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import torch
 
+from sarscore.data.dataset import Dataset
 from sarscore.errors import SarscoreError
 from sarscore.estimators.advice import call_of
 from sarscore.estimators.base import Estimate
@@ -28,18 +29,20 @@ from sarscore.problem.problem import Problem
 
 @torch.no_grad()
 def deferred_notes(
-    point: Point, name: str, stored: Mapping[str, Any], covariance: np.ndarray | None
+    dataset: Dataset,
+    point_of_fit: Callable[[], Point],
+    name: str,
+    stored: Mapping[str, Any],
+    covariance: np.ndarray,
 ) -> list[str]:
     """Return what to add to a record's own notes, given its estimator, settings and covariance."""
-    if covariance is None:
-        return []
-    settings = Settings.from_stored(stored)
+    settings, notes = Settings.from_stored(stored), list[str | None]()
     with stage("checks"), held_cautions():
-        notes = [
-            *_after_a_shortcut(point, name, settings),
-            _unequal_variances(point, name, settings, covariance),
-            _binary_outcome(point, settings),
-        ]
+        if settings.cov in EQUAL_VARIANCES:  # other errors need no test, nor the problem built again
+            point = point_of_fit()
+            notes += _after_a_shortcut(point, name, settings)
+            notes.append(_unequal_variances(point, name, settings, covariance))
+        notes.append(_binary_outcome(dataset, settings))
     return [note for note in notes if note]
 
 
@@ -56,7 +59,7 @@ def _after_a_shortcut(point: Point, name: str, settings: Settings) -> list[str]:
 
 def _unequal_variances(point: Point, name: str, settings: Settings, covariance: np.ndarray) -> str | None:
     problem = point.problem
-    if settings.cov not in EQUAL_VARIANCES or not has_residual_tests(problem):
+    if not has_residual_tests(problem):
         return None
     variances, serial = unequal_variances(point, settings), serial_correlation(point)
     findings = {
@@ -107,8 +110,7 @@ def _refit(problem: Problem, name: str, settings: Settings) -> Estimate | None:
     return estimate if estimate.converged else None
 
 
-def _binary_outcome(point: Point, settings: Settings) -> str | None:
-    dataset = point.problem.dataset
+def _binary_outcome(dataset: Dataset, settings: Settings) -> str | None:
     y = dataset.y if dataset.unobserved is None else dataset.y[~dataset.unobserved]
     low, high = extremes(y)
     if not in_every_row((y == low) | (y == high)):

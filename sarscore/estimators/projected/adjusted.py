@@ -20,11 +20,17 @@ from sarscore.estimators.projected.criterion import Criterion, Evaluation
 from sarscore.estimators.projected.solver import solve
 from sarscore.estimators.search.optimum import as_spatial
 from sarscore.estimators.settings import Settings
+from sarscore.linalg.blocks import converted, mix_columns
+from sarscore.linalg.factor import Factor
 from sarscore.linalg.roots import line_integral
-from sarscore.linalg.rows import cross, inner
+from sarscore.linalg.rows import column_sums, cross, inner
 from sarscore.problem.problem import Problem
 from sarscore.problem.projection.demeaning import Demeaning
+from sarscore.problem.rows import Rows
+from sarscore.problem.separation import lies_within
 from sarscore.weights.operator import Operator
+
+_MIN_ROWS_FOR_SINGLE_PRECISION = 50_000
 
 
 def estimate(problem: Problem, settings: Settings) -> Estimate:
@@ -50,30 +56,64 @@ class AdjustedScore(Criterion):
     """The criterion with K = Q."""
 
     title = "negative adjusted likelihood"
+    _last_probes: tuple[Tensor, Tensor] | None = None
 
     def evaluate(self, theta: Tensor) -> Evaluation:
-        problem, regression = self.problem, self.regression(theta)
-        beta, completion, regressors = self.solved(regression, regression.residuals)
-        errors = completion.errors
-        slopes = theta.new_tensor(
-            [inner(errors, slope) for slope in self.projection.slopes(theta, completion)]
+        problem = self.problem
+        beta, squares, slopes, basis = (self._in_closed_form if problem.has_fixed_unknowns else self._solved)(
+            theta
         )
 
         def traces(probes: Tensor, controlled: bool) -> Tensor:
-            A, basis = problem.system.filter(theta), regressors.orthonormal()
+            A = problem.system.filter(theta)
             accuracy = 1e-4 if controlled else self.probe_accuracy
-            projected = self.projection.at(theta)(probes, accuracy)
+            projected = converted(self._projected(theta, probes, accuracy), self.probe_dtype(theta))
             if not self.projection.is_invariant:
-                projected = projected - basis @ cross(basis, projected)
+                regressors = converted(basis, projected.dtype)
+                projected = torch.addmm(projected, regressors, cross(regressors, projected), alpha=-1)
             solved = A.solve(projected, accuracy=accuracy)
-            columns = [probes.new_full((probes.shape[1],), self._dof)]
+            columns = [theta.new_full((probes.shape[1],), self._dof)]
             lags = [*problem.lags_of_y, *problem.lags_of_errors] if controlled else []
             for j in range(len(theta)):
                 terms = projected * A.derivative(j, solved)
-                columns.append(self._controls.sums(terms, probes, lags[j]) if j < len(lags) else terms.sum(0))
+                columns.append(
+                    self._controls.sums(terms, probes, lags[j]) if j < len(lags) else column_sums(terms)
+                )
             return torch.stack(columns, 1)
 
-        return Evaluation(beta, inner(errors, errors), slopes, traces)
+        return Evaluation(beta, squares, slopes, traces)
+
+    def _solved(self, theta: Tensor) -> tuple[Tensor, float, Tensor, Tensor]:
+        """Return β, the sum of squares, half its slopes, and an orthonormal basis of the regressors."""
+        regression = self.regression(theta)
+        beta, completion, regressors = self.solved(regression, regression.residuals)
+        errors = completion.errors
+        slopes = [inner(errors, slope) for slope in self.projection.slopes(theta, completion)]
+        return beta, inner(errors, errors), theta.new_tensor(slopes), regressors.orthonormal()
+
+    def _in_closed_form(self, theta: Tensor) -> tuple[Tensor, float, Tensor, Tensor]:
+        """Return the same from one factorisation of the projected columns, which serves every θ."""
+        (regression, basis), p = self._factored, self.problem.X.shape[1]
+        coordinates = regression.upper[:, p:] @ torch.cat([-theta, theta.new_ones(1)])
+        errors = coordinates[p:]
+        beta = regression.inverse[:p, :p] @ coordinates[:p]
+        return beta, float(errors @ errors), -errors @ regression.upper[p:, p:-1], basis
+
+    @cached_property
+    def _factored(self) -> tuple[Factor, Tensor]:
+        problem = self.problem
+        regression = problem.projected_regression(problem.origin)
+        return regression, mix_columns(regression.basis, regression.to_orthonormal[:, : problem.X.shape[1]])
+
+    def probe_dtype(self, theta: Tensor) -> torch.dtype:
+        is_large = not self.exact and self.problem.n >= _MIN_ROWS_FOR_SINGLE_PRECISION
+        return self.problem.system.filter(theta).probe_dtype if is_large else torch.float64
+
+    def _projected(self, theta: Tensor, probes: Tensor, accuracy: float) -> Tensor:
+        """Return Q @ probes. A search asks for the same ones at every θ, so a fixed Q's last are kept."""
+        if not self.projection.is_fixed or self._last_probes is None or self._last_probes[0] is not probes:
+            self._last_probes = probes, self.projection.at(theta)(probes, accuracy)
+        return self._last_probes[1]
 
     def size(self, evaluation: Evaluation) -> float:
         return self._dof
@@ -92,14 +132,17 @@ class AdjustedScore(Criterion):
 
     @cached_property
     def _controls(self) -> "_ControlVariates":
-        return _ControlVariates(Demeaning(self.projection.unknowns))
+        return _ControlVariates(self.projection.demeaning, self.problem.rows)
 
 
 class _ControlVariates:
     """Forms that resemble z'QGQz and whose means are exact: z'Q₀WQ₀z and z'Q₀W²Q₀z."""
 
-    def __init__(self, demeaning: Demeaning) -> None:
+    def __init__(self, demeaning: Demeaning, rows: Rows) -> None:
         self._demeaning = demeaning
+        # No path of links joins two periods of a unit, so if Q₀ mixes only those, diagonals are enough.
+        factors = demeaning.factors
+        self._is_by_unit = rows.is_panel and bool(factors) and lies_within(factors[0], rows.panel.units.codes)
         self._means: dict[Operator, list[float]] = {}
 
     def sums(self, terms: Tensor, probes: Tensor, lag: Operator) -> Tensor:
@@ -107,16 +150,24 @@ class _ControlVariates:
         within = self._demeaning(probes)
         once = lag.product(within)
         controls = [within * once, within * lag.product(once)]
-        gram = terms.new_tensor([[inner(first, second) for second in controls] for first in controls])
-        slopes = torch.linalg.pinv(gram, 1e-9) @ terms.new_tensor([inner(each, terms) for each in controls])
-        errors = torch.stack([each.sum(0) for each in controls], 1) - terms.new_tensor(self._means_for(lag))
-        return terms.sum(0) - errors @ slopes
+        gram = torch.tensor(
+            [[inner(a, b) for b in [*controls, terms]] for a in controls], dtype=torch.float64
+        )
+        slopes = (torch.linalg.pinv(gram[:, :2], 1e-9) @ gram[:, 2]).to(terms.device)
+        errors = torch.stack([*map(column_sums, controls)], 1).double() - slopes.new_tensor(
+            self._means_for(lag)
+        )
+        return column_sums(terms) - errors @ slopes
 
     def _means_for(self, lag: Operator) -> list[float]:
         if lag not in self._means:
             within = self._demeaning
+            diagonals = [each.cpu().numpy() for each in (lag.diagonal(), lag.diagonal_of_product())]
+            if self._is_by_unit:
+                kept = within.complete - sum(entries**2 for entries in within.basis())
+                self._means[lag] = [diagonal @ kept for diagonal in diagonals]
+                return self._means[lag]
             forward, backward = (within.columns @ lag.sparse.to_scipy(side) for side in (False, True))
-            diagonals = lag.diagonal().cpu().numpy(), lag.diagonal_of_product().cpu().numpy()
             self._means[lag] = [
                 diagonal[within.complete].sum() - (1 / within.sizes) @ forward.multiply(other).sum(axis=1)
                 for diagonal, other in zip(diagonals, (within.columns, backward), strict=True)

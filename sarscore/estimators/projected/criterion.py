@@ -97,13 +97,17 @@ class Criterion(ABC):
         beta, completion, _ = self.solved(regression, regression.residuals)
         return beta, inner(completion.errors, completion.errors) / self.problem.dof
 
-    def fresh_probes(self, count: int) -> Iterator[Tensor]:
+    def probe_dtype(self, theta: Tensor) -> torch.dtype:
+        """Return the precision that is enough for probes which are used at this θ alone."""
+        return torch.float64
+
+    def fresh_probes(self, count: int, dtype: torch.dtype = torch.float64) -> Iterator[Tensor]:
         """Yield blocks of ±1 probes that have not been used before, `count` columns in all."""
         like = self.problem.y
         width = max(2, min(128, _BLOCK_ELEMENTS // len(like)))
         for start in range(0, count, width):
             size = min(width, count - start)
-            yield random_signs(len(like), size, self._generator, like.dtype, like.device).contiguous()
+            yield random_signs(len(like), size, self._generator, dtype, like.device).contiguous()
 
     @cached_property
     def _pilot(self) -> Tensor:
@@ -121,11 +125,8 @@ class Criterion(ABC):
         p, k = len(starts), starts.shape[1] - 1
         mixing = torch.block_diag(torch.eye(p).to(theta), torch.cat([-theta[:k], theta.new_ones(1)])[:, None])
         disturbances = columns @ mixing
-        if self.projection.is_fixed:
-            coefficients, residuals = (part @ mixing for part in self._projected_columns)
-        else:
-            errors = problem.system.b(theta, disturbances)
-            coefficients, residuals = self.projection.at(theta).fit(errors, self.accuracy)
+        errors = problem.system.b(theta, disturbances)
+        coefficients, residuals = self.projection.at(theta).fit(errors, self.accuracy)
         return ProjectedFit(theta, starts @ mixing[p:, -1], disturbances, coefficients, residuals)
 
     def solved(self, regression: ProjectedFit, weighted: Tensor) -> tuple[Tensor, Completion, Factor]:
@@ -160,7 +161,3 @@ class Criterion(ABC):
         outcomes = self.problem.columns[:, basis.shape[1] :]
         shares = cross(basis, outcomes)
         return self._regressors.inverse @ shares, torch.cat([basis, outcomes - basis @ shares], 1)
-
-    @cached_property
-    def _projected_columns(self) -> tuple[Tensor, Tensor]:
-        return self.projection.at(self.problem.origin).fit(self._columns[1])

@@ -44,7 +44,7 @@ def equations(point: Point, criterion: Criterion, beta_from_criterion: bool) -> 
     influence[-1, -1] = 1 / (traces[0] if beta_from_criterion else problem.dof)
     along = torch.linalg.solve(point.to_parameters, torch.cat([torch.eye(d).to(slopes), slopes[d:]]))
     influence[:, :d] = -along @ invert(slopes[:d] / point.sigma2)
-    quadratics = Quadratics(apply, [*range(d), d + p], [1.0] * (d + 1))
+    quadratics = Quadratics(apply, [*range(d), d + p], [1.0] * (d + 1), criterion.probe_dtype(theta))
     return Equations(form_of(quadratics, linear), lambda replicates: influence)
 
 

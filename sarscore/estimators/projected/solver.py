@@ -104,11 +104,12 @@ def _correction(criterion: Criterion, root: Root) -> tuple[Tensor, np.ndarray]:
     """Return what to add to the pilot's traces, and the error that this leaves in each parameter."""
     problem = criterion.problem
     evaluation, slopes = _evaluated(criterion, root.point)
+    dtype = criterion.probe_dtype(as_spatial(problem, problem.error_law.from_search(root.point[None])[0]))
     most = max(_FEWEST_PROBES, min(_MOST_PROBES, _MOST_PROBE_ELEMENTS // problem.n))
     samples, wanted = problem.y.new_empty(0, len(root.point) + 1), min(most, 32)
     while len(samples) < wanted:
-        fresh = [evaluation.traces(probes, True) for probes in criterion.fresh_probes(wanted - len(samples))]
-        samples = torch.cat([samples, *fresh])
+        blocks = criterion.fresh_probes(wanted - len(samples), dtype)
+        samples = torch.cat([samples, *(evaluation.traces(probes, True) for probes in blocks)])
         scores = (evaluation.equations(samples) * samples[:, 0].mean() / evaluation.squares).cpu().numpy()
         errors = np.linalg.solve(root.jacobian, (scores * slopes).T).std(1, ddof=1) / math.sqrt(len(samples))
         share = float((errors / root.std_errors).max())

@@ -5,7 +5,7 @@ from functools import partial
 from torch import Tensor
 
 from sarscore.inference.covariance import clusters
-from sarscore.inference.covariance.equations import Covariance, Equations
+from sarscore.inference.covariance.equations import Covariance, Equations, Product
 from sarscore.inference.covariance.left_out import left_out_residuals
 from sarscore.inference.covariance.options import BY_GROUP, CovarianceOptions
 from sarscore.inference.covariance.probing import TARGET_ERROR, fewest_probes, first_probes, probe_further
@@ -14,6 +14,8 @@ from sarscore.linalg.rows import row_count
 from sarscore.linear_quadratic.form import LinearQuadraticForm, moments_of, quadratics_of
 from sarscore.linear_quadratic.probes import ErrorMoments, FormMoments
 from sarscore.linear_quadratic.unequal import UnequalMoments
+from sarscore.problem.problem import Problem
+from sarscore.problem.separation import lies_within
 from sarscore.weights.operator import Operator
 
 BIAS_LIMIT = 0.5
@@ -42,7 +44,7 @@ def for_independent_units(point: Point, equations: Equations, options: Covarianc
             break
     found = Covariance(matrices[0].cpu().numpy(), mc_error=error, probes=moments.probes)
     found.both_scores = moments if equations.has_both_scores else None
-    if isinstance(moments, UnequalMoments) and bias is not None and point.d and moments.estimates_blocks:
+    if isinstance(moments, UnequalMoments) and bias is not None and point.d and moments.may_have_bias:
         found.bias = bias.cpu().numpy()
     rows = point.problem.rows
     if options.cov == "cluster":
@@ -77,13 +79,19 @@ def moments_under(
         errors = point.moments("robust" if options.cov in BY_GROUP else options.cov)
         count = None if exact else fewest_probes(point, form.n, errors.kurtosis)
         return moments_of(form, errors, count, options.seed)
-    lags = {id(lag): lag for lag in problem.system.lags if not has_groups}.values()
-    controls = [partial(_both_ways, lag) for lag in lags if lag.trace_and_squares[0] == 0]
+    controls = [] if by_cluster else _controls(problem)
     # Skewness and kurtosis would only serve a GMM weighting, which the two scores do not have.
     has_weighting = not (equations is None or equations.has_both_scores or problem.error_law.structure)
     errors = point.moments("sandwich" if has_weighting else "gaussian")
     residuals = left_out_residuals(point, by_cluster)
-    moments = UnequalMoments(quadratics_of(form), form.linear, errors, options.seed, residuals, controls)
+    # A cluster's rows are linked through others, and random effects treat a unit's mean apart. And σ²'s
+    # matrix is Q, whose blocks a gap leaves uneven.
+    uneven = [point.d + point.p] if has_groups and not problem.projection.is_invariant else []
+    if by_cluster or not problem.error_law.has_independent_residuals:
+        uneven = list(range(form.d))
+    moments = UnequalMoments(
+        quadratics_of(form), form.linear, errors, options.seed, residuals, controls, uneven
+    )
     if exact:
         moments.use_all_units()
     else:
@@ -93,9 +101,23 @@ def moments_under(
     return moments
 
 
-def _both_ways(lag: Operator, block: Tensor) -> Tensor:
-    """Return (W + W') @ block."""
-    return lag.product(block, True, add=lag.product(block))
+def _controls(problem: Problem) -> list[Product]:
+    """Return products with matrices that resemble a form's, and join no two rows of one unit."""
+    lags = [lag for lag in dict.fromkeys(problem.system.lags) if lag.trace_and_squares[0] == 0]
+    if not problem.rows.is_panel:
+        return [partial(_both_ways, lag) for lag in lags]
+    if problem.projection.is_invariant:
+        return []
+    demeaning = problem.general_projection.demeaning
+    if demeaning.factors and not lies_within(demeaning.factors[0], problem.rows.panel.units.codes):
+        return []
+    return [partial(_both_ways, lag, within=demeaning) for lag in lags]
+
+
+def _both_ways(lag: Operator, block: Tensor, within: Product = lambda block: block) -> Tensor:
+    """Return (W + W') @ block, with any projection `within` on both sides."""
+    block = within(block)
+    return within(lag.product(block, True, add=lag.product(block)))
 
 
 def _bias(moments: UnequalMoments, influence: Tensor, variances: Tensor) -> tuple[Tensor, float]:

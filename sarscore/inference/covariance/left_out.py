@@ -49,10 +49,7 @@ def left_out_residuals(point: Point, by_cluster: bool) -> Residuals:
     if by_cluster:
         count = rows.count(*rows.clusters.values())
         errors = errors * math.sqrt(count / (count - 1))
-    is_uniform = has_one_stratum and not by_cluster  # a cluster's rows are linked through others
-    return Residuals(
-        errors, Grouping(codes, dimensions, projection.remove, projection.restore, sums, is_uniform)
-    )
+    return Residuals(errors, Grouping(codes, dimensions, projection.remove, projection.restore, sums))
 
 
 def _within_units(errors: Tensor, factors: Tensor, rows: Rows) -> Tensor:

@@ -1,10 +1,13 @@
 """Q₀, a rough form of the projection whose entries are known, so that its traces need no probes."""
 
+from functools import cached_property
+
 import numpy as np
 import scipy.sparse as sp
 import torch
 from torch import Tensor
 
+from sarscore.linalg.sparse import Rectangular
 from sarscore.problem.projection.unknowns import AbsorbedFactor, Unknowns
 
 
@@ -34,9 +37,12 @@ class Demeaning:
 
     def __call__(self, block: Tensor) -> Tensor:
         """Return Q₀ @ block."""
-        values = block.cpu().numpy()
-        means = self.columns.T @ (self.columns @ values / self.sizes[:, None])
-        return torch.from_numpy(values * self.complete[:, None] - means).to(block)
+        kept = block * torch.from_numpy(self.complete).to(block.device)[:, None]
+        return self._basis.product(self._basis.product(block), True, -1.0, add=kept)
+
+    @cached_property
+    def _basis(self) -> Rectangular:
+        return Rectangular(sp.csr_array(sp.diags_array(self.sizes**-0.5) @ self.columns))
 
     def basis(self) -> list[np.ndarray]:
         """Return, for each of `factors`, the (n,) entries of its columns once they have length 1."""

@@ -22,16 +22,18 @@ from torch import Tensor
 
 from sarscore.linalg.blocks import DENSE_LIMIT, random_signs
 from sarscore.linalg.projector import Projector
-from sarscore.linalg.sparse import csr_tensor
+from sarscore.linalg.sparse import Rectangular
 from sarscore.models.core.filters import Filter, SpatialFilter
 from sarscore.problem.errors.independent import ErrorLaw
+from sarscore.problem.projection.demeaning import leading_factors
+from sarscore.problem.projection.reduced import ReducedProjector, inverse_lengths
 from sarscore.problem.projection.unknowns import Unknowns
 
 # Z'Z is factorised where that is quicker than iterating, and always up to n = DENSE_LIMIT.
 _FACTORED_COLUMNS = 400
 _FACTORED_ROWS = 20_000
 _RIDGE = 1e-6  # large enough that rounding error in a null space is not mistaken for a gradient
-_RANK_PROBE_ELEMENTS = 2_000_000
+_RANK_PROBE_ELEMENTS = 1_000_000
 
 
 class Directions:
@@ -64,8 +66,12 @@ class Directions:
         places = self.first_filled + np.arange(len(self.filled))
         placing = sp.csr_array((np.ones(len(places)), (places, self.filled)), (count, n))
         moving = [placing @ lag @ others for lag in lags] if len(self.filled) else []
-        self._transposed_terms = [_narrowed(term) for term in (fixed, *moving)]
-        self._terms = [term.T.tocsr() for term in self._transposed_terms]
+        self._transposed_terms = [fixed, *moving]
+        # Unless R mixes them, these columns are orthogonal. A row that lacks y alone would spoil a trend's.
+        first = [] if is_filtered else leading_factors(unknowns)[: 1 if len(self.filled) else None]
+        marks = [any(factor is each for each in first) for factor in unknowns.factors.values()]
+        sizes = [part.shape[0] for part in leading]
+        self.orthogonal = np.repeat([*marks, not is_filtered, False], [*sizes, count - sum(sizes)])
         self.is_fixed = not moving and not is_filtered
         self.is_factored = n <= DENSE_LIMIT or (count <= _FACTORED_COLUMNS and n <= _FACTORED_ROWS)
         self._last: tuple[list[float], SparseProjector] | None = None
@@ -75,14 +81,13 @@ class Directions:
         values = theta.tolist()
         if self._last is None or not (self.is_fixed or self._last[0] == values):
             lam, rho = values[: self._split], values[self._split :]
-            matrix, transpose = (_combined(terms, lam) for terms in (self._terms, self._transposed_terms))
             R = SpatialFilter([], []) if self._law is None else self._law.whitening(theta)
-            self._last = values, SparseProjector(self, matrix, transpose, R, rho)
+            self._last = values, SparseProjector(self, _combined(self._transposed_terms, lam), R, rho)
         return self._last[1]
 
 
 class SparseProjector(Projector):
-    """Q at one θ, from Z₀ as a sparse matrix, its transpose, and R with its parameters."""
+    """Q at one θ, from the transpose of Z₀, and R with its parameters."""
 
     steps_in_a_round = 2000  # Z may be rank deficient, so restart from the true residual sooner
     failure = (
@@ -91,32 +96,33 @@ class SparseProjector(Projector):
     )
 
     def __init__(
-        self,
-        directions: Directions,
-        matrix: sp.csr_array,
-        transpose: sp.csr_array,
-        R: Filter,
-        rho: Sequence[float],
+        self, directions: Directions, transpose: sp.csr_array, R: Filter, rho: Sequence[float]
     ) -> None:
-        self._directions, self._matrix, self._R, self._rho = directions, matrix, R, rho
-        self.is_factored = directions.is_factored
-        like = directions.like
-        self._forward, backward = (
-            csr_tensor(each, torch.from_numpy(each.data).to(like)) for each in (matrix, transpose)
-        )
-        squares = np.bincount(matrix.indices, np.square(matrix.data), matrix.shape[1])
-        scales = like.new_tensor(
-            np.divide(1, np.sqrt(squares), where=squares > 0, out=np.zeros(len(squares)))
-        )
+        self._directions, self._transpose, self._R, self._rho = directions, transpose, R, rho
+        self.is_factored, like = directions.is_factored, directions.like
+        self._reduced = None
+        if directions.orthogonal.any() and not self.is_factored:
+            self._reduced = ReducedProjector(transpose, directions.orthogonal, like)
+            self._reduced.steps_in_a_round, self._reduced.failure = self.steps_in_a_round, self.failure
         super().__init__(
             lambda coefficients: R.apply(self.spread(coefficients)),
-            lambda block: _times(backward, R.apply(block, transposed=True)),
-            scales[:, None],
+            lambda block: self._columns.product(R.apply(block, transposed=True)),
+            like.new_tensor(inverse_lengths(transpose))[:, None],
         )
+
+    def __call__(self, block: Tensor, accuracy: float = 1e-10) -> Tensor:
+        return (super().__call__ if self._reduced is None else self._reduced)(block, accuracy)
+
+    def fit(self, block: Tensor, accuracy: float = 1e-10) -> tuple[Tensor, Tensor]:
+        return (super().fit if self._reduced is None else self._reduced.fit)(block.double(), accuracy)
+
+    @cached_property
+    def _columns(self) -> Rectangular:
+        return Rectangular(self._transpose)
 
     def spread(self, coefficients: Tensor) -> Tensor:
         """Return Z₀ @ coefficients: what the unknowns take from the disturbances Sy − Xβ."""
-        return _times(self._forward, coefficients)
+        return self._columns.product(coefficients, transposed=True)
 
     def refilled(self, outcomes: Tensor, coefficients: Tensor) -> Tensor:
         """Return (n, k) outcomes with least-squares values where y is unknown, from their errors' fit."""
@@ -142,9 +148,9 @@ class SparseProjector(Projector):
         if self.is_factored:
             return int((torch.linalg.eigvalsh(self._scaled_gram()) > 1e-10).sum())
         scales = self._scales
-        count = max(2, min(16, _RANK_PROBE_ELEMENTS // self._matrix.shape[0]))
+        count = max(1, min(16, _RANK_PROBE_ELEMENTS // len(self._directions.like)))
         signs = random_signs(len(scales), count, np.random.default_rng(0), scales.dtype, scales.device)
-        is_small = self._matrix.shape[0] <= _FACTORED_ROWS
+        is_small = len(self._directions.like) <= _FACTORED_ROWS
         recovered = self.fit(self._apply((signs * scales).contiguous()), 1e-9 if is_small else 1e-3)[0]
         recovered = recovered / torch.where(scales > 0, scales, 1)
         if is_small:  # what the probes lose spans the whole null space, unless that has more dimensions
@@ -178,8 +184,9 @@ class SparseProjector(Projector):
 
     def _explicit(self) -> sp.csr_array:
         """Return Z, or Z₀ if R is not sparse."""
-        lagged = [lag.sparse.to_scipy() @ self._matrix for lag in self._directions.sparse_lags]
-        return _combined([self._matrix, *lagged], self._rho)
+        matrix = self._columns.to_scipy(transposed=True)
+        lagged = [lag.sparse.to_scipy() @ matrix for lag in self._directions.sparse_lags]
+        return _combined([matrix, *lagged], self._rho)
 
 
 def _combined(terms: Sequence[sp.csr_array], coefficients: Sequence[float]) -> sp.csr_array:
@@ -188,15 +195,3 @@ def _combined(terms: Sequence[sp.csr_array], coefficients: Sequence[float]) -> s
     for term, coefficient in zip(terms[1:], coefficients, strict=False):
         total = total - coefficient * term
     return total
-
-
-def _narrowed(matrix: sp.csr_array) -> sp.csr_array:
-    """Return the matrix with 32-bit indices where they fit, which multiply twice as fast."""
-    index = np.int32 if max(matrix.nnz, *matrix.shape) < 2**31 else np.int64
-    return sp.csr_array(
-        (matrix.data, matrix.indices.astype(index), matrix.indptr.astype(index)), matrix.shape
-    )
-
-
-def _times(matrix: Tensor, block: Tensor) -> Tensor:
-    return (matrix @ block[:, 0])[:, None] if block.shape[1] == 1 else matrix @ block.contiguous()

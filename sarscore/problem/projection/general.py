@@ -13,8 +13,11 @@ from sarscore.models.core.linear_system import apply_filter
 from sarscore.models.core.system import System
 from sarscore.problem.errors.independent import ErrorLaw
 from sarscore.problem.projection.base import Projection
+from sarscore.problem.projection.demeaning import Demeaning
 from sarscore.problem.projection.directions import Directions, SparseProjector
 from sarscore.problem.projection.unknowns import Unknowns
+
+_MANY_ROWS = 100_000  # from which fewer digits are worth the time that they save
 
 
 @dataclass(frozen=True)
@@ -49,6 +52,11 @@ class GeneralProjection(Projection):
         return self._directions.at(theta)
 
     @cached_property
+    def demeaning(self) -> Demeaning:
+        """Q₀, the rough form of Q whose entries are known."""
+        return Demeaning(self.unknowns)
+
+    @cached_property
     def rank(self) -> int:
         if (counted := self.unknowns.counted_rank(bool(self.lag_matrices.of_y))) is not None:
             return counted
@@ -62,7 +70,9 @@ class GeneralProjection(Projection):
         if not block.shape[1]:
             return block
         projector = self.at(theta)
-        return projector(block, 1e-4) if block.dtype == torch.float32 else join_columns([projector(block)])
+        if block.dtype == torch.float32:
+            return projector(block, 1e-4)
+        return join_columns([projector(block, 1e-10 if len(block) < _MANY_ROWS else 1e-8)])
 
     def restricted(self, theta: Tensor, A: Filter) -> Filter:
         return _Restricted(A, partial(self, theta)) if self.is_invariant else A
