@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 
+import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
@@ -43,6 +44,15 @@ class Stack:
 
 
 @dataclass
+class History:
+    """The columns that a formula lags or leads, in every row of the fitted table, whether fitted or not."""
+
+    ids: pd.Index
+    rows: np.ndarray  # (ids, the periods of the design's calendar): the row of `variables`, or −1 if none
+    variables: pd.DataFrame
+
+
+@dataclass
 class Dataset:
     """Aligned y, X and weights. It owns its tensors: later changes to the user's data do not reach it.
 
@@ -73,9 +83,8 @@ class Dataset:
     groups: dict[str, dict[str, Groups]] = field(default_factory=dict)  # by role (cluster, regimes) and name
     lonlat: bool = False  # whether the coordinates are a map's centroids in degrees, longitude first
     variables: pd.DataFrame | None = None  # what X and endog are made from, by row; complete rows only
-    trends: dict[str, Trend] = field(
-        default_factory=dict
-    )  # the slopes after "|", by names such as "id[year]"
+    trends: dict[str, Trend] = field(default_factory=dict)  # the slopes after "|", such as "id[year]"
+    history: History | None = None  # where a new table finds the lags that it lacks
 
     @property
     def has_unknown_values(self) -> bool:

@@ -1,6 +1,6 @@
 """From a fitted design and a new table to the Dataset of a prediction."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from itertools import zip_longest
 
@@ -10,21 +10,24 @@ import torch
 from torch import Tensor
 
 from sarscore.data.alignment import Units
-from sarscore.data.columns import Evaluator, filled, owned_block, raw_columns
-from sarscore.data.dataset import Columns, Dataset, Groups
+from sarscore.data.columns import Evaluator, owned_block, raw_columns
+from sarscore.data.dataset import Columns, Dataset, Groups, Trend
 from sarscore.data.groups import locate_levels, merged_groups
+from sarscore.data.history import VariableReader
 from sarscore.data.layout import Layout, lay_out
+from sarscore.data.periods import periods_of
 from sarscore.data.roles import RoleColumns
 from sarscore.data.rows import RowNames, as_mask, gaps, missing_in, missing_table, table_order, unknown_rows
 from sarscore.data.sample import SelectedRows
 from sarscore.data.selection import predictable, units_of, without_dropped_rows
 from sarscore.data.stack import is_by_period
+from sarscore.data.trends import TrendColumns
+from sarscore.data.unknown_values import fill_unknown_values
 from sarscore.errors import SarscoreError, counted, some, warn
 from sarscore.formula.design import Design
 from sarscore.formula.terms import Terms
-from sarscore.formula.variables import variables
 from sarscore.io.ids import locate
-from sarscore.io.tables.read import TableSource, as_frame
+from sarscore.io.tables.read import TableSource, as_frame, column_of
 from sarscore.weights.read import as_weights
 from sarscore.weights.weights import WeightsSource
 
@@ -41,8 +44,8 @@ def prepare_new(
 ) -> Dataset:
     """Return a Dataset over the units of `weights`, for prediction. Its y is NaN where not observed.
 
-    Units that the table lacks come from `known`, the fitted data. Rows that the weights lack are left out.
-    Groups have the new table's own levels.
+    Units that the table lacks come from `known`, the fitted data. So do lags that it lacks. Rows that the
+    weights lack are left out, as are periods that have no lag. Groups have the new table's own levels.
     """
     table = as_frame(table)
     if id is None and design.id in (*table.columns, *table.index.names):
@@ -54,11 +57,18 @@ def prepare_new(
             f"The term {usage.summarising[0]} summarises a column, so it would mean something else in a new "
             "table. Fit with center() or scale(), which remember the fitted values."
         )
+    if known is not None and known.stack is None and _is_in_fitted_order(weights, known):
+        table = without_dropped_rows(table, known)
+    reader = VariableReader(table, design, id, None if known is None else known.history)
+    frame = reader.read(usage, optional=design.usage(design.response).unshifted().columns)
+    further = RoleColumns.read(table, design, _FIT_ONLY_ROLES)
+    trends = TrendColumns.read(table, design)
+    absent = missing_in(frame) + further.lacking() + trends.lacking()
+    wanted = _in_predictable_periods(design, table, reader, dict(absent), usage.shifted)
     is_stack = known is not None and known.stack is not None
-    sample, source = (_in_the_stack if is_stack else _in_the_weights)(design, table, weights, id, known)
+    locate_rows = _in_the_stack if is_stack else _in_the_weights
+    sample, source = locate_rows(design, table, wanted, weights, id, known)
     names = sample.names
-    frame, further = variables(names.table, usage), RoleColumns.read(names.table, design, _FIT_ONLY_ROLES)
-    absent = missing_in(frame) + further.lacking()
     flagged, description = gaps(missing_table(len(frame), absent), names)
     complete = ~unknown_rows(absent, names.rows)
     if flagged.any() and not (design.marginalizes and complete.any()):
@@ -66,7 +76,7 @@ def prepare_new(
             f"Cannot predict: the table has {description}. Fill them in or remove those rows."
         )
     evaluator, further = Evaluator(frame, usage, names), further.at(names.rows)
-    y = _observed(design.response, names)
+    y = _observed(design.response, names, reader)
     if design.marginalizes:
         complete = evaluator.without_unfitted_levels(design.regressors, complete, ~np.isnan(y))
     regressors = evaluator.columns(design.regressors, complete)
@@ -89,43 +99,101 @@ def prepare_new(
         incomplete=as_mask(~complete & (source < 0)),
         stack=sample.stack,
         groups=further.groups,
+        trends=trends.at(names),
     )
     if known is not None and (source >= 0).any():
         dataset = _filled_from(known, dataset, source)
     if design.marginalizes:
-        for block in (dataset.X, *(columns.values for columns in dataset.extras.values())):
-            filled(block)
+        fill_unknown_values(replace(dataset, y=torch.zeros_like(dataset.y)))  # y keeps its NaN
         dataset.unobserved = as_mask(dataset.y.isnan().numpy())
     return dataset
+
+
+def _is_in_fitted_order(weights: Sequence[WeightsSource], known: Dataset) -> bool:
+    """Return whether rows are matched by position to the fit's own weights, which have no ids."""
+    return weights[0] is known.weights[0] and known.weights[0].ids is None
+
+
+def _in_predictable_periods(
+    design: Design,
+    table: pd.DataFrame,
+    reader: VariableReader,
+    absent: dict[str, np.ndarray],
+    lags: Collection[str],
+) -> np.ndarray:
+    """Return a mask of the table's rows, less the periods that lack a lag or that the fit found empty too.
+
+    `absent` marks each variable's missing values, and `lags` names the lags and leads among them.
+    """
+    if design.time is None or design.calendar is None or table.empty:
+        return np.ones(len(table), bool)
+    period_codes, periods = periods_of(column_of(table, design.time, "time"), design.time)
+
+    def lacks_throughout(names: Collection[str]) -> np.ndarray:
+        unknown = unknown_rows([(name, absent[name]) for name in names], np.arange(len(table)))
+        return np.bincount(period_codes[~unknown], minlength=len(periods)) == 0
+
+    in_fit = locate_levels(periods, design.calendar.fitted) >= 0
+    left_by_fit = (locate_levels(periods, design.calendar.periods) >= 0) & ~in_fit
+    left_out = lacks_throughout(lags) | (left_by_fit & lacks_throughout(absent))
+    if lags and lacks_throughout(lags).all():
+        lacking = some(name for name in lags if absent[name].any())
+        raise SarscoreError(
+            f"Cannot predict {some(periods)}: every row lacks a lag or lead ({lacking}). Add the rows of the "
+            "periods that those are taken from."
+        )
+    if left_out.all():  # the error that names the missing values follows
+        return np.ones(len(table), bool)
+    if (unexpected := left_out & ~left_by_fit).any():
+        warn(
+            f"No prediction for {some(periods[unexpected])}, where no row has all of {some(lags)}. Add the "
+            "values that those are taken from."
+        )
+    # So is the first period of D(y) ~ x, unless nothing else is asked for.
+    no_response = np.zeros(len(periods), bool)
+    no_response[period_codes[reader.beyond_reach(design.usage(design.response))]] = True
+    as_in_fit = left_out | (left_by_fit & no_response)
+    return np.asarray(~(left_out if as_in_fit.all() else as_in_fit)[period_codes])
 
 
 def _in_the_weights(
     design: Design,
     table: pd.DataFrame,
+    wanted: np.ndarray,
     weights: Sequence[WeightsSource],
     id: str | None,
     known: Dataset | None,
 ) -> tuple[SelectedRows, np.ndarray]:
-    """Return the rows to predict, and for each its row in `known` if the table lacks it, or else −1."""
+    """Return the rows to predict, and for each its row in `known` if the table lacks it, or else −1.
+
+    `wanted` marks the table's rows in the periods to predict.
+    """
     if any(map(is_by_period, weights)):
         raise SarscoreError(
             "This model was fitted with weights that do not change. Give such weights here too."
         )
     matrices = as_weights(weights)
     as_fitted = known is not None and matrices[0] is known.weights[0]
-    if known is not None and as_fitted and matrices[0].ids is None:
-        table = without_dropped_rows(table, known)
     layout = lay_out(table, matrices[0].ids, id, design.time)
+    if layout.periods is not None and not wanted.all():
+        used = np.append(wanted, False)[layout.rows].any(axis=0)
+        layout = Layout(layout.ids, layout.rows[:, used], layout.periods[used])
     units = predictable(units_of(layout, matrices), matrices, as_fitted)
     rows = layout.rows_of(units.in_table)
-    source = np.where(rows < 0, _fitted_rows(known, units, layout, rows < 0), -1).ravel()
+    allows_gaps = design.marginalizes and layout.periods is not None
+    source = np.where(rows < 0, _fitted_rows(known, units, layout, rows < 0, allows_gaps), -1).ravel()
     return SelectedRows(
         RowNames(table, layout, rows.ravel()), units.select(matrices), {}, layout.periods
     ), source
 
 
-def _fitted_rows(known: Dataset | None, units: Units, layout: Layout, wanted: np.ndarray) -> np.ndarray:
-    """Return the row in `known` of each unit and period. Raise if one in the mask `wanted` has none."""
+def _fitted_rows(
+    known: Dataset | None, units: Units, layout: Layout, wanted: np.ndarray, allows_gaps: bool
+) -> np.ndarray:
+    """Return the row in `known` of each unit and period, or −1.
+
+    Unless it `allows_gaps`, raise if one in the mask `wanted` has none.
+    """
     if not wanted.any():
         return np.full(wanted.shape, -1)
     assert units.ids is not None
@@ -134,19 +202,27 @@ def _fitted_rows(known: Dataset | None, units: Units, layout: Layout, wanted: np
     period_codes, stride = np.zeros(1, int), 1
     if known is not None and known.periods is not None and layout.periods is not None:
         period_codes, stride = locate_levels(layout.periods, known.periods), len(known.periods)
-    if (unknown := wanted & ((found < 0)[:, None] | (period_codes < 0))).any():
+    unknown = wanted & ((found < 0)[:, None] | (period_codes < 0))
+    if unknown.any() and not allows_gaps:
         lacking = units.ids[unknown.any(axis=1)]
+        if known is None and layout.periods is not None:
+            raise SarscoreError(
+                f"The table lacks some periods of {counted(len(lacking), 'unit')} ({some(lacking)}), and the "
+                "result was saved with data=False, so it has neither their values nor each period's network. "
+                "Use a result saved with its data, or add their rows to the table."
+            )
         raise SarscoreError(
             f"The weights have {counted(len(lacking), 'unit')} ({some(lacking)}) with no data in the table "
             f"or in the fit{' for these periods' if layout.periods is not None else ''}. Add their rows to "
             "the table."
         )
-    return found[:, None] * stride + period_codes
+    return np.where(unknown, -1, found[:, None] * stride + period_codes)
 
 
 def _in_the_stack(
     design: Design,
     table: pd.DataFrame,
+    wanted: np.ndarray,
     weights: Sequence[WeightsSource],
     id: str | None,
     known: Dataset | None,
@@ -163,12 +239,13 @@ def _in_the_stack(
     units = locate(stack.units.levels, layout.ids)[stack.units.codes.cpu().numpy()]
     period_codes = locate_levels(stack.periods.levels, layout.periods)[stack.periods.codes.cpu().numpy()]
     rows = np.where((units < 0) | (period_codes < 0), -1, layout.rows[units, period_codes])
-    outside = ~np.isin(np.arange(len(table)), rows)
+    rows = np.where(wanted[rows], rows, -1)
+    outside = wanted & ~np.isin(np.arange(len(table)), rows)
     if outside.any():
         description = (
             f"{RowNames(table, layout, np.arange(len(table)))(outside)} whose unit was not in the fit"
         )
-        if outside.all():
+        if outside[wanted].all():
             raise SarscoreError(
                 f"The table has only {description} in that period, so its effects are unknown."
             )
@@ -177,11 +254,11 @@ def _in_the_stack(
     return SelectedRows(RowNames(table, layout, rows), known.weights, {}, stack=stack), source
 
 
-def _observed(response: Terms, names: RowNames) -> np.ndarray:
+def _observed(response: Terms, names: RowNames, reader: VariableReader) -> np.ndarray:
     """Return y for each row, with NaN where the table does not give it."""
     usage = Design.usage(response)
-    if all(name in names.table.columns for name in usage.columns) and not usage.summarising:
-        frame = variables(names.table, usage)
+    if all(name in names.table.columns for name in usage.unshifted().columns) and not usage.summarising:
+        frame = reader.read(usage)
         seen = ~unknown_rows(missing_in(frame), names.rows)
         if seen.any():
             return np.where(seen, Evaluator(frame, usage, names).columns(response, seen).values[:, 0], np.nan)
@@ -214,4 +291,11 @@ def _filled_from(known: Dataset, dataset: Dataset, source: np.ndarray) -> Datase
         absorbed=regrouped(dataset.absorbed, known.absorbed),
         groups={role: regrouped(named, known.groups[role]) for role, named in dataset.groups.items()},
         incomplete=as_mask(incomplete.numpy()),
+        trends={
+            name: Trend(
+                merged_groups(trend.groups, known.trends[name].groups, source),
+                merged(trend.values, known.trends[name].values),
+            )
+            for name, trend in dataset.trends.items()
+        },
     )

@@ -2,19 +2,24 @@
 
 from collections.abc import Sequence
 
+import pandas as pd
+
 from sarscore.data.columns import Evaluator, check_response, owned_block, raw_columns
 from sarscore.data.dataset import Dataset
+from sarscore.data.groups import locate_levels
+from sarscore.data.history import VariableReader
 from sarscore.data.new_data import prepare_new
 from sarscore.data.options import Isolates, Missing, Unmatched
+from sarscore.data.periods import periods_of
 from sarscore.data.roles import RoleColumns
 from sarscore.data.rows import as_mask, missing_in, missing_table, table_order, unknown_rows
-from sarscore.data.sample import choose_sample
+from sarscore.data.sample import SelectedRows, choose_sample
 from sarscore.data.selection import Rules
+from sarscore.data.trends import TrendColumns
 from sarscore.data.unknown_values import fill_unknown_values
-from sarscore.formula.design import Design
-from sarscore.formula.variables import variables
+from sarscore.formula.design import Calendar, Design
 from sarscore.io.progress import stage
-from sarscore.io.tables.read import TableSource, as_frame
+from sarscore.io.tables.read import TableSource, as_frame, column_of
 from sarscore.weights.weights import WeightsSource
 
 __all__ = ["prepare", "prepare_new"]
@@ -40,16 +45,31 @@ def prepare(
     `has_fixed_effects` says whether a panel would have them, and `can_marginalize` whether messages may
     advise that.
     """
-    rules, table = Rules(id, time, missing, unmatched, isolates, can_marginalize), as_frame(table)
+    rules = Rules(id, time, missing, unmatched, isolates, can_marginalize)
+    table = whole_table = as_frame(table)
     design = Design.parse(formula, [str(name) for name in table.columns], id, time, roles)
     explaining = [design.regressors, *design.extras.values()]
     usage = design.usage(design.response, *explaining)
-    frame, further = variables(table, usage), RoleColumns.read(table, design)
+    reader = VariableReader(whole_table, design, id)
+    frame = reader.read(usage)
+    reader.check_reach(usage)
+    for side in (design.response, *explaining):
+        side.learn_before_lags(reader.read)
+    if missing == "raise" and (emptied := reader.beyond_reach(usage)).any():
+        # Such periods lack nothing that could be filled in. Under other rules, the sample omits them.
+        table = table[~emptied]
+        frame = frame[~emptied].reset_index(drop=True)
+    further = RoleColumns.read(table, design)
+    trends = TrendColumns.read(table, design)
     of_response = missing_in(frame[list(design.usage(design.response).columns)])
     of_others = missing_in(frame[list(design.usage(*explaining).columns)]) + further.lacking()
+    of_others += trends.lacking()
     lacking = missing_table(len(table), of_response + of_others)
     outcomes = dict(of_response).keys() - dict(of_others).keys()
     sample = choose_sample(table, weights, lacking, rules, outcomes)
+    if len(table) < len(whole_table):
+        sample.dropped["empty periods"] = len(whole_table) - len(table)
+    design.calendar = None if time is None else _calendar(whole_table, time, sample)
 
     rows, evaluator = sample.names.rows, Evaluator(frame, usage, sample.names)
     observed, complete = ~unknown_rows(of_response, rows), ~unknown_rows(of_others, rows)
@@ -90,7 +110,16 @@ def prepare(
         variables=evaluator.variables(
             design.usage(design.regressors, design.extras.get("endog", design.regressors)), complete
         ),
+        trends=trends.at(sample.names),
+        history=reader.history(usage),
     )
     if dataset.has_unknown_values:
         fill_unknown_values(dataset)
     return dataset
+
+
+def _calendar(table: pd.DataFrame, time: str, sample: SelectedRows) -> Calendar:
+    _, periods = periods_of(column_of(table, time, "time"), time)
+    fitted = sample.periods if sample.stack is None else sample.stack.periods.levels
+    assert fitted is not None
+    return Calendar(periods, periods[locate_levels(periods, fitted) >= 0])

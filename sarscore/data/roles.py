@@ -54,7 +54,7 @@ class RoleColumns:
                     points, columns=["longitude", "latitude"] if lonlat else ["x", "y"]
                 )
             else:
-                columns = {name: as_numbers(column_of(table, name, role), name, role) for name in names}
+                columns = {name: as_numbers(column_of(table, name, role), name, f"{role}=") for name in names}
                 numbers[role] = pd.DataFrame(columns)
         groups = {
             role: _read(table, each, role) for role, each in design.groups.items() if role not in besides

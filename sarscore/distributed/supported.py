@@ -57,7 +57,13 @@ def check_reading_options(of_table: Mapping[str, Any], of_weights: Mapping[str, 
 
 
 def check_design(design: Design) -> None:
-    """Refuse a formula with absorbed effects, or with terms that need a whole column at once."""
+    """Refuse a formula with absorbed effects or trends, time lags, or terms that need a whole column."""
+    for trend in design.trends:
+        refuse(
+            f'the trend {trend.name} after "|"', f"Write a few groups' slopes as C(group):{trend.variable}"
+        )
+    for name in design.usage(design.response, design.regressors).shifted:
+        refuse(f"lags, leads and differences in time, such as {name}", "Compute them as columns")
     if design.absorbed:
         refuse('effects after "|"', "Write a few groups as C(group)")
     for expression in design.usage(design.response, design.regressors).summarising:

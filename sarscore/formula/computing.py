@@ -5,11 +5,13 @@ import functools
 import operator
 import re
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from formulaic.materializers import FactorValues
+from formulaic.parser.types import Factor
 from formulaic.transforms import TRANSFORMS, C
 
 from sarscore.errors import SarscoreError, some, warn
@@ -20,8 +22,10 @@ from sarscore.formula.expressions import (
     TYPES,
     Expression,
     is_library_name,
+    is_summary,
 )
 from sarscore.formula.levels import as_levels, locate_labels
+from sarscore.formula.time_operators import Shifted, TimeCall, time_call
 
 _OPERATORS: dict[type, Callable[..., Any]] = {
     **{ast.Add: operator.add, ast.Sub: operator.sub, ast.Mult: operator.mul, ast.Div: operator.truediv},
@@ -59,12 +63,17 @@ class Computation:
 
     `version_1_rules` keeps NumPy's own behaviour, as results in format version 1 had it: booleans add up with
     "or", and a spare argument receives the output. The coefficients of such a result need the same columns.
+
+    Under a time operator, columns are read `steps` periods back. What a call learns there is kept apart, as
+    it comes from the whole table and serves every period.
     """
 
     frame: pd.DataFrame
     state: dict[str, Any]
     is_fitted: bool
     version_1_rules: bool = False
+    is_under_operator: bool = False
+    steps: int = 0
 
     def of(self, text: str) -> Any:
         """Return an expression's value, usually one for each row. It must have passed `inspect`."""
@@ -82,7 +91,7 @@ class Computation:
             case ast.Constant():
                 return node.value
             case ast.Name():
-                return self.frame[self.expression.column(node)]
+                return self.frame[Shifted(self.expression.column(node), self.steps).name]
             case ast.Attribute():
                 return getattr(TRANSFORMS[node.value.id], node.attr)  # type: ignore[attr-defined]
             case ast.List() | ast.Tuple():
@@ -101,7 +110,20 @@ class Computation:
                         "is below 0. There != counts as true, and any other comparison as false."
                     )
                 return functools.reduce(operator.and_, map(self._compare, node.ops, sides, sides[1:]))
+        if call := time_call(node, self.expression.text):
+            earlier = self._earlier(call, call.steps)
+            return _difference(self._earlier(call, 0), earlier) if call.is_difference else earlier
+        if self.is_under_operator and is_summary(node):
+            state = self._state(node)
+            if "value" not in state:
+                state["value"] = np.asarray(self._call(node), np.float64).tolist()
+            return state["value"]
         return self._call(node)
+
+    def _earlier(self, call: TimeCall, steps: int) -> Any:
+        """Return the value of a time operator's operand, `steps` periods before the present ones."""
+        inner = replace(self, is_under_operator=True, steps=self.steps + steps)
+        return inner.of(self.expression.source(call.operand))
 
     def _operate(self, sign: ast.AST, *operands: Any) -> Any:
         if not self.version_1_rules and isinstance(sign, _LOGICAL):
@@ -142,7 +164,7 @@ class Computation:
         options = {str(item.arg): self._value(item.value) for item in node.keywords}
         if isinstance(node.func, ast.Name):
             if name == "Q":
-                return self.frame[arguments[0]]
+                return self.frame[Shifted(str(arguments[0]), self.steps).name]
             if name in STATEFUL:
                 return TRANSFORMS[name](
                     *map(_as_float, arguments[:1]), *arguments[1:], **options, _state=self._state(node)
@@ -186,7 +208,7 @@ class Computation:
 
     def _state(self, call: ast.Call) -> dict[str, Any]:
         """Return the dict in which a call such as center(x) keeps what it learns from the fitted rows."""
-        key = self.expression.source(call)
+        key = self.expression.source(call) + " in the whole table" * self.is_under_operator
         if not self.is_fitted:
             return self.state.setdefault(key, {})
         if self.version_1_rules:
@@ -215,6 +237,18 @@ def _operator(sign: ast.AST) -> Callable[..., Any]:
     if type(sign) not in _OPERATORS:
         raise ValueError("write == for is, ~ for not, and a list after in.")
     return _OPERATORS[type(sign)]
+
+
+def _difference(now: Any, before: Any) -> Any:
+    """Return now − before, for numbers, truth values, or the several columns of poly() or a spline."""
+    if isinstance(now, FactorValues) and now.__formulaic_metadata__.kind is not Factor.Kind.CATEGORICAL:
+        change = _difference(now.__wrapped__, before.__wrapped__)
+        return FactorValues(change, metadata=now.__formulaic_metadata__)
+    if isinstance(now, dict):
+        return {key: _difference(values, before[key]) for key, values in now.items()}
+    if isinstance(now, FactorValues) or np.asarray(now).dtype.kind not in "biuf":
+        raise ValueError("categories have no difference. For that of one dummy, write D(g == 'a').")
+    return _as_number(now) - _as_number(before)
 
 
 def _is_boolean(values: Any) -> bool:

@@ -6,14 +6,24 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+import pandas as pd
+
 from sarscore.errors import SarscoreError
 from sarscore.formula.expressions import Usage, split_outside_brackets
-from sarscore.formula.factors import Factors, named_factors, parse_factors, split_absorbed
+from sarscore.formula.factors import Factors, TrendTerm, named_factors, parse_factors, split_absorbed
 from sarscore.formula.parsing import parse_response, parse_terms
-from sarscore.formula.terms import INTERCEPT, Terms
+from sarscore.formula.terms import INTERCEPT, Terms, title_of
 
 GROUP_ROLES = ("cluster", "regimes")
 NUMBER_ROLES = ("coordinates", "case_weights")
+
+
+@dataclass(eq=False)
+class Calendar:
+    """The periods of a panel's whole table, from first to last, and those of them that its fit kept."""
+
+    periods: pd.Index
+    fitted: pd.Index
 
 
 @dataclass
@@ -31,6 +41,8 @@ class Design:
     numbers: dict[str, list[str]] = field(default_factory=dict)  # by role: coordinates, case_weights
     has_intercept: bool = True  # False where effects absorb it; `regressors` keeps it for the categories
     marginalizes: bool = False  # if so, a new table may have missing values too
+    trends: list[TrendTerm] = field(default_factory=list)
+    calendar: Calendar | None = field(default=None, compare=False)  # `to_dict` leaves its labels to storage
 
     @classmethod
     def parse(
@@ -44,15 +56,15 @@ class Design:
         """Return the unfitted design of a formula, given the names of the table's columns.
 
         `extras` holds the other options that name columns, by role: endog, instruments, cluster and so on. In
-        the formula, `.` stands for every column but the response, id, time, geometry, absorbed factors and
-        regimes.
+        the formula, `.` stands for every column but the response, id, time, geometry, regimes and the
+        columns after "|".
         """
         if not isinstance(formula, str):
             raise SarscoreError(
                 f'The formula must be text such as "y ~ x1 + x2", not {type(formula).__name__}. '
                 "For arrays, use sarscore.fit_arrays."
             )
-        model, absorbed = split_absorbed(formula, columns)
+        model, absorbed, trends = split_absorbed(formula, columns)
         roles = {role: given for role, given in extras.items() if given is not None}
         groups = {
             role: parse_factors(roles.pop(role), columns, f"in {role}=")
@@ -61,6 +73,7 @@ class Design:
         }
         numbers = {role: _names(role, roles.pop(role), columns) for role in NUMBER_ROLES if role in roles}
         grouping = [name for names in (absorbed | groups.get("regimes", {})).values() for name in names]
+        grouping += [name for trend in trends for name in (*trend.columns, trend.variable)]
         available = [name for name in columns if name not in (id, time, "geometry", *grouping)]
         sides = split_outside_brackets(model, "~")
         if len(sides) != 2 or not sides[0].strip():
@@ -69,10 +82,23 @@ class Design:
                 'x1 + x2".'
             )
         response = parse_response(sides[0], columns)
-        on_the_left = cls.usage(response).columns
+        on_the_left = cls.usage(response).unshifted().columns
         regressors = parse_terms(sides[1], columns, [name for name in available if name not in on_the_left])
         parts = {role: _role_terms(role, given, columns, available) for role, given in roles.items()}
-        return cls(formula, id, time, response, regressors, parts, absorbed, groups, numbers)
+        return cls(formula, id, time, response, regressors, parts, absorbed, groups, numbers, trends=trends)
+
+    @property
+    def lags_outcome(self) -> list[str]:
+        """The regressors' terms that read an earlier period of a column that the response is made from."""
+        outcomes = self.usage(self.response).unshifted().columns
+        return [
+            title_of(term)
+            for term in self.regressors.factors
+            if any(
+                each.steps > 0 and each.column in outcomes
+                for each in self.usage(Terms([term])).shifted.values()
+            )
+        ]
 
     def absorb_intercept(self) -> None:
         """Drop the intercept, which fixed effects replace. Categories lose a level even after "0 +"."""
@@ -103,6 +129,7 @@ class Design:
                 "numbers": self.numbers,
                 "has_intercept": self.has_intercept,
                 "marginalizes": self.marginalizes,
+                "trends": [[list(trend.columns), trend.variable] for trend in self.trends],
             }
         )
 
@@ -119,6 +146,10 @@ class Design:
                 numbers={role: list(names) for role, names in stored.get("numbers", {}).items()},
                 has_intercept=bool(stored.get("has_intercept", True)),
                 marginalizes=bool(stored.get("marginalizes", False)),
+                trends=[
+                    TrendTerm(tuple(map(str, names)), str(variable))
+                    for names, variable in stored.get("trends", [])
+                ],
             )
         except SarscoreError:
             raise

@@ -8,11 +8,12 @@ import ast
 import keyword
 import re
 from collections.abc import Callable, Collection
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from sarscore.errors import SarscoreError
+from sarscore.formula.time_operators import Shifted, TimeCall, time_call
 
 _UFUNCS = {
     name for name, value in vars(np).items() if isinstance(value, np.ufunc) and value.signature is None
@@ -49,7 +50,13 @@ _EQUIVALENTS = {  # what to write here for functions of R, fixest and Stata
     **dict.fromkeys(("as.numeric", "as.integer", "int", "float"), "I(x.astype(float))"),
     **{"mean": "x.mean()", "median": "x.median()", "sd": "x.std()", "interaction": "C(a):C(b)"},
     **{"offset": "y - x on the left", "cut": "C(np.digitize(x, [10, 20]))", "c": "a list, as in [1, 2]"},
+    **dict.fromkeys(
+        ("lag", "Lag", "shift"), 'L(x, 1) in a panel with time=, or model="sdm" for a spatial lag'
+    ),
+    "lead": "F(x, 1) in a panel with time=",
+    "diff": "D(x) in a panel with time=",
 }
+_MAX_DIFFERENCES = 6  # inside one another; each doubles the work
 _OPERATOR_WORDS = {"and", "or", "not", "in", "is", "if", "else", "True", "False", "None"}
 
 
@@ -64,11 +71,30 @@ class Usage:
     transformed: list[str] = field(default_factory=list)  # what center, poly and the like are applied to
     summarising: list[str] = field(default_factory=list)  # expressions such as x - x.mean()
     keeps_widths: bool = False  # in format version 1, full-width and half-width text are separate levels
+    shifted: dict[str, Shifted] = field(default_factory=dict)  # those of `columns` that are lags or leads
+    learnt_first: list[str] = field(default_factory=list)  # scale(x), x.mean() and the like under L, F or D
 
-    def add(self, column: str, as_label: bool = False) -> None:
-        """Note that a column is read, as labels or as values."""
-        self.columns[column] = None
-        (self.as_labels if as_label else self.as_values).add(column)
+    def add(self, column: str, as_label: bool = False, steps: int = 0) -> None:
+        """Note that a column is read, as labels or as values, as it was `steps` periods before."""
+        source = Shifted(column, steps)
+        name = source.name
+        if name in self.columns and self.shifted.get(name, Shifted(name, 0)) != source:
+            raise SarscoreError(f"The formula uses both {name} and a column of that name. Rename the column.")
+        if steps:
+            self.shifted[name] = source
+        self.columns[name] = None
+        (self.as_labels if as_label else self.as_values).add(name)
+
+    def unshifted(self) -> "Usage":
+        """Return the usage of the table's own columns, in which a lag or lead counts as its column."""
+        column = {name: self.shifted[name].column if name in self.shifted else name for name in self.columns}
+        return Usage(
+            dict.fromkeys(column.values()),
+            as_values={column[name] for name in self.as_values},
+            as_labels={column[name] for name in self.as_labels},
+            as_text={column.get(name, name) for name in self.as_text},
+            keeps_widths=self.keeps_widths,
+        )
 
 
 def pieces_of(text: str) -> list[str]:
@@ -124,6 +150,11 @@ class Expression:
         try:
             self.tree = ast.parse(self._code, mode="eval").body
         except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
+            if re.search(r"\b[LFDlfd]\(.*\d *: *-?\d", text):
+                raise SarscoreError(
+                    f"In {text}, a range stands for several terms. It works for lags and leads that are "
+                    "terms of their own, as in y ~ L(log(x), 1:3). Write any others one by one."
+                ) from error
             called = re.search(r"[\w.]+(?=\()", text)
             raise SarscoreError(
                 f"The term {text} is not a valid expression.{_equivalent_hint(called[0] if called else '')}"
@@ -184,21 +215,31 @@ class _Inspector:
 
     expression: Expression
     usage: Usage
+    steps: int = 0  # how many periods back the operators above the present node look
+    differences: int = 0  # how many of them are differences
+    is_under_operator: bool = False
 
     def refuse(self, node: ast.AST) -> SarscoreError:
         used = self.expression.source(node)
         hint = " Write & for and, and | for or." if isinstance(node, ast.BoolOp) else _equivalent_hint(used)
+        if isinstance(node, ast.Attribute) and node.attr in ("shift", "diff"):
+            hint = _equivalent_hint(node.attr)
         return SarscoreError(
             f"The term {self.expression.text} uses {used}, which a formula may not.{hint} Formulas take "
-            "arithmetic, comparisons, NumPy's elementwise functions, I, C, center, scale, poly and splines. "
-            "Compute anything else as a column of the table."
+            "arithmetic, comparisons, NumPy's elementwise functions, I, C, L, F, D, center, scale, poly and "
+            "splines. Compute anything else as a column of the table."
         )
 
     def visit(self, node: ast.AST, as_label: bool = False) -> None:
         if isinstance(node, ast.Name) and not node.id.startswith("__"):
-            self.usage.add(self.expression.column(node), as_label)
+            self.usage.add(self.expression.column(node), as_label, self.steps)
+        elif call := time_call(node, self.expression.text):
+            for inspector in self.under(call):
+                inspector.visit(call.operand, as_label and not call.is_difference)
         elif isinstance(node, ast.Call):
             self.visit_call(node)
+            if self.is_under_operator and learns_from_rows(node):
+                self.usage.learnt_first.append(self.expression.source(node))
         elif isinstance(getattr(node, "op", None), ast.BitXor):
             raise SarscoreError(
                 f"The term {self.expression.text} uses ^. Write a power with **, as in I(x**2)."
@@ -212,6 +253,16 @@ class _Inspector:
         elif not is_library_name(node):
             raise self.refuse(node)
 
+    def under(self, call: TimeCall) -> list["_Inspector"]:
+        """Return an inspector for each period in which a time operator reads its operand."""
+        if self.differences + call.is_difference > _MAX_DIFFERENCES:
+            raise SarscoreError(
+                f"The term {self.expression.text} takes more than {_MAX_DIFFERENCES} differences of "
+                "differences. For the change over k periods, write D(x, k)."
+            )
+        inner = replace(self, differences=self.differences + call.is_difference, is_under_operator=True)
+        return [inner] * call.is_difference + [replace(inner, steps=self.steps + call.steps)]
+
     def visit_call(self, node: ast.Call) -> None:
         function, arguments = node.func, [*node.args, *node.keywords]
         if any(item.arg is None or item.arg == "out" or item.arg.startswith("_") for item in node.keywords):
@@ -219,12 +270,12 @@ class _Inspector:
         if isinstance(function, ast.Name) and function.id in _FUNCTIONS:
             if function.id in STATEFUL and any(map(_is_text, node.args)):
                 raise self.refuse(node)
-            if function.id in STATEFUL and node.args:
+            if function.id in STATEFUL and node.args and not self.is_under_operator:
                 self.usage.transformed.insert(0, self.expression.source(node.args[0]))
             if function.id == "Q":
                 if len(arguments) != 1 or not _is_text(arguments[0]):
                     raise self.refuse(node)
-                self.usage.add(ast.literal_eval(node.args[0]))
+                self.usage.add(ast.literal_eval(node.args[0]), steps=self.steps)
             if function.id == "C" and node.args:
                 self.visit_category(arguments.pop(0))
                 arguments = [item for item in arguments if getattr(item, "id", None) not in CODINGS]
@@ -237,7 +288,7 @@ class _Inspector:
                 self.mark_text(function.value)
             if function.attr == "astype":
                 arguments = [item for item in arguments if getattr(item, "id", None) not in TYPES]
-            if function.attr in _SUMMARIES and getattr(function.value, "id", None) != "contr":
+            if is_summary(node) and not self.is_under_operator:
                 self.usage.summarising.append(self.expression.text)
         else:
             raise self.refuse(function)
@@ -246,16 +297,33 @@ class _Inspector:
 
     def mark_text(self, node: ast.AST) -> None:
         if isinstance(node, ast.Name):
-            self.usage.as_text.add(self.expression.column(node))
+            self.usage.as_text.add(Shifted(self.expression.column(node), self.steps).name)
+        elif call := time_call(node, self.expression.text):
+            self.under(call)[-1].mark_text(call.operand)
 
     def visit_category(self, node: ast.AST) -> None:
         quoted = isinstance(node, ast.Call) and getattr(node.func, "id", None) == "Q"
         if isinstance(node, ast.Call) and quoted:
             inner = Usage()
             _Inspector(self.expression, inner).visit(node)
-            self.usage.add(next(iter(inner.columns)), as_label=True)
+            self.usage.add(next(iter(inner.columns)), as_label=True, steps=self.steps)
+        elif (call := time_call(node, self.expression.text)) and not call.is_difference:
+            self.under(call)[-1].visit_category(call.operand)
         else:
             self.visit(node, as_label=True)
+
+
+def is_summary(node: ast.Call) -> bool:
+    """Return whether a call reduces a column to a number, as x.mean() and np.max(x) do."""
+    function = node.func
+    if not isinstance(function, ast.Attribute):
+        return False
+    return function.attr in _SUMMARIES and getattr(function.value, "id", None) != "contr"
+
+
+def learns_from_rows(node: ast.Call) -> bool:
+    """Return whether a call's value in one row depends on the other rows."""
+    return is_summary(node) or getattr(node.func, "id", None) in STATEFUL
 
 
 def _is_text(node: ast.AST) -> bool:

@@ -1,21 +1,42 @@
-"""Columns of labels: the effects after a formula's "|", and the options that name groups."""
+"""Columns of labels: the effects and trends after a formula's "|", and the options that name groups."""
 
 import re
 from collections.abc import Collection, Iterable, Sequence
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 from sarscore.errors import SarscoreError
-from sarscore.formula.expressions import split_outside_brackets
+from sarscore.formula.expressions import pieces_of, split_outside_brackets
 
 Factors: TypeAlias = dict[str, list[str]]
 """Each factor's name, and the columns whose combinations are its levels."""
 
 _AS_CATEGORY = re.compile(r"(?:C|factor|as\.factor)\((.*)\)|i\.(.*)")
 _BACKTICKED = re.compile(r"`([^`]*)`")
+_AFTER_THE_BAR = 'after "|"'
 
 
-def split_absorbed(formula: str, columns: Collection[str]) -> tuple[str, Factors]:
-    """Return the formula's text before its "|", and the factors after it, whose effects are absorbed."""
+class TrendTerm(NamedTuple):
+    """A slope on `variable` for each combination of the labels in `columns`."""
+
+    columns: tuple[str, ...]
+    variable: str
+
+    @property
+    def factor(self) -> str:
+        """The name of its groups, such as "a^b"."""
+        return "^".join(self.columns)
+
+    @property
+    def name(self) -> str:
+        """Its own name, such as "id[year]"."""
+        return f"{self.factor}[{self.variable}]"
+
+
+def split_absorbed(formula: str, columns: Collection[str]) -> tuple[str, Factors, list[TrendTerm]]:
+    """Return the formula's text before its "|", and the effects and trends after it, which are absorbed.
+
+    As in fixest, g[x] is an effect and a slope on x for each level of g, and g[[x]] is the slopes alone.
+    """
     model, *parts = split_outside_brackets(formula, "|")
     if len(parts) > 1 or "~" in _BACKTICKED.sub("", "".join(parts)) or re.search(r"\+\s*\[[^\]]*~", model):
         raise SarscoreError(
@@ -24,8 +45,40 @@ def split_absorbed(formula: str, columns: Collection[str]) -> tuple[str, Factors
             'endog="price", instruments="cost + tax", and clusters with cluster=.'
         )
     if not parts or parts[0].strip() in ("0", "1"):  # how fixest and lfe write "none"
-        return model, {}
-    return model, parse_factors(parts[0], columns, 'after "|"')
+        return model, {}, []
+    spellings: dict[frozenset[str], list[str]] = {}  # b^a is a^b
+    effects = []
+    trends = []
+    for term in _parts(parts[0], "+,", columns):
+        factor, variables, has_effects = _split_slopes(term.strip(), columns)
+        (names,) = parse_factors(factor, columns, _AFTER_THE_BAR).values()
+        names = spellings.setdefault(frozenset(names), names)
+        effects += [names] * has_effects
+        trends += [TrendTerm(tuple(names), variable) for variable in variables]
+    return model, named_factors(effects), list(dict.fromkeys(trends))
+
+
+def _split_slopes(term: str, columns: Collection[str]) -> tuple[str, list[str], bool]:
+    """Return the factor of a term such as g[x, z], its variables, and whether it has effects too."""
+    pieces = pieces_of(term)
+    if (
+        "[" not in pieces
+        or pieces[-1] != "]"
+        or all(each.strip() in columns for each in _parts(term, "^:", columns))
+    ):
+        return term, [], True
+    start = pieces.index("[")
+    inside = "".join(pieces[start + 1 : -1]).strip()
+    is_doubled = inside.startswith("[") and inside.endswith("]")
+    variables = [each.strip() for each in _parts(inside[1:-1] if is_doubled else inside, ",", columns)]
+    for variable in variables:
+        if not (variable in columns or _BACKTICKED.fullmatch(variable) or re.fullmatch(r"[\w. ]+", variable)):
+            raise SarscoreError(
+                f"In {term}, the brackets take names of numeric columns, as in id[year] or id[year, z]. "
+                "Compute anything else, such as a square, as a column of the table."
+            )
+    names = [each if each in columns else each.strip("`") for each in variables]
+    return "".join(pieces[:start]), names, not is_doubled
 
 
 def parse_factors(given: str | Sequence[str], columns: Collection[str], where: str) -> Factors:
@@ -60,14 +113,13 @@ def _column(text: str, columns: Collection[str], where: str) -> str:
         return text
     if quoted := _BACKTICKED.fullmatch(text):
         return quoted[1]
+    if "#" in text:
+        raise SarscoreError(
+            f'{text!r} {where} is Stata\'s spelling. Write a^b for i.a#i.b. After "|", write id[year] for '
+            "i.id##c.year, and id[[year]] for i.id#c.year."
+        )
     if wrapped := _AS_CATEGORY.fullmatch(text):
         return _column(wrapped[1] or wrapped[2] or "", columns, where)
-    if slopes := re.fullmatch(r"([^\[]+)\[+([^\]]*)\]+", text):
-        group, slope = slopes[1].strip(), slopes[2].split(",")[0].strip()
-        raise SarscoreError(
-            f"{text} asks for a slope in each group, which cannot be absorbed. Write the slopes as terms, as "
-            f'in "y ~ C({group}):{slope} | {group}".'
-        )
     if not re.fullmatch(r"[\w. ]+", text):
         raise SarscoreError(
             f'{text!r} {where} is not a column. Join factors with "+", and write a^b for each combination of '

@@ -16,9 +16,11 @@ from formulaic.parser.types import ASTNode
 from sarscore.errors import SarscoreError, warn
 from sarscore.formula.expressions import Expression, pieces_of, quote_awkward_columns
 from sarscore.formula.terms import Terms
+from sarscore.formula.time_operators import TIME_FUNCTIONS, in_standard_form
+from sarscore.formula.time_spellings import each_lag, without_stata_operators
 
 _ALIAS = re.compile(r"_f(\d+)_")
-_STATA_PREFIX = re.compile(r"(i|c|ibn?\d*|[LFD]\d*)\.(\w+)")
+_STATA_PREFIX = re.compile(r"(i|c|ibn?\d*)\.(\w+)")
 _HOW_TO_WRITE = (
     "Put a name with spaces or signs in backticks, as in `median income`, and arithmetic in I(), as in "
     "I(x**2)."
@@ -30,7 +32,7 @@ def parse_response(text: str, columns: Collection[str]) -> Terms:
     side = _Side(text, columns)
     if _ALIAS.fullmatch(side.aliased.strip()):
         return Terms([[side.factors[0]]])
-    pieces = pieces_of(quote_awkward_columns(f"({text})", columns))
+    pieces = pieces_of(quote_awkward_columns(f"({without_stata_operators(text, columns)})", columns))
     signs = {"^": "**", "{": "(", "}": ")"}
     expression = _expression("".join(signs.get(piece, piece) for piece in pieces), text)
     if isinstance(expression.tree, ast.Name):
@@ -76,7 +78,8 @@ class _Side:
         self.factors: list[list[str]] = []
         self.ratios: dict[str, str] = {}
         self._aliases: dict[tuple[str, str], str] = {}
-        self.aliased = "".join(self._tokens(pieces_of(quote_awkward_columns(text, columns))))
+        spelt = quote_awkward_columns(without_stata_operators(text, columns), columns)
+        self.aliased = "".join(self._tokens(pieces_of(spelt)))
 
     def alias(self, text: str, method: str) -> str:
         if (text, method) not in self._aliases:
@@ -99,8 +102,8 @@ class _Side:
             if piece == "{" or (is_name and pieces[end : end + 1] in (["("], ["["])):
                 end = self._closed(pieces, at)
                 code = "".join(pieces[at + 1 : end - 1] if piece == "{" else pieces[at:end])
-                expression = _expression(code, self.text)
-                piece = f" {self.alias(expression.source(expression.tree), 'python')} "
+                aliases = [self._computed(each) for each in each_lag(code)]
+                piece = f" {aliases[0]} " if len(aliases) == 1 else f" ({' + '.join(aliases)}) "
             elif len(piece) > 1 and piece[0] == "`":
                 piece = f" {self.alias(piece[1:-1], 'lookup')} "
             elif is_name and pieces[at - 1 : at + 2] != ["%", "in", "%"]:
@@ -111,9 +114,19 @@ class _Side:
                     '| school", and "or" goes inside I(), as in I((a > 1) | (b > 2)).'
                 )
             elif piece == "#":
-                raise SarscoreError(f"In {self.text!r}, write a:b for Stata's a#b, and a*b for a##b.")
+                raise SarscoreError(
+                    f"In {self.text!r}, write a:b for Stata's a#b, and a*b for a##b. To absorb a trend for "
+                    'each unit, c.year#i.id, end the formula with "| id[year]".'
+                )
             yield " . " if piece == "." else piece
             at = end
+
+    def _computed(self, code: str) -> str:
+        """Return the alias of an expression. L(x, 0) is the column x."""
+        expression = _expression(code, self.text)
+        if isinstance(expression.tree, ast.Name) and code.partition("(")[0] in TIME_FUNCTIONS and "(" in code:
+            return self.alias(expression.column(expression.tree), "lookup")
+        return self.alias(expression.source(expression.tree), "python")
 
     def _closed(self, pieces: list[str], start: int) -> int:
         depth = 0
@@ -134,8 +147,6 @@ class _Side:
             return self.alias(quote_awkward_columns(f"C({column})", self.columns), "python")
         raise SarscoreError(
             f"For Stata's {name}, write C({column}, Treatment({prefix[2:].strip('n') or 'level'}))."
-            if prefix.startswith("ib")
-            else f"A formula has no lags, leads or differences such as {name}. Compute it as a column."
         )
 
     def check_for_arithmetic(self, node: Any, context: dict[str, Any]) -> None:
@@ -178,7 +189,7 @@ class _Side:
 
 
 def _expression(code: str, side: str) -> Expression:
-    """Return a factor's parsed Python, with R's factor() and as.factor() read as C()."""
+    """Return a factor's parsed Python, with R's factor() as C(), and time operators in standard form."""
     pieces = pieces_of(code.strip())
     pieces = [
         "C" if piece in ("factor", "as.factor") and following == "(" else piece
@@ -191,4 +202,5 @@ def _expression(code: str, side: str) -> Expression:
             f"The formula's {side.strip()!r} cannot be read. {error} {_HOW_TO_WRITE}"
         ) from error
     expression.check_precedence()
+    expression.tree = in_standard_form(expression.tree, code.strip())
     return expression

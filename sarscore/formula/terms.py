@@ -3,6 +3,7 @@
 import copy
 import math
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -16,6 +17,7 @@ from sarscore.errors import SarscoreError, some, warn
 from sarscore.formula.computing import Computation
 from sarscore.formula.expressions import Expression, Usage
 from sarscore.formula.levels import as_levels
+from sarscore.formula.variables import complete_rows
 from sarscore.io.capacity import check_memory
 
 MAX_DUMMY_CELLS = 250_000_000
@@ -68,6 +70,17 @@ class Terms:
                 )
         return usage
 
+    def learn_before_lags(self, read: Callable[[Usage], pd.DataFrame]) -> None:
+        """Learn the state of calls under a time operator, as in L(scale(x)), from all of a table's rows.
+
+        `read` gives the table's variables. D(scale(x)) must scale both of its periods alike.
+        """
+        for text in dict.fromkeys(self.inspect(Usage()).learnt_first):
+            usage = Terms([[[text, "python"]]]).inspect(Usage())
+            frame = read(usage)
+            known = complete_rows(frame, np.flatnonzero(frame.notna().all(axis=1)), usage)
+            Computation(known, self.state, is_fitted=False, is_under_operator=True).of(text)
+
     def categories(self, frame: pd.DataFrame) -> dict[str, pd.Series]:
         """Return each categorical factor's values in complete rows, spelt as any fitted levels."""
         return _categories(self._factor_values(frame, copy.deepcopy(self.state), allows_unseen=True))
@@ -92,8 +105,7 @@ class Terms:
             )
         slices = {}
         for term, keys, at in zip(self.factors, self._keys(), spec.term_indices.values(), strict=True):
-            title = str(Term([Factor(text, eval_method=method) for text, method in term]))
-            slices["Intercept" if term == INTERCEPT else title] = list(at)
+            slices[title_of(term)] = list(at)
             for key in keys if unseen_is_unknown else ():
                 if key in categories:
                     values[np.ix_(~categories[key].isin(self.levels[key]), at)] = np.nan
@@ -228,6 +240,13 @@ class Terms:
         terms = cls(stored["factors"], *learnt, version_1_rules=bool(stored.get("first_rules", True)))
         terms.inspect(Usage())
         return terms
+
+
+def title_of(term: list[list[str]]) -> str:
+    """Return a term's name, such as "log(x):z"."""
+    if term == INTERCEPT:
+        return "Intercept"
+    return str(Term([Factor(text, eval_method=method) for text, method in term]))
 
 
 def _labels(values: Any) -> pd.Series | None:

@@ -80,12 +80,12 @@ def as_labels(column: pd.Series, name: str) -> pd.Series:
 
 
 def as_numbers(column: pd.Series, name: str, role: str) -> np.ndarray:
-    """Return a column as a float64 vector, with NaN where missing. `role` names the option in errors."""
+    """Return a column as a float64 vector, with NaN where missing. `role` names its use in errors."""
     if column.dtype.kind == "O" and column.dtype.name != "geometry":
         column = _tidied(column, name)
     if column.dtype.kind not in "biuf":
         words = [text for text in column.dropna().astype(str).unique() if not is_number(text)]
-        raise SarscoreError(f"{role}= needs numbers, but the column {name!r} holds {some(words or column)}.")
+        raise SarscoreError(f"{role} needs numbers, but the column {name!r} holds {some(words or column)}.")
     return column.to_numpy(np.float64, na_value=np.nan)
 
 

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from sarscore.data.dataset import Columns, Dataset, Groups, Stack
+from sarscore.data.dataset import Columns, Dataset, Groups, History, Stack, Trend
 from sarscore.formula.design import Design
 from sarscore.storage.record import Record
 from sarscore.storage.values import (
@@ -51,6 +51,11 @@ def encode_dataset(dataset: Dataset) -> dict[str, Any]:
         "stack": None if stack is None else [_encode_groups(stack.units), _encode_groups(stack.periods)],
         "lonlat": dataset.lonlat,
         "variables": None if dataset.variables is None else _encode_variables(dataset.variables, dataset),
+        "trends": [
+            [name, _encode_groups(trend.groups), _encode_tensor(trend.values)]
+            for name, trend in dataset.trends.items()
+        ],
+        "history": None if dataset.history is None else _encode_history(dataset.history),
     }
 
 
@@ -73,7 +78,7 @@ def decode_dataset(stored: dict[str, Any], record: Record, design: Design | None
         require(order.shape == distinct.shape, "the table's order is not one of its rows")
     require(labels is None or len(labels) == len(y if order is None else order), "the labels do not match y")
     regressors = _decode_columns(stored["X"], stored["names"], rows)
-    # Version 1 lacks what is read with `get`.
+    # Earlier versions lack what is read with `get`.
     incomplete, stack = _decode_mask(stored.get("incomplete"), rows), None
     if stored.get("stack") is not None:
         stack = Stack(*(_decode_groups(axis, rows) for axis in stored["stack"]))
@@ -104,7 +109,64 @@ def decode_dataset(stored: dict[str, Any], record: Record, design: Design | None
         groups={role: _decode_named(named, rows) for role, named in stored.get("groups", {}).items()},
         lonlat=bool(stored.get("lonlat", False)),
         variables=_decode_variables(stored.get("variables"), regressors, incomplete),
+        trends=_decode_trends(stored.get("trends", []), rows, design),
+        history=_decode_history(stored.get("history"), design),
     )
+
+
+def _decode_trends(stored: list[list[Any]], rows: int, design: Design | None) -> dict[str, Trend]:
+    trends = {
+        str(name): Trend(_decode_groups(groups, rows), _decode_floats(values))
+        for name, groups, values in stored
+    }
+    require(all(trend.values.shape == (rows,) for trend in trends.values()), "a trend does not match y")
+    if design is not None:
+        require(
+            list(trends) == [trend.name for trend in design.trends], "the trends do not match the formula"
+        )
+    return trends
+
+
+def _encode_history(history: History) -> dict[str, Any]:
+    return {
+        "ids": encode_index(history.ids),
+        "rows": encode_array(history.rows),
+        "variables": [[name, _encode_with_gaps(column)] for name, column in history.variables.items()],
+    }
+
+
+def _encode_with_gaps(column: pd.Series) -> dict[str, Any]:
+    """Return a variable that may have missing values. Truth values are stored as 0, 1 and NaN."""
+    if isinstance(column.array, pd.Categorical):
+        return encode_categories(column.array)
+    if column.dtype.kind == "b":
+        return {"truths": encode_array(column.to_numpy(np.float64, na_value=np.nan))}
+    return encode_array(column.to_numpy())
+
+
+def _decode_with_gaps(stored: dict[str, Any]) -> Any:
+    if "truths" in stored:
+        return pd.array(decode_array(stored["truths"], "f"), dtype="boolean")
+    return decode_categories(stored) if "codes" in stored else decode_array(stored, "iuf")
+
+
+def _decode_history(stored: dict[str, Any] | None, design: Design | None) -> History | None:
+    if stored is None:
+        return None
+    ids = decode_index(stored["ids"])
+    rows = decode_array(stored["rows"], "i").astype(np.int64)
+    variables = pd.DataFrame({name: _decode_with_gaps(values) for name, values in stored["variables"]})
+    if ids is None or design is None or design.calendar is None:
+        raise ValueError("the history of the lags has no units or periods")
+    lags = design.usage(design.response, design.regressors, *design.extras.values()).shifted.values()
+    require(
+        ids.is_unique
+        and rows.shape == (len(ids), len(design.calendar.periods))
+        and -1 <= rows.min() <= rows.max() < len(variables)
+        and all(lag.column in variables for lag in lags),
+        "the history does not match the formula's lags",
+    )
+    return History(ids, rows, variables)
 
 
 def _encode_groups(groups: Groups) -> dict[str, Any]:

@@ -12,16 +12,16 @@ import numpy as np
 
 from sarscore.data.dataset import Dataset
 from sarscore.errors import SarscoreError
-from sarscore.formula.design import Design
+from sarscore.formula.design import Calendar, Design
 from sarscore.io.atomic import write_atomically
 from sarscore.io.progress import stage
 from sarscore.io.version import __version__
 from sarscore.storage.dataset import decode_dataset, encode_dataset
 from sarscore.storage.record import Record, WeightsInfo
-from sarscore.storage.values import plain, require
+from sarscore.storage.values import decode_index, encode_index, plain, require
 
 FORMAT = "sarscore-result"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 # What decoding a damaged file can raise.
 _DAMAGE = (ValueError, TypeError, LookupError, AttributeError, OverflowError, RecursionError, zlib.error)
@@ -36,7 +36,7 @@ def write(
     """Write a result, replacing any file at `path` only once the new one is complete."""
     content = {
         "fit": plain(asdict(record)),
-        "design": None if design is None else plain(design.to_dict()),
+        "design": None if design is None else _encode_design(design),
         "data": None if dataset is None else encode_dataset(dataset),
     }
     heading = {"format": FORMAT, "format_version": FORMAT_VERSION, "sarscore_version": __version__}
@@ -57,7 +57,7 @@ def read(path: str | os.PathLike[str]) -> tuple[Record, Dataset | None, Design |
             "its content has changed since it was saved (the checksum differs)",
         )
         record = _record(content["fit"])
-        design = None if content["design"] is None else Design.from_dict(content["design"])
+        design = None if content["design"] is None else _decode_design(content["design"])
         dataset = None if content["data"] is None else decode_dataset(content["data"], record, design)
     except _DAMAGE as error:
         problem = f"{error} is missing" if isinstance(error, KeyError) else str(error).rstrip(".")
@@ -87,6 +87,29 @@ def checksum(content: Any) -> str:
 
     add(content)
     return digest.hexdigest()
+
+
+def _encode_design(design: Design) -> dict[str, Any]:
+    stored: dict[str, Any] = plain(design.to_dict()) | {"calendar": None}
+    if (calendar := design.calendar) is not None:
+        fitted = calendar.periods.isin(calendar.fitted).tolist()
+        stored["calendar"] = {"periods": encode_index(calendar.periods), "fitted": fitted}
+    return stored
+
+
+def _decode_design(stored: dict[str, Any]) -> Design:
+    design = Design.from_dict(stored)
+    if (calendar := stored.get("calendar")) is not None:  # versions 1 and 2 have none
+        periods = decode_index(calendar["periods"])
+        fitted = np.array(calendar["fitted"], bool)
+        require(periods is not None and periods.is_unique, "the table's periods are not distinct")
+        assert periods is not None
+        require(fitted.shape == periods.shape and fitted.any(), "the fitted periods do not match the table's")
+        design.calendar = Calendar(periods, periods[fitted])
+    has_lags = design.usage(design.response, design.regressors, *design.extras.values()).shifted
+    needs_calendar = has_lags or (design.trends and design.time is not None)
+    require(not needs_calendar or (design.time and design.calendar), "its lags or trends have no periods")
+    return design
 
 
 def _as_path(path: Any) -> Path:

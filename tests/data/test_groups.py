@@ -51,8 +51,6 @@ def test_absorbed_effects(build, formula, names, sizes):
 @pytest.mark.parametrize(
     ("formula", "message"),
     [
-        ("y ~ x | g[z]", r"C\(g\):z \| g"),
-        ("y ~ x | g[[z]]", "slope in each group"),
         ("y ~ 1 | g | x ~ z", "instruments="),
         ("y ~ 1 | x ~ z", "instruments="),
         ("y ~ 1 + [x ~ z] | g", "instruments="),

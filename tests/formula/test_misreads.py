@@ -111,7 +111,7 @@ def test_other_languages_categories(term):
         ("y ~ a##b", "a*b"),
         ("y ~ a + (1 | g)", "y ~ x | school"),
         ("y ~ ib2.k", "C(k, Treatment(2))"),
-        ("y ~ L.a", "Compute it as a column"),
+        ("y ~ L.a", "time="),
         ("y ~ i(k)", "C(x)"),
         ("y ~ ln(a)", "log(x)"),
         ("y ~ pmax(a, b)", "maximum(a, b)"),

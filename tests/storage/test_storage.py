@@ -180,7 +180,7 @@ def test_whole_numbers_may_gain_a_decimal_point(path):
         (lambda text: '{"params": {}}', "not a saved result"),
         (lambda text: text.replace('"nobs": 49', '"nobs": 48'), "checksum"),
         (lambda text: text.replace('"fit":', '"fat":'), "'fit' is missing"),
-        (lambda text: text.replace('"format_version": 1', '"format_version": 3'), "newer sarscore.*upgrade"),
+        (lambda text: text.replace('"format_version": 1', '"format_version": 99'), "newer sarscore.*upgrade"),
         (lambda text: text.replace('"format_version": 1', '"format_version": "x"'), "damaged"),
     ],
 )

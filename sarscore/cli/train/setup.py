@@ -116,6 +116,11 @@ def factory_of(key: str, config: Settings) -> Callable[..., Any]:
 
 
 def _check_complete(dataset: Dataset) -> None:
+    if dataset.trends:
+        raise SarscoreError(
+            f"A module cannot absorb the trend {next(iter(dataset.trends))} after |. Use `sarscore fit`, or "
+            "write the slopes as terms, as in C(group):x."
+        )
     if dataset.absorbed:
         raise SarscoreError(
             "A module cannot absorb the effects after |. Use `sarscore fit`, or write C(group)."
