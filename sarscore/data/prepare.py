@@ -46,7 +46,8 @@ def prepare(
     advise that.
     """
     rules = Rules(id, time, missing, unmatched, isolates, can_marginalize)
-    table = whole_table = as_frame(table)
+    table = as_frame(table)
+    whole_table = table
     design = Design.parse(formula, [str(name) for name in table.columns], id, time, roles)
     explaining = [design.regressors, *design.extras.values()]
     usage = design.usage(design.response, *explaining)
