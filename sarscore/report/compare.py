@@ -43,6 +43,7 @@ _FACTS: dict[str, Callable[[Record], str | int | float | None]] = {
     "Regimes": regimes,
     "Case weights": lambda record: record.settings.get("case_weights"),
     "Observations": lambda record: record.nobs,
+    "Gaps": lambda record: record.settings.get("gaps"),
     "Marginalised": lambda record: sum(record.marginalized.values()) or None,
     "Rows dropped": lambda record: sum(record.dropped.values()) or None,
     STATISTICS["loglik"]: lambda record: record.statistics.get("loglik"),
@@ -195,6 +196,8 @@ class Comparison:
         facts: dict[str, Sequence[str | int | float | None]] = {**left_out_facts(records, shown)}
         facts["Impacts"] = self._horizons
         facts |= {label: [fact(record) for record in records] for label, fact in _FACTS.items()}
+        if len(set(facts["Gaps"])) == 1:
+            del facts["Gaps"]
         return {label: values for label, values in facts.items() if any(pd.notna(value) for value in values)}
 
     def _footnotes(self) -> list[str | TableCell]:

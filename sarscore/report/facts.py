@@ -2,6 +2,7 @@
 
 import math
 
+from sarscore.errors import counted
 from sarscore.storage.record import Record
 
 STATISTICS = {
@@ -43,12 +44,16 @@ def covariance_kind(record: Record) -> str | None:
 
 
 def covariance_words(record: Record) -> str:
-    """Return a phrase that names the kind of standard errors and what they assume."""
+    """Return a phrase that names the kind of standard errors, what they assume, and any t law."""
     kind = covariance_kind(record)
     if kind is None:
         return "not computed"
     words, detail = _ASSUMPTIONS.get(kind, kind), record.settings.get("cov_detail")
-    return f"{words}{' ' if kind == 'cluster' else '; '}{detail}" if detail else words
+    if detail:
+        words += f"{' ' if kind == 'cluster' else '; '}{detail}"
+    if math.isfinite(record.t_dof):
+        words += f"; t with {counted(int(record.t_dof), 'degree')} of freedom"
+    return words
 
 
 def estimated_bias(record: Record) -> str | None:

@@ -84,8 +84,10 @@ def _facts(record: Record) -> list[tuple[str, str]]:
     facts = [("Formula", record.formula) if record.formula else ("Response", record.response)]
     facts.append(("Estimator", record.estimator_title))
     facts.append(("Observations", _observations(record)))
-    if left := [f"{rows:,} {_MARGINALIZED.get(why, why)}" for why, rows in record.marginalized.items()]:
-        facts.append(("Marginalised", f"{', '.join(left)} (they stay in the network)"))
+    if "gaps" in record.settings:
+        facts.append(("Gaps", _gaps(record)))
+    elif record.marginalized:
+        facts.append(("Marginalised", f"{_marginalized(record)} (they stay in the network)"))
     if dropped := [f"{rows:,} {_DROPPED.get(why, why)}" for why, rows in record.dropped.items() if rows]:
         facts.append(("Rows dropped", ", ".join(dropped)))
     if absorbed := [f"{name} ({counted(levels, 'level')})" for name, levels in record.absorbed.items()]:
@@ -103,16 +105,40 @@ def _facts(record: Record) -> list[tuple[str, str]]:
 
 
 def _observations(record: Record) -> str:
-    count = f"{record.nobs:,}{' with an observed outcome' if record.marginalized else ''}"
+    rows, count = record.nobs, f"{record.nobs:,}"
+    if record.settings.get("gaps") == "unrecorded":
+        rows += sum(record.marginalized.values())
+        count += f" complete rows of {rows:,}"
+    elif record.marginalized:
+        count += " with an observed outcome"
     if record.periods is None:
         return count
     effects = f", with {PANEL_EFFECTS.get(record.effects, record.effects)}" if record.effects else ""
     if record.settings.get("dynamic"):
         effects += "; the first period gives the lags only"
-    # A panel with gaps, or with weights that change, has one matrix over all its periods.
-    units = record.weights[0].units
-    is_balanced = units * record.periods == record.nobs
-    return f"{count} ({f'{units:,} units in ' if is_balanced else ''}{record.periods:,} periods{effects})"
+    units = f"{record.weights[0].units:,} units in " if _has_one_network(record, rows) else ""
+    return f"{count} ({units}{record.periods:,} periods{effects})"
+
+
+def _has_one_network(record: Record, rows: int) -> bool:
+    """Return whether a panel's rows are the same units in each period. If not, its matrix is over rows."""
+    return record.weights[0].units * (record.periods or 1) == rows
+
+
+def _gaps(record: Record) -> str:
+    """Return a phrase that says how a panel's gaps were read."""
+    if record.settings["gaps"] == "dropped":
+        is_same = record.settings.get("dynamic") or _has_one_network(record, record.nobs)
+        return (
+            f"dropped: their units are out of the network in {'every period' if is_same else 'those periods'}"
+        )
+    rows = counted(sum(record.marginalized.values()), "row")
+    reasons = f" ({_marginalized(record)})" if "regressors" in record.marginalized else ""
+    return f"{rows} taken as unrecorded (marginalised): their units stay in the network{reasons}"
+
+
+def _marginalized(record: Record) -> str:
+    return ", ".join(f"{rows:,} {_MARGINALIZED.get(why, why)}" for why, rows in record.marginalized.items())
 
 
 def _weights(weights: WeightsInfo) -> str:
@@ -126,10 +152,11 @@ def _coefficients(record: Record, shown: list[str]) -> Table:
     columns = [shown, aligned(map(number, estimates))]
     if record.covariance is not None:
         interval = record.conf_int().loc[shown]
-        header += ["std. error", "z", "p-value", TableCell("95% interval", span=2)]
+        ratio = "z" if math.isinf(record.t_dof) else "t"
+        header += ["std. error", ratio, "p-value", TableCell("95% interval", span=2)]
         columns += [
             aligned(map(number, errors)),
-            [_z_score(z) for z in estimates / errors],
+            [_ratio(each) for each in estimates / errors],
             [pvalue(p) for p in record.pvalues[shown]],
             aligned(map(number, interval["lower"])),
             aligned(map(number, interval["upper"])),
@@ -139,8 +166,8 @@ def _coefficients(record: Record, shown: list[str]) -> Table:
     return Table([header], [rows[:spatial], rows[spatial:-1], rows[-1:]])
 
 
-def _z_score(z: float) -> str:
-    return "" if math.isnan(z) else f"{z:.2f}" if abs(z) < 1e6 else f"{z:.2e}"
+def _ratio(value: float) -> str:
+    return "" if math.isnan(value) else f"{value:.2f}" if abs(value) < 1e6 else f"{value:.2e}"
 
 
 def _statistics(record: Record) -> list[tuple[str, str]]:

@@ -21,7 +21,7 @@ class MaketablesPlugin:
 
     @property
     def __maketables_coef_table__(self) -> pd.DataFrame:
-        """Return a row for each parameter but σ²: estimate, standard error, z, p-value and two intervals."""
+        """Return a row for each parameter but σ²: estimate, standard error, t, p-value and two intervals."""
         record = self._record
         b, se = record.params, record.std_errors
         columns = {"b": b, "se": se, "t": b / se, "p": record.pvalues}

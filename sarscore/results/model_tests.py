@@ -39,12 +39,12 @@ def further_tests(
         if specification.dynamic:
             total = np.isin(np.arange(len(record.names)), range(3))[None].astype(float)
             test = _wald(record, total, total @ record.estimates - 1)
-            tests["unit_root"] = Test(test.statistic, 1, record.statistics["largest_root"])
+            tests["unit_root"] = Test(test.statistic, 1, record.statistics["largest_root"], record.t_dof)
     return tests
 
 
 def _wald(record: Record, slopes: np.ndarray, gaps: np.ndarray) -> Test:
-    return gaps_test(gaps, slopes, record.covariance_or_nan)
+    return gaps_test(gaps, slopes, record.covariance_or_nan, record.t_dof)
 
 
 def _common_factor(record: Record, specification: Specification, problem: Problem) -> dict[str, Test]:

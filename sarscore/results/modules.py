@@ -60,6 +60,7 @@ def stated_tests(fit: Fitted) -> dict[str, Test]:
             record.names,
             record.estimates,
             record.covariance,
+            record.t_dof,
         )
         for name, zeros in fit.problem.model.hypotheses().items()
         if zeros

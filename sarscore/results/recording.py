@@ -53,7 +53,8 @@ def record_of(
         warnings=list(dict.fromkeys([*of_weights, *warnings])),
         notes=immediate_notes(problem, solution),
         version=__version__,
-        absorbed={name: len(groups.levels) for name, groups in dataset.absorbed.items()},
+        absorbed={name: len(groups.levels) for name, groups in dataset.absorbed.items()}
+        | {name: len(trend.groups.levels) for name, trend in dataset.trends.items()},
         marginalized=_marginalized(dataset),
     )
 

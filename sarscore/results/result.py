@@ -37,7 +37,8 @@ class Result(MaketablesPlugin):
     """A fitted model, from `fit`, `fit_arrays` or `load`.
 
     Parameters run in the order: spatial ("lambda" lags y, "rho" the errors), terms, "sigma2".
-    Tests and intervals use the normal distribution.
+    Tests and intervals use the normal distribution or, with errors in G clusters, Student's t with G − 1
+    degrees of freedom.
     """
 
     def __init__(
@@ -175,12 +176,16 @@ class Result(MaketablesPlugin):
         return pd.DataFrame.from_dict(rows, orient="index", columns=["statistic", "df", "pvalue", "estimate"])
 
     def wald(self, restrictions: Restrictions) -> pd.Series:
-        """A χ² test of linear restrictions: text such as "INC = HOVAL, lambda = 0", or (R, q) for Rθ = q."""
-        if self._record.covariance is None:
+        """A χ² test of linear restrictions: text such as "INC = HOVAL, lambda = 0", or (R, q) for Rθ = q.
+
+        With errors in G clusters, the p-value is that of statistic / df under F(df, G − 1).
+        """
+        record = self._record
+        if record.covariance is None:
             raise SarscoreError(
                 "A Wald test needs standard errors, and this fit has none. Refit without cov=None."
             )
-        test = wald_test(restrictions, self._record.names, self._record.estimates, self._record.covariance)
+        test = wald_test(restrictions, record.names, record.estimates, record.covariance, record.t_dof)
         return pd.Series({"statistic": test.statistic, "df": test.df, "pvalue": test.pvalue}, name="wald")
 
     @overload

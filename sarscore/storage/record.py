@@ -47,7 +47,7 @@ class Record:
     warnings: list[str]
     notes: list[str]  # what the default specification checks found
     version: str
-    absorbed: dict[str, int] = field(default_factory=dict)  # each absorbed factor's number of levels
+    absorbed: dict[str, int] = field(default_factory=dict)  # the levels of each set of effects or trends
     marginalized: dict[str, int] = field(default_factory=dict)  # units with no "outcome", or no "regressors"
     tables: dict[str, Any] = field(default_factory=dict)  # stored results such as impacts, in JSON's types
 
@@ -67,15 +67,40 @@ class Record:
         return self._labelled(np.sqrt(self.covariance_or_nan.diagonal()), "std_error")
 
     @property
+    def t_dof(self) -> float:
+        """Return the degrees of freedom of Student's t, which tests and intervals use.
+
+        They are G − 1 for errors in G clusters. Otherwise they are infinite, which is the normal law.
+        """
+        return self.statistics.get("clusters", math.inf) - 1
+
+    @property
     def pvalues(self) -> pd.Series:
-        """Return the k two-sided normal p-values for a parameter of zero, indexed by name."""
-        values = two_sided_pvalues(self.estimates, np.sqrt(self.covariance_or_nan.diagonal()))
+        """Return the k two-sided p-values for a parameter of zero, indexed by name."""
+        values = self.two_sided_pvalues(self.estimates, np.sqrt(self.covariance_or_nan.diagonal()))
         return self._labelled(values, "pvalue")
 
     def conf_int(self, level: float = 0.95) -> pd.DataFrame:
-        """Return a (k, 2) frame of "lower" and "upper": estimate ∓ Φ⁻¹((1 + level)/2) × standard error."""
-        half_width = critical_value(level) * self.std_errors
+        """Return a (k, 2) frame of "lower" and "upper": estimate ∓ `critical_value` × standard error."""
+        half_width = self.critical_value(level) * self.std_errors
         return pd.DataFrame({"lower": self.params - half_width, "upper": self.params + half_width})
+
+    def critical_value(self, level: float) -> float:
+        """Return t's quantile at (1 + level)/2, such as 1.96 for 0.95. A level below 0.5 draws a warning."""
+        if not 0 < level < 1:
+            raise SarscoreError(f"level={level} must lie between 0 and 1, such as 0.95.")
+        if level < 0.5:
+            warn(
+                f"level={level:g} asks for a {level:.0%} interval. It is the coverage, not statsmodels' "
+                f"alpha: for a {1 - level:.0%} interval, pass {1 - level:g}."
+            )
+        upper = (1 + level) / 2
+        return float(special.ndtri(upper) if math.isinf(self.t_dof) else special.stdtrit(self.t_dof, upper))
+
+    def two_sided_pvalues(self, values: np.ndarray, errors: np.ndarray) -> np.ndarray:
+        """Return 2P(t < −|value| / standard error) elementwise; NaN where that error is not positive."""
+        ratios = -np.abs(values) / np.where(errors > 0, errors, math.nan)
+        return 2 * (special.ndtr(ratios) if math.isinf(self.t_dof) else special.stdtr(self.t_dof, ratios))
 
     def _labelled(self, values: np.ndarray, name: str) -> pd.Series:
         return pd.Series(values, index=_index_of(tuple(self.names)).view(), name=name, copy=False)
@@ -85,20 +110,3 @@ class Record:
 def _index_of(names: tuple[str, ...]) -> pd.Index:
     """Return the names as an Index. It is cached, since making one takes a tenth of a small fit's time."""
     return pd.Index(names)
-
-
-def critical_value(level: float) -> float:
-    """Return Φ⁻¹((1 + level)/2), which is 1.96 for 0.95. A level below 0.5 draws a warning."""
-    if not 0 < level < 1:
-        raise SarscoreError(f"level={level} must lie between 0 and 1, such as 0.95.")
-    if level < 0.5:
-        warn(
-            f"level={level:g} asks for a {level:.0%} interval. It is the coverage, not statsmodels' alpha: "
-            f"for a {1 - level:.0%} interval, pass {1 - level:g}."
-        )
-    return float(special.ndtri((1 + level) / 2))
-
-
-def two_sided_pvalues(values: np.ndarray, errors: np.ndarray) -> np.ndarray:
-    """Return 2Φ(−|value| / standard error) elementwise, with NaN where the standard error is not positive."""
-    return 2 * special.ndtr(-np.abs(values) / np.where(errors > 0, errors, math.nan))

@@ -10,16 +10,22 @@ from scipy import special
 class Test:
     """A χ² statistic, or a standard normal one if `df` is NaN. `estimate` is what it measures.
 
-    A test that does not apply has no degrees of freedom.
+    A test that does not apply has no degrees of freedom. If the statistic's variance has only `variance_df`
+    of them, as from clusters, the statistic over `df` is referred to the F law.
     """
 
     statistic: float
     df: float
     estimate: float = math.nan
+    variance_df: float = math.inf
 
     @property
     def pvalue(self) -> float:
         """The p-value, which is two-sided for a normal statistic, and NaN if the test does not apply."""
         if math.isnan(self.df):
             return float(2 * special.ndtr(-abs(self.statistic)))
-        return float(special.chdtrc(self.df, self.statistic)) if self.df else math.nan
+        if not self.df:
+            return math.nan
+        if math.isinf(self.variance_df):
+            return float(special.chdtrc(self.df, self.statistic))
+        return float(special.fdtrc(self.df, self.variance_df, self.statistic / self.df))

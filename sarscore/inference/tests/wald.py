@@ -17,20 +17,27 @@ Restrictions: TypeAlias = str | Sequence[str] | Mapping[str, float] | tuple[Arra
 
 
 def wald_test(
-    restrictions: Restrictions, names: list[str], estimates: np.ndarray, covariance: np.ndarray
+    restrictions: Restrictions,
+    names: list[str],
+    estimates: np.ndarray,
+    covariance: np.ndarray,
+    variance_df: float = math.inf,
 ) -> Test:
-    """Return the χ² test of Rθ = q, for restrictions given as text in `names` or as (R, q)."""
+    """Return the test of Rθ = q, for restrictions given as text in `names` or as (R, q)."""
     matrix, targets = _parse(restrictions, names)
-    test = gaps_test(matrix @ estimates - targets, matrix, covariance)
+    test = gaps_test(matrix @ estimates - targets, matrix, covariance, variance_df)
     if not test.df:
         raise SarscoreError("The restrictions are redundant, or one involves no parameter. State each once.")
     return test
 
 
-def gaps_test(gaps: np.ndarray, slopes: np.ndarray, covariance: np.ndarray) -> Test:
-    """Return the χ² test that k functions of the estimates are zero, given their (k, parameters) slopes.
+def gaps_test(
+    gaps: np.ndarray, slopes: np.ndarray, covariance: np.ndarray, variance_df: float = math.inf
+) -> Test:
+    """Return the test that k functions of the estimates are zero, given their (k, parameters) slopes.
 
-    It has no degrees of freedom if their covariance is singular, as with fewer clusters than restrictions.
+    It is a χ² test, or an F test if the covariance has only `variance_df` degrees of freedom. It does not
+    apply if their covariance is singular, as with fewer clusters than restrictions.
     """
     variance = slopes @ covariance @ slopes.T
     spread = np.sqrt(variance.diagonal())
@@ -39,7 +46,8 @@ def gaps_test(gaps: np.ndarray, slopes: np.ndarray, covariance: np.ndarray) -> T
         or not np.linalg.eigvalsh(correlation := variance / np.outer(spread, spread))[0] > 1e-13
     ):
         return Test(math.nan, 0)
-    return Test(float(gaps / spread @ np.linalg.solve(correlation, gaps / spread)), len(gaps))
+    statistic = float(gaps / spread @ np.linalg.solve(correlation, gaps / spread))
+    return Test(statistic, len(gaps), variance_df=variance_df)
 
 
 def _parse(restrictions: Any, names: list[str]) -> tuple[np.ndarray, np.ndarray]:

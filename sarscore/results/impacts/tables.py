@@ -21,7 +21,7 @@ from sarscore.results.fitted import Fitted
 from sarscore.results.impacts.changes import Move, Moves
 from sarscore.results.impacts.regime_moves import RegimeMoves
 from sarscore.results.plain import plain
-from sarscore.storage.record import Record, critical_value, two_sided_pvalues
+from sarscore.storage.record import Record
 from sarscore.weights.lag import operator_of
 
 Grouping = Literal["term", "variable"]
@@ -42,7 +42,7 @@ def impacts_of(
     check_choice("by", by, get_args(Grouping))
     if hops is not None and (type(hops) is not int or not 1 <= hops <= _MAX_HOPS):
         raise SarscoreError(f"hops must be a whole number from 1 to {_MAX_HOPS}, such as 3, not {hops!r}.")
-    quantile, kept = critical_value(level), fit.record.tables.get("impacts")
+    quantile, kept = fit.record.critical_value(level), fit.record.tables.get("impacts")
     if kept is not None and (by, hops, horizon) == ("term", None, "short"):
         labels, averages, arrived = kept["terms"], kept["averages"], list[np.ndarray]()
     else:
@@ -52,7 +52,7 @@ def impacts_of(
     for kind, (value, error) in tables.items():
         reach = quantile * error
         columns |= {f"{kind}_se": error, f"{kind}_lower": value - reach, f"{kind}_upper": value + reach}
-        columns[f"{kind}_pvalue"] = two_sided_pvalues(value, error)
+        columns[f"{kind}_pvalue"] = fit.record.two_sided_pvalues(value, error)
     total = np.where(columns["total"] == 0, np.nan, columns["total"])
     for hop in range(hops + 1 if hops else 0):
         columns[f"within_{hop}"] = np.array([each[hop] for each in arrived]) / total
