@@ -1,5 +1,6 @@
 """A result joined again with its data and model, for everything that is computed after the fit."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 
@@ -8,7 +9,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from sarscore.data.dataset import Dataset
+from sarscore.data.dataset import Columns, Dataset, Groups
 from sarscore.errors import SarscoreError
 from sarscore.estimators.notes.deferred import deferred_notes
 from sarscore.estimators.registry import ESTIMATORS, equations_at
@@ -27,6 +28,7 @@ from sarscore.models.core.system import System
 from sarscore.models.registry import MODELS
 from sarscore.problem.assembly import build_model, fitted_class, regressors
 from sarscore.problem.build import problem_of
+from sarscore.problem.case_weights import changes_over_time, row_scale
 from sarscore.problem.paths import lags_on_rows, reason_for_general_path
 from sarscore.problem.problem import Problem
 from sarscore.problem.specification import Specification
@@ -105,23 +107,69 @@ class Fitted:
         values = self.values(self.dataset.y)
         return Point(self.problem, values[: self.d], values[self.d : -1], float(values[-1]))
 
-    def model_on(self, dataset: Dataset, periods: int = 1) -> tuple[SpatialModel, Lags]:
-        """Return the model for a dataset on its own scale, with fixed effects left in, and its weights."""
-        is_general = periods > 1 and reason_for_general_path(dataset, self.model_class, self.specification)
-        lags: list[Lag] = list(dataset.weights) if periods == 1 else lags_on_rows(dataset, bool(is_general))
-        return build_model(
-            dataset, self.model_class, lags, regressors(dataset, self.specification).names, self.specification
-        )
+    @property
+    def has_fixed_effects(self) -> bool:
+        """Whether the fit has fixed effects or trends: a panel's own, or any after "|"."""
+        return bool(self.record.absorbed) or self.record.effects in ("unit", "time", "twoway")
+
+    @property
+    def is_plain_panel(self) -> bool:
+        """Whether the data are a complete panel with one network, and the formula has no "|"."""
+        dataset = self.dataset
+        return dataset.periods is not None and not (dataset.has_unknown_values or self.record.absorbed)
+
+    def has_weights_of(self, dataset: Dataset) -> bool:
+        """Return whether a dataset has the fitted weights themselves, and so the fitted units."""
+        return all(new is old for new, old in zip(dataset.weights, self.dataset.weights, strict=True))
+
+    def regimes_change(self, dataset: Dataset) -> bool:
+        """Return whether a unit changes its regime between periods that one matrix serves."""
+        regimes = dataset.groups.get("regimes", {}).values()
+        return any(changes_over_time(groups.codes, dataset) for groups in regimes)
+
+    def periods_differ(self, dataset: Dataset) -> bool:
+        """Return whether one cross-section's model cannot stand for every period of a dataset."""
+        scale = row_scale(dataset, self.model_class)
+        if scale is not None and (self.specification.has_random_effects or changes_over_time(scale, dataset)):
+            return True
+        return self.specification.varies_model and self.regimes_change(dataset)
+
+    def model_on(self, dataset: Dataset, lags: Sequence[Lag]) -> tuple[SpatialModel, Lags]:
+        """Return the model for a dataset on its own scale, with fixed effects left in, and its weights.
+
+        `lags` are the dataset's matrices: one cross-section's, or as they act on all the rows.
+        """
+        names = self._regressors(dataset).names
+        return build_model(dataset, self.model_class, lags, names, self.specification)
 
     def system_on(self, dataset: Dataset) -> tuple[System, Tensor]:
         """Return that model bound to all the dataset's rows, and their (n, p) regressors with any lags."""
-        system = system_of(*self.model_on(dataset, 1 if dataset.periods is None else len(dataset.periods)))
-        return system, system.design(regressors(dataset, self.specification).values)
+        system = system_of(*self.model_on(dataset, lags_on_rows(dataset, self.periods_differ(dataset))))
+        return system, system.design(self._regressors(dataset).values)
+
+    def _regressors(self, dataset: Dataset) -> Columns:
+        """Return the fit's regressors for a dataset. A row of unknown regime has its share of each."""
+        is_absorbed = dataset.periods is not None and self.specification.removes_intercept
+        if is_absorbed and "Intercept" in dataset.names:  # a complete panel's design keeps it, gaps or not
+            kept = [column for column, name in enumerate(dataset.names) if name != "Intercept"]
+            dataset = replace(dataset, X=dataset.X[:, kept], names=[dataset.names[each] for each in kept])
+        columns = regressors(dataset, self.specification)
+        for name, groups in dataset.groups.get("regimes", {}).items():
+            unknown = groups.codes < 0
+            shares = groups.codes[~unknown].bincount().double() / (~unknown).sum()
+            for code, share in enumerate(shares) if unknown.any() else ():
+                assumed = Groups(groups.codes.masked_fill(unknown, code), groups.levels)
+                each = regressors(replace(dataset, groups={"regimes": {name: assumed}}), self.specification)
+                so_far = columns.values[unknown] if code else 0
+                columns.values[unknown] = so_far + share * each.values[unknown]
+        return columns
 
     def _require_complete_data(self, what: str) -> None:
         if self.problem.projection.has_unknowns:
+            reason = reason_for_general_path(self.dataset, self.model_class, self.specification)
             raise SarscoreError(
-                f"{what} is not available for a fit with marginalised units or absorbed effects."
+                f"{what} is not available for a fit with {reason}, whose estimates solve adjusted equations "
+                "in place of the model's own. See diagnostics() for checks of this fit."
             )
 
     def require_an_estimate(self, what: str) -> None:
@@ -140,9 +188,11 @@ class Fitted:
         return self.dataset.labelled(self._errors(), "residual").dropna()
 
     def pseudo_r2(self) -> float:
-        """Return the squared correlation of y with y − ε."""
-        errors = self._errors()
-        y = self.problem.on_data_rows(self.problem.y)[~errors.isnan()]
+        """Return the squared correlation of y with y − ε. In a plain panel, y is net of its effects."""
+        problem, errors, y = self.problem, self._errors(), self.dataset.y
+        if self.is_plain_panel:
+            y = problem.on_data_rows(problem.projection(problem.origin, problem.y))
+        y = y[~errors.isnan()]
         fitted = y - errors[~errors.isnan()]
         if fitted.std() <= 1e-12 * y.std():
             return 0.0

@@ -24,14 +24,16 @@ def further_tests(
     has_equal_variances = cov in ("sandwich", "gaussian", None)
     is_error_model = point.d > 0 and not any(problem.system.mean_parameters())
     if isinstance(system := problem.system, EffectsSystem):
-        if point.d == 1:
+        # Both tests rest on a balanced panel's means and deviations.
+        if point.d == 1 and is_complete:
             tests |= model_choice.dependence_given_effects(
                 point, system, specification.effects == "random_kkp"
             )
-        if point.p:
+        if point.p and is_complete:
             tests["hausman"] = model_choice.hausman_of_effects(point, system)
     elif is_complete and point.d == 0 and specification.effects == "none" and "lm_error" in shared:
-        tests |= model_choice.pooled_tests(point, shared["lm_error"])
+        if problem.n == len(problem.rows.panel.units.levels) * problem.rows.n_periods:
+            tests |= model_choice.pooled_tests(point, shared["lm_error"])
     elif is_complete and is_error_model and point.p and (has_equal_variances or not problem.rows.is_panel):
         tests["hausman"] = model_choice.hausman_of_errors(point, robust=not has_equal_variances)
     if record.covariance is not None:

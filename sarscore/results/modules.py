@@ -10,12 +10,18 @@ from sarscore.inference.tests.wald import wald_test
 from sarscore.models.base import SpatialModel
 from sarscore.models.copies import set_estimates
 from sarscore.models.core.filters import partial_derivative
+from sarscore.problem.paths import lags_on_rows
 from sarscore.results.fitted import Fitted
 
 
 def module_of(fit: Fitted) -> SpatialModel:
-    """Return a new module that holds the estimates. Fixed effects are no part of it."""
-    model, estimates = fit.model_on(fit.dataset)[0], fit.record.estimates.tolist()
+    """Return a new module that holds the estimates. Fixed effects are no part of it.
+
+    It is one cross-section's model or, where a panel's periods differ, that of all the rows.
+    """
+    dataset, estimates = fit.dataset, fit.record.estimates.tolist()
+    lags = lags_on_rows(dataset, explicit=True) if fit.periods_differ(dataset) else list(dataset.weights)
+    model = fit.model_on(dataset, lags)[0]
     if fit.d != len(model.spatial_names) or len(estimates) != fit.d + len(model.beta) + 1:
         raise SarscoreError(
             f"This fit has parameters that a {type(model).__name__} module has no place for. "

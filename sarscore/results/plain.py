@@ -49,6 +49,14 @@ def given_the_past(fit: Fitted) -> Fitted:
     return Fitted(record, with_time_lags(fit.dataset), fit.design, fit.model_class)
 
 
+def given_the_effects(fit: Fitted) -> Fitted:
+    """Return a fit with random effects as the pooled one that holds once they are known."""
+    if not fit.specification.has_random_effects:
+        return fit
+    record = replace(without_parameters(fit.record, ["phi"]), effects="none")
+    return Fitted(record, fit.dataset, fit.design, fit.model_class)
+
+
 def without_parameters(record: Record, dropped: Sequence[str]) -> Record:
     """Return the record without the named parameters."""
     kept = [position for position, name in enumerate(record.names) if name not in dropped]

@@ -122,7 +122,10 @@ class Result(MaketablesPlugin):
 
     @property
     def pseudo_r2(self) -> float:
-        """The squared correlation of y with y − ε, the fit that uses the neighbours' observed y."""
+        """The squared correlation of y with y − ε, the fit that uses the neighbours' observed y.
+
+        In a complete panel with no "|", y is net of its fixed effects. Elsewhere they count as explained.
+        """
         return self._fitted.pseudo_r2()
 
     def impacts(
@@ -156,13 +159,16 @@ class Result(MaketablesPlugin):
         """The absorbed effects, and a panel's, as a Series by level for each factor.
 
         The first factor carries the overall level, and each other's first effect is zero. A level
-        with no complete row has NaN.
+        with no complete row has NaN. A trend, such as "id[year]", has its slopes.
         """
         return fixed_effects(self._fitted)
 
     @cached_property
     def model(self) -> SpatialModel:
-        """The torch module at the estimate. Changing or training it does not change this result."""
+        """The torch module at the estimate. Changing or training it does not change this result.
+
+        Where a panel's case weights or regimes make its periods differ, it is the model of all the rows.
+        """
         return module_of(self._fitted)
 
     def unit_values(self) -> pd.DataFrame:
@@ -222,7 +228,7 @@ class Result(MaketablesPlugin):
         y: ArrayLike | None = None,
         interval: float | None = None,
     ) -> pd.Series | pd.DataFrame:
-        """Predict y for the fitted units, for changed regressors, or for new units.
+        """Predict y for the fitted units, for changed regressors, for new units, or for other periods.
 
         Args:
             table: new data, by default the fitted data. Units of the weights that it lacks keep their

@@ -9,7 +9,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from sarscore.linalg.rows import column_means
+from sarscore.linalg.rows import column_means, inner
 from sarscore.linalg.solve import solve_shifted
 from sarscore.models.core.system import System
 from sarscore.weights.lag import Lag, Lags, operators_of
@@ -50,5 +50,18 @@ def within_hops(
     series = pushes.new_zeros(pushes.shape[1], len(pushes), hops + 1)
     series[..., 0] = pushes.T
     trend = series[0] + sum(lag.product(part) for lag, part in zip(system.lags, series[1:], strict=False))
-    arrived = solve_shifted(lambda block: block - system.A(theta, block), system.b(theta, trend))
-    return column_means(arrived).cumsum(0)
+    return column_means(_solved(system, theta, system.b(theta, trend))).cumsum(0)
+
+
+def _solved(system: System, theta: Tensor, series: Tensor) -> Tensor:
+    """Return A⁻¹ times a power series, as a block of its coefficients.
+
+    Where A is I without its lags, each step settles one more power. A Krylov solver can break down there.
+    """
+    solution = series
+    for _ in range(series.shape[1]):
+        residual = series - system.A(theta, solution)
+        solution = solution + residual
+    if inner(residual, residual) <= 1e-20 * inner(series, series):
+        return solution
+    return solve_shifted(lambda block: block - system.A(theta, block), series)

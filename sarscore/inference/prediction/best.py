@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from sarscore.linalg.projector import Projector
-from sarscore.models.core.filters import SpatialFilter
 from sarscore.models.core.held_out import outcome_projector
 from sarscore.models.core.system import System
+from sarscore.models.error_laws.weighted import whitening_of
 
 PredictionKind = Literal["reduced", "trend", "best"]
 
@@ -34,8 +34,7 @@ def best_linear(
     known = A.apply(torch.where(unseen, 0, y - mean))
     if vague is None:
         return mean - outcome_projector(A, unseen.to(mean)).fit(known)[0]
-    assert system.lag_matrices is not None
-    R = SpatialFilter(system.lag_matrices.of_errors, theta[len(system.lag_matrices.of_y) :].tolist())
+    R = whitening_of(system, theta)
     deviations = vague.rows[:, None].to(mean) * vague.variance**0.5
 
     def errors_and_shocks(unknowns: Tensor) -> Tensor:

@@ -8,9 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from sarscore.errors import SarscoreError
 from sarscore.models.base import SpatialModel, system_of
-from sarscore.models.core.filters import Filter, ProductFilter
+from sarscore.models.core.filters import Filter, ProductFilter, SpatialFilter
 from sarscore.models.core.system import System
+from sarscore.models.error_laws.structured import StructuredSystem
 from sarscore.weights.lag import Lags
 
 
@@ -50,10 +52,12 @@ class Weighted(SpatialModel):
         return model.b(theta, self.scale * mean, scaled_weights)
 
     def _system(self, weights: Lags) -> System:
-        return _WeightedSystem(self, weights, system_of(*self._scaled))
+        return WeightedSystem(self, weights, system_of(*self._scaled))
 
 
-class _WeightedSystem(System):
+class WeightedSystem(System):
+    """The system of a `Weighted` model."""
+
     def __init__(self, model: Weighted, weights: Lags, scaled: System) -> None:
         super().__init__(model, weights)
         self._scaled, self._scale = scaled, model.scale
@@ -68,6 +72,10 @@ class _WeightedSystem(System):
     def filter(self, theta: Tensor) -> Filter:
         return ProductFilter(self._scaled.filter(theta), _Diagonal(self._scale), 0)
 
+    def whitening(self, theta: Tensor) -> Filter:
+        """Return the filter that `b` applies."""
+        return ProductFilter(whitening_of(self._scaled, theta), _Diagonal(self._scale), 0)
+
     def mean_parameters(self) -> list[bool]:
         return self._scaled.mean_parameters()
 
@@ -79,6 +87,17 @@ class _WeightedSystem(System):
 
     def admissible(self, thetas: np.ndarray) -> np.ndarray | None:
         return self._scaled.admissible(thetas)
+
+
+def whitening_of(system: System, theta: Tensor) -> Filter:
+    """Return the filter that turns the disturbances Sy − Xβ into the errors, with or without case weights."""
+    if isinstance(system, WeightedSystem):
+        return system.whitening(theta)
+    if isinstance(system, StructuredSystem):
+        return system.whitening(theta[system.split :])
+    if (lags := system.lag_matrices) is None:
+        raise SarscoreError('In this model, kind="best" needs the regressors of every row. Fill them in.')
+    return SpatialFilter(lags.of_errors, theta[len(lags.of_y) :].tolist())
 
 
 class _Diagonal(Filter):

@@ -1,87 +1,74 @@
-"""A fit's fixed effects: by level, and as each row's part of a prediction."""
+"""A fit's fixed effects and trends, by level."""
 
-import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
 
-from sarscore.data.dataset import Dataset, Groups
-from sarscore.data.groups import locate_levels
-from sarscore.errors import SarscoreError, counted, some
+from sarscore.data.dataset import Groups
+from sarscore.errors import SarscoreError
 from sarscore.problem.case_weights import unweighted
 from sarscore.problem.rows import Rows
-from sarscore.results.effects.random import random_effects
 from sarscore.results.fitted import Fitted
 from sarscore.results.plain import given_the_past
 
 
 @torch.no_grad()
 def fixed_effects(fit: Fitted) -> dict[str, pd.Series]:
-    """Return each set of fixed effects by name, as a Series by level."""
+    """Return each set of fixed effects, and then each trend's slopes, by name, as a Series by level."""
     fit.require_an_estimate("fixed effects")
-    fit = given_the_past(fit)
-    dataset, values = fit.dataset, fit.values(fit.dataset.y)
-    theta, beta = values[: fit.d], values[fit.d : -1]
-    rows = fit.problem.rows
-    if not (groups := rows.fixed_effects):
+    static = given_the_past(fit)
+    if not (factors := factors_of(static)):
         raise SarscoreError(
             'This fit has no fixed effects. Absorb some as in "y ~ x | group", or fit a panel with '
             'effects="unit", "time" or "twoway".'
         )
-    if dataset.periods is None:
-        return {
-            name: pd.Series(effects[:, 0].cpu().numpy(), groups[name].levels, name=name)
-            for name, effects in _absorbed(fit, theta, beta, None).items()
-        }
-    table = _of_balanced_panel(fit, theta, beta, None).cpu().numpy().reshape(-1, rows.n_periods)
-    unit, period = ("unit", "period") if fit.design is None else (str(fit.design.id), str(fit.design.time))
+    dataset, values = fit.dataset, fit.values(fit.dataset.y)
+    estimates = effects_by_level(static, values[: fit.d], values[fit.d : -1])
     effects = {}
-    if rows.has_unit_effects:
-        effects[unit] = pd.Series(table[:, 0], dataset.weights[0].ids, name=unit)
-    if rows.has_period_effects:
-        effects[period] = pd.Series(
-            table[0] - table[0, 0] * rows.has_unit_effects, dataset.periods, name=period
-        )
+    for name in dict.fromkeys([*static.problem.rows.fixed_effects, *dataset.absorbed, *dataset.trends]):
+        if name not in factors:
+            effects[name] = _zeros(dataset.absorbed[name], Rows(dataset, "none")).rename(name)
+            continue
+        groups = factors[name]
+        levels = groups.levels
+        if fit.is_plain_panel:  # labelled as the data are, whatever the effects' name
+            is_of_units = groups is static.problem.rows.panel.units
+            levels = dataset.weights[0].ids if is_of_units else static.dataset.periods
+        effects[name] = pd.Series(estimates[name][:, 0].cpu().numpy(), levels, name=name)
+        if (namesake := static.dataset.absorbed.get(name, groups)) is not groups:
+            effects[name] = _in_the_order_of(effects[name], groups, namesake)
     return effects
 
 
-def row_effects(
-    fit: Fitted, dataset: Dataset, theta: Tensor, beta: Tensor, y: Tensor | None = None
-) -> Tensor:
-    """Return the (n, k) sum of each row's effects, estimated from the fitted y or from a block of others."""
-    if fit.specification.has_random_effects:
-        return random_effects(fit, dataset, theta, beta)
-    if dataset.periods is not None and fit.specification.removes_intercept:
-        _require_the_fitted_panel(fit, dataset)
-        return _of_balanced_panel(fit, theta, beta, y)
-    total = dataset.y.new_zeros(len(dataset.y), 1)
-    if not (wanted := Rows(dataset, fit.specification.effects).fixed_effects):
-        return total
-    fitted = fit.problem.general_projection.unknowns.factors
-    for (name, effects), groups in zip(_absorbed(fit, theta, beta, y).items(), wanted.values(), strict=True):
-        # An unknown group, and one with no complete row, gets the average row's effect.
-        sizes = effects.new_tensor(fitted[name].sizes)
-        average = (sizes @ effects.nan_to_num() / sizes.sum())[None]
-        effects = torch.cat([torch.where(effects.isnan(), average, effects), average])
-        total = total + effects[_positions(name, groups, fitted[name].levels)]
-    return total
+def factors_of(fit: Fitted) -> dict[str, Groups]:
+    """Return the fitted rows' groups for each set of effects or slopes that the fit estimates."""
+    rows = fit.problem.rows
+    return rows.fixed_effects | {name: rows.as_own(trend.groups) for name, trend in rows.trends.items()}
 
 
-def _absorbed(fit: Fitted, theta: Tensor, beta: Tensor, y: Tensor | None) -> dict[str, Tensor]:
+def complete_rows(groups: Groups, rows: Rows) -> Tensor:
+    """Return the number of complete rows at each level."""
+    return groups.codes[rows.complete].bincount(minlength=len(groups.levels))
+
+
+def effects_by_level(fit: Fitted, theta: Tensor, beta: Tensor, y: Tensor | None = None) -> dict[str, Tensor]:
+    """Return each factor's (levels, k) effects, from the fitted y or from a (rows, k) block in its unit."""
     problem = fit.problem
-    trend = (problem.X @ beta)[:, None]
-    return problem.general_projection.effects(theta, problem.y if y is None else y, trend)
+    if problem.projection.has_unknowns:
+        trend = (problem.X @ beta)[:, None]
+        return problem.general_projection.effects(theta, scaled_outcomes(fit, y), trend)
+    rows = problem.rows
+    table = _of_balanced_panel(fit, theta, beta, y).unflatten(0, (-1, rows.n_periods))
+    of_periods = table[0] - table[0, 0] * rows.has_unit_effects
+    return {
+        name: table[:, 0] if groups is rows.panel.units else of_periods
+        for name, groups in rows.fixed_effects.items()
+    }
 
 
-def _positions(name: str, groups: Groups, fitted: pd.Index) -> Tensor:
-    """Return each row's place among the fitted levels, or −1 where its group is unknown."""
-    found = locate_levels(groups.levels, fitted)
-    if len(unseen := groups.levels[found < 0]):
-        raise SarscoreError(
-            f"{name} has {counted(len(unseen), 'level')} that the fit did not see ({some(unseen)}), whose "
-            "effects are unknown. Predict the rows of the fitted levels only."
-        )
-    return torch.from_numpy(np.append(found, -1)).to(groups.codes.device)[groups.codes]
+def scaled_outcomes(fit: Fitted, y: Tensor | None) -> Tensor:
+    """Return a (rows, k) block of outcomes, by default the fitted ones, times the problem's scale."""
+    return fit.problem.y if y is None else y * fit.problem.constant
 
 
 def _of_balanced_panel(fit: Fitted, theta: Tensor, beta: Tensor, y: Tensor | None) -> Tensor:
@@ -93,11 +80,14 @@ def _of_balanced_panel(fit: Fitted, theta: Tensor, beta: Tensor, y: Tensor | Non
     return disturbances - panel.restore(panel.remove(disturbances))
 
 
-def _require_the_fitted_panel(fit: Fitted, dataset: Dataset) -> None:
-    fitted = fit.dataset
-    same_units = all(new is old for new, old in zip(dataset.weights, fitted.weights, strict=True))
-    if not same_units or fitted.periods is None or not fitted.periods.equals(dataset.periods):
-        raise SarscoreError(
-            "A panel's fixed effects are known for the fitted units and periods alone. Predict those, "
-            'with kind="reduced" or "trend", and leave out weights.'
-        )
+def _zeros(groups: Groups, rows: Rows) -> pd.Series:
+    """Return the effects of a factor that repeats a panel's own, and so adds nothing to them."""
+    return pd.Series(0.0, groups.levels).where(complete_rows(groups, rows).cpu().numpy() > 0)
+
+
+def _in_the_order_of(effects: pd.Series, own: Groups, namesake: Groups) -> pd.Series:
+    """Return a panel's own effects by the levels of their namesake after "|", which are sorted."""
+    known = namesake.codes >= 0
+    positions = own.codes.new_zeros(len(namesake.levels))
+    positions[namesake.codes[known]] = own.codes[known]
+    return effects.iloc[positions.cpu().numpy()].set_axis(namesake.levels)

@@ -4,14 +4,14 @@ import copy
 from collections.abc import Iterator
 from dataclasses import replace
 
+import scipy.sparse as sp
 import torch
 from torch import Tensor
 
 from sarscore.data.dataset import Dataset
-from sarscore.errors import SarscoreError
+from sarscore.linalg.sparse import SparseMatrix
 from sarscore.models.base import SpatialModel, system_of
 from sarscore.models.core.system import System
-from sarscore.models.error_laws.regimes import rows_of
 from sarscore.problem.assembly import regressors
 from sarscore.problem.durbin import lag_names
 from sarscore.problem.regimes import regime_codes
@@ -33,15 +33,10 @@ class RegimeMoves:
         whole = replace(specification, regimes=None)
         self._moves, self._unsplit_names = Moves(dataset, whole), regressors(dataset, whole).names
         self._names, self._labels = regressors(dataset, specification).names, specification.regimes.labels
-        self._codes, self._specification = regime_codes(dataset, specification.regimes), specification
+        self._members = _memberships(regime_codes(dataset, specification.regimes), len(self._labels))
+        self._specification = specification
         self._matrices, self.rows = len(dataset.weights), self._moves.rows
-        self._by_unit = self._codes.view(dataset.weights[0].n, -1)
         self.channels = 1 + self._matrices * len(self._labels) * bool(specification.durbin)
-        if specification.durbin and (self._by_unit != self._by_unit[:, :1]).any():
-            raise SarscoreError(
-                "The impacts of lagged regressors need each unit to stay in one regime. Compare two calls of "
-                "predict() instead."
-            )
 
     def of_terms(self) -> Iterator[Move]:
         """Yield a move for each term in each regime, labelled "term|regime"."""
@@ -72,9 +67,9 @@ class RegimeMoves:
         system = copy.copy(system_of(model, weights))
         if self.channels > 1:
             system.lags = [
-                _RowMaskedLag(lag, self._by_unit[:, 0] == code)
+                _RowMaskedLag(lag, members[:: self.rows // lag.n])
                 for lag in operators_of(weights)[: self._matrices]
-                for code in range(len(self._labels))
+                for members in self._members.unbind(1)
             ]
         return system
 
@@ -86,26 +81,34 @@ class RegimeMoves:
     def _split(self, move: Move) -> Move:
         """Return a move on the split columns, where each row's slope goes to its own regime's column."""
         names = [self._unsplit_names[column] for column in move.columns]
-        members = torch.nn.functional.one_hot(self._codes, len(self._labels))
-        slopes = (move.slopes[:, :, None] * members[:, None]).flatten(1)
+        slopes = (move.slopes[:, :, None] * self._members[:, None]).flatten(1)
         return Move(move.label, [column for name in names for column in self._columns(name, name)], slopes)
 
     def _in_each_regime(self, move: Move) -> Iterator[Move]:
         """Yield the move in each regime, scaled so that its mean over all rows is the regime's mean."""
         split, count = self._split(move), len(self._labels)
         for code, label in enumerate(self._labels):
-            share = float((self._codes == code).double().mean())
+            share = float(self._members[:, code].mean())
             yield Move(
                 f"{move.label}|{label}", split.columns[code::count], split.slopes[:, code::count] / share
             )
 
 
-class _RowMaskedLag(Operator):
-    """W with zero outside the `chosen` rows. It multiplies through `lag`, which may be counting hops."""
+def _memberships(codes: Tensor, count: int) -> Tensor:
+    """Return the regimes' (rows, count) dummies. A row of unknown regime has the others' mean."""
+    members = (codes[:, None] == torch.arange(count, device=codes.device)).double()
+    members[codes < 0] = members[codes >= 0].mean(0)
+    return members
 
-    def __init__(self, lag: Operator, chosen: Tensor) -> None:
-        super().__init__(rows_of(lag.sparse.to_scipy(), chosen), lag.spectral_radius)
-        self._lag, self._chosen = lag, chosen[:, None]
+
+class _RowMaskedLag(Operator):
+    """W with each row times its share in a regime. It multiplies through `lag`, which may count hops."""
+
+    def __init__(self, lag: Operator, shares: Tensor) -> None:
+        matrix = sp.csr_array(sp.diags_array(shares.cpu().numpy()) @ lag.sparse.to_scipy())
+        matrix.sort_indices()
+        super().__init__(SparseMatrix.from_scipy(matrix), lag.spectral_radius)
+        self._lag, self._shares = lag, shares[:, None]
 
     def product(
         self,
@@ -116,7 +119,7 @@ class _RowMaskedLag(Operator):
         out: Tensor | None = None,
     ) -> Tensor:
         if transposed:
-            return self._lag.product(block * self._chosen, True, scale, add, out)
-        image = self._lag.product(block, False, scale) * self._chosen
+            return self._lag.product(block * self._shares.to(block.dtype), True, scale, add, out)
+        image = self._lag.product(block, False, scale) * self._shares.to(block.dtype)
         image = image if add is None else add + image
         return image if out is None else out.copy_(image)

@@ -16,6 +16,8 @@ from sarscore.inference.covariance.options import uses_exact_traces
 from sarscore.inference.impacts.effects import Change, Impacts
 from sarscore.io.progress import stage
 from sarscore.models.base import system_of
+from sarscore.problem.case_weights import each_row
+from sarscore.problem.paths import lags_on_rows
 from sarscore.report.frames import EFFECTS, ImpactsFrame
 from sarscore.results.fitted import Fitted
 from sarscore.results.impacts.changes import Move, Moves
@@ -108,6 +110,7 @@ def spillover_of(fit: Fitted, variable: str, sources: Tensor, horizon: str = "sh
     """Return the change in each row's E y when the variable rises by one at the units in the (n,) mask."""
     effects = _FitImpacts(fit, horizon)
     changes = effects.in_each_period(effects.moves.named(variable))
+    sources = each_row(sources, effects.n)
     return _by_row([effects.impacts.from_units(change, sources) for change in changes])
 
 
@@ -121,11 +124,13 @@ def _warn_of_unknown_links(dataset: Dataset) -> None:
 
     The fit does not need their links, but the impacts do.
     """
-    if dataset.incomplete is None or len(dataset.y) != dataset.weights[0].n:
+    if dataset.incomplete is None:
         return
-    alone = operator_of(dataset.weights[0]).product(torch.ones_like(dataset.y)[:, None])[:, 0] == 0
+    lag = operator_of(dataset.weights[0])
+    incomplete = dataset.incomplete.view(lag.n, -1).all(1)  # in a panel, the units that are never recorded
+    alone = lag.product(dataset.y.new_ones(lag.n, 1))[:, 0] == 0
     # A few isolates are among any set of units by chance.
-    if (count := int((alone & dataset.incomplete).sum())) > dataset.incomplete.sum() / 2:
+    if (count := int((alone & incomplete).sum())) > incomplete.sum() / 2:
         warn(
             f"The impacts take {counted(count, 'marginalised unit')} with no link of their own to be moved "
             "by nobody. If their links are only unknown, the spillovers are understated."
@@ -133,13 +138,21 @@ def _warn_of_unknown_links(dataset: Dataset) -> None:
 
 
 class _FitImpacts:
-    """A fit's `Impacts` on one cross-section, and the conversion of each `Move` to the `Change` they take."""
+    """A fit's `Impacts`, and the conversion of each `Move` to the `Change` they take.
+
+    They are on `n` rows: one cross-section, or else all of a panel whose periods differ.
+    """
 
     def __init__(self, fit: Fitted, horizon: str = "short") -> None:
         fit = plain(fit, horizon)
         dataset, settings = fit.dataset, fit.record.settings
-        self._model, weights = fit.model_on(dataset)
-        self._d, self._n = fit.d, dataset.weights[0].n
+        # The periods have multipliers of their own if a unit's λ, or its coefficient of Wx, changes.
+        is_by_row = fit.regimes_change(dataset) and (
+            fit.specification.varies_model or bool(settings["durbin"])
+        )
+        lags = lags_on_rows(dataset, explicit=True) if is_by_row else list(dataset.weights)
+        self._model, weights = fit.model_on(dataset, lags)
+        self._d, self.n = fit.d, lags[0].n
         self._channels = 1 + (self._model.n_matrices if self._model.durbin else 0)
         _warn_of_unknown_links(dataset)
         self.moves: Moves | RegimeMoves
@@ -156,7 +169,7 @@ class _FitImpacts:
             fit.record.covariance_or_nan,
             range(fit.d),
             self._channels,
-            uses_exact_traces(self._n, settings["traces"]),
+            uses_exact_traces(self.n, settings["traces"]),
             settings["seed"],
         )
 
@@ -166,13 +179,13 @@ class _FitImpacts:
 
     def in_each_period(self, move: Move) -> Iterator[Change]:
         """Yield the change in each period; a cross-section has one."""
-        periods = self.moves.rows // self._n
+        periods = self.moves.rows // self.n
         for slopes in self._by_period(move).expand(-1, periods, -1).unbind(1):
             yield self._change(move.columns, slopes)
 
     def _by_period(self, move: Move) -> Tensor:
         """Return the slopes as (unit, period, column), or (1, 1, column) if they hold for all rows."""
-        return move.slopes[:, None] if len(move.slopes) == 1 else move.slopes.unflatten(0, (self._n, -1))
+        return move.slopes[:, None] if len(move.slopes) == 1 else move.slopes.unflatten(0, (self.n, -1))
 
     def _change(self, columns: list[int], slopes: Tensor) -> Change:
         """Return the change for (unit, column) slopes, through the coefficients of those columns and lags."""

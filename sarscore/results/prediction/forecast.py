@@ -9,13 +9,13 @@ from torch import Tensor
 
 from sarscore.data.dataset import Dataset
 from sarscore.data.periods import evenly_spaced, periods_of
-from sarscore.errors import SarscoreError, some, warn
+from sarscore.errors import SarscoreError, some
 from sarscore.inference.prediction.variances import Shocks
 from sarscore.models.core.filters import SpatialFilter
 from sarscore.problem.dynamic import TIME_LAGS
 from sarscore.results.fitted import Fitted
 from sarscore.results.plain import given_the_past, plain
-from sarscore.results.prediction.interval import interval_around
+from sarscore.results.prediction.interval import allow_unknown_periods, interval_around
 from sarscore.weights.lag import operator_of
 
 
@@ -23,16 +23,11 @@ def forecast(fit: Fitted, dataset: Dataset, kind: str, interval: float | None) -
     """Return the prediction of each row of the dataset, with its interval if a level is given."""
     if kind != "reduced":
         raise SarscoreError(f'A dynamic panel has no kind="{kind}". Leave kind out.')
-    if any(new is not old for new, old in zip(dataset.weights, fit.dataset.weights, strict=True)):
+    if not fit.has_weights_of(dataset):
         raise SarscoreError("A dynamic panel predicts its own units only. Give all of them, and no weights.")
     forecaster = _Forecaster(fit, dataset)
     if forecaster.lacks_period_effects:
-        if interval is not None:
-            raise SarscoreError(
-                "The effects of later periods are unknown, so their forecasts have no interval. Leave it "
-                'out, or fit with effects="unit" and a trend.'
-            )
-        warn("The effects of later periods are unknown, and the forecasts take that of the last fitted one.")
+        allow_unknown_periods(interval)
     if interval is not None:
         return interval_around(fit, forecaster.predict, forecaster.variance, forecaster.labelled, interval)
     return forecaster.labelled(forecaster.predict(fit.values(dataset.y))[:, 0], kind)

@@ -10,14 +10,15 @@ from scipy import special
 from torch import Tensor
 
 from sarscore.data.dataset import Dataset
-from sarscore.errors import SarscoreError, warn
+from sarscore.errors import SarscoreError, counted, warn
 from sarscore.inference.prediction import variances as prediction_error
 from sarscore.inference.prediction.best import VagueMeans
 from sarscore.inference.prediction.variances import Shocks
 from sarscore.models.core.system import System
-from sarscore.results.effects.random import unexplained_variance
+from sarscore.problem.rows import Rows
+from sarscore.results.effects.by_row import RowEffects
+from sarscore.results.effects.random import PredictedEffects
 from sarscore.results.fitted import Fitted
-from sarscore.storage.record import Record
 
 
 class Predicting(Protocol):
@@ -26,31 +27,54 @@ class Predicting(Protocol):
     fit: Fitted
     dataset: Dataset
     kind: str
+    d: int
     system: System
     unseen: Tensor | None
+    fixed: RowEffects
+    random: PredictedEffects | None
 
     @property
     def vague(self) -> VagueMeans | None: ...
     def labelled(self, values: Tensor, name: str) -> pd.Series: ...
-    def __call__(
-        self,
-        values: Tensor,
-        fitted_y: Tensor | None = None,
-        given_y: Tensor | None = None,
-        with_trend: bool = True,
-    ) -> Tensor: ...
+    def effects(self, theta: Tensor, beta: Tensor, y: Tensor | None = None) -> Tensor: ...
+    def from_trend(self, values: Tensor, trend: Tensor, y: Tensor) -> Tensor: ...
+    def __call__(self, values: Tensor) -> Tensor: ...
+
+
+def allow_unknown_periods(interval: float | None) -> None:
+    """Warn that periods with no fitted effect take the last one's, or refuse an interval for them."""
+    if interval is not None:
+        raise SarscoreError(
+            "The effects of later periods are unknown, so their forecasts have no interval. Leave it "
+            'out, or fit with effects="unit" and a trend.'
+        )
+    warn("The effects of later periods are unknown, and the forecasts take that of the last fitted one.")
 
 
 def with_interval(predictor: Predicting, level: float) -> pd.DataFrame:
     """Return the prediction, and the ends of an interval that holds the outcome with probability `level`."""
-    fit = predictor.fit
+    fit, random, vague = predictor.fit, predictor.random, predictor.vague
+    guessed = predictor.fixed.guessed if vague is None else predictor.fixed.guessed & ~vague.rows
+    if guessed.any():
+        warn(
+            f"No complete row gave the effects of {counted(int(guessed.sum()), 'row')}. They take the "
+            "average one, and the intervals leave out the error of that."
+        )
 
     def unexplained(values: Tensor) -> Tensor:
-        if fit.specification.has_random_effects:
-            return unexplained_variance(fit, predictor.dataset, values[: fit.d], predictor.kind)
-        return _of_the_outcome(predictor, values) + _of_the_effects(predictor, values)
+        if random is not None and _has_like_periods(predictor):
+            return random.balanced_variance(values[: fit.d], predictor.kind)
+        return _of_the_effects(predictor, values) + _of_the_outcome(predictor, values)
 
     return interval_around(fit, predictor, unexplained, predictor.labelled, level)
+
+
+def _has_like_periods(predictor: Predicting) -> bool:
+    """Return whether a prediction's error has one law in every period, fitted or predicted."""
+    fit = predictor.fit
+    is_complete = not fit.problem.projection.has_unknowns and predictor.vague is None
+    has_one_model = fit.has_weights_of(predictor.dataset) and not fit.specification.varies_model
+    return is_complete and has_one_model and predictor.unseen is None
 
 
 def interval_around(
@@ -82,7 +106,7 @@ def interval_around(
         lambda at: predict(at)[:, 0], values, record.covariance[:-1, :-1]
     )
     variance += values[-1] * unexplained(values)
-    centre, reach = predict(values)[:, 0], _multiple(record, level) * variance.sqrt()
+    centre, reach = predict(values)[:, 0], _multiple(fit, level) * variance.sqrt()
     columns = {"prediction": centre, "lower": centre - reach, "upper": centre + reach}
     return pd.concat([labelled(column, name) for name, column in columns.items()], axis=1)
 
@@ -91,20 +115,13 @@ def _shocks(fit: Fitted, dataset: Dataset) -> Shocks:
     return Shocks(torch.zeros_like(dataset.y), fit.record.settings["traces"], fit.record.settings["seed"])
 
 
-def _has_effects(record: Record) -> bool:
-    return bool(record.absorbed) or record.effects in ("unit", "time", "twoway")
-
-
 def _of_the_outcome(predictor: Predicting, values: Tensor) -> Tensor:
     """Return the variance over σ² that would be left if every parameter and effect were known."""
     fit, system, vague, unseen = predictor.fit, predictor.system, predictor.vague, predictor.unseen
-    theta, shocks = values[: fit.d], _shocks(fit, predictor.dataset)
+    theta, shocks = values[: predictor.d], _shocks(fit, predictor.dataset)
 
     def unexplained(y: Tensor) -> Tensor:
-        if unseen is None:
-            return y
-        no_effects = torch.zeros_like(fit.dataset.y)[:, None] if _has_effects(fit.record) else None
-        return y - predictor(values, no_effects, y, with_trend=False)
+        return y if unseen is None else y - predictor.from_trend(values, torch.zeros_like(y[:, :1]), y)
 
     if predictor.kind == "trend":
         variance = prediction_error.of_disturbances(system, theta, shocks)
@@ -127,23 +144,37 @@ def _of_the_outcome(predictor: Predicting, values: Tensor) -> Tensor:
 
 
 def _of_the_effects(predictor: Predicting, values: Tensor) -> Tensor | float:
-    """Return the variance over σ² that the fitted rows' errors pass on through the fixed effects."""
-    fit = predictor.fit
-    if not _has_effects(fit.record):
+    """Return the variance over σ² that the fitted rows' errors pass on through the effects."""
+    fit, random = predictor.fit, predictor.random
+    theta, no_beta = values[: fit.d], torch.zeros_like(values[fit.d : -1])
+    no_y = torch.zeros_like(predictor.dataset.y)[:, None]
+
+    def passed_on(fitted_y: Tensor, true_effects: Tensor | float = 0.0) -> Tensor:
+        return predictor.from_trend(values, predictor.effects(theta, no_beta, fitted_y) - true_effects, no_y)
+
+    if random is not None:
+        return random.shocks().variances(lambda block: passed_on(*random.drawn(theta, block)))
+    if not fit.has_fixed_effects:
         return 0.0
-    A, shocks = fit.system_on(fit.dataset)[0].filter(values[: fit.d]), _shocks(fit, fit.dataset)
-    nothing = torch.zeros_like(predictor.dataset.y)[:, None]
-    return shocks.variances(
-        lambda block: predictor(values, A.solve(block, accuracy=shocks.accuracy), nothing, with_trend=False)
-    )
+    A, shocks = fit.system_on(fit.dataset)[0].filter(theta), _shocks(fit, fit.dataset)
+    return shocks.variances(lambda block: passed_on(A.solve(block, accuracy=shocks.accuracy)))
 
 
-def _multiple(record: Record, level: float) -> float:
+def _multiple(fit: Fitted, level: float) -> float:
     """Return Student's quantile, times the factor that takes the coefficients' share out of σ̂'s bias."""
-    rows = record.nobs - sum(record.absorbed.values())
-    if record.periods is not None and record.effects in ("unit", "twoway"):
-        rows -= record.nobs // record.periods
-    freedom = max(rows - (len(record.names) - 1), 1)
+    record, absorbed = fit.record, fit.record.absorbed
     # These fits' σ̂² allows for the coefficients already.
-    is_adjusted = record.estimator == "ols" or record.absorbed or record.marginalized
-    return float(special.stdtrit(freedom, (1 + level) / 2)) * (1 if is_adjusted else (rows / freedom) ** 0.5)
+    is_adjusted = bool(absorbed or record.marginalized)
+    if fit.stored is not None and fit.stored.periods is not None:
+        is_adjusted = fit.problem.projection.has_unknowns
+        groupings = Rows(fit.stored, fit.specification.effects)
+        repeated = [name for name, each in fit.stored.absorbed.items() if groupings.as_own(each) is not each]
+        absorbed = {name: levels for name, levels in absorbed.items() if name not in repeated}
+    # A panel's nobs leaves out the rows that have y but lack a regressor, and a cross-section's has them.
+    outcomes = record.nobs + record.marginalized.get("regressors", 0) * ("gaps" in record.settings)
+    rows = outcomes - sum(absorbed.values())
+    if record.periods is not None and record.effects in ("unit", "twoway"):
+        rows -= outcomes // record.periods
+    freedom = max(rows - (len(record.names) - 1), 1)
+    inflation = 1 if is_adjusted or record.estimator == "ols" else (rows / freedom) ** 0.5
+    return float(special.stdtrit(freedom, (1 + level) / 2)) * inflation

@@ -6,6 +6,7 @@ move it become regressors. Whatever part of the lag of y those explain then coun
 
 import copy
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 from os import PathLike
@@ -28,7 +29,7 @@ from sarscore.results.fitted import Fitted
 from sarscore.results.plain import without_parameters
 from sarscore.results.result import Result
 from sarscore.storage.record import Record
-from sarscore.weights.lag import Lags
+from sarscore.weights.lag import Lag, Lags
 
 _MOST_DIRECTIONS = 64
 _ROWS_FOR_A_DIRECTION = 20
@@ -104,7 +105,7 @@ class _NetworkFitted(Fitted):
     def values(self, like: Tensor) -> Tensor:
         return like.new_tensor(self._whole)
 
-    def model_on(self, dataset: Dataset, periods: int = 1) -> tuple[SpatialModel, Lags]:
+    def model_on(self, dataset: Dataset, lags: Sequence[Lag]) -> tuple[SpatialModel, Lags]:
         raise SarscoreError("This needs a linear mean, and the model has a mean module.")
 
     def system_on(self, dataset: Dataset) -> tuple[System, Tensor]:
