@@ -151,7 +151,9 @@ def test_tables_say_what_is_clustered_and_how_large_the_bias_is(fit, columbus):
     table = columbus.table.assign(ward=columbus.table["id"] // 2)
     both = [fit(table=table, estimator="2sls", cov="cluster", cluster="ward"), fit(cov="robust")]
     text = " ".join(str(compare(both)).split())
-    assert "Standard errors (sar 2sls): clustered by ward (25 clusters)." in text
+    assert (
+        "Standard errors (sar 2sls): clustered by ward (25 clusters); t with 24 degrees of freedom." in text
+    )
     assert "Estimated bias (sar improved): lambda" in text and "Estimated bias:" in str(both[1])
     assert both[0].__maketables_vcov_info__["clustervar"] == "ward"
 

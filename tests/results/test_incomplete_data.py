@@ -150,7 +150,7 @@ def test_it_saves_and_loads(boston, tmp_path):
         (f"{TERMS} + RAD | band", {}, "Nothing of RAD is left once the effects of band"),
         (f"{TERMS} + I(CRIM + RAD) | band", {}, "collinear with 'CRIM' once the effects of band"),
         (f"{TERMS} | id", {}, "Too little is left"),
-        (f"{TERMS} | band", {"model": "mess"}, "serve the models sar"),
+        (f"{TERMS} | band", {"model": "mess"}, "Use one of sar"),
     ],
 )
 def test_what_cannot_be_estimated_is_named(boston, formula, options, message):
@@ -245,7 +245,7 @@ def test_units_that_lose_their_neighbours_are_flagged_when_they_decide_lambda():
     table = table.assign(y=table.y + 100).sample(frac=0.8, random_state=0)
 
     def fit(formula, **options):
-        return sarscore.fit(formula, table, ring, id="unit", time="year", cov=None, **options)
+        return sarscore.fit(formula, table, ring, id="unit", time="year", missing="drop", cov=None, **options)
 
     assert "λ rests mostly on" in fit("y ~ x").warnings[-1]
     for mended in (fit("center(y) ~ x"), fit("y ~ x", isolates="drop")):

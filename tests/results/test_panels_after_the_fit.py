@@ -66,7 +66,7 @@ class Case:
         self.estimates = self._map @ (self.model.S @ TABLE.y.to_numpy() - self.model.trend)
 
     def on(self, table):
-        """The model of some rows, their trend with its effects, and the covariance of those effects' error."""
+        """The model of some rows, their trend with its effects, and the covariance of their error."""
         model, fitted = DensePanel(self.result.params, table, self.options), self.model
         loadings = np.column_stack([dummies_of(table, self.factors, TABLE), model.random])
         of_errors, of_effects = loadings @ self._map, loadings @ self._map @ fitted.random - model.random

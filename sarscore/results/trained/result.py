@@ -152,7 +152,7 @@ def _held_out_minimum(reference: Solution, problem: Problem) -> Estimate | None:
     dataset, bounds, estimate = problem.dataset, problem.model.bounds, reference.estimate
     if dataset.unobserved is None or reference.name not in ("qsm", "qmle"):
         return None
-    if dataset.incomplete is not None or dataset.absorbed or dataset.stack or not estimate.converged:
+    if dataset.incomplete is not None or dataset.absorbed or problem.rows.is_panel or not estimate.converged:
         return None
     y = torch.where(dataset.unobserved[:, None], torch.nan, problem.y)
     profile = ConcentratedLoss(problem.system, bounds, y, problem.X, likelihood=reference.name == "qmle")
