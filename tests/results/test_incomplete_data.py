@@ -247,6 +247,6 @@ def test_units_that_lose_their_neighbours_are_flagged_when_they_decide_lambda():
     def fit(formula, **options):
         return sarscore.fit(formula, table, ring, id="unit", time="year", missing="drop", cov=None, **options)
 
-    assert "λ rests mostly on" in fit("y ~ x").warnings[-1]
+    assert any("λ rests mostly on" in text for text in fit("y ~ x").warnings)
     for mended in (fit("center(y) ~ x"), fit("y ~ x", isolates="drop")):
         assert not any("rests mostly" in text for text in mended.warnings)
