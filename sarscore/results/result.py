@@ -37,7 +37,8 @@ class Result(MaketablesPlugin):
     """A fitted model, from `fit`, `fit_arrays` or `load`.
 
     Parameters run in the order: spatial ("lambda" lags y, "rho" the errors), terms, "sigma2".
-    Tests and intervals use the normal distribution.
+    Tests and intervals use the normal distribution or, with errors in G clusters, Student's t with G − 1
+    degrees of freedom.
     """
 
     def __init__(
@@ -121,7 +122,10 @@ class Result(MaketablesPlugin):
 
     @property
     def pseudo_r2(self) -> float:
-        """The squared correlation of y with y − ε, the fit that uses the neighbours' observed y."""
+        """The squared correlation of y with y − ε, the fit that uses the neighbours' observed y.
+
+        In a complete panel with no "|", y is net of its fixed effects. Elsewhere they count as explained.
+        """
         return self._fitted.pseudo_r2()
 
     def impacts(
@@ -155,13 +159,16 @@ class Result(MaketablesPlugin):
         """The absorbed effects, and a panel's, as a Series by level for each factor.
 
         The first factor carries the overall level, and each other's first effect is zero. A level
-        with no complete row has NaN.
+        with no complete row has NaN. A trend, such as "id[year]", has its slopes.
         """
         return fixed_effects(self._fitted)
 
     @cached_property
     def model(self) -> SpatialModel:
-        """The torch module at the estimate. Changing or training it does not change this result."""
+        """The torch module at the estimate. Changing or training it does not change this result.
+
+        Where a panel's case weights or regimes make its periods differ, it is the model of all the rows.
+        """
         return module_of(self._fitted)
 
     def unit_values(self) -> pd.DataFrame:
@@ -175,12 +182,16 @@ class Result(MaketablesPlugin):
         return pd.DataFrame.from_dict(rows, orient="index", columns=["statistic", "df", "pvalue", "estimate"])
 
     def wald(self, restrictions: Restrictions) -> pd.Series:
-        """A χ² test of linear restrictions: text such as "INC = HOVAL, lambda = 0", or (R, q) for Rθ = q."""
-        if self._record.covariance is None:
+        """A χ² test of linear restrictions: text such as "INC = HOVAL, lambda = 0", or (R, q) for Rθ = q.
+
+        With errors in G clusters, the p-value is that of statistic / df under F(df, G − 1).
+        """
+        record = self._record
+        if record.covariance is None:
             raise SarscoreError(
                 "A Wald test needs standard errors, and this fit has none. Refit without cov=None."
             )
-        test = wald_test(restrictions, self._record.names, self._record.estimates, self._record.covariance)
+        test = wald_test(restrictions, record.names, record.estimates, record.covariance, record.t_dof)
         return pd.Series({"statistic": test.statistic, "df": test.df, "pvalue": test.pvalue}, name="wald")
 
     @overload
@@ -217,7 +228,7 @@ class Result(MaketablesPlugin):
         y: ArrayLike | None = None,
         interval: float | None = None,
     ) -> pd.Series | pd.DataFrame:
-        """Predict y for the fitted units, for changed regressors, or for new units.
+        """Predict y for the fitted units, for changed regressors, for new units, or for other periods.
 
         Args:
             table: new data, by default the fitted data. Units of the weights that it lacks keep their
