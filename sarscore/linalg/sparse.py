@@ -229,7 +229,10 @@ class Rectangular:
     """A sparse matrix of any shape, for products with it and its transpose. No gradient passes through it."""
 
     def __init__(self, matrix: sp.csr_array) -> None:
-        self._sides = _compact(sp.csr_array(matrix)), _compact(sp.csr_array(matrix.T))
+        # SciPy sorts a matrix in place when it needs to, which would move values that are shared with it.
+        matrix = sp.csr_array(matrix)
+        matrix.sum_duplicates()
+        self._sides = _compact(matrix), _compact(sp.csr_array(matrix.T))
         self._casts: dict[tuple[bool, torch.dtype, torch.device], Tensor] = {}
 
     def to_scipy(self, transposed: bool = False) -> sp.csr_array:

@@ -53,7 +53,7 @@ class Clustering:
             sp.csr_array((links.data[crosses], (links.row[crosses], links.col[crosses])), links.shape)
             for links, crosses in self._links
         )
-        return [sp.csr_array((matrix + matrix.T) / 2) for matrix in kept]
+        return [sp.csr_array((matrix + matrix.T) / 2).sorted_indices() for matrix in kept]
 
     @cached_property
     def _links(self) -> list[tuple[sp.coo_array, np.ndarray]]:
