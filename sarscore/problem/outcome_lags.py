@@ -17,7 +17,9 @@ def warn_of_outcome_lags(problem: Problem) -> None:
     if not problem.rows.is_panel or problem.dynamics is not None:
         return
     endogenous = dataset.extras["endog"].names if "endog" in dataset.extras else []
-    names = [name for name in _outcome_lags(problem) if name not in endogenous]
+    terms = [] if dataset.design is None else dataset.design.lags_outcome
+    written = [dataset.names[column] for term in terms for column in dataset.terms.get(term, ())]
+    names = [name for name in dict.fromkeys([*written, *_outcome_lags(problem)]) if name not in endogenous]
     if not names:
         return
     cause = (
@@ -26,7 +28,7 @@ def warn_of_outcome_lags(problem: Problem) -> None:
         else "Whatever lasts in a unit's errors is correlated with it, which biases it upwards"
     )
     warn(
-        f"{', '.join(names)} is an earlier period's {dataset.response}. {cause}, and its standard error does "
+        f"{', '.join(names)} holds an earlier period's y. {cause}, and its standard error does "
         'not show that. Leave it out and pass dynamic=True, which corrects the bias for model="sar" or "sdm" '
         "on a complete panel with unit effects."
     )

@@ -24,12 +24,11 @@ def further_tests(
     has_equal_variances = cov in ("sandwich", "gaussian", None)
     is_error_model = point.d > 0 and not any(problem.system.mean_parameters())
     if isinstance(system := problem.system, EffectsSystem):
-        # Both tests rest on a balanced panel's means and deviations.
-        if point.d == 1 and is_complete:
+        if point.d == 1 and is_complete:  # these rest on a balanced panel's means and deviations
             tests |= model_choice.dependence_given_effects(
                 point, system, specification.effects == "random_kkp"
             )
-        if point.p and is_complete:
+        if point.p:
             tests["hausman"] = model_choice.hausman_of_effects(point, system)
     elif is_complete and point.d == 0 and specification.effects == "none" and "lm_error" in shared:
         if problem.n == len(problem.rows.panel.units.levels) * problem.rows.n_periods:

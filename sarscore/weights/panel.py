@@ -113,9 +113,11 @@ def over_periods(matrix: sp.csr_array, periods: int) -> sp.csr_array:
     """Return W ⊗ I, for an identity of size `periods`."""
     n = matrix.shape[0] * periods
     check_size(n, matrix.nnz * periods, "The panel, over all its periods,")
-    repeated = matrix[np.arange(n) // periods]
-    shifts = np.repeat((np.arange(n) % periods).astype(repeated.indices.dtype), np.diff(repeated.indptr))
-    return sp.csr_array((repeated.data, repeated.indices * periods + shifts, repeated.indptr), (n, n))
+    repeated = matrix[np.arange(matrix.shape[0], dtype=np.int32).repeat(periods)]
+    indices = repeated.indices.astype(np.int32, copy=False)  # `check_size` has seen that they fit
+    indices *= periods
+    indices += np.tile(np.arange(periods, dtype=np.int32), matrix.shape[0]).repeat(np.diff(repeated.indptr))
+    return sp.csr_array((repeated.data, indices, repeated.indptr), (n, n))
 
 
 def with_section(lag: Lag, matrix: SparseMatrix) -> Lag:

@@ -28,7 +28,7 @@ import sarscore
 PERSISTENCE = 0.8
 PANEL_GRID, BLOCK_GRID, BLOCK = (10, 20), (40, 40), (5, 8)
 TRUTHS = {"sar": {"lambda": 0.4}, "sem": {"rho": 0.4}, "sac": {"lambda": 0.4, "rho": 0.3}}
-TRUTHS |= {"car": {"rho": 0.4}, "sma": {"rho": 0.4}}
+TRUTHS |= {"sdm": {"lambda": 0.4}, "car": {"rho": 0.4}, "sma": {"rho": 0.4}}
 
 Fit = tuple[str, sarscore.Result, dict[str, float]]
 """A fit's name, its result, and the true values of the parameters to report."""
@@ -84,6 +84,7 @@ def gaps(random: np.random.Generator) -> Iterator[Fit]:
         ("sar", {"effects": "twoway"}),
         ("sar", {"estimator": "robust"}),
         ("sar", {"estimator": "2sls"}),
+        ("sdm", {}),
         ("sem", {}),
         ("sac", {}),
     ]:

@@ -193,11 +193,11 @@ def test_a_panel_runs_unit_by_unit(panel, spell):
     pd.testing.assert_series_equal(dataset.labelled(dataset.y, "y"), table["y"].astype(float))
 
 
-def test_a_gap_in_a_panel_drops_the_unit(panel):
+def test_dropping_a_blank_cell_of_a_panel_drops_the_unit(panel):
     table, edges = panel
     table = table.assign(x=table["x"].mask(table["y"] == 10310)).set_index(["id", "year"])
     with pytest.warns(SarscoreWarning, match="every period of 1 unit"):
-        dataset = prepare("y ~ x", table, [edges], id="id", time="year")
+        dataset = prepare("y ~ x", table, [edges], id="id", time="year", missing="drop")
     assert (len(dataset.y), dataset.weights[0].n, dataset.dropped) == (33, 11, {"missing": 3})
 
 

@@ -1,4 +1,5 @@
 import datetime
+import itertools
 
 import networkx as nx
 import numpy as np
@@ -47,7 +48,7 @@ def test_units_enter_and_leave(normalize):
     with pytest.warns(
         SarscoreWarning, match=r"3 of its 18 .*out of the network.*marginalize.*% of the links"
     ):
-        dataset = stacked(weights=Weights(LINKS, IDS, normalize))
+        dataset = stacked(weights=Weights(LINKS, IDS, normalize), missing="drop")
     np.testing.assert_allclose(dense(dataset), blocks(MEMBERS, normalize), atol=1e-7)
     assert (dataset.periods, dataset.names, dataset.unobserved, dataset.dropped) == (None, ["x"], None, {})
     assert dataset.y.tolist() == sorted(GAPPY.y)
@@ -58,13 +59,13 @@ def test_units_enter_and_leave(normalize):
 
 def test_absent_rows_can_be_marginalised_or_refused():
     with_nan = TABLE.assign(y=GAPPY.y)
-    for table in (GAPPY, with_nan):
-        dataset = stacked(table, missing="marginalize")
-        np.testing.assert_allclose(dense(dataset), blocks([range(6)] * 3))
-        assert dataset.unobserved.nonzero()[:, 0].tolist() == [0, 8, 9]
+    for table, missing in itertools.product((GAPPY, with_nan), ("marginalize", None)):
+        dataset = stacked(table, missing=missing)
+        np.testing.assert_allclose(dense(dataset), blocks([range(6)]))
+        assert sorted(dataset.ids()[dataset.unobserved.numpy()]) == [("a", 9), ("c", 10), ("d", 10)]
         assert (dataset.incomplete is None) == (table is with_nan)
     assert stacked(TABLE, missing="marginalize").stack is None
-    with pytest.raises(SarscoreError, match=r"unbalanced.*\('a', '9'\).*drop.*marginalize"):
+    with pytest.raises(SarscoreError, match=r"unbalanced.*\('a', '9'\).*marginalize.*drop"):
         stacked(missing="raise")
 
 
@@ -73,15 +74,15 @@ def test_an_unbalanced_panel_drops_a_row_and_not_its_unit():
         pytest.warns(SarscoreWarning, match="unbalanced"),
         pytest.warns(SarscoreWarning, match="Dropped 1 row"),
     ):
-        dataset = stacked(GAPPY.assign(x=GAPPY.x.mask(GAPPY.y == 17)))
+        dataset = stacked(GAPPY.assign(x=GAPPY.x.mask(GAPPY.y == 17)), missing="drop")
     np.testing.assert_allclose(dense(dataset), blocks([*MEMBERS[:2], range(5)]))
     assert dataset.dropped == {"missing": 1}
 
 
-def test_a_balanced_panel_with_absorbed_effects_is_a_stack():
+def test_a_balanced_panel_with_absorbed_effects_keeps_its_one_matrix():
     dataset = stacked(TABLE, formula="y ~ x | g^year")
-    assert (dataset.periods, len(dataset.absorbed["g^year"].levels)) == (None, 9)
-    np.testing.assert_allclose(dense(dataset), blocks([range(6)] * 3))
+    assert (list(dataset.periods), len(dataset.absorbed["g^year"].levels)) == (YEARS, 9)
+    np.testing.assert_allclose(dense(dataset), blocks([range(6)]))
 
 
 def by_year(spell=int):

@@ -212,7 +212,7 @@ def test_an_intercept_alone():
         ({"model": "mess", "estimator": "qsm"}, 'Use estimator="qmle"'),
         ({"estimator": "robust", "cov": "gaussian"}, "robust errors only"),
         ({"estimator": "gmm", "solver": "lbfgs"}, "Leave it out"),
-        ({"endog": X[:, 1] ** 2, "instruments": X[:, 2] ** 2}, 'need estimator="2sls"'),
+        ({"endog": X[:, 1] ** 2, "instruments": X[:, 2] ** 2, "estimator": "qmle"}, 'need estimator="2sls"'),
         ({"estimator": "2sls", "endog": X[:, 1] ** 2}, "needs instruments="),
         ({"estimator": "qlme"}, "Did you mean 'qmle'"),
         ({"model": "influence"}, "needs covariates="),

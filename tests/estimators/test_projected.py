@@ -214,12 +214,12 @@ def test_robust_is_unbiased_in_small_classes_where_the_adjusted_score_is_not():
 @pytest.mark.parametrize(
     ("name", "pattern", "estimator", "message"),
     [
-        ("sar", {"no_y": 0.2}, "robust", "where y is missing"),
+        ("sac", {"no_y": 0.4}, "robust", "no unknown value mixes"),
         ("sem", {"levels": [30]}, "robust", "up to 12 absorbed levels with a lag of the errors"),
         ("sar", {"levels": [40, 30]}, "robust", "beyond the factor with the most"),
-        ("sar", {"levels": [10]}, "improved", "cannot absorb"),
-        ("sar", {"no_x": 0.1}, "qsm", "marginalise regressors"),
-        ("sar", {"no_y": 0.2}, "gmm", "marginalised units or absorbed effects"),
+        ("sar", {"levels": [10]}, "improved", "none given unknown effects"),
+        ("sar", {"no_x": 0.1}, "qsm", "unknown effects or regressors"),
+        ("sar", {"no_y": 0.2}, "gmm", "lose their mean of zero"),
     ],
 )
 def test_refusals_name_an_estimator_that_works(name, pattern, estimator, message):

@@ -161,7 +161,7 @@ def test_units_that_share_a_place_keep_their_own_variance(seed, places, count):
         kernels.nearest(points, count, SHAPES["triangular"], lambda lengths: lengths),
         kernels.within(points, 0.2, lambda lengths: 1 - lengths / 0.2),
     ):
-        K, _ = kernels.weighted_sum(np.eye(30), chunks)
+        K, _ = kernels.weighted_sum(np.eye(30)[:, None], np.eye(30)[:, None], chunks)
         np.testing.assert_allclose(K.diagonal(), 1)
 
 

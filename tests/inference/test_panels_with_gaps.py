@@ -82,7 +82,7 @@ def test_probes_agree_with_exact_traces():
 
 
 def test_serial_correlation_uses_the_pairs_of_periods_that_are_there():
-    result = fit(WITH_GAPS)
+    result = fit(WITH_GAPS, missing="drop")
     errors = WITH_GAPS.assign(e=result.resids).pivot(index="id", columns="year", values="e")
     products, sizes = errors * errors.shift(axis=1), errors.count(axis=1)
     expected = products.count(axis=1) * errors.pow(2).sum(axis=1) / (sizes * (sizes - 1))

@@ -89,10 +89,11 @@ def test_case_weights_in_a_panel():
     np.testing.assert_allclose(within.params[:2], dummies.params[["lambda", "x"]], 1e-5)
     np.testing.assert_allclose(within.predict(), dummies.predict(), atol=1e-5)
     np.testing.assert_allclose(within.resids, dummies.resids, atol=1e-5)
-    with pytest.raises(SarscoreError, match="one case weight"):
-        sarscore.fit("y ~ x", table.assign(size=table.year), WEIGHTS, **options)
-    with pytest.raises(SarscoreError, match="period effects"):
-        sarscore.fit("y ~ x", table, WEIGHTS, effects="twoway", **options)
+    changing = table.assign(size=table["size"] * (table.year - 1999))
+    options["estimator"] = "ols"
+    twoway = sarscore.fit("y ~ x", changing, WEIGHTS, effects="twoway", **options)
+    dummies = sarscore.fit("y ~ x + C(unit) + C(year)", changing, WEIGHTS, effects="none", **options)
+    np.testing.assert_allclose(twoway.resids, dummies.resids, atol=1e-8)
 
 
 @pytest.mark.parametrize("kind", [CAR, SMA])

@@ -162,7 +162,7 @@ def test_the_largest_root_of_a_large_matrix(monkeypatch):
         ({"effects": "time"}, "fixed effect for each unit"),
         ({"estimator": "improved"}, 'dynamic panel.*estimator="qmle"'),
         ({"estimator": "ols"}, 'dynamic panel.*estimator="qmle"'),
-        ({"cov": "robust"}, "dynamic panel"),
+        ({"table": TABLE[1:]}, "a panel with gaps: its correction"),
     ],
 )
 def test_refusals(options, message):

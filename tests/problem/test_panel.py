@@ -110,4 +110,4 @@ def test_refusals():
         fit(TABLE[TABLE.year == 2000])
     binary = sarscore.Weights(W > 0, ids=range(N), normalize="none")
     with pytest.raises(SarscoreError, match="sum to 1"):
-        sarscore.fit("y ~ x", TABLE, binary, id="unit", time="year", effects="twoway")
+        sarscore.fit("y ~ x", TABLE, binary, id="unit", time="year", effects="twoway", model="mess")

@@ -188,12 +188,10 @@ def test_saving(tmp_path):
     [
         ({"model": "sem", "estimator": "improved"}, 'no closed form.*estimator="qmle"'),
         ({"estimator": "2sls"}, "random effects"),
-        ({"cov": "robust"}, "random effects"),
         ({"model": "mess"}, "serves the models"),
         ({"model": "car"}, "serves the models"),
         ({"dynamic": True}, "cannot be combined"),
-        ({"case_weights": "year"}, "cannot be combined"),
-        ({"table": TABLE[1:]}, "gaps|marginalize"),
+        ({"table": TABLE[1:], "estimator": "improved"}, 'density.*estimator="qmle"'),
     ],
 )
 @pytest.mark.filterwarnings("ignore::sarscore.SarscoreWarning")

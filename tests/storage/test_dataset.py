@@ -59,7 +59,8 @@ def stack(panel):
     table = table.assign(y=table.y.mask(table.index == 3), x=table.x.mask(table.index == 5)).drop(20)[::-1]
     roles = {"cluster": ["g", "day"], "regimes": "flag", "coordinates": ["z", "x"], "case_weights": "x"}
     formula = "y ~ x + log(id) + C(flag) + g | wave^flag + day"
-    return prepare(formula, table, [edges], id="id", time="wave", missing="marginalize", **roles)
+    by_period = dict.fromkeys(table.wave, edges)
+    return prepare(formula, table, [by_period], id="id", time="wave", missing="marginalize", **roles)
 
 
 def test_every_field_of_a_dataset_survives(stack):

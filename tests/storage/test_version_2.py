@@ -27,7 +27,7 @@ def cases():
     fits = {
         "absorbed": (f"{plain} | ward + east^odd", table, {}),
         "marginalized": (f"{plain} + C(east)", gappy, {"missing": "marginalize", "estimator": "qmle"}),
-        "unbalanced": ("CRIME ~ INC", panel.drop([3, 60, 61, 150]), {"time": "year"}),
+        "unbalanced": ("CRIME ~ INC", panel.drop([3, 60, 61, 150]), {"time": "year", "missing": "drop"}),
         "clustered": (
             "log(CRIME) - log(HOVAL) ~ INC",
             table,

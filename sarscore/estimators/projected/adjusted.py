@@ -56,6 +56,7 @@ class AdjustedScore(Criterion):
     """The criterion with K = Q."""
 
     title = "negative adjusted likelihood"
+    is_likelihood = True
     _last_probes: tuple[Tensor, Tensor] | None = None
 
     def evaluate(self, theta: Tensor) -> Evaluation:

@@ -59,6 +59,7 @@ class Criterion(ABC):
     """A sum of squares ε'Kε of the projected errors. Traces are exact, or from probes with this seed."""
 
     title: str
+    is_likelihood = False  # if so, the equations' slopes are symmetric in θ and β
 
     def __init__(self, problem: Problem, exact: bool, seed: int = 0) -> None:
         self.problem, self.projection, self.exact = problem, problem.general_projection, exact

@@ -29,7 +29,8 @@ def equations(point: Point, criterion: Criterion, beta_from_criterion: bool) -> 
     regressors = expected[:, d:]
     by_K = join_columns([criterion.metric(theta, expected, min(accuracy, 1e-5))])
     gram = cross(regressors, by_K)
-    spatial = by_K[:, :d] - by_K[:, d:] @ torch.linalg.solve(gram[:, d:], gram[:, :d])
+    overlaps = torch.linalg.solve(gram[:, d:], gram[:, :d])
+    spatial = by_K[:, :d] - by_K[:, d:] @ overlaps
     moments = by_K[:, d:] if beta_from_criterion else regressors
     linear = join_columns([-spatial, moments, torch.zeros_like(point.errors)])
 
@@ -45,7 +46,12 @@ def equations(point: Point, criterion: Criterion, beta_from_criterion: bool) -> 
     along = torch.linalg.solve(point.to_parameters, torch.cat([torch.eye(d).to(slopes), slopes[d:]]))
     influence[:, :d] = -along @ invert(slopes[:d] / point.sigma2)
     quadratics = Quadratics(apply, [*range(d), d + p], [1.0] * (d + 1), criterion.probe_dtype(theta))
-    return Equations(form_of(quadratics, linear), lambda replicates: influence)
+    observed = influence.clone()
+    if criterion.is_likelihood and (problem.rows.is_panel or problem.rows.clusters):
+        # β's error moves the score of θ as θ moves β. That averages to nothing if the model holds, but few
+        # units leave much of it, and a complete panel's robust errors allow for it.
+        observed[:, d:-1] -= influence[:, :d] @ (overlaps + along[d:-1]).T
+    return Equations(form_of(quadratics, linear), lambda _: influence, observed=lambda _: observed)
 
 
 def _differences(point: Point, criterion: Criterion, beta_from_criterion: bool) -> tuple[Tensor, Tensor]:

@@ -68,10 +68,10 @@ def _kept_by_own_effects(problem: Problem, groups: Tensor) -> Tensor:
     if not problem.projection.has_unknowns:
         is_nested = rows.has_unit_effects and is_constant_within(groups, rows.panel.units.codes)
         return torch.full((len(groups), 1), 1 - is_nested / rows.n_periods, dtype=torch.float64)
-    complete = rows.complete.cpu().numpy()
-    kept = complete.astype(float)
-    for factor in problem.general_projection.unknowns.factors.values():
+    unknowns = problem.general_projection.unknowns
+    kept = unknowns.complete.astype(float)
+    for factor in unknowns.factors.values():
         if lies_within(factor, groups):
-            squares = factor.values**2 * complete * (factor.codes >= 0)
+            squares = factor.values**2 * unknowns.complete
             kept -= squares / np.maximum(factor.sums(squares), 1e-300)[factor.codes]
     return torch.from_numpy(kept.clip(min=0))[:, None]

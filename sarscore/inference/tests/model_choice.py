@@ -61,7 +61,11 @@ def hausman_of_effects(point: Point, system: EffectsSystem) -> Test:
     This is Mundlak's (1978) form. Unlike the contrast of two fits, its statistic cannot be negative.
     """
     moves_mean = system.mean_parameters() + [True] * point.p
-    means = system.b(point.spatial, system.project(1, factor(point.problem.X).orthonormal()))
+    problem = point.problem
+    # Each unit's weighted mean over its complete rows, on the problem's scale.
+    weights, basis = problem.constant * problem.rows.complete[:, None], factor(problem.X).orthonormal()
+    means = system.sums(weights * basis) / system.sums(weights.square()).clamp_min(1e-300)
+    means = point.project(system.b(point.spatial, problem.constant * system.spread(means, basis)))
     return _explained(point, means, span(join_columns([point.expected_jacobian(1e-8)[:, moves_mean]])))
 
 

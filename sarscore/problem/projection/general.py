@@ -72,7 +72,7 @@ class GeneralProjection(Projection):
         projector = self.at(theta)
         if block.dtype == torch.float32:
             return projector(block, 1e-4)
-        return join_columns([projector(block, 1e-10 if len(block) < _MANY_ROWS else 1e-8)])
+        return join_columns([projector(block, 1e-10 if len(block) < _MANY_ROWS else 1e-7)])
 
     def restricted(self, theta: Tensor, A: Filter) -> Filter:
         return _Restricted(A, partial(self, theta)) if self.is_invariant else A

@@ -70,6 +70,7 @@ class Moves:
         if design is None:
             return []
         absorbed: set[str | None] = {name for names in design.absorbed.values() for name in names}
+        absorbed |= {name for trend in design.trends for name in (*trend.columns, trend.variable)}
         if design.time is not None:
             absorbed |= {design.id} if self._effects in ("unit", "twoway") else set()
             absorbed |= {design.time} if self._effects in ("time", "twoway") else set()
