@@ -14,7 +14,7 @@ from sarscore.linalg.solve import SolveError
 
 _ROUNDS = 8
 _GAIN_IN_A_ROUND = 1e-9  # further, and rounding error leads a singular system astray
-_ROUNDING = 1e-14
+_ROUNDING, _SINGLE_ROUNDING = 1e-14, 5e-6
 
 
 class Projector:
@@ -46,8 +46,10 @@ class Projector:
         The residuals' error is about `accuracy` times their own size. Each round restarts from them.
         """
         residual = block if self.keeps_single_precision else block.to(self._scales.dtype).contiguous()
-        squares = column_dots(residual, residual)
-        floor, coefficients = _ROUNDING**2 * squares, None
+        squares, coefficients = column_dots(residual, residual), None
+        floor = (_ROUNDING if residual.dtype == torch.float64 else _SINGLE_ROUNDING) ** 2 * squares
+        if (first := self._first_residual(residual)) is not residual:
+            residual, squares = first, column_dots(first, first)
         for _ in range(_ROUNDS):
             target = torch.maximum(accuracy**2 * squares, floor)
             step, reached = self._descend(self._apply_transposed(residual), target)
@@ -68,6 +70,10 @@ class Projector:
             if (reached <= target).all():
                 return solution
         raise SolveError(self.failure)
+
+    def _first_residual(self, block: Tensor) -> Tensor:
+        """Return an (n, k) block less whatever can be taken out of it without a solve."""
+        return block
 
     def _normal(self, direction: Tensor) -> Tensor:
         """Return Z'Z times an (m, k) block."""

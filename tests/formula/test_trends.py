@@ -125,7 +125,14 @@ def test_training_refuses_trends():
 
 @pytest.mark.parametrize(
     ("effects", "missing"),
-    [("unit", None), ("none", None), ("random", None), ("unit", "drop"), ("none", "drop"), ("random", "drop")],
+    [
+        ("unit", None),
+        ("none", None),
+        ("random", None),
+        ("unit", "drop"),
+        ("none", "drop"),
+        ("random", "drop"),
+    ],
 )
 def test_a_table_with_gaps_predicts_as_its_fit_does(effects, missing):
     table = panel().drop([4, 50]).assign(x=lambda t: t.x.mask((t.index == 8) | (t.year == 2006)))

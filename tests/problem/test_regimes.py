@@ -162,7 +162,10 @@ def test_regimes_in_a_panel():
     assert list(panel_fit(regimes="half").params.index) == ["lambda", "x|half=0", "x|half=1", "sigma2"]
     assert list(panel_fit(regimes="late", effects="twoway").params.index[1:3]) == ["x|late=0", "x|late=1"]
     assert panel_fit(regimes="half", vary=["lambda", "sigma2"]).predict().notna().all()
-    assert list(panel_fit(regimes="late", vary="lambda").params.index[:2]) == ["lambda|late=0", "lambda|late=1"]
+    assert list(panel_fit(regimes="late", vary="lambda").params.index[:2]) == [
+        "lambda|late=0",
+        "lambda|late=1",
+    ]
 
 
 @pytest.mark.parametrize(

@@ -61,9 +61,8 @@ class AdjustedScore(Criterion):
 
     def evaluate(self, theta: Tensor) -> Evaluation:
         problem = self.problem
-        beta, squares, slopes, basis = (self._in_closed_form if problem.has_fixed_unknowns else self._solved)(
-            theta
-        )
+        of_the_data = self._in_closed_form if problem.has_fixed_unknowns else self._solved
+        beta, squares, slopes, basis = of_the_data(theta)
 
         def traces(probes: Tensor, controlled: bool) -> Tensor:
             A = problem.system.filter(theta)

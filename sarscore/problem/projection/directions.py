@@ -114,7 +114,10 @@ class SparseProjector(Projector):
         return (super().__call__ if self._reduced is None else self._reduced)(block, accuracy)
 
     def fit(self, block: Tensor, accuracy: float = 1e-10) -> tuple[Tensor, Tensor]:
-        return (super().fit if self._reduced is None else self._reduced.fit)(block.double(), accuracy)
+        if self._reduced is not None:
+            return self._reduced.fit(block.double(), accuracy)
+        # The ridge magnifies rounding error in a null space, which a finer aim would chase.
+        return super().fit(block, max(accuracy, 1e-10) if self.is_factored else accuracy)
 
     @cached_property
     def _columns(self) -> Rectangular:

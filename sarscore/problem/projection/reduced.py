@@ -35,16 +35,15 @@ class ReducedProjector(Projector):
         super().__init__(self._spread, self._rest.product, like.new_tensor(inverse_lengths(rest))[:, None])
 
     def __call__(self, block: Tensor, accuracy: float = 1e-10) -> Tensor:
-        return super().fit(self._demeaned(block), accuracy)[1]
+        return super().fit(block.contiguous(), accuracy)[1]
 
     def fit(self, block: Tensor, accuracy: float = 1e-10) -> tuple[Tensor, Tensor]:
-        rest, residuals = super().fit(self._demeaned(block), accuracy)
+        rest, residuals = super().fit(block.contiguous(), accuracy)
         first = (self._basis.product(block) - self._overlaps.product(rest)) * self._first_scales
         return torch.cat([first, rest])[self._order], residuals
 
-    def _demeaned(self, block: Tensor) -> Tensor:
+    def _first_residual(self, block: Tensor) -> Tensor:
         """Return Q₀ @ block."""
-        block = block.contiguous()
         return self._basis.product(self._basis.product(block), True, -1.0, add=block)
 
     def _spread(self, coefficients: Tensor) -> Tensor:

@@ -80,8 +80,13 @@ class Unknowns:
             for name, groups in rows.fixed_effects.items()
         }
         for name, trend in dataset.trends.items():
-            groups, values = rows.as_own(trend.groups), trend.values.cpu().numpy() * roots
-            factors[name] = AbsorbedFactor(groups.codes.cpu().numpy(), groups.levels, values, is_trend=True)
+            groups, values = rows.as_own(trend.groups), trend.values.cpu().numpy()
+            codes = groups.codes.cpu().numpy()
+            # Beside the same levels' effects, the variable may start anywhere. From 0, it loses no digits.
+            own = [other for other in rows.fixed_effects if np.array_equal(factors[other].codes, codes)][:1]
+            start = values[no_mean.argmin()] if own else 0.0
+            shares = {other: np.full(len(groups.levels), start) for other in own}
+            factors[name] = AbsorbedFactor(codes, groups.levels, (values - start) * roots, True, shares)
         for factor in factors.values():
             no_mean |= factor.codes < 0
         # The effect of a group with no observed y is as unknown as a missing regressor.
@@ -131,14 +136,13 @@ def on_rows(
     kept = dict[str, AbsorbedFactor]()
     for name, given in factors.items():
         factor = replace(given, codes=np.where(left_out, -1, given.codes))
-        values, shares = factor.values, {}
+        values, shares = factor.values, dict(factor.shares)
         for other_name, other in kept.items() if factor.is_trend else ():
             if np.array_equal(other.codes, factor.codes):
                 squares = other.sums(other.values**2 * complete)
-                shares[other_name] = other.sums(other.values * values * complete) / np.where(
-                    squares, squares, 1
-                )
-                values = values - shares[other_name][other.codes] * other.values
+                share = other.sums(other.values * values * complete) / np.where(squares, squares, 1)
+                shares[other_name] = shares.get(other_name, 0) + share
+                values = values - share[other.codes] * other.values
                 values[np.abs(values) <= _ROUNDING * np.abs(factor.values)] = 0
         kept[name] = replace(factor, values=values, shares=shares)
     return kept
