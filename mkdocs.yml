@@ -73,6 +73,7 @@ nav:
       - Extending: extending.md
       - Simulation: simulation.md
       - Diagnostics: diagnostics.md
+      - Validation: validation.md
   - Reference:
       - Fitting: api/fitting.md
       - Data and weights: api/data.md

@@ -112,7 +112,7 @@ hydra:
         model=sar|sdm|sem|sdem|sac|slx|mess|car|sma|influence|inward_outward, or your_module.YourClass
         estimator=improved|qsm|qmle|2sls|gs2sls|best_2sls|gmm|lse|one_step|robust|ols
         cov=sandwich|gaussian|robust|cluster|hac|null
-          cluster=COLUMN   coordinates=[x,y] bandwidth=D|nearest=K|hops=K|lags=T kernel=NAME
+          cluster=COLUMN   coordinates=[x,y] bandwidth=D|nearest=K|hops=K lags=T kernel=NAME
         missing=drop|marginalize|raise   unmatched=raise|drop   isolates=keep|drop
         effects=unit|time|twoway|random|none   dynamic=true   regimes=COLUMN   case_weights=COLUMN
         durbin, endog, instruments, covariates, bounds, solver, logdet, traces, steps, seed

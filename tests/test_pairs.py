@@ -27,7 +27,7 @@ def lattice(side):
 
 
 def request(pair, model):
-    """The arguments of `fit`, and the truth. Each feature is in the data, so ignoring one gives a wrong answer."""
+    """The arguments of `fit`, and the truth, for data that really have each of the two features."""
     is_panel = "two-way" in pair or "gaps" in pair
     side, periods = (18, 6) if is_panel else (36, 1)
     (W, weights), truth = lattice(side), dict(MODELS[model])

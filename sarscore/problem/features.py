@@ -120,8 +120,8 @@ def refuse_general_path(model: SpatialModel, what: str) -> SarscoreError:
     models = _models(takes_unknowns)
     return SarscoreError(
         f"The {model.title or type(model).__name__} model cannot be fitted with {what}: unknown values are "
-        f"solved for through the sparse columns of I − λW, which it does not have. Use one of the models {models}. Or keep "
-        "complete rows, and write groups as dummies such as C(group)."
+        "solved for through the sparse columns of I − λW, which it does not have. Use one of the models "
+        f"{models}. Or keep complete rows, and write groups as dummies such as C(group)."
     )
 
 

@@ -78,7 +78,7 @@ def main() -> None:
             seconds, megabytes, estimate = process.apply(measure, request)
         baseline = baseline or seconds
         print(
-            f"{name}: {seconds:.2f} s, {seconds / baseline:.1f} x, {megabytes:,.0f} MB, lambda {estimate:.4f}",
+            f"{name}: {seconds:.2f} s, {seconds / baseline:.1f} x, {megabytes:,.0f} MB, {estimate:.4f}",
             flush=True,
         )
 

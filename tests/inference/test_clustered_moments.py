@@ -9,8 +9,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import sarscore
-from sarscore.estimators.registry import equations_at
-from sarscore.estimators.settings import Settings
 from sarscore.results.result import fitted_of
 
 pytestmark = pytest.mark.usefixtures("quiet")
