@@ -93,7 +93,9 @@ class Unknowns:
         for factor in factors.values() if missing_y.any() else ():
             no_mean |= missing_y & (factor.sums(~missing_y & ~no_mean)[factor.codes] == 0)
         factors = on_rows(factors, no_mean, ~missing_y & ~no_mean)
-        return cls(missing_y, no_mean, factors, lags_apart=rows.is_panel or "regimes" in dataset.groups)
+        # Cross-sections and stacks keep the one direction, with which their saved fits were made.
+        lags_apart = dataset.periods is not None or "regimes" in dataset.groups
+        return cls(missing_y, no_mean, factors, lags_apart=lags_apart)
 
     @property
     def only_y_is_missing(self) -> bool:
