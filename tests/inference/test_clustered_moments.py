@@ -99,6 +99,12 @@ def test_the_default_is_valid_for_the_clusters_and_is_named(options, estimator):
     )
 
 
+@pytest.mark.parametrize(("cluster", "is_noted"), [("row", True), ("tile", False)])
+def test_a_note_says_when_rho_rests_on_few_pairs_of_clusters(cluster, is_noted):
+    result = fit(PANEL.assign(tile=PANEL.id // 2), model="sem", cov="cluster", cluster=cluster)
+    assert any("between only 7 pairs" in note for note in result.notes) == is_noted
+
+
 def test_where_no_link_crosses_rho_is_refused_with_the_reason():
     with pytest.raises(sarscore.SarscoreError, match=r'nothing separates rho.*Use estimator="ols"'):
         fit(model="sem", cov="cluster", cluster="year")

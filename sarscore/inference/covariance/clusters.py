@@ -69,6 +69,21 @@ def of_crossing_links(problem: Problem, residuals: Tensor) -> Tensor:
     return residuals.new_tensor(2 * total)
 
 
+def notes_on_crossing_links(problem: Problem) -> list[str]:
+    """Return a note for each ρ, which has no other moment, whose links join few pairs of clusters."""
+    codes, notes = problem.clustering.ways[0].cpu().numpy(), []
+    moments = zip(problem.model.spatial_names, problem.clustering.crossing_links, strict=True)
+    for name, links in list(moments)[len(problem.lags_of_y) :]:
+        first, second = (codes[ends] for ends in links.nonzero())
+        pairs = len(np.unique(first * (codes.max() + 1) + second)) // 2
+        if pairs < _FEW_CLUSTERS:
+            notes.append(
+                f"{name} rests on the links between only {counted(pairs, 'pair')} of clusters, so its "
+                "standard error is itself uncertain, and tends to be too small."
+            )
+    return notes
+
+
 def _inner_products(matrices: Sequence[sp.csr_array]) -> np.ndarray:
     return np.array([[first.multiply(second).sum() for second in matrices] for first in matrices])
 

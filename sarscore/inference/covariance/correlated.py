@@ -66,6 +66,7 @@ def for_correlated_units(point: Point, linear: LinearMoments, options: Covarianc
                 linear.influence[:, : point.d],
             )
             middle += influence @ clusters.of_crossing_links(point.problem, residuals) @ influence.T
+            notes += clusters.notes_on_crossing_links(point.problem)
         middle *= clusters.small_sample_factor(point.problem, groups, point.d + point.p)
         detail = detail if options.cov == "cluster" else f"clustered {detail}"
         statistics["clusters"] = float(count)

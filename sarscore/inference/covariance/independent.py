@@ -71,9 +71,9 @@ def moments_under(
     `equations` are those whose influence will be taken from them.
     """
     problem, exact = point.problem, options.is_exact(form.n)
-    # White's plain squared residuals ignore a panel's units, and are too small after a projection.
     by_cluster = options.cov == "cluster" and not problem.clustering.is_by_unit
     has_groups = by_cluster or problem.rows.is_panel
+    # White's plain squared residuals ignore such groups, and are too small after a projection.
     needs_more = options.leverage or has_groups or problem.projection.has_unknowns
     if options.cov not in BY_GROUP or (equations is not None and equations.white and not needs_more):
         errors = point.moments("robust" if options.cov in BY_GROUP else options.cov)
