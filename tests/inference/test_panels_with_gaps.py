@@ -129,3 +129,20 @@ def test_a_column_may_have_the_name_of_a_panel_s_own_effects(table, name):
         for key in (name, "shift")
     )
     np.testing.assert_allclose([named.params, named.std_errors], [plain.params, plain.std_errors])
+
+
+def test_clustered_errors_of_2sls_give_back_what_the_gaps_mix_away():
+    """Against the exact variance of the estimating equations under the true covariance of the errors."""
+    present = np.sort(WITH_GAPS.index)
+    memory = np.tril(0.9 ** np.subtract.outer(np.arange(PERIODS), np.arange(PERIODS)))
+    truth, ratios = np.kron(np.eye(UNITS), memory @ memory.T), []
+    for seed in range(40):
+        result = fit(simulate(0.9, seed).loc[present], estimator="2sls", cov="robust")
+        point = fitted_of(result).point()
+        linear = equations_at("2sls", Settings(cov="robust"), point).linear
+        shares = (linear.instruments @ (point.to_parameters @ linear.influence)[:2, :2].T).numpy()
+        ratios.append(
+            result.cov.to_numpy().diagonal()[:2] / (shares.T @ truth @ shares / point.sigma2).diagonal()
+        )
+    # Each fit's ratio has a spread of about a third, so their mean has one of about 0.05.
+    assert 0.88 < np.mean(ratios) < 1.12

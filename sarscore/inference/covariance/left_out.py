@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from sarscore.inference.covariance.mixing import lost_to_mixing
 from sarscore.inference.point import Point
 from sarscore.linalg.blocks import row_dots
 from sarscore.linalg.rows import cross
@@ -45,7 +46,11 @@ def left_out_residuals(point: Point, by_cluster: bool) -> Residuals:
     errors = errors / (1 - sums(leverage) / dimensions.clamp_min(1)).clamp_min(1e-6)[codes]
     if kept is not None:  # give back what Q takes from a row beyond its group's own effects
         factors = torch.where((own > 0) & (kept > _LEAST_KEPT), (own / kept).sqrt(), 0)
-        errors = errors * factors if has_one_stratum else _within_units(errors, factors, rows)
+        if has_one_stratum:
+            errors = errors * factors
+            errors = errors * math.sqrt(lost_to_mixing(point, errors, codes, factors))
+        else:
+            errors = _within_units(errors, factors, rows)
     if by_cluster:
         count = rows.count(*rows.clusters.values())
         errors = errors * math.sqrt(count / (count - 1))
