@@ -3,18 +3,24 @@
     python scripts/studies/panel_gaps.py gaps --draws 1000     # serial correlation, in panels with gaps
     python scripts/studies/panel_gaps.py laws --draws 300      # random effects, dynamics, car, sma, regimes
     python scripts/studies/panel_gaps.py blocks --draws 1000   # a shock for each block of a grid
+    python scripts/studies/panel_gaps.py real                  # rows removed from two real panels
 
 `gaps` and `laws` have a 10 × 20 grid in 8 periods (20 if dynamic), with unit effects. The regressor and the
 errors are each AR(0.8), and every row is absent with probability 0.1 unless a fit says "complete". In `laws`
 the units' error variances differ too. `blocks` has a 40 × 40 grid in 40 blocks, each with a shock to its
 errors and one to its regressor, both as large as the rest. λ or ρ is 0.4, and β is 1; `sac` has ρ = 0.3.
 A coverage has a Monte Carlo error of 0.7 points at 1,000 draws, and 1.3 at 300.
+
+`real` needs panel.csv and edges.csv of the cigarette and the productivity panel, in `--data`'s folders cigar
+and produc.
 """
 
 import argparse
+import sys
 import warnings
 from collections.abc import Callable, Iterator
-from functools import cache
+from functools import cache, partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -25,10 +31,23 @@ from tqdm import trange
 
 import sarscore
 
+sys.path.append(str(Path(__file__).resolve().parents[1]))
+from common.real_data import REAL_FOLDER
+
 PERSISTENCE = 0.8
 PANEL_GRID, BLOCK_GRID, BLOCK = (10, 20), (40, 40), (5, 8)
 TRUTHS = {"sar": {"lambda": 0.4}, "sem": {"rho": 0.4}, "sac": {"lambda": 0.4, "rho": 0.3}}
 TRUTHS |= {"sdm": {"lambda": 0.4}, "car": {"rho": 0.4}, "sma": {"rho": 0.4}}
+
+REAL = {"cigar": ("logc ~ logp + logy", "twoway"), "produc": ("log(gsp) ~ log(emp) + unemp", "unit")}
+REAL_FITS = {
+    "qmle": {"estimator": "qmle"},
+    "robust": {"estimator": "robust"},
+    "2sls": {"estimator": "2sls"},
+    "qmle, sem": {"estimator": "qmle", "model": "sem"},
+    "qmle, sdm": {"estimator": "qmle", "model": "sdm"},
+    "qmle, drop": {"estimator": "qmle", "missing": "drop"},
+}
 
 Fit = tuple[str, sarscore.Result, dict[str, float]]
 """A fit's name, its result, and the true values of the parameters to report."""
@@ -143,6 +162,36 @@ def blocks(random: np.random.Generator) -> Iterator[Fit]:
         yield name, sarscore.fit(formula, data, grid(BLOCK_GRID), id="id", **options), TRUTHS[model]
 
 
+def real(folder: Path) -> Iterator[dict[str, Any]]:
+    """How far a fit moves without one row, at worst over a hundred, and without 12% of them, in 20 draws."""
+    for name, (formula, effects) in REAL.items():
+        table, weights = (
+            pd.read_csv(folder / name / "panel.csv"),
+            sarscore.read_weights(folder / name / "edges.csv"),
+        )
+        states = table.state.str.lower().str.replace("_", " ")
+        named = table.index[states.isin(["alabama", "new hampshire"]) & (table.year == 1980)]
+        rows = [*named, *np.random.default_rng(0).choice(table.index.difference(named), 98, replace=False)]
+        for label, options in REAL_FITS.items():
+            panel = {"id": "id", "time": "year", "effects": effects, "cov": "robust"}
+            fit = partial(sarscore.fit, formula, weights=weights, **panel, **options)
+            whole, less_one = fit(table), [fit(table.drop(row)) for row in rows]
+            kept = (np.random.default_rng(seed).random(len(table)) > 0.12 for seed in range(20))
+            moves = np.array([fit(table[each]).params.iloc[0] - whole.params.iloc[0] for each in kept])
+            furthest = max(abs(each.params.iloc[0] - whole.params.iloc[0]) for each in less_one)
+            yield {
+                "fit": f"{name}, {label}",
+                "whole": whole.params.iloc[0],
+                "one row, in errors": furthest / whole.std_errors.iloc[0],
+                "errors' change": max(
+                    (each.std_errors / whole.std_errors - 1).abs().max() for each in less_one
+                ),
+                "12%, mean": moves.mean(),
+                "12%, furthest": np.abs(moves).max(),
+                "over 0.06": int((np.abs(moves) > 0.06).sum()),
+            }
+
+
 STUDIES: dict[str, Callable[[np.random.Generator], Iterator[Fit]]] = {
     study.__name__: study for study in (gaps, laws, blocks)
 }
@@ -152,11 +201,15 @@ def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("study", choices=STUDIES)
+    parser.add_argument("study", choices=[*STUDIES, "real"])
+    parser.add_argument("--data", type=Path, default=REAL_FOLDER / "peers")
     parser.add_argument("--draws", type=int, default=300)
     arguments = parser.parse_args()
     torch.set_num_threads(1)
     warnings.simplefilter("ignore", sarscore.SarscoreWarning)
+    if arguments.study == "real":
+        print(pd.DataFrame(real(arguments.data)).round(3).to_string(index=False))
+        return
     rows = []
     for seed in trange(arguments.draws, leave=False, disable=None):
         for name, result, truth in STUDIES[arguments.study](np.random.default_rng(seed)):
