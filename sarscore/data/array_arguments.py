@@ -14,8 +14,8 @@ from torch import Tensor
 from sarscore.data.columns import owned_block
 from sarscore.data.dataset import Columns
 from sarscore.data.groups import groups_of
-from sarscore.data.options import Missing
 from sarscore.data.roles import RoleColumns
+from sarscore.data.selection import Rules
 from sarscore.errors import SarscoreError, counted, some
 from sarscore.formula.design import GROUP_ROLES, NUMBER_ROLES
 
@@ -41,7 +41,7 @@ class ArrayArguments:
         cls,
         given: dict[str, Any],
         names: Sequence[str] | None,
-        missing: Missing | None,
+        rules: Rules,
         size: int,
         reason: str,
     ) -> "ArrayArguments":
@@ -80,7 +80,7 @@ class ArrayArguments:
             )
         if "y" not in blocks:
             raise SarscoreError("y must be a vector, with one value per unit.")
-        lacking = {role: _lacking(block.values, role, missing) for role, block in blocks.items()}
+        lacking = {role: _lacking(block.values, role, rules) for role, block in blocks.items()}
         raw = {role: blocks.pop(role) for role in NUMBER_ROLES if role in blocks}
         numbers = {
             role: pd.DataFrame(each.values.cpu().numpy(), columns=each.names) for role, each in raw.items()
@@ -114,24 +114,26 @@ def _device_of(given: Mapping[str, Any]) -> torch.device:
     return devices.pop() if devices else torch.device("cpu")
 
 
-def _lacking(block: Tensor, role: str, missing: Missing | None) -> np.ndarray | None:
+def _lacking(block: Tensor, role: str, rules: Rules) -> np.ndarray | None:
     """Return a mask of the rows with NaN, or None if the block's sum is finite.
 
     Infinite values are refused, and so is NaN with missing="raise".
     """
     if math.isfinite(block.sum()):
         return None
-    bad = (~block.isfinite() if missing == "raise" else block.isinf()).cpu().numpy()
+    refuses = rules.missing == "raise"
+    bad = (~block.isfinite() if refuses else block.isinf()).cpu().numpy()
     if bad.any():  # the sum of finite values can overflow
         rows = np.flatnonzero(bad.any(axis=1))
         where = f"columns {some(np.flatnonzero(bad.any(axis=0)))}; " if block.shape[1] > 1 else ""
         fix = (
             "Correct the infinite values, or mark them as missing with NaN."
             if block.isinf().any()
-            else 'Pass missing="marginalize" to keep those units in the network.'
+            else rules.advice('Pass missing="marginalize" to keep those units in the network.')
+            or 'Pass missing="drop" to leave those units out.'
         )
         raise SarscoreError(
-            f"{role} is {'missing or ' * (missing == 'raise')}infinite in {counted(len(rows), 'row')} "
+            f"{role} is {'missing or ' * refuses}infinite in {counted(len(rows), 'row')} "
             f"({where}rows {some(rows)}, counted from 0). {fix}"
         )
     return block.isnan().any(1).cpu().numpy()

@@ -50,7 +50,7 @@ def prepare_arrays(
         if isinstance(given["id"], str) or not isinstance(given["id"], Sized):
             raise SarscoreError("In fit_arrays, id= takes an array with the unit of each row.")
         size = len(given["id"])
-        arguments = ArrayArguments.read(given, names, missing, size, f"id has {size:,} rows.")
+        arguments = ArrayArguments.read(given, names, rules, size, f"id has {size:,} rows.")
         sample = _chosen(arguments, arguments.table, weights, rules)
         dataset = _assembled(arguments, sample, has_fixed_effects and rules.time is not None)
         if dataset.stack is not None:
@@ -61,7 +61,7 @@ def prepare_arrays(
     else:
         refuse_weights_by_period(weights)
         matrices = tuple(in_common_order(as_weights(weights)))
-        arguments = ArrayArguments.read(given, names, missing, *_size(matrices[0], index, rules))
+        arguments = ArrayArguments.read(given, names, rules, *_size(matrices[0], index, rules))
         dataset = _in_the_weights_order(arguments, matrices, index, rules)
     return _on_device(dataset)
 

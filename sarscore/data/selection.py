@@ -166,11 +166,12 @@ def without_absent(cells: Units, weights: Sequence[Weights], rules: Rules) -> Un
     if rules.missing == "raise":
         keep = rules.advice('missing="marginalize" if those units were in the network but not recorded, or ')
         raise SarscoreError(f'{problem} Pass {keep}missing="drop" if they were out of the network then.')
+    share = lost_links(cells, present, weights).percent
+    keep = rules.advice('pass missing="marginalize": ')
     warn(
         f"{problem} Those units were taken to be out of the network then, as when units enter and leave, and "
-        "each period's weights were normalised again. If they were in it but not recorded, leaving them out "
-        f"loses {lost_links(cells, present, weights).percent} of the links, which pulls λ (or ρ) towards zero"
-        + (rules.advice(': pass missing="marginalize".') or ".")
+        f"each period's weights were normalised again. If they were in it but not recorded, {keep}leaving "
+        f"them out loses {share} of the links, which pulls λ (or ρ) towards zero."
     )
     return cells.keep(present)
 

@@ -54,6 +54,15 @@ def test_arrays_give_the_same_and_still_refuse_gaps_by_default():
         sarscore.fit_arrays(*arguments, **keys)
 
 
+@pytest.mark.usefixtures("quiet")
+def test_arrays_advise_what_a_dynamic_panel_can_do_with_nan():
+    options = {"id": BLANK.id, "time": BLANK.year, "dynamic": True}
+    with pytest.raises(sarscore.SarscoreError, match='Pass missing="drop"'):
+        sarscore.fit_arrays(BLANK.y, BLANK[["x"]], WEIGHTS, **options)
+    dropped = sarscore.fit_arrays(BLANK.y, BLANK[["x"]], WEIGHTS, missing="drop", **options)
+    assert_same(dropped, fit("y ~ x", BLANK, dynamic=True))
+
+
 @pytest.mark.parametrize("table", [TABLE, TABLE.drop(GAPS)], ids=["complete", "gaps"])
 @pytest.mark.parametrize(
     ("after_bar", "options"),

@@ -150,7 +150,7 @@ def test_it_saves_and_loads(boston, tmp_path):
         (f"{TERMS} + RAD | band", {}, "Nothing of RAD is left once the effects of band"),
         (f"{TERMS} + I(CRIM + RAD) | band", {}, "collinear with 'CRIM' once the effects of band"),
         (f"{TERMS} | id", {}, "Too little is left"),
-        (f"{TERMS} | band", {"model": "mess"}, "Use one of sar"),
+        (f"{TERMS} | band", {"model": "mess"}, "Use one of the models sar"),
     ],
 )
 def test_what_cannot_be_estimated_is_named(boston, formula, options, message):
