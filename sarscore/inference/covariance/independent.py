@@ -38,7 +38,10 @@ def for_independent_units(point: Point, equations: Equations, options: Covarianc
         error, bias = moments.relative_error(variances.cpu().numpy()) / 2, None
         excess = error / (_ROBUST_TARGET_ERROR if unequal else TARGET_ERROR)
         if isinstance(moments, UnequalMoments):
-            bias, doubt = _bias(moments, influence.reshape(-1, *influence.shape[-2:])[0], variances[0])
+            # Like σ², a law's own variances are whatever the unequal ones average to, and so have no bias.
+            of_the_model = influence.reshape(-1, *influence.shape[-2:])[0].clone()
+            of_the_model[len(point.problem.error_law.spatial_bounds) : point.d] = 0
+            bias, doubt = _bias(moments, of_the_model, variances[0])
             excess = max(excess, doubt)
         if not probe_further(point, moments, excess, options.traces):
             break
@@ -84,11 +87,7 @@ def moments_under(
     has_weighting = not (equations is None or equations.has_both_scores or problem.error_law.structure)
     errors = point.moments("sandwich" if has_weighting else "gaussian")
     residuals = left_out_residuals(point, by_cluster)
-    # A cluster's rows are linked through others, and random effects treat a unit's mean apart. And σ²'s
-    # matrix is Q, whose blocks a gap leaves uneven.
-    uneven = [point.d + point.p] if has_groups and not problem.projection.is_invariant else []
-    if by_cluster or not problem.error_law.has_independent_residuals:
-        uneven = list(range(form.d))
+    uneven = _uneven_elements(point, form, by_cluster, equations is None or equations.has_both_scores)
     moments = UnequalMoments(
         quadratics_of(form), form.linear, errors, options.seed, residuals, controls, uneven
     )
@@ -99,6 +98,21 @@ def moments_under(
         is_large = row_count(form.n) >= _MIN_ROWS_FOR_TWO_ROBUST_PROBES
         moments.add_probes(2 if is_large else max(first_probes(form.n), 8))
     return moments
+
+
+def _uneven_elements(
+    point: Point, form: LinearQuadraticForm, by_cluster: bool, has_both_scores: bool
+) -> range:
+    """Return the form's elements whose matrix, within one independent group, is far from a multiple of I."""
+    problem = point.problem
+    if by_cluster:  # its rows are linked through others
+        return range(form.d)
+    if not problem.error_law.has_independent_residuals:
+        # Random effects treat a unit's mean apart, in all but the likelihood's score for λ.
+        return range(0 if has_both_scores else len(problem.lags_of_y), form.d)
+    # σ²'s matrix is Q, whose blocks a gap leaves uneven.
+    has_gaps = problem.rows.is_panel and not problem.projection.is_invariant
+    return range(point.d + point.p, point.d + point.p + has_gaps)
 
 
 def _controls(problem: Problem) -> list[Product]:

@@ -77,5 +77,6 @@ def _bias_statistics(point: Point, bias: np.ndarray, errors: np.ndarray) -> dict
             f"which is {shares[worst]:.2f} standard errors. No standard error repairs that.",
             "robust",
         )
-    biases = {f"{name}_bias": float(bias[j]) for j, name in enumerate(spatial)}
+    lags = spatial[: len(point.problem.error_law.spatial_bounds)]
+    biases = {f"{name}_bias": float(bias[j]) for j, name in enumerate(lags)}
     return biases | {"largest_bias": float(shares[worst])}

@@ -85,7 +85,7 @@ class _UnevenSystem(EffectsSystem):
 
     def on_rows(self, effects: Tensor) -> Tensor:
         """Return the scaled dummies times a (units, k) block."""
-        return effects[self._codes] * self._scale.to(effects.dtype)
+        return effects.index_select(0, self._codes).mul_(self._scale.to(effects.dtype))
 
     def on_units(self, block: Tensor) -> Tensor:
         """Return the transpose of the scaled dummies times a (rows, k) block."""
