@@ -16,8 +16,9 @@ correct_bias: true  # of a dynamic panel
 missing: null  # marginalize, drop, raise; by default a panel marginalises its gaps, and other data drop them
 unmatched: raise  # raise, drop
 isolates: keep  # keep, drop
-endog: null
+endog: null  # the endogenous variables or terms; or write formula="y ~ x | d ~ z"
 instruments: null
+instrument_lags: 2  # the highest power of W that lags the instruments
 covariates: null
 durbin: null
 regimes: null  # the column whose groups get their own coefficients
@@ -54,6 +55,7 @@ unit_impacts: null  # the variables for which to write each unit's own impacts
 unit_values: false  # each unit's own lambda, or its receptivity and influence
 fixed_effects: false  # of a panel, or those after | in the formula
 diagnostics: false
+first_stage: false  # the instruments' F and partial R2 for each endogenous term
 wald: null  # restrictions, such as "x1 = x2, lambda = 0"
 predict: false  # true, or a kind: reduced, trend, best
 predict_data: null  # a table to predict for, in place of the fitted one
@@ -110,17 +112,18 @@ hydra:
       model and estimator:
         formula="y ~ x + log(z)"        "y ~ x | school + year" absorbs fixed effects
         model=sar|sdm|sem|sdem|sac|slx|mess|car|sma|influence|inward_outward, or your_module.YourClass
-        estimator=improved|qsm|qmle|2sls|gs2sls|best_2sls|gmm|lse|one_step|robust|ols
+        estimator=improved|qsm|qmle|2sls|gs2sls|best_2sls|gmm|lse|one_step|robust|ols|iv
+        endog=d instruments=z           or formula="y ~ x | d ~ z"   [instrument_lags=2]
         cov=sandwich|gaussian|robust|cluster|hac|null
           cluster=COLUMN   coordinates=[x,y] bandwidth=D|nearest=K|hops=K lags=T kernel=NAME
         missing=drop|marginalize|raise   unmatched=raise|drop   isolates=keep|drop
         effects=unit|time|twoway|random|none   dynamic=true   regimes=COLUMN   case_weights=COLUMN
-        durbin, endog, instruments, covariates, bounds, solver, logdet, traces, steps, seed
+        durbin, covariates, bounds, solver, logdet, traces, steps, seed
 
       output:
         format=text|json|markdown|html|latex|csv
         impacts=true|variable   horizon=short|long   impact_hops=3   unit_impacts=VARIABLE
-        diagnostics=true   wald="x1 = x2"   fixed_effects=true   unit_values=true
+        diagnostics=true   first_stage=true   wald="x1 = x2"   fixed_effects=true   unit_values=true
         predict=true|trend|best   predict_data=FILE   predict_weights=FILE   interval=0.95
         tables=true   plots=true   save=true
         map=residuals|fitted|direct|spill_in|spill_out|spillover

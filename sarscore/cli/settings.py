@@ -28,6 +28,7 @@ _SYNONYMS = {
     **dict.fromkeys(("reps", "nsim"), "replications"),
     **{"method": "estimator", "fml": "formula", "lambda": "lam", "coords": "coordinates"},
     **{"learning_rate": "optimizer.lr", "lr": "optimizer.lr", "random_state": "seed"},
+    **{"w_lags": "instrument_lags", "yend": "endog"},
 }
 # Many groups have these, so they say nothing about where a stray key belongs.
 _COMMON_KEYS = ("name", "kind", "_target_", "_partial_")

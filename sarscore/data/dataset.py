@@ -1,6 +1,6 @@
 """Data that is ready to fit: numeric, complete, and in the order of the weights."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from sarscore.formula.design import Design
+from sarscore.linalg.blocks import join_columns
 from sarscore.weights.weights import Weights
 
 
@@ -82,7 +83,7 @@ class Dataset:
     stack: Stack | None = None
     groups: dict[str, dict[str, Groups]] = field(default_factory=dict)  # by role (cluster, regimes) and name
     lonlat: bool = False  # whether the coordinates are a map's centroids in degrees, longitude first
-    variables: pd.DataFrame | None = None  # what X and endog are made from, by row; complete rows only
+    variables: pd.DataFrame | None = None  # what X is made from, by row; complete rows only
     trends: dict[str, Trend] = field(default_factory=dict)  # the slopes after "|", such as "id[year]"
     history: History | None = None  # where a new table finds the lags that it lacks
 
@@ -97,6 +98,24 @@ class Dataset:
         if self.stack is None:
             return self.periods is not None and "missing" in self.dropped
         return len(self.y) < len(self.stack.units.levels) * len(self.stack.periods.levels)
+
+    @property
+    def endogenous(self) -> list[str]:
+        """The names of the endogenous columns."""
+        return self.extras["endog"].names if "endog" in self.extras else []
+
+    def with_endogenous(self) -> "Dataset":
+        """Return the dataset with any endogenous columns that X lacks, as those of arrays, after X's own."""
+        further = [column for column, name in enumerate(self.endogenous) if name not in self.names]
+        if not further:
+            return self
+        names = [self.endogenous[column] for column in further]
+        return replace(
+            self,
+            X=join_columns([self.X, self.extras["endog"].values[:, further]]),
+            names=self.names + names,
+            terms=self.terms | {name: [column] for column, name in enumerate(names, len(self.names))},
+        )
 
     def labelled(self, values: Tensor, name: str) -> pd.Series:
         """The values of the table's rows, as a Series in its order and with its index."""

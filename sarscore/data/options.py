@@ -18,8 +18,9 @@ _Column = TypeVar("_Column")
 
 class Roles(TypedDict, Generic[_Column], total=False):
     """Args:
-    endog: further endogenous regressors, for "2sls".
-    instruments: their outside instruments.
+    endog: the endogenous regressors. In `fit`, a variable stands for every term that uses it, and what
+        the formula lacks is added to it.
+    instruments: their instruments from outside the model.
     covariates: what each unit's λ depends on, for "influence".
     cluster: one or two columns of labels, for cov="cluster".
     coordinates: two numeric columns, for cov="hac"; in `fit`, "geometry" gives a map's centroids.

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import pandas as pd
 
 from sarscore.data.columns import Evaluator, check_response, owned_block, raw_columns
-from sarscore.data.dataset import Dataset
+from sarscore.data.dataset import Columns, Dataset
 from sarscore.data.groups import locate_levels
 from sarscore.data.history import VariableReader
 from sarscore.data.new_data import prepare_new
@@ -87,6 +87,9 @@ def prepare(
     further = further.at(rows)
     extras = {role: evaluator.extra(terms, complete) for role, terms in design.extras.items()}
     extras |= raw_columns(further.numbers, sample.names)
+    if endogenous := [column for term in design.endogenous for column in regressors.terms[term]]:
+        names = [regressors.names[column] for column in endogenous]
+        extras["endog"] = Columns(owned_block(regressors.values[:, endogenous]), names)
     y, X = owned_block(response.values), owned_block(regressors.values)
     labels, order = table_order(table, rows)
     dataset = Dataset(
@@ -108,9 +111,7 @@ def prepare(
         stack=sample.stack,
         groups=further.groups,
         lonlat=further.lonlat,
-        variables=evaluator.variables(
-            design.usage(design.regressors, design.extras.get("endog", design.regressors)), complete
-        ),
+        variables=evaluator.variables(design.usage(design.regressors), complete),
         trends=trends.at(sample.names),
         history=reader.history(usage),
     )

@@ -21,6 +21,7 @@ from sarscore.distributed.sample import read_sample
 from sarscore.distributed.table import TableReader
 from sarscore.errors import SarscoreError, recorded_warnings, warn
 from sarscore.estimators.notes.deferred import deferred_notes
+from sarscore.estimators.notes.instruments import FirstStage
 from sarscore.estimators.options.choice import Choice
 from sarscore.estimators.solution import solve
 from sarscore.formula.design import Design
@@ -31,6 +32,7 @@ from sarscore.models.registry import model_name
 from sarscore.problem.assembly import resolved
 from sarscore.problem.build import problem_of
 from sarscore.problem.checks import checked
+from sarscore.results.first_stage import with_first_stage
 from sarscore.results.fitted import Fitted
 from sarscore.results.impacts.tables import with_impacts
 from sarscore.results.recording import record_of
@@ -140,10 +142,12 @@ def _estimated(dataset: Dataset, choice: Choice, messages: list[str]) -> Record:
     problem = checked(problem_of(dataset, choice.model, specification))
     solution = solve(problem, choice.estimator, choice.settings)
     record = record_of(dataset, model_name(choice.model), specification, problem, solution, messages)
-    if record.covariance is None:
+    if (covariance := record.covariance) is None:
         return record
     point = Point(problem, solution.estimate.spatial, solution.estimate.beta, solution.estimate.sigma2)
+    if "instruments" in record.tables:
+        record = with_first_stage(record, FirstStage(point, solution.name, solution.settings))
     notes = deferred_notes(
-        point.problem.dataset, lambda: point, record.estimator, record.settings, record.covariance
+        point.problem.dataset, lambda: point, record.estimator, record.settings, covariance
     )
     return replace(record, notes=record.notes + notes)

@@ -16,7 +16,10 @@ from sarscore.io.tables.read import read_table
 from sarscore.weights.read import read_weights
 from sarscore.weights.weights import Flow, SelfLinks
 
-_FIT_OPTIONS = ("id", "durbin", "bounds", "traces", "seed", "unmatched", "isolates", "leverage")
+_FIT_OPTIONS = (
+    *("id", "durbin", "bounds", "traces", "seed"),
+    *("unmatched", "isolates", "leverage", "instrument_lags"),
+)
 _FIT_CHOICES: dict[str, tuple[str | None, ...]] = {
     "model": ("sar", "sdm", "sem"),
     "estimator": (*(name for name, each in ESTIMATORS.items() if one_machine not in each.needs), None),
@@ -57,7 +60,9 @@ def check_reading_options(of_table: Mapping[str, Any], of_weights: Mapping[str, 
 
 
 def check_design(design: Design) -> None:
-    """Refuse a formula with absorbed effects or trends, time lags, or terms that need a whole column."""
+    """Refuse a formula with instruments, effects or trends, time lags, or terms that need a whole column."""
+    if design.endogenous:
+        refuse("endogenous regressors and their instruments", "Leave them out")
     for trend in design.trends:
         refuse(
             f'the trend {trend.name} after "|"', f"Write a few groups' slopes as C(group):{trend.variable}"

@@ -26,10 +26,14 @@ def check_combination(name: str, problem: Problem, settings: Settings) -> None:
     if reason is None and settings.cov not in CORRELATED:
         reason = covariance_obstacle(name, problem, settings.cov)
     if reason:
-        raise SarscoreError(f'estimator="{name}" cannot be used here: {reason}.{_instead(problem, settings)}')
+        baseline = "" if estimator.is_spatial else advice(problem, settings, ["ols"], "Use")
+        raise SarscoreError(
+            f'estimator="{name}" cannot be used here: {reason}.{baseline or _instead(problem, settings)}'
+        )
     if problem.instruments is not None and not estimator.takes_instruments:
         # Least squares is given a problem without the model's lags, which says nothing of other estimators.
-        calls = _calls(problem, settings, _in_order(problem), keep_cov=True) if estimator.is_spatial else []
+        names = _in_order(problem) if estimator.is_spatial else ["iv"]
+        calls = _calls(problem, settings, names, keep_cov=True)
         need = " or ".join(calls[:2] or _lag_model(problem, settings)) or "another model"
         raise SarscoreError(f'endog= and instruments= need {need}; "{name}" would ignore them.')
     if text := _unused("solver", name, problem, settings):
@@ -52,8 +56,8 @@ def _has_idle_leverage(name: str, settings: Settings) -> bool:
 
 
 def warn_of_unused_options(name: str, problem: Problem, settings: Settings) -> None:
-    """Warn if `logdet` or `steps` was given, and changed nothing."""
-    for option in ("logdet", "steps"):
+    """Warn if `logdet`, `steps` or `instrument_lags` was given, and changed nothing."""
+    for option in ("logdet", "steps", "instrument_lags"):
         if text := _unused(option, name, problem, settings):
             warn(text)
 

@@ -46,7 +46,7 @@ class Estimator:
     needs: tuple[Need, ...]
     """What a problem must be like."""
     options: Mapping[str, tuple[Need, ...]] = field(default_factory=dict)
-    """Which of `solver`, `logdet` and `steps` it takes, and what more each needs of a problem."""
+    """Which of `solver`, `logdet`, `steps` and `instrument_lags` it takes, and what more each needs."""
     covariances: tuple[str, ...] = INDEPENDENT
     shortcut: Shortcut | None = None
     """A quicker way to the covariance, for equal variances and a linear model with no unknowns."""
@@ -62,7 +62,7 @@ class Estimator:
     is_spatial: bool = True
 
     def takes(self, option: str, problem: Problem) -> bool:
-        """Return whether `solver`, `logdet` or `steps` changes how this estimator fits the problem."""
+        """Return whether one of its `options` changes how this estimator fits the problem."""
         return option in self.options and not unmet(self.options[option], problem)
 
 

@@ -15,7 +15,7 @@ from sarscore.problem.problem import Problem
 
 def estimate(problem: Problem, settings: Settings) -> Estimate:
     """Return 2SLS with the instruments X and E Wy, the latter as a pilot fit gives it."""
-    first = solve_instrumented(problem, instrument_basis(problem))
+    first = solve_instrumented(problem, instrument_basis(problem, settings.instrument_lags))
     if not problem.is_interior(first.spatial):
         raise Refusal(
             "Best 2SLS builds its instrument from a 2SLS pilot, "
@@ -42,6 +42,7 @@ BEST_TWO_SLS = Estimator(
     estimate,
     equations,
     needs=(*needs.SIMPLE_PROBLEM, needs.one_lag_of_y),
+    options={"instrument_lags": ()},
     covariances=INDEPENDENT + CORRELATED,
     allows_unequal_variances=True,
     needs_instruments=True,

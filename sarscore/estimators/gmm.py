@@ -121,5 +121,5 @@ GMM = Estimator(
     estimate,
     equations,
     needs=(*needs.SIMPLE_PROBLEM, needs.one_lag_of_y),
-    options={"logdet": ()},
+    options={"logdet": (), "instrument_lags": ()},
 )

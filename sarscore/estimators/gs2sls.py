@@ -90,11 +90,11 @@ class _MomentMatrices:
         return variances.new_tensor(traces), variances.new_tensor(diagonals)
 
 
-def _all_instruments(problem: Problem) -> Tensor | None:
+def _all_instruments(problem: Problem, powers: int) -> Tensor | None:
     """Return a basis of 2SLS's instruments and their lags by any M that is no W; None if X needs none."""
     if not problem.lags_of_y and not problem.endogenous:
         return None
-    basis = instrument_basis(problem)
+    basis = instrument_basis(problem, powers)
     others = [lag for lag in problem.lags_of_errors if all(lag is not own for own in problem.lags_of_y)]
     if not problem.lags_of_y or not others:
         return basis
@@ -106,8 +106,8 @@ def estimate(problem: Problem, settings: Settings) -> Estimate:
     if not problem.lags_of_errors:
         return two_sls.estimate(problem, settings)
     unequal, k = settings.cov in BY_GROUP, len(problem.lags_of_y)
-    matrices, basis = _MomentMatrices(problem, unequal), _all_instruments(problem)
-    found = solve_instrumented(problem, instrument_basis(problem))
+    matrices, basis = _MomentMatrices(problem, unequal), _all_instruments(problem, settings.instrument_lags)
+    found = solve_instrumented(problem, instrument_basis(problem, settings.instrument_lags))
     minima = _minima(problem, found, matrices, torch.eye(len(matrices)).to(problem.y))
     for _ in range(settings.steps):
         theta = as_spatial(problem, min(minima, key=lambda minimum: not minimum.interior).point)
@@ -191,7 +191,8 @@ def equations(point: Point, settings: Settings) -> Equations:
     k = len(problem.lags_of_y)
     if k == d:
         return two_sls.equations(point, settings)
-    form, slopes = _form(point, _MomentMatrices(problem, settings.cov in BY_GROUP), _all_instruments(problem))
+    basis = _all_instruments(problem, settings.instrument_lags)
+    form, slopes = _form(point, _MomentMatrices(problem, settings.cov in BY_GROUP), basis)
     by_rho = join_columns(problem.error_derivatives(point.spatial, point.beta)[k:]) / point.sigma2**0.5
     jacobian = cross(slopes, by_rho)
     carried = cross(point.jacobian[:, d:], by_rho) / point.n  # a point's coordinate for ρ moves β too
@@ -215,7 +216,7 @@ GS2SLS = Estimator(
     estimate,
     equations,
     needs=(*needs.SIMPLE_PROBLEM, needs.linear_model, needs.no_error_lag_in_a_panel),
-    options={"steps": (needs.lag_of_errors,)},
+    options={"steps": (needs.lag_of_errors,), "instrument_lags": (needs.lagged_outcome,)},
     covariances=INDEPENDENT + CORRELATED,
     allows_unequal_variances=True,
     depends_on_cov=True,

@@ -79,6 +79,16 @@ def one_lag_of_y(problem: Problem) -> str | None:
     return None
 
 
+def lagged_outcome(problem: Problem) -> str | None:
+    """Need a λ."""
+    return None if problem.lags_of_y else "the model has no lag of y"
+
+
+def endogenous_regressors(problem: Problem) -> str | None:
+    """Need something to instrument, other than a lag of y."""
+    return None if problem.endogenous else "it needs endog= and instruments="
+
+
 def lag_of_errors(problem: Problem) -> str | None:
     """Need a ρ."""
     return None if problem.lags_of_errors else "the model has no lag of the errors"

@@ -19,7 +19,7 @@ from sarscore.problem.problem import Problem
 
 def starting_point(problem: Problem, settings: Settings) -> Point:
     """Return the 2SLS pilot, or score matching's estimate where 2SLS fails."""
-    first = pilot(problem)
+    first = pilot(problem, settings.instrument_lags)
     if first is None:
         warn(
             "2SLS gives no usable pilot here (its instruments are absent or weak), "
@@ -68,5 +68,5 @@ ONE_STEP = Estimator(
     estimate,
     qmle.equations,
     needs=(*needs.SIMPLE_PROBLEM, needs.one_lag_of_y),
-    options={"logdet": (), "steps": ()},
+    options={"logdet": (), "steps": (), "instrument_lags": ()},
 )

@@ -8,6 +8,7 @@ from sarscore.estimators import (
     gmm,
     gs2sls,
     improved,
+    iv,
     lse,
     needs,
     ols,
@@ -26,7 +27,7 @@ from sarscore.inference.point import Point
 from sarscore.problem.problem import Problem
 
 EstimatorName = Literal[
-    "improved", "qsm", "qmle", "2sls", "best_2sls", "gmm", "lse", "one_step", "robust", "gs2sls", "ols"
+    "improved", "qsm", "qmle", "2sls", "best_2sls", "gmm", "lse", "one_step", "robust", "gs2sls", "ols", "iv"
 ]
 
 ESTIMATORS: dict[str, Estimator] = {
@@ -41,6 +42,7 @@ ESTIMATORS: dict[str, Estimator] = {
     "robust": robust.ROBUST,
     "gs2sls": gs2sls.GS2SLS,
     "ols": ols.OLS,
+    "iv": iv.IV,
 }
 
 

@@ -18,7 +18,7 @@ from sarscore.estimators import needs, two_sls
 from sarscore.estimators.base import Estimate, Estimator
 from sarscore.estimators.moments import independence
 from sarscore.estimators.moments.crossing_links import CrossingLinks
-from sarscore.estimators.moments.instruments import instrument_basis, pilot, projected_basis
+from sarscore.estimators.moments.instruments import filtered_basis, instrument_basis, pilot
 from sarscore.estimators.moments.zero_diagonal import ZeroDiagonals
 from sarscore.estimators.search import lbfgs
 from sarscore.estimators.search.optimum import warn_if_unstable
@@ -27,7 +27,6 @@ from sarscore.inference.cautions import caution
 from sarscore.inference.covariance.equations import Equations, Product, instrumented, invert
 from sarscore.inference.point import Point
 from sarscore.linalg.blocks import join_columns, mix_columns
-from sarscore.linalg.factor import span
 from sarscore.linalg.rows import column_dots, cross, inner
 from sarscore.problem.problem import Problem
 
@@ -43,7 +42,7 @@ def estimate(problem: Problem, settings: Settings) -> Estimate:
     if not problem.model.spatial_names:
         return two_sls.estimate(problem, settings)
     by_cluster = independence.uses_crossing_links(problem, settings.cov)
-    found = _by_crossing_links(problem) if by_cluster else _by_zero_diagonals(problem)
+    found = (_by_crossing_links if by_cluster else _by_zero_diagonals)(problem, settings.instrument_lags)
     if not found.converged:
         caution(
             "The fit did not converge: nothing solves the robust moment equations, and the values shown "
@@ -55,24 +54,25 @@ def estimate(problem: Problem, settings: Settings) -> Estimate:
     return found
 
 
-def _by_zero_diagonals(problem: Problem) -> Estimate:
+def _by_zero_diagonals(problem: Problem, powers: int) -> Estimate:
     matrices = ZeroDiagonals(problem)
     solve_from = _root_of_quadratic if _has_one_lag_of_y(problem) else _root_by_newton
-    found, rounds = _pilot(problem, matrices)
+    found, rounds = _pilot(problem, matrices, powers)
     for _ in range(rounds):
         # Any P with a zero diagonal is consistent; a better pilot only makes the estimate more precise.
-        better = solve_from(Point(problem, found.spatial, found.beta), matrices)
+        better = solve_from(Point(problem, found.spatial, found.beta), matrices, powers)
         found = better if problem.is_interior(better.spatial) else found
-    return solve_from(Point(problem, found.spatial, found.beta), matrices)
+    return solve_from(Point(problem, found.spatial, found.beta), matrices, powers)
 
 
-def _by_crossing_links(problem: Problem) -> Estimate:
+def _by_crossing_links(problem: Problem, powers: int) -> Estimate:
     """Return the root once it no longer moves the instruments and means that are taken at the last one."""
     links = CrossingLinks(problem)
-    found = pilot(problem) or lbfgs.least_squares(problem, problem.origin)
+    found = pilot(problem, powers) or lbfgs.least_squares(problem, problem.origin)
     for _ in range(_MOST_ROUNDS):
         point = Point(problem, found.spatial, found.beta)
-        found = _solve_moments(point, _instruments(point, 1e-9), links.at(point.spatial), links.means(point))
+        instruments = _instruments(point, powers, 1e-9)
+        found = _solve_moments(point, instruments, links.at(point.spatial), links.means(point))
         if not problem.is_interior(found.spatial) or (found.spatial - point.spatial).abs().max() < _SETTLED:
             break
     found.title = "cluster-robust moments, from the links that cross clusters"
@@ -83,24 +83,25 @@ def _has_one_lag_of_y(problem: Problem) -> bool:
     return problem.is_plain_regression and len(problem.lags_of_y) == 1 and problem.instruments is None
 
 
-def _pilot(problem: Problem, matrices: ZeroDiagonals) -> tuple[Estimate, int]:
+def _pilot(problem: Problem, matrices: ZeroDiagonals, powers: int) -> tuple[Estimate, int]:
     """Return a starting point, and how many rounds should improve it before the last."""
-    first, lags = pilot(problem), len(problem.lags_of_y)
+    first, lags = pilot(problem, powers), len(problem.lags_of_y)
     if first is None or not problem.projection.is_invariant:
         return first or lbfgs.least_squares(problem, problem.origin), 1 + bool(problem.lags_of_errors)
     if not problem.lags_of_errors:
         return first, 0
     # 2SLS keeps its own equations while the errors' lags are found from theirs.
     point = Point(problem, first.spatial, first.beta)
-    found = _solve_moments(point, _first_stage(point), [None] * lags + matrices.at(first.spatial)[lags:])
+    quadratics = [None] * lags + matrices.at(first.spatial)[lags:]
+    found = _solve_moments(point, _first_stage(point, powers), quadratics)
     return found if problem.is_interior(found.spatial) else first, 1
 
 
-def _instruments(point: Point, accuracy: float) -> Tensor:
+def _instruments(point: Point, powers: int, accuracy: float) -> Tensor:
     """Return minus the errors' expected derivatives, (n, d + p), or their fits on any outside instruments."""
     problem, theta, system = point.problem, point.spatial, point.problem.system
     if problem.instruments is not None:
-        return _first_stage(point)
+        return _first_stage(point, powers)
     if not problem.projection.has_unknowns:
         return point.expected_jacobian(accuracy).neg_()
     # The fitted effects stay out: they hold errors, which unequal variances correlate with the rest.
@@ -110,22 +111,21 @@ def _instruments(point: Point, accuracy: float) -> Tensor:
     return -join_columns([slopes - regressors @ cross(regressors, slopes) / point.n, regressors])
 
 
-def _first_stage(point: Point) -> Tensor:
+def _first_stage(point: Point, powers: int) -> Tensor:
     """Return minus the errors' derivatives as the filtered instruments fit them, and zero for each ρ."""
     problem = point.problem
-    filtered = span(join_columns([problem.system.b(point.spatial, instrument_basis(problem))]))
-    basis = projected_basis(problem, point.spatial, filtered)
+    basis = filtered_basis(point, instrument_basis(problem, powers))
     fitted = mix_columns(basis, -cross(basis, point.jacobian))
     fitted[:, len(problem.lags_of_y) : point.d] = 0
     return fitted
 
 
-def _root_of_quadratic(point: Point, matrices: ZeroDiagonals) -> Estimate:
+def _root_of_quadratic(point: Point, matrices: ZeroDiagonals, powers: int) -> Estimate:
     """Return the root for one lag of y. With β at least squares, its equation is a quadratic in λ."""
     regressors, columns = point.jacobian[:, 1:], join_columns([point.errors, point.jacobian[:, :1]])
     columns[:, 0].addmv_(regressors, cross(regressors, point.errors)[:, 0], alpha=-1 / point.n)
     (q00, q01), (_, q11) = matrices.form(point.spatial, columns).tolist()
-    l0, l1 = cross(_instruments(point, _ACCURACY)[:, :1], columns)[0].tolist()
+    l0, l1 = cross(_instruments(point, powers, _ACCURACY)[:, :1], columns)[0].tolist()
     constant, slope = q00 + l0, 2 * q01 + l1
     discriminant = slope**2 - 4 * q11 * constant
     # Of the two roots, the consistent one is where the moment falls as λ grows.
@@ -135,8 +135,8 @@ def _root_of_quadratic(point: Point, matrices: ZeroDiagonals) -> Estimate:
     return found
 
 
-def _root_by_newton(point: Point, matrices: ZeroDiagonals) -> Estimate:
-    return _solve_moments(point, _instruments(point, _ACCURACY), matrices.at(point.spatial))
+def _root_by_newton(point: Point, matrices: ZeroDiagonals, powers: int) -> Estimate:
+    return _solve_moments(point, _instruments(point, powers, _ACCURACY), matrices.at(point.spatial))
 
 
 def _solve_moments(
@@ -187,7 +187,7 @@ def equations(point: Point, settings: Settings) -> Equations:
     def projected(product: Product, block: Tensor) -> Tensor:
         return point.project(product(point.project(block)))
 
-    instruments = _instruments(point, 1e-10 if settings.is_exact(point.n) else 1e-3)
+    instruments = _instruments(point, settings.instrument_lags, 1e-10 if settings.is_exact(point.n) else 1e-3)
     problem = point.problem
     by_cluster = independence.uses_crossing_links(problem, settings.cov)
     matrices = CrossingLinks(problem) if by_cluster else ZeroDiagonals(problem)
@@ -201,6 +201,7 @@ ROBUST = Estimator(
     estimate,
     equations,
     needs=(needs.static, needs.independent_errors, needs.linear_model),
+    options={"instrument_lags": (needs.lagged_outcome,)},
     covariances=("sandwich", "robust", "cluster"),
     own_problem=independence.own_problem,
     obstacle=independence.obstacle,

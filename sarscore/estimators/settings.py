@@ -14,7 +14,8 @@ from sarscore.problem.determinant import LogdetMethod
 
 Solver: TypeAlias = Literal["concentrated", "lbfgs"]
 
-_OPTIONAL = ("leverage", *HAC_OPTIONS)
+_MOST_INSTRUMENT_LAGS = 10
+_OPTIONAL = ("leverage", "instrument_lags", *HAC_OPTIONS)
 
 
 class MethodOptions(TypedDict, total=False):
@@ -28,6 +29,8 @@ class MethodOptions(TypedDict, total=False):
     traces: the traces in standard errors and impacts: "exact", "probes", or "auto", which is
         exact up to n = 600.
     steps: the number of Newton steps of "one_step", or of rounds of "gs2sls".
+    instrument_lags: the highest power of W that lags the exogenous regressors and `instruments`, to
+        instrument the lag of y.
     seed: the seed of all random probes.
     leverage: with cov="robust", divide each residual by one less its leverage (HC3) even for the
         estimators that by default do not: "ols", the 2SLS ones, and "robust" with one lag of y.
@@ -47,6 +50,7 @@ class MethodOptions(TypedDict, total=False):
     logdet: LogdetMethod
     traces: TraceMethod
     steps: int
+    instrument_lags: int
     seed: int
     leverage: bool
     bandwidth: float | None
@@ -64,6 +68,7 @@ class Settings(CovarianceOptions):
     solver: Solver = "concentrated"
     logdet: LogdetMethod = "auto"
     steps: int = 1
+    instrument_lags: int = 2
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -71,9 +76,14 @@ class Settings(CovarianceOptions):
         check_choice("logdet", self.logdet, get_args(LogdetMethod))
         if not isinstance(self.steps, Integral) or self.steps < 1:
             raise SarscoreError(f"steps={self.steps!r} must be a whole number, at least 1.")
+        lags = self.instrument_lags
+        if isinstance(lags, bool) or not isinstance(lags, Integral) or not 0 <= lags <= _MOST_INSTRUMENT_LAGS:
+            raise SarscoreError(
+                f"instrument_lags={lags!r} must be a whole number from 0 to {_MOST_INSTRUMENT_LAGS}."
+            )
 
     def stored(self) -> dict[str, Any]:
-        """Return these options as a record's settings, which hold those of HAC and leverage only if given."""
+        """Return these options as a record's settings, which hold the rarer ones only if given."""
         names = (
             name for name in MethodOptions.__annotations__ if name not in _OPTIONAL or self.is_given(name)
         )

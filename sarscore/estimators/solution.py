@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from sarscore.errors import SarscoreError, counted, warn
 from sarscore.estimators.advice import advice, call_of, check_combination, warn_of_unused_options
 from sarscore.estimators.base import Estimate
+from sarscore.estimators.moments.identification import check_identification
 from sarscore.estimators.registry import (
     ESTIMATORS,
     default_estimator,
@@ -41,6 +42,7 @@ def solve(problem: Problem, name: str | None, settings: Settings) -> Solution:
     """Return the fit by the named estimator, or by the problem's default, and give its warnings."""
     is_default, name = name is None, name or default_estimator(problem, settings.cov)
     check_combination(name, problem, settings)
+    check_identification(problem, settings.instrument_lags)
     estimate, cautions = attempt(problem, name, settings)
     falls_back = is_default and name in _SCORE_MATCHING and not estimate.converged
     if falls_back and (found := _likelihood_instead(problem, settings, estimate)):

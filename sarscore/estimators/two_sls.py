@@ -2,7 +2,7 @@
 
 from sarscore.estimators import needs
 from sarscore.estimators.base import Estimate, Estimator
-from sarscore.estimators.moments.instruments import instrument_basis, projected_basis, solve_instrumented
+from sarscore.estimators.moments.instruments import filtered_basis, instrument_basis, solve_instrumented
 from sarscore.estimators.search.optimum import warn_if_unstable
 from sarscore.estimators.settings import Settings
 from sarscore.inference.cautions import caution
@@ -18,7 +18,7 @@ _MOST_ROUNDS = 100
 
 def estimate(problem: Problem, settings: Settings) -> Estimate:
     """Return 2SLS. Where y is missing, Q and the filled-in Wy depend on λ, so 2SLS is iterated."""
-    basis = instrument_basis(problem)
+    basis = instrument_basis(problem, settings.instrument_lags)
     found = solve_instrumented(problem, basis)
     if not problem.projection.is_fixed:
         for _ in range(_MOST_ROUNDS):
@@ -41,7 +41,7 @@ def estimate(problem: Problem, settings: Settings) -> Estimate:
 
 def equations(point: Point, settings: Settings) -> Equations:
     """Return H'η = 0, where H is the first stage's fit of the errors' derivatives."""
-    basis = projected_basis(point.problem, point.spatial, instrument_basis(point.problem))
+    basis = filtered_basis(point, instrument_basis(point.problem, settings.instrument_lags))
     return instrumented(point, settings, mix_columns(basis, cross(basis, point.jacobian)))
 
 
@@ -50,6 +50,7 @@ TWO_SLS = Estimator(
     estimate,
     equations,
     needs=(needs.static, needs.independent_errors, needs.lags_of_y),
+    options={"instrument_lags": (needs.lagged_outcome,)},
     covariances=INDEPENDENT + CORRELATED,
     allows_unequal_variances=True,
     takes_instruments=True,

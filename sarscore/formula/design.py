@@ -9,6 +9,7 @@ from typing import Any
 import pandas as pd
 
 from sarscore.errors import SarscoreError
+from sarscore.formula.endogenous import check_instruments, mark_endogenous, split_instrumented
 from sarscore.formula.expressions import Usage, split_outside_brackets
 from sarscore.formula.factors import Factors, TrendTerm, named_factors, parse_factors, split_absorbed
 from sarscore.formula.parsing import parse_response, parse_terms
@@ -42,6 +43,8 @@ class Design:
     has_intercept: bool = True  # False where effects absorb it; `regressors` keeps it for the categories
     marginalizes: bool = False  # if so, a new table may have missing values too
     trends: list[TrendTerm] = field(default_factory=list)
+    # Titles of regressors' terms. Files before format version 4 have extras["endog"], with its own columns.
+    endogenous: list[str] = field(default_factory=list)
     calendar: Calendar | None = field(default=None, compare=False)  # `to_dict` leaves its labels to storage
 
     @classmethod
@@ -56,16 +59,23 @@ class Design:
         """Return the unfitted design of a formula, given the names of the table's columns.
 
         `extras` holds the other options that name columns, by role: endog, instruments, cluster and so on. In
-        the formula, `.` stands for every column but the response, id, time, geometry, regimes and the
-        columns after "|".
+        the formula, `.` stands for every column but the response, id, time, geometry, regimes,
+        instruments and the columns after "|".
         """
         if not isinstance(formula, str):
             raise SarscoreError(
                 f'The formula must be text such as "y ~ x1 + x2", not {type(formula).__name__}. '
                 "For arrays, use sarscore.fit_arrays."
             )
-        model, absorbed, trends = split_absorbed(formula, columns)
+        model, in_formula = split_instrumented(formula)
+        model, absorbed, trends = split_absorbed(model, columns)
         roles = {role: given for role, given in extras.items() if given is not None}
+        if in_formula.keys() & roles:
+            raise SarscoreError(
+                "The formula names the endogenous regressors and their instruments already. Leave out endog= "
+                "and instruments=."
+            )
+        roles |= in_formula
         groups = {
             role: parse_factors(roles.pop(role), columns, f"in {role}=")
             for role in GROUP_ROLES
@@ -83,9 +93,19 @@ class Design:
             )
         response = parse_response(sides[0], columns)
         on_the_left = cls.usage(response).unshifted().columns
-        regressors = parse_terms(sides[1], columns, [name for name in available if name not in on_the_left])
         parts = {role: _role_terms(role, given, columns, available) for role, given in roles.items()}
-        return cls(formula, id, time, response, regressors, parts, absorbed, groups, numbers, trends=trends)
+        named = parts.pop("endog", Terms([]))
+        instruments = parts.get("instruments", Terms([]))
+        excluded = {*on_the_left, *(term[0][0] for term in instruments.factors if len(term) == 1)}
+        regressors = parse_terms(sides[1], columns, [name for name in available if name not in excluded])
+        endogenous = mark_endogenous(regressors, named, adds_all=bool(in_formula))
+        exogenous = [term for term in regressors.factors if title_of(term) not in endogenous]
+        check_instruments(instruments, named, exogenous, response)
+        return cls(
+            *(formula, id, time, response, regressors, parts, absorbed, groups, numbers),
+            trends=trends,
+            endogenous=endogenous,
+        )
 
     @property
     def lags_outcome(self) -> list[str]:
@@ -130,6 +150,7 @@ class Design:
                 "has_intercept": self.has_intercept,
                 "marginalizes": self.marginalizes,
                 "trends": [[list(trend.columns), trend.variable] for trend in self.trends],
+                "endogenous": self.endogenous,
             }
         )
 
@@ -150,6 +171,7 @@ class Design:
                     TrendTerm(tuple(map(str, names)), str(variable))
                     for names, variable in stored.get("trends", [])
                 ],
+                endogenous=list(map(str, stored.get("endogenous", []))),
             )
         except SarscoreError:
             raise

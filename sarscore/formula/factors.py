@@ -38,12 +38,6 @@ def split_absorbed(formula: str, columns: Collection[str]) -> tuple[str, Factors
     As in fixest, g[x] is an effect and a slope on x for each level of g, and g[[x]] is the slopes alone.
     """
     model, *parts = split_outside_brackets(formula, "|")
-    if len(parts) > 1 or "~" in _BACKTICKED.sub("", "".join(parts)) or re.search(r"\+\s*\[[^\]]*~", model):
-        raise SarscoreError(
-            f'The formula {formula!r} has more than terms and absorbed effects, as in "y ~ x | school + '
-            'year". Name endogenous regressors and their instruments outside it, as in estimator="2sls", '
-            'endog="price", instruments="cost + tax", and clusters with cluster=.'
-        )
     if not parts or parts[0].strip() in ("0", "1"):  # how fixest and lfe write "none"
         return model, {}, []
     spellings: dict[frozenset[str], list[str]] = {}  # b^a is a^b

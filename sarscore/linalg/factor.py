@@ -50,7 +50,7 @@ def factor(block: Tensor) -> Factor:
     quick = _from_gram(block)
     if quick is not None:
         return quick
-    upper = _householder(block)
+    upper = r_factor(block)
     _check_rank(upper)
     inverse = _invert(upper)
     basis = mix_columns(block, inverse)
@@ -64,7 +64,7 @@ def span(block: Tensor) -> Tensor:
     quick = _from_gram(block)
     if quick is not None:
         return quick.orthonormal()
-    upper = _householder(block)
+    upper = r_factor(block)
     lengths = upper.norm(dim=0).clamp_min(torch.finfo(block.dtype).tiny)
     _, singular, directions = torch.linalg.svd(upper / lengths, full_matrices=False)
     kept = singular > 10 * _DEPENDENCE_TOLERANCE
@@ -88,7 +88,7 @@ def _invert(upper: Tensor) -> Tensor:
     return torch.linalg.solve_triangular(upper, identity, upper=True)
 
 
-def _householder(block: Tensor) -> Tensor:
+def r_factor(block: Tensor) -> Tensor:
     """Return the R of block = QR, by Householder QR of cache-sized groups of rows."""
     rows = max(_QR_ELEMENTS // block.shape[1], 8 * block.shape[1])
     pieces = [torch.linalg.qr(piece, mode="r").R for piece in block.split(rows)]

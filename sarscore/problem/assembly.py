@@ -4,8 +4,6 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 
-from torch import Tensor
-
 from sarscore.data.dataset import Columns, Dataset
 from sarscore.errors import SarscoreError
 from sarscore.linalg.blocks import join_columns
@@ -19,19 +17,19 @@ from sarscore.models.error_laws.weighted import Weighted
 from sarscore.models.linear import LinearModel
 from sarscore.problem import regimes
 from sarscore.problem.case_weights import row_scale, scaled_weights
-from sarscore.problem.durbin import durbin_columns, lag_names
+from sarscore.problem.durbin import durbin_columns, spatial_lags
 from sarscore.problem.dynamic import check_dynamic
 from sarscore.problem.features import check_features
 from sarscore.problem.rows import Rows
 from sarscore.problem.specification import Specification
 from sarscore.weights.lag import Lag, Lags, operator_of
-from sarscore.weights.panel import panel_lag
 
 
 def resolved(
     specification: Specification, dataset: Dataset, model_class: type[SpatialModel]
 ) -> Specification:
     """Return the specification, checked against the data, with `durbin` and `vary` as names of columns."""
+    dataset = dataset.with_endogenous()
     specification = regimes.with_regimes(specification, dataset, model_class)
     if "case_weights" in dataset.extras:
         specification = replace(specification, case_weights=dataset.extras["case_weights"].names[0])
@@ -42,17 +40,12 @@ def resolved(
 
 
 def regressors(dataset: Dataset, specification: Specification) -> Columns:
-    """Return X with any endogenous regressors that the formula lacks, less an absorbed intercept.
+    """Return X with any endogenous regressors that it lacks, less an absorbed intercept.
 
     Regimes split the lagged columns too, so with regimes those are here, and the model adds none.
     """
+    dataset = dataset.with_endogenous()
     X, names = dataset.X, dataset.names
-    if (endog := dataset.extras.get("endog")) is not None:
-        extra = [column for column, name in enumerate(endog.names) if name not in names]
-        X, names = (
-            join_columns([X, endog.values[:, extra]]),
-            names + [endog.names[column] for column in extra],
-        )
     is_whole = dataset.periods is not None and not (dataset.absorbed or dataset.has_unknown_values)
     if is_whole and specification.removes_intercept and (absorbed := _intercept(dataset)):
         kept = [column for column, name in enumerate(names) if name != absorbed]
@@ -60,10 +53,9 @@ def regressors(dataset: Dataset, specification: Specification) -> Columns:
     if specification.regimes is None:
         return Columns(X, names)
     lagged = [str(name) for name in specification.durbin or ()]
-    chosen, count = X[:, [names.index(name) for name in lagged]], len(dataset.weights)
-    lags = [panel_lag(lag, len(X) // lag.n) @ chosen for lag in dataset.weights if lagged]
-    whole = Columns(join_columns([X, *lags]), names + lag_names(lagged, count))
-    return regimes.by_regime(whole, names + lagged * count, dataset, specification)
+    lags = spatial_lags(Columns(X[:, [names.index(name) for name in lagged]], lagged), dataset)
+    whole = Columns(join_columns([X, lags.values]), names + lags.names)
+    return regimes.by_regime(whole, names + lagged * len(dataset.weights), dataset, specification)
 
 
 def _intercept(dataset: Dataset) -> str | None:
@@ -164,25 +156,3 @@ def _extended(
 def fitted_class(model_class: type[SpatialModel], is_spatial: bool) -> type[SpatialModel]:
     """Return the class that is fitted. Least squares keeps a model's regressors, without λ and ρ."""
     return model_class if is_spatial else SLX
-
-
-def instruments(dataset: Dataset, specification: Specification) -> Tensor | None:
-    """Return the (n, q) outside instruments, or None. They vary by regime if what they explain does."""
-    if (given := dataset.extras.get("instruments")) is None:
-        return None
-    endogenous = dataset.extras["endog"].names if "endog" in dataset.extras else []
-    if not any(map(specification.varies, endogenous)):
-        return given.values
-    return regimes.by_regime(given, given.names, dataset, replace(specification, vary=given.names)).values
-
-
-def endogenous_columns(dataset: Dataset, names: list[str], specification: Specification) -> list[int]:
-    """Return the positions, among the regressors' names, of the endogenous ones."""
-    if "endog" not in dataset.extras:
-        return []
-    labels = [] if specification.regimes is None else specification.regimes.labels
-    return [
-        names.index(column)
-        for name in dataset.extras["endog"].names
-        for column in ([f"{name}|{label}" for label in labels] if specification.varies(name) else [name])
-    ]

@@ -1,5 +1,7 @@
 """From a dataset to the problem that is solved, for a fit and again for its result."""
 
+from functools import partial
+
 from torch import Tensor
 
 from sarscore.data.dataset import Dataset
@@ -20,6 +22,7 @@ from sarscore.problem.errors.independent import ErrorLaw
 from sarscore.problem.errors.random_effects import RandomEffectsErrors
 from sarscore.problem.errors.structured import StructuredErrors
 from sarscore.problem.features import refuse_general_path
+from sarscore.problem.instruments import Instruments, endogenous_columns
 from sarscore.problem.paths import lags_on_rows, reason_for_general_path
 from sarscore.problem.problem import Problem
 from sarscore.problem.projection.base import Projection
@@ -40,7 +43,7 @@ def problem_of(given: Dataset, model_class: type[SpatialModel], specification: S
     columns = assembly.regressors(dataset, specification)
     if specification.regimes is not None:
         regimes.check_regime_columns(columns, dataset, specification.regimes)
-    y, X, instruments = dataset.y[:, None], columns.values, assembly.instruments(dataset, specification)
+    y, X, instruments = dataset.y[:, None], columns.values, Instruments.of(dataset, specification)
 
     if dataset.periods is not None:
         require_periods(len(dataset.periods))
@@ -49,7 +52,7 @@ def problem_of(given: Dataset, model_class: type[SpatialModel], specification: S
     if isinstance(projection, WithinProjection):
         y = _without_effects(projection, y, [dataset.response])
         X = _without_effects(projection, X, columns.names)
-        instruments = None if instruments is None else projection.remove(instruments)
+        instruments = instruments and instruments.mapped(partial(_within, projection))
 
     scale = row_scale(dataset, model_class)
     inputs = assembly.model_inputs(
@@ -58,7 +61,8 @@ def problem_of(given: Dataset, model_class: type[SpatialModel], specification: S
     if scale is not None:
         # On the quick path a unit has one weight, and may have one row fewer than the data give it.
         by_row = scale.view(dataset.weights[0].n, -1)[:, : len(y) // dataset.weights[0].n].reshape(-1, 1)
-        y, X, instruments = y * by_row, X * by_row, None if instruments is None else instruments * by_row
+        y, X = y * by_row, X * by_row
+        instruments = instruments and instruments.mapped(by_row.mul)
 
     model, weights = assembly.unweighted_model(dataset, model_class, inputs, specification)
     system = system_of(model, weights)
@@ -83,7 +87,7 @@ def problem_of(given: Dataset, model_class: type[SpatialModel], specification: S
         X=system.design(X),
         names=names,
         n_durbin=len(lagged),
-        endogenous=assembly.endogenous_columns(dataset, names, specification),
+        endogenous=endogenous_columns(dataset, names, specification),
         instruments=instruments,
         rows=rows,
         scale=scale,
@@ -104,10 +108,16 @@ def _quick_path(dataset: Dataset, rows: Rows) -> tuple[Projection, list[Lag]]:
     return projection, [by_matrix[id(lag)] for lag in dataset.weights]
 
 
+def _within(panel: WithinProjection, block: Tensor) -> Tensor:
+    """Return the block in the panel's coordinates. A column of which only rounding is left becomes zero."""
+    within = panel.remove(block)
+    return within.mul_(within.norm(dim=0) > 1e-12 * block.norm(dim=0))
+
+
 def _without_effects(panel: WithinProjection, block: Tensor, names: list[str]) -> Tensor:
     """Return the block in the panel's coordinates, and refuse a column of which nothing is left."""
-    within = panel.remove(block)
-    absorbed = (within.norm(dim=0) <= 1e-12 * block.norm(dim=0)).nonzero()[:, 0].tolist()
+    within = _within(panel, block)
+    absorbed = (~within.any(0)).nonzero()[:, 0].tolist()
     if absorbed:
         where = "within a unit over time" if panel.of_units else "between units within a period"
         raise SarscoreError(

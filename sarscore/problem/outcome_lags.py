@@ -16,10 +16,10 @@ def warn_of_outcome_lags(problem: Problem) -> None:
     dataset = problem.dataset
     if not problem.rows.is_panel or problem.dynamics is not None:
         return
-    endogenous = dataset.extras["endog"].names if "endog" in dataset.extras else []
     terms = [] if dataset.design is None else dataset.design.lags_outcome
     written = [dataset.names[column] for term in terms for column in dataset.terms.get(term, ())]
-    names = [name for name in dict.fromkeys([*written, *_outcome_lags(problem)]) if name not in endogenous]
+    found = dict.fromkeys([*written, *_outcome_lags(problem)])
+    names = [name for name in found if name not in dataset.endogenous]
     if not names:
         return
     cause = (

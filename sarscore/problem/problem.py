@@ -17,6 +17,7 @@ from sarscore.models.core.system import System
 from sarscore.problem.clustering import Clustering
 from sarscore.problem.dynamic import Dynamics
 from sarscore.problem.errors.independent import ErrorLaw
+from sarscore.problem.instruments import Instruments
 from sarscore.problem.projection.base import Projection
 from sarscore.problem.projection.general import GeneralProjection
 from sarscore.problem.rows import Rows
@@ -40,7 +41,7 @@ class Problem:
     names: list[str]  # of X's columns
     n_durbin: int  # how many of them are lags
     endogenous: list[int]  # and which are endogenous
-    instruments: Tensor | None  # (n, q): those from outside the model
+    instruments: Instruments | None  # those from outside the model
     rows: Rows
     scale: Tensor | None  # the root of the case weight of each of the dataset's rows
     projection: Projection

@@ -48,14 +48,9 @@ def with_regimes(specification: Specification, dataset: Dataset, model: type[Spa
                 raise SarscoreError(f"The {model.title} model has no {parameter}. Leave it out of vary=.")
             if len(dataset.weights) > 1:
                 raise SarscoreError(f'vary="{parameter}" takes one weights matrix. Pass only one.')
-    endogenous = dataset.extras["endog"].names if "endog" in dataset.extras else []
     terms = [term for term in wanted if term not in ("coefficients", *parameters)]
-    columns = columns_of_terms(dataset, [term for term in terms if term not in endogenous], "vary")
-    varying = [
-        column
-        for column in dict.fromkeys([*dataset.names, *endogenous])
-        if "coefficients" in wanted or column in columns or column in terms
-    ]
+    columns = columns_of_terms(dataset, terms, "vary")
+    varying = [column for column in dataset.names if "coefficients" in wanted or column in columns]
     rows = Rows(dataset, specification.effects)
     factors = rows.fixed_effects.values()
     if factors and "coefficients" in wanted:

@@ -24,6 +24,7 @@ from sarscore.report.facts import (
     regimes,
 )
 from sarscore.report.frames import pvalue_cell, with_error
+from sarscore.report.instruments import instrument_rows
 from sarscore.report.numbers import number
 from sarscore.report.table import SUFFIXES, Row, Table, TableCell, html_page
 from sarscore.storage.record import Record
@@ -168,13 +169,13 @@ class Comparison:
 
     def _wide_rows(self, line: Line) -> list[Row]:
         row: list[str | TableCell] = [line.label]
-        for estimate, error, p in line.values:
+        for estimate, error, p in line.shown:
             row += [with_error(estimate, error, self._digits), pvalue_cell(p, self._digits)]
         return [row]
 
     def _stacked_rows(self, line: Line) -> list[Row]:
         above, below = [line.label], [TableCell("")]
-        for estimate, error, p in line.values:
+        for estimate, error, p in line.shown:
             stars = next((stars for stars, level in _STARS.items() if p < level), "")
             above.append(TableCell(number(estimate, self._digits, significant=2), mark=stars))
             bracketed = "" if pd.isna(error) else f"({number(error, self._digits, significant=2)})"
@@ -196,6 +197,7 @@ class Comparison:
         facts: dict[str, Sequence[str | int | float | None]] = {**left_out_facts(records, shown)}
         facts["Impacts"] = self._horizons
         facts |= {label: [fact(record) for record in records] for label, fact in _FACTS.items()}
+        facts |= instrument_rows(records)
         if len(set(facts["Gaps"])) == 1:
             del facts["Gaps"]
         return {label: values for label, values in facts.items() if any(pd.notna(value) for value in values)}

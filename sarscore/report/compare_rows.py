@@ -2,14 +2,15 @@
 
 import re
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from sarscore.errors import check_choice
-from sarscore.report.frames import EFFECTS
+from sarscore.report.facts import is_variance
+from sarscore.report.frames import EFFECTS, is_ruled_out
 from sarscore.report.names import chosen_by, effects_label, parsed, without_large_sets
 from sarscore.report.table import TableCell
 from sarscore.storage.record import Record
@@ -29,6 +30,17 @@ class Line:
     values: np.ndarray  # (fits, 3): the estimate, standard error and p-value, or NaN
     is_folded: bool = False  # in a large set of dummies, which only the frame and the CSV list
     block: str = ""  # "direct", "indirect" or "total" for an impact
+    is_variance: bool = False
+
+    @property
+    def shown(self) -> np.ndarray:
+        """The values of a rounded table: no p-value for a variance, and no impact that a model rules out."""
+        values = self.values.copy()
+        if self.is_variance:
+            values[:, 2] = np.nan
+        if self.block == "indirect":
+            values[is_ruled_out(values[:, 0], values[:, 1])] = np.nan
+        return values
 
 
 def sections(records: list[Record], impacts: Sequence[pd.DataFrame | None], terms: Terms) -> list[list[Line]]:
@@ -56,7 +68,11 @@ def _parameter_lines(records: list[Record], terms: Terms) -> list[list[Line]]:
         section = spatial if name in spatial else variance if name in variance else regressors
         section[name] = section.get(name, TableCell(name)) if label is None else TableCell(label)
     frames = [pd.concat([record.params, record.std_errors, record.pvalues], axis=1) for record in records]
-    return [_lines(section, frames, folded) for section in (spatial, regressors, variance)]
+    variances = {name for record in records for name in record.names if is_variance(name, record)}
+    return [
+        [replace(line, is_variance=line.name in variances) for line in _lines(section, frames, folded)]
+        for section in (spatial, regressors, variance)
+    ]
 
 
 def _impact_lines(

@@ -3,6 +3,7 @@
 import os
 import sys
 
+import numpy as np
 import pandas as pd
 
 from sarscore.errors import SarscoreError
@@ -108,8 +109,16 @@ def _in_full(impacts: pd.DataFrame) -> list[Table]:
     return tables
 
 
+def is_ruled_out(impacts: np.ndarray, errors: np.ndarray) -> np.ndarray:
+    """Return a mask of the indirect impacts that are zero by the model's form, and so were not estimated."""
+    return (impacts == 0) & ~(errors > 0)
+
+
 def _shown(impacts: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
-    """Return the impacts without large sets of dummies, and a note on any that were left out."""
+    """Return the impacts as tables show them, and a note on any large sets of dummies that were left out."""
+    impacts = pd.DataFrame(impacts, copy=True)
+    blank = is_ruled_out(impacts["indirect"].to_numpy(float), impacts["indirect_se"].to_numpy(float))
+    impacts.loc[blank, [name for name in IMPACT_COLUMNS if name.startswith("indirect")]] = np.nan
     labels = impacts.index.map(str)
     names, sets = without_large_sets(labels)
     if not sets or not names:

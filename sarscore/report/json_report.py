@@ -28,6 +28,7 @@ def describe(record: Record) -> dict[str, Any]:
             "dropped": record.dropped,
             "marginalized": record.marginalized,
             "absorbed": record.absorbed,
+            "instruments": record.tables.get("instruments"),
             "statistics": record.statistics,
             "settings": record.settings,
             "warnings": record.warnings,

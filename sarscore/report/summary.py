@@ -12,9 +12,11 @@ from sarscore.report.facts import (
     STATISTICS,
     covariance_words,
     estimated_bias,
+    is_variance,
     model_label,
     regimes,
 )
+from sarscore.report.instruments import named_instruments, tested_instruments
 from sarscore.report.names import sets_as_text, without_large_sets
 from sarscore.report.numbers import aligned, number, pvalue
 from sarscore.report.table import Row, Table, TableCell, wrap
@@ -43,7 +45,7 @@ class Summary:
         self._facts = _facts(record)
         shown, sets = (record.names, {}) if full else without_large_sets(record.names, record)
         self._coefficients = _coefficients(record, shown)
-        self._closing = [*record.spatial.items(), *_statistics(record)]
+        self._closing = [*record.spatial.items(), *tested_instruments(record), *_statistics(record)]
         if sets:
             self._closing.insert(0, ("Not shown", f"{sets_as_text(sets)}; see params, or summary(full=True)"))
         self._messages = [("Warning", text) for text in record.warnings]
@@ -83,6 +85,7 @@ class Summary:
 def _facts(record: Record) -> list[tuple[str, str]]:
     facts = [("Formula", record.formula) if record.formula else ("Response", record.response)]
     facts.append(("Estimator", record.estimator_title))
+    facts += named_instruments(record)
     facts.append(("Observations", _observations(record)))
     if "gaps" in record.settings:
         facts.append(("Gaps", _gaps(record)))
@@ -152,12 +155,13 @@ def _coefficients(record: Record, shown: list[str]) -> Table:
     columns = [shown, aligned(map(number, estimates))]
     if record.covariance is not None:
         interval = record.conf_int().loc[shown]
+        is_tested = [not is_variance(name, record) for name in shown]
         ratio = "z" if math.isinf(record.t_dof) else "t"
         header += ["std. error", ratio, "p-value", TableCell("95% interval", span=2)]
         columns += [
             aligned(map(number, errors)),
-            [_ratio(each) for each in estimates / errors],
-            [pvalue(p) for p in record.pvalues[shown]],
+            [_ratio(each) for each in (estimates / errors).where(is_tested)],
+            [pvalue(p) for p in record.pvalues[shown].where(is_tested)],
             aligned(map(number, interval["lower"])),
             aligned(map(number, interval["upper"])),
         ]

@@ -42,7 +42,7 @@ def compare(
         raise SarscoreError(f"digits must be a whole number from 1 to 15, not {digits!r}.")
     fits = _named(results, names)
     fitted = {heading: fitted_of(fit) for heading, fit in fits.items()}
-    records = {heading: fit.reported if notes else fit.record for heading, fit in fitted.items()}
+    records = {heading: fit.reported if notes else fit.tested for heading, fit in fitted.items()}
     return Comparison(records, terms, layout, digits, notes, _impacts(list(fits.values()), impacts))
 
 

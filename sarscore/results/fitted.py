@@ -12,6 +12,7 @@ from torch import Tensor
 from sarscore.data.dataset import Columns, Dataset, Groups
 from sarscore.errors import SarscoreError
 from sarscore.estimators.notes.deferred import deferred_notes
+from sarscore.estimators.notes.instruments import FirstStage, instrumented_names
 from sarscore.estimators.registry import ESTIMATORS, equations_at, own_problem
 from sarscore.estimators.search.concentration import ConcentratedCriteria
 from sarscore.estimators.settings import Settings
@@ -32,6 +33,8 @@ from sarscore.problem.case_weights import changes_over_time, row_scale
 from sarscore.problem.paths import lags_on_rows, reason_for_general_path
 from sarscore.problem.problem import Problem
 from sarscore.problem.specification import Specification
+from sarscore.report.instruments import first_stage_frame, stored_first_stage
+from sarscore.results.first_stage import with_first_stage
 from sarscore.results.model_tests import further_tests
 from sarscore.storage.record import Record
 from sarscore.weights.lag import Lag, Lags
@@ -49,9 +52,18 @@ class Fitted:
         self.notes_are_pending = False
 
     @cached_property
-    def reported(self) -> Record:
-        """The record with the notes that take work of their own. A saved one has them already."""
+    def tested(self) -> Record:
+        """The record with the tests of its instruments, if it has any. A saved one has them already."""
         record = self.record
+        if not self.notes_are_pending or record.covariance is None or "instruments" not in record.tables:
+            return record
+        with torch.no_grad(), stage("first stage"):
+            return with_first_stage(record, self._first_stage(self.point()))
+
+    @cached_property
+    def reported(self) -> Record:
+        """That record with the notes that take work of their own. A saved one has them already."""
+        record = self.tested
         if not self.notes_are_pending or record.covariance is None:
             return record
         with torch.no_grad():
@@ -96,7 +108,7 @@ class Fitted:
     def array_columns(self) -> list[str]:
         """The names of the columns of X that `fit_arrays` was given."""
         if self.specification.regimes is not None:
-            return self.dataset.names
+            return self.dataset.with_endogenous().names
         terms = self.record.names[self.d : -1]
         return terms[: len(terms) - len(self._settings["durbin"]) * len(self.record.weights)]
 
@@ -216,12 +228,32 @@ class Fitted:
         name, point, cov = self.record.estimator, self.point(), self._settings["cov"]
         estimator = ESTIMATORS[name]
         settings = Settings(cov or "sandwich", self._settings["traces"], self._settings["seed"])
+        settings = replace(settings, instrument_lags=Settings.from_stored(self._settings).instrument_lags)
         if cov in CORRELATED or estimator.always_robust:  # each null hypothesis has independent errors
             settings = replace(settings, cov="robust")
         solved = replace(settings, cov=cov) if cov == "cluster" and estimator.depends_on_cov else settings
         equations = partial(equations_at, name, solved)
         shared = diagnostics(point, settings, equations, estimator.allows_unequal_variances)
-        return shared | further_tests(self.record, self.specification, point, shared)
+        of_instruments = self._first_stage(point).tests if instrumented_names(point.problem, name) else {}
+        return shared | of_instruments | further_tests(self.record, self.specification, point, shared)
+
+    @torch.no_grad()
+    def first_stage(self) -> pd.DataFrame:
+        """Return the strength of the instruments for each endogenous term: as stored, or else afresh."""
+        self.require_an_estimate("first stage")
+        if (stored := stored_first_stage(self.tested)) is not None:
+            return stored
+        name = self.record.estimator
+        if not (ESTIMATORS[name].takes_instruments and instrumented_names(self.problem, name)):
+            raise SarscoreError(
+                f'This fit by estimator="{name}" has no first stage. A fit has one with endog= and '
+                'instruments=, or with a lag of y and estimator="2sls" or "gs2sls".'
+            )
+        found = self._first_stage(self.point())
+        return first_stage_frame(found.names, found.rows())
+
+    def _first_stage(self, point: Point) -> FirstStage:
+        return FirstStage(point, self.record.estimator, Settings.from_stored(self._settings))
 
     @torch.no_grad()
     def loss_profile(self) -> pd.Series:

@@ -9,6 +9,7 @@ from sarscore.estimators.solution import Solution
 from sarscore.io.version import __version__
 from sarscore.problem.problem import Problem
 from sarscore.problem.specification import Specification
+from sarscore.results.first_stage import instrument_tables
 from sarscore.storage.record import Record, WeightsInfo
 from sarscore.weights.weights import origin_of
 
@@ -56,6 +57,7 @@ def record_of(
         absorbed={name: len(groups.levels) for name, groups in dataset.absorbed.items()}
         | {name: len(trend.groups.levels) for name, trend in dataset.trends.items()},
         marginalized=_marginalized(dataset),
+        tables=instrument_tables(problem, solution),
     )
 
 

@@ -181,6 +181,15 @@ class Result(MaketablesPlugin):
         rows = {name: (t.statistic, t.df, t.pvalue, t.estimate) for name, t in tests.items()}
         return pd.DataFrame.from_dict(rows, orient="index", columns=["statistic", "df", "pvalue", "estimate"])
 
+    def first_stage(self) -> pd.DataFrame:
+        """How strong the instruments are, with a row for the lag of y and for each endogenous column.
+
+        "F" is Sanderson and Windmeijer's conditional statistic under the fit's own kind of covariance, with
+        its "df" and "pvalue". "partial_r2" is the share that the instruments explain beyond the exogenous
+        regressors, and "shea_r2" the share beyond the other endogenous ones too.
+        """
+        return self._fitted.first_stage()
+
     def wald(self, restrictions: Restrictions) -> pd.Series:
         """A χ² test of linear restrictions: text such as "INC = HOVAL, lambda = 0", or (R, q) for Rθ = q.
 

@@ -21,7 +21,7 @@ from sarscore.storage.record import Record, WeightsInfo
 from sarscore.storage.values import decode_index, encode_index, plain, require
 
 FORMAT = "sarscore-result"
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 # What decoding a damaged file can raise.
 _DAMAGE = (ValueError, TypeError, LookupError, AttributeError, OverflowError, RecursionError, zlib.error)

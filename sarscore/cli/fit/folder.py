@@ -18,7 +18,7 @@ TRAINING = "training"
 
 _WRITTEN_AS_TEXT = (
     *("estimates", "diagnostics", "wald", "predictions", "refused", "result", "unit_impacts"),
-    *("unit_values", "fixed_effects", "metrics", "checkpoint", TRAINING, *IMPACTS.values()),
+    *("unit_values", "fixed_effects", "first_stage", "metrics", "checkpoint", TRAINING, *IMPACTS.values()),
 )
 
 

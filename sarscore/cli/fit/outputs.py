@@ -18,6 +18,7 @@ from sarscore.cli.settings import Settings, schema_of
 from sarscore.errors import SarscoreError, import_extra, warn
 from sarscore.io.atomic import write_atomically
 from sarscore.report.frames import diagnostics_table, frame_csv, impacts_table
+from sarscore.report.instruments import first_stage_table
 from sarscore.report.json_report import describe
 from sarscore.report.numbers import number
 from sarscore.report.plots import PlotKind
@@ -45,6 +46,7 @@ def _validated(run: pd.Series) -> list[str]:
 _TABLES: dict[str, Callable[[pd.DataFrame], Table]] = {
     **dict.fromkeys(IMPACTS.values(), impacts_table),
     "diagnostics": diagnostics_table,
+    "first_stage": first_stage_table,
     "wald": diagnostics_table,
     TRAINING: training_table,
 }
@@ -96,6 +98,8 @@ def write(
         attempt("fixed_effects", files.write_fixed_effects, result, folder)
     if request.diagnostics:
         attempt("diagnostics", keep, "diagnostics", lambda: result.diagnostics().rename_axis("test"))
+    if request.first_stage:
+        attempt("first_stage", keep, "first_stage", lambda: result.first_stage().rename_axis("term"))
     if request.wald:
         attempt("wald", keep, "wald", partial(_wald, result, request.wald))
     if request.predict:

@@ -12,6 +12,8 @@ from sarscore.report.table import FORMATS
 
 MAPS_OF_A_VARIABLE = ("direct", "spill_in", "spill_out", "spillover")
 
+_SWITCHES = ("unit_values", "fixed_effects", "diagnostics", "first_stage", "save")
+
 
 @dataclass(frozen=True)
 class OutputRequest:
@@ -25,6 +27,7 @@ class OutputRequest:
     unit_values: bool
     fixed_effects: bool
     diagnostics: bool
+    first_stage: bool
     wald: str | None
     predict: str | None
     interval: float | None
@@ -43,7 +46,7 @@ class OutputRequest:
         settings = schema_of("fit").keys | given
         check_choice("format", settings["format"], (*FORMATS, "json"))
         check_choice("horizon", settings["horizon"], (None, "short", "long"))
-        switches = {key: settings[key] for key in ("unit_values", "fixed_effects", "diagnostics", "save")}
+        switches = {key: settings[key] for key in _SWITCHES}
         for key, value in switches.items():
             if value not in (True, False):
                 raise SarscoreError(f"{key} must be true or false, not {value!r}.")

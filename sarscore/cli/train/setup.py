@@ -81,6 +81,10 @@ def set_up(
     choice = Choice.of(options)
     with inputs.errors_with_config_keys():
         dataset = prepare(formula, table, weights, **choice.data)
+    if dataset.endogenous:
+        raise SarscoreError(
+            'The formula\'s part "| d ~ z" belongs to `sarscore fit`. A module takes no instruments.'
+        )
     _check_complete(dataset)
     specification = resolved(choice.specification, dataset, choice.model)
     model, lags = build_model(dataset, choice.model, list(dataset.weights), dataset.names, specification)

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from sarscore.estimators.base import Estimate
 from sarscore.inference.cautions import Refusal
+from sarscore.inference.point import Point
 from sarscore.linalg.blocks import join_columns, mix_columns
 from sarscore.linalg.factor import Factor, span
 from sarscore.linalg.rows import cross, varying_columns
@@ -15,15 +16,28 @@ class NoInstrument(Refusal):
     """The instruments do not identify the model."""
 
 
-def instrument_basis(problem: Problem) -> Tensor:
-    """Return an orthonormal (n, q) basis of the instruments. Constants and effects are not lagged."""
-    exogenous = problem.exogenous
-    if problem.instruments is not None:
-        exogenous = join_columns([exogenous, problem.instruments])
-    varying = join_columns([exogenous[:, varying_columns(exogenous)]])
-    once = [lag.product(varying) for lag in problem.lags_of_y]
-    twice = [lag.product(block) for lag in problem.lags_of_y for block in once]
-    return span(join_columns([exogenous, *once, *twice]))
+def instrument_basis(problem: Problem, powers: int) -> Tensor:
+    """Return an orthonormal (n, q) basis of the instruments, with their lags up to a power of W.
+
+    Constants and effects are not lagged.
+    """
+    exogenous, lagged = problem.exogenous, list[Tensor]()
+    if (outside := problem.instruments) is not None:
+        exogenous = join_columns([exogenous, outside.values[:, : outside.n_given]])
+        lagged.append(outside.values[:, outside.n_given :])
+    last = [join_columns([exogenous[:, varying_columns(exogenous)]])]
+    for _ in range(powers):
+        last = [lag.product(block) for lag in problem.lags_of_y for block in last]
+        lagged += last
+    return span(join_columns([exogenous, *lagged]))
+
+
+def filtered_basis(point: Point, basis: Tensor) -> Tensor:
+    """Return an orthonormal basis of the instruments as they enter the errors: QR @ basis."""
+    problem = point.problem
+    if problem.lags_of_errors:
+        basis = span(join_columns([problem.system.b(point.spatial, basis)]))
+    return projected_basis(problem, point.spatial, basis)
 
 
 def projected_basis(problem: Problem, theta: Tensor, basis: Tensor) -> Tensor:
@@ -54,13 +68,13 @@ def second_stage(problem: Problem, regression: Factor, projected: Tensor) -> Est
     regressors, count, p = projected[:, :-1], projected.shape[1] - 1, problem.X.shape[1]
     if count and (len(projected) < count or torch.linalg.svdvals(regressors)[-1] < 1e-8):
         if problem.endogenous:
-            raise NoInstrument(
-                "There are too few instruments for the endogenous regressors. Add to instruments=."
-            )
+            names = [problem.names[column] for column in problem.endogenous]
+            names += ["the lag of y"] * bool(problem.lags_of_y)
+            raise NoInstrument(f"There are too few instruments for {', '.join(names)}. Add to instruments=.")
         raise NoInstrument(
             "Two-stage least squares has no instrument for the lag of y: its instruments are the spatial "
-            "lags of the regressors, and here those add nothing to X (as with an intercept alone). It needs "
-            "a regressor that varies.",
+            "lags of the regressors, and here those add nothing to X (as with an intercept alone, or with "
+            "instrument_lags=0). It needs the lag of a regressor that varies.",
             "improved",
             "qmle",
         )
@@ -72,13 +86,13 @@ def second_stage(problem: Problem, regression: Factor, projected: Tensor) -> Est
     return Estimate(spatial, coefficients[:p], squares / problem.dof)
 
 
-def pilot(problem: Problem) -> Estimate | None:
+def pilot(problem: Problem, powers: int) -> Estimate | None:
     """Return the 2SLS estimate as a first step, or None if there is none or it is not a stable model.
 
     Endogenous regressors with too few instruments are refused, since no other pilot would serve them.
     """
     try:
-        found = solve_instrumented(problem, instrument_basis(problem))
+        found = solve_instrumented(problem, instrument_basis(problem, powers))
     except NoInstrument:
         if problem.endogenous:
             raise

@@ -5,6 +5,7 @@ import math
 from sarscore.estimators.advice import advice, call_of
 from sarscore.estimators.settings import Settings
 from sarscore.estimators.solution import Solution
+from sarscore.formula.endogenous import left_exogenous
 from sarscore.inference.point import Point
 from sarscore.inference.tests.disagreement import estimator_gap, spreads
 from sarscore.inference.tests.statistic import Test
@@ -24,7 +25,7 @@ def immediate_notes(problem: Problem, solution: Solution) -> list[str]:
     if (moments := solution.covariance.both_scores) is not None:
         point = Point(problem, estimate.spatial, estimate.beta, estimate.sigma2)
         notes = notes + score_matching_notes(point, moments, solution.settings)
-    return notes + _separation_notes(problem, solution)
+    return notes + _separation_notes(problem, solution) + _exogenous_relatives(problem)
 
 
 def score_matching_notes(point: Point, moments: FormMoments, settings: Settings) -> list[str]:
@@ -61,6 +62,20 @@ def _weakness(point: Point, moments: FormMoments) -> str | None:
 def shown(test: Test) -> str:
     """Return a test's p-value as a note gives it."""
     return "p < 0.001" if test.pvalue < 0.001 else f"p = {test.pvalue:.3f}"
+
+
+def _exogenous_relatives(problem: Problem) -> list[str]:
+    """Return a note if terms were named one by one in `endog`, and others with their variables were not."""
+    design = problem.dataset.design
+    found = {} if design is None else left_exogenous(design.regressors, design.endogenous)
+    if not found:
+        return []
+    others = dict.fromkeys(other for each in found.values() for other in each)
+    return [
+        f"Taken as exogenous, though made from the same variables as the endogenous {', '.join(found)}: "
+        f"{', '.join(others)}. If a variable is endogenous, name it alone in endog=, which then stands for "
+        "every term that uses it."
+    ]
 
 
 def _separation_notes(problem: Problem, solution: Solution) -> list[str]:

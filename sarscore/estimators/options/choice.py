@@ -18,7 +18,8 @@ class FitOptions(ModelOptions, MethodOptions, total=False):
         or a `models.SpatialModel` subclass (or its dotted path). A module that you trained is reported
         as it stands, with the standard errors of `estimator`, by default "qsm".
     estimator: "improved", "qsm", "qmle", "2sls", "best_2sls", "gmm", "lse", "one_step",
-        "robust", "gs2sls" or "ols". The default is "improved". It is "qmle" where score matching has no
+        "robust", "gs2sls", or with no spatial parameter "ols" and "iv".
+        The default is "improved". It is "qmle" where score matching has no
         interior minimum, or does not apply: to "mess", "sma", absorbed effects, missing regressors,
         gaps, random effects and dynamic panels. With `endog`, cov="cluster" or cov="hac" it is one that is
         valid for them, and a note says which.
@@ -57,7 +58,7 @@ class Choice:
 
     @property
     def is_spatial(self) -> bool:
-        """Whether the estimator keeps the model's spatial parameters, as all but "ols" do."""
+        """Whether the estimator keeps the model's spatial parameters, as all but "ols" and "iv" do."""
         return self.estimator is None or ESTIMATORS[self.estimator].is_spatial
 
 

@@ -28,6 +28,7 @@ _SPELLINGS = {
     "Durbin": "durbin",
     "yend": "endog",
     "q": "instruments",
+    "w_lags": "instrument_lags",
     "x": "X",
 }
 

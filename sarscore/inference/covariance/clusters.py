@@ -31,6 +31,13 @@ def check(rows: Rows) -> None:
             )
 
 
+def groupings(rows: Rows, cov: str | None) -> dict[str, Groups]:
+    """Return the clusters of a kind of covariance, by name: those of `cluster=`, a panel's units, or none."""
+    if cov == "cluster":
+        return rows.clusters
+    return {"unit": rows.panel.units} if cov == "robust" and rows.is_panel else {}
+
+
 def describe(rows: Rows, groups: dict[str, Groups]) -> tuple[int, str, list[str]]:
     """Return G, the smaller number of clusters; the clusters in words; and a note if they are few."""
     counts = {name: rows.count(each) for name, each in groups.items()}

@@ -58,7 +58,7 @@ def for_correlated_units(point: Point, linear: LinearMoments, options: Covarianc
     if options.cov == "hac":
         middle, detail, notes = hac.sum_over(point.problem, scores, options)
     else:
-        groups = rows.clusters if options.cov == "cluster" else {"unit": rows.panel.units}
+        groups = clusters.groupings(rows, options.cov)
         count, detail, notes = clusters.describe(rows, groups)
         middle = clusters.sum_over(scores, groups)
         if linear.has_crossing_links:

@@ -29,3 +29,15 @@ class Test:
         if math.isinf(self.variance_df):
             return float(special.chdtrc(self.df, self.statistic))
         return float(special.fdtrc(self.df, self.variance_df, self.statistic / self.df))
+
+
+@dataclass(frozen=True)
+class FTest(Test):
+    """An F statistic. Times `scale`, it has the F law on `df` and `variance_df` degrees of freedom."""
+
+    scale: float = 1.0
+
+    @property
+    def pvalue(self) -> float:
+        """The p-value, which is NaN if the test does not apply."""
+        return float(special.fdtrc(self.df, self.variance_df, self.scale * self.statistic))

@@ -48,7 +48,9 @@ def trained_result(trained: SpatialModel, dataset: Dataset, choice: Choice, warn
     own = specification if trained.mean is None else replace(specification, durbin=None)
     problem = checked(problem_of(linear, blueprint, resolved(own, linear, blueprint)))
     solution = _solution_at(trained, beta, problem, name, choice)
-    named = replace(specification, durbin=[dataset.names[column] for column in trained.durbin])
+    named = replace(
+        specification, durbin=[dataset.with_endogenous().names[column] for column in trained.durbin]
+    )
     if trained.mean is None:
         named = resolved(specification, dataset, blueprint)
     record = record_of(dataset, model_name(type(trained)), named, problem, solution, warnings)
