@@ -53,7 +53,7 @@ class Estimator:
     own_problem: Callable[[Problem, str | None], Problem] = lambda problem, cov: problem
     """The problem in which its moments hold under a `cov`, if it must project out more than others do."""
     obstacle: Callable[[Problem, str | None], str | None] = lambda problem, cov: None
-    """Like a need, for one that depends on `cov`. An estimator that has one sees to its own clusters."""
+    """Like a need, for one that depends on `cov`. One that is `always_robust` sees to its own clusters."""
     allows_unequal_variances: bool = False
     always_robust: bool = False
     depends_on_cov: bool = False  # whether `cov` changes the estimate itself

@@ -54,12 +54,6 @@ def cross_section(problem: Problem) -> str | None:
     return "it does not fit panels" if problem.rows.is_panel else None
 
 
-def no_error_lag_in_a_panel(problem: Problem) -> str | None:
-    """Need one period, unless only y is lagged."""
-    both = problem.rows.is_panel and problem.lags_of_errors
-    return "it does not fit panels with a lag of the errors" if both else None
-
-
 def linear_model(problem: Problem) -> str | None:
     """Need A = (I − Σρ_l M_l)(I − Σλ_k W_k)."""
     if problem.system.lag_matrices is None:

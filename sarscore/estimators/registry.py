@@ -94,7 +94,7 @@ def covariance_obstacle(name: str, problem: Problem, cov: str | None) -> str | N
         )
     if len(problem.rows.clusters) > 1:
         return f'"{name}" has quadratic moments here, whose variance is known only for one set of clusters'
-    return None
+    return estimator.obstacle(problem, cov)
 
 
 def covariances_of(name: str, problem: Problem) -> tuple[str, ...]:

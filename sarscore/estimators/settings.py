@@ -15,6 +15,7 @@ from sarscore.problem.determinant import LogdetMethod
 Solver: TypeAlias = Literal["concentrated", "lbfgs"]
 
 _MOST_INSTRUMENT_LAGS = 10
+_COUNTS = ("steps", "instrument_lags", "nearest", "hops", "lags")
 _OPTIONAL = ("leverage", "instrument_lags", *HAC_OPTIONS)
 
 
@@ -96,6 +97,8 @@ class Settings(CovarianceOptions):
     def from_stored(cls, stored: Mapping[str, Any]) -> "Settings":
         """Return a record's options. It names the determinant that was used, which may be no `logdet`."""
         values = {name: stored[name] for name in MethodOptions.__annotations__ if name in stored}
+        # A JSON formatter may write 2 as 2.0.
+        values |= {name: int(values[name]) for name in _COUNTS if values.get(name) is not None}
         if values.get("logdet") not in get_args(LogdetMethod):
             values["logdet"] = "auto"
         return cls(**values)

@@ -49,8 +49,9 @@ def solve(problem: Problem, name: str | None, settings: Settings) -> Solution:
         name, (estimate, cautions) = "qmle", found
     with stage("standard errors"), held_cautions() as later:
         solution = with_covariance(problem, name, settings, estimate)
-    if is_default and not falls_back and name != usual_estimator(problem):
-        solution.covariance.notes.insert(0, _reason_for_choice(name, problem, settings))
+    is_expected = name == usual_estimator(problem) or (problem.instruments is not None and name != "robust")
+    if is_default and not (falls_back or is_expected):
+        solution.covariance.notes.insert(0, _reason_for_choice(name, settings))
     own = own_problem(name, problem, settings.cov)
     if own is not problem and (left_out := int((problem.rows.complete & ~own.rows.complete).sum())):
         solution.covariance.notes.append(
@@ -64,16 +65,15 @@ def solve(problem: Problem, name: str | None, settings: Settings) -> Solution:
     return solution
 
 
-def _reason_for_choice(name: str, problem: Problem, settings: Settings) -> str:
+def _reason_for_choice(name: str, settings: Settings) -> str:
     """Return a note on why the default is not the usual estimator."""
-    if problem.instruments is not None:
-        reason = "it takes instruments"
-    elif name == "robust":
+    if name != "robust":
+        reason = "it has linear moments alone"
+    elif settings.cov == "cluster":
         reason = "its quadratic moments use only the links that cross clusters"
     else:
-        reason = "it has linear moments alone"
-    cause = f'cov="{settings.cov}"' if problem.instruments is None else "endog= and instruments="
-    return f'With {cause} the default is estimator="{name}", since {reason}.'
+        reason = "its moments allow unequal variances here, and those of GS2SLS do not"
+    return f'With cov="{settings.cov}" the default is estimator="{name}", since {reason}.'
 
 
 def attempt(problem: Problem, name: str, settings: Settings) -> tuple[Estimate, list[Caution]]:

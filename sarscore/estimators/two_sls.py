@@ -13,22 +13,10 @@ from sarscore.linalg.blocks import mix_columns
 from sarscore.linalg.rows import cross
 from sarscore.problem.problem import Problem
 
-_MOST_ROUNDS = 100
-
 
 def estimate(problem: Problem, settings: Settings) -> Estimate:
-    """Return 2SLS. Where y is missing, Q and the filled-in Wy depend on λ, so 2SLS is iterated."""
-    basis = instrument_basis(problem, settings.instrument_lags)
-    found = solve_instrumented(problem, basis)
-    if not problem.projection.is_fixed:
-        for _ in range(_MOST_ROUNDS):
-            theta = found.spatial
-            y = problem.general_projection.completed(theta, (problem.X @ found.beta)[:, None]).y
-            found = solve_instrumented(problem, basis, theta, y)
-            if settled := float((found.spatial - theta).abs().sum()) < 1e-9:
-                break
-        found = Estimate.with_mean_square(problem, found.spatial, found.beta)
-        found.converged = settled
+    """Return 2SLS, with a warning if it does not settle or is not a stable model."""
+    found = solve_instrumented(problem, instrument_basis(problem, settings.instrument_lags))
     if not found.converged:
         caution(
             "The fit did not converge: 2SLS and the values that it fills in for y do not settle. The "

@@ -22,8 +22,8 @@ def split_instrumented(formula: str) -> tuple[str, dict[str, str]]:
     if len(found) > 1 or len(others) > 1 or not is_whole or re.search(r"[+~]\s*\[[^\]]*~", model):
         raise SarscoreError(
             f"The formula {formula!r} has parts that are not understood. After the terms come any absorbed "
-            f"effects, and then any endogenous regressors with their instruments, as in {_EXAMPLE}. Name "
-            "clusters outside it, with cluster=."
+            f"effects, and then any endogenous regressors with their instruments, as in {_EXAMPLE}. Those "
+            "can also be named outside it, with endog= and instruments=, and clusters must be, with cluster=."
         )
     roles = {
         role: side.strip()

@@ -157,13 +157,14 @@ class Problem:
         return self.projection(self.origin, self.columns)
 
     def projected_regression(self, theta: Tensor, y: Tensor | None = None) -> Factor:
-        """Return the QR factorisation of QV, with Q at θ, and V from `y` if its gaps have been filled."""
-        if not self.projection.has_unknowns:
-            return self.regression
-        if self.projection.is_fixed:
-            return self._factor(self.projected_columns)
-        y = self.y if y is None else y
-        columns = join_columns([self.X, *(lag.product(y) for lag in self.lags_of_y), y])
+        """Return the QR factorisation of QRV at θ, with V from `y` if its gaps have been filled."""
+        is_filtered = bool(self.lags_of_errors and theta[len(self.lags_of_y) :].any())
+        if self.projection.is_fixed and not is_filtered:
+            return self._factor(self.projected_columns) if self.projection.has_unknowns else self.regression
+        columns = self.columns
+        if y is not None and y is not self.y:
+            columns = join_columns([self.X, *(lag.product(y) for lag in self.lags_of_y), y])
+        columns = join_columns([self.system.b(theta, columns)]) if is_filtered else columns
         return self._factor(self.projection(theta, columns))
 
     @property

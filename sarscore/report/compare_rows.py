@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 
 from sarscore.errors import check_choice
-from sarscore.report.facts import is_variance
 from sarscore.report.frames import EFFECTS, is_ruled_out
 from sarscore.report.names import chosen_by, effects_label, parsed, without_large_sets
 from sarscore.report.table import TableCell
@@ -30,7 +29,7 @@ class Line:
     values: np.ndarray  # (fits, 3): the estimate, standard error and p-value, or NaN
     is_folded: bool = False  # in a large set of dummies, which only the frame and the CSV list
     block: str = ""  # "direct", "indirect" or "total" for an impact
-    is_variance: bool = False
+    is_variance: bool = False  # σ² or a ratio of variances, for which a test of zero means nothing
 
     @property
     def shown(self) -> np.ndarray:
@@ -68,7 +67,7 @@ def _parameter_lines(records: list[Record], terms: Terms) -> list[list[Line]]:
         section = spatial if name in spatial else variance if name in variance else regressors
         section[name] = section.get(name, TableCell(name)) if label is None else TableCell(label)
     frames = [pd.concat([record.params, record.std_errors, record.pvalues], axis=1) for record in records]
-    variances = {name for record in records for name in record.names if is_variance(name, record)}
+    variances = {*variance, *(name for name in spatial if name.startswith("variance_ratio"))}
     return [
         [replace(line, is_variance=line.name in variances) for line in _lines(section, frames, folded)]
         for section in (spatial, regressors, variance)

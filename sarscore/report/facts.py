@@ -38,11 +38,6 @@ def model_label(record: Record) -> str:
     return "slx" if record.settings.get("durbin") else "linear"
 
 
-def is_variance(name: str, record: Record) -> bool:
-    """Return whether a parameter is σ² or a ratio of variances, for which a test of zero means nothing."""
-    return name == record.names[-1] or (name in record.spatial and name.startswith("variance_ratio"))
-
-
 def covariance_kind(record: Record) -> str | None:
     """Return the `cov` option behind a fit's standard errors, or None if it has none."""
     return None if record.covariance is None else record.settings.get("cov")

@@ -12,7 +12,6 @@ from sarscore.report.facts import (
     STATISTICS,
     covariance_words,
     estimated_bias,
-    is_variance,
     model_label,
     regimes,
 )
@@ -155,13 +154,12 @@ def _coefficients(record: Record, shown: list[str]) -> Table:
     columns = [shown, aligned(map(number, estimates))]
     if record.covariance is not None:
         interval = record.conf_int().loc[shown]
-        is_tested = [not is_variance(name, record) for name in shown]
         ratio = "z" if math.isinf(record.t_dof) else "t"
         header += ["std. error", ratio, "p-value", TableCell("95% interval", span=2)]
         columns += [
             aligned(map(number, errors)),
-            [_ratio(each) for each in (estimates / errors).where(is_tested)],
-            [pvalue(p) for p in record.pvalues[shown].where(is_tested)],
+            [_ratio(each) for each in estimates / errors],
+            [pvalue(p) for p in record.pvalues[shown]],
             aligned(map(number, interval["lower"])),
             aligned(map(number, interval["upper"])),
         ]

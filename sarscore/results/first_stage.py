@@ -13,8 +13,9 @@ def instrument_tables(problem: Problem, solution: Solution) -> dict[str, Any]:
     """Return a record's table that names what is instrumented, and by what; empty if nothing is."""
     if not (names := instrumented_names(problem, solution.name)):
         return {}
-    outside = [] if problem.instruments is None else problem.instruments.names
     lags = int(solution.settings.instrument_lags) if problem.lags_of_y else 0
+    given = problem.instruments
+    outside = [] if given is None else given.names[: given.n_given if lags else None]
     return {"instruments": {"endogenous": names, "outside": outside, "lags": lags}}
 
 

@@ -7,9 +7,12 @@ from sarscore.estimators.base import Estimate
 from sarscore.inference.cautions import Refusal
 from sarscore.inference.point import Point
 from sarscore.linalg.blocks import join_columns, mix_columns
-from sarscore.linalg.factor import Factor, span
+from sarscore.linalg.factor import span
 from sarscore.linalg.rows import cross, varying_columns
 from sarscore.problem.problem import Problem
+
+MOST_ROUNDS = 100
+"""Of a stage that is repeated because the unknown values move with its estimate."""
 
 
 class NoInstrument(Refusal):
@@ -51,20 +54,30 @@ def projected_basis(problem: Problem, theta: Tensor, basis: Tensor) -> Tensor:
     return projected
 
 
-def solve_instrumented(
-    problem: Problem, basis: Tensor, theta: Tensor | None = None, y: Tensor | None = None
-) -> Estimate:
-    """Return 2SLS of y on X and y's lags, for an orthonormal basis of instruments. Any ρ is left at zero.
+def solve_instrumented(problem: Problem, basis: Tensor, theta: Tensor | None = None) -> Estimate:
+    """Return 2SLS of y on X and y's lags, for an orthonormal basis of instruments, from θ, by default 0.
 
-    Where there are unknowns, Q is taken at `theta`, by default 0, and `y` has their values filled in.
+    Any ρ is held there, and filters the data. Where y is missing, Q and the filled-in Wy depend on λ, so 2SLS
+    is repeated, and `converged` says whether it settled.
     """
-    theta = problem.origin if theta is None else theta
+    found = _two_stages(problem, basis, problem.origin if theta is None else theta, problem.y)
+    if problem.projection.is_fixed or not problem.lags_of_y or problem.dataset.unobserved is None:
+        return found
+    for _ in range(MOST_ROUNDS):
+        theta = found.spatial
+        y = problem.general_projection.completed(theta, (problem.X @ found.beta)[:, None]).y
+        found = _two_stages(problem, basis, theta, y)
+        if settled := float((found.spatial - theta).abs().sum()) < 1e-9:
+            break
+    found = Estimate.with_mean_square(problem, found.spatial, found.beta)
+    found.converged = settled
+    return found
+
+
+def _two_stages(problem: Problem, basis: Tensor, theta: Tensor, y: Tensor) -> Estimate:
+    """Return one round of that estimate, with Q at θ and with the unknown values that `y` holds."""
     regression = problem.projected_regression(theta, y)
-    return second_stage(problem, regression, regression.coordinates(projected_basis(problem, theta, basis)).T)
-
-
-def second_stage(problem: Problem, regression: Factor, projected: Tensor) -> Estimate:
-    """Return that estimate, given the instruments' inner products with `regression`'s orthonormal basis."""
+    projected = regression.coordinates(projected_basis(problem, theta, basis)).T
     regressors, count, p = projected[:, :-1], projected.shape[1] - 1, problem.X.shape[1]
     if count and (len(projected) < count or torch.linalg.svdvals(regressors)[-1] < 1e-8):
         if problem.endogenous:
@@ -82,7 +95,7 @@ def second_stage(problem: Problem, regression: Factor, projected: Tensor) -> Est
     solution = torch.linalg.lstsq(regressors, target, driver="gels").solution[:, 0]
     coefficients = regression.inverse[:-1, :-1] @ solution
     squares = float((regression.upper[:-1, -1] - solution).square().sum() + regression.upper[-1, -1] ** 2)
-    spatial = torch.nn.functional.pad(coefficients[p:], (0, len(problem.model.spatial_names) + p - count))
+    spatial = torch.cat([coefficients[p:], theta[count - p :]])
     return Estimate(spatial, coefficients[:p], squares / problem.dof)
 
 
@@ -92,7 +105,7 @@ def pilot(problem: Problem, powers: int) -> Estimate | None:
     Endogenous regressors with too few instruments are refused, since no other pilot would serve them.
     """
     try:
-        found = solve_instrumented(problem, instrument_basis(problem, powers))
+        found = _two_stages(problem, instrument_basis(problem, powers), problem.origin, problem.y)
     except NoInstrument:
         if problem.endogenous:
             raise

@@ -12,7 +12,7 @@ from sarscore.errors import SarscoreError
 from sarscore.estimators.advice import call_of
 from sarscore.estimators.base import Estimate
 from sarscore.estimators.notes.immediate import NOTE_LEVEL, score_matching_notes, shown
-from sarscore.estimators.registry import ESTIMATORS, equations_at, shortcut_for
+from sarscore.estimators.registry import ESTIMATORS, covariance_obstacle, equations_at, shortcut_for
 from sarscore.estimators.settings import Settings
 from sarscore.estimators.solution import attempt, with_covariance
 from sarscore.inference.cautions import held_cautions
@@ -70,6 +70,8 @@ def _unequal_variances(point: Point, name: str, settings: Settings, covariance: 
     if not sentences:
         return None
     robust, estimator = replace(settings, cov="robust"), ESTIMATORS[name]
+    if covariance_obstacle(name, problem, "robust"):
+        return " ".join(sentences + _robust_estimate(problem, settings))
     estimate = Estimate(point.spatial, point.beta, point.sigma2)
     if estimator.depends_on_cov:
         estimate = _refit(problem, name, robust) or estimate

@@ -160,7 +160,7 @@ class FirstStage:
         )
 
     def _disagreeing(self) -> str | None:
-        test, problem = self.tests["overidentification"], self._problem
+        test = self.tests["overidentification"]
         if not test.pvalue < NOTE_LEVEL:
             return None
         text = (
@@ -168,12 +168,23 @@ class FirstStage:
             f"{counted(int(test.df), 'degree')} of freedom ({shown(test)}). So one of them belongs in the "
             "equation or moves with the errors, and the estimates are biased."
         )
-        lags_controls = self._n_lags and self._settings.instrument_lags and problem.exogenous.shape[1] > 1
-        if lags_controls and not (problem.model.lags_regressors or problem.lags_of_errors):
-            text += (
-                ' The spatial lags of the regressors are among them. If those belong in it, use model="sdm".'
-            )
-        return text
+        return (
+            text
+            + ' They agree once the lags of the controls join it: try model="sdm".' * self._suits_durbin()
+        )
+
+    def _suits_durbin(self) -> bool:
+        """Return whether a lag model's instruments pass their test, once WX is among the regressors."""
+        problem, powers = self._problem, self._settings.instrument_lags
+        if not (self._n_lags and powers) or problem.model.lags_regressors or problem.lags_of_errors:
+            return False
+        controls = filtered_basis(self._point, instrument_basis(replace(problem, instruments=None), 1))
+        basis = filtered_basis(self._point, instrument_basis(problem, powers + 1))
+        stages = TwoStages(self._endogenous, controls, basis, self._variance)
+        return (
+            stages.has_enough_instruments
+            and stages.overidentification(self._point.errors).pvalue > NOTE_LEVEL
+        )
 
 
 def _is_weak(test: FTest) -> bool:

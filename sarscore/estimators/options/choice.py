@@ -21,8 +21,8 @@ class FitOptions(ModelOptions, MethodOptions, total=False):
         "robust", "gs2sls", or with no spatial parameter "ols" and "iv".
         The default is "improved". It is "qmle" where score matching has no
         interior minimum, or does not apply: to "mess", "sma", absorbed effects, missing regressors,
-        gaps, random effects and dynamic panels. With `endog`, cov="cluster" or cov="hac" it is one that is
-        valid for them, and a note says which.
+        gaps, random effects and dynamic panels. With `endog` it is "2sls", or with a ρ "gs2sls". With
+        cov="cluster" or cov="hac" it is one that is valid for them, and a note says which.
     """
 
     model: ModelName | type[SpatialModel] | SpatialModel
