@@ -1,6 +1,5 @@
 """Kelejian and Prucha's quadratic moments for a lag of the errors, ε'QAQε, centred to have mean zero."""
 
-
 import numpy as np
 import scipy.sparse as sp
 import torch
