@@ -17,7 +17,7 @@ def simulate(seed=0):
     """d and e move with the errors, and z, q and r are their instruments. p is exp(d).
 
     Each outcome has λ = 0.4 and a coefficient of 1 on x and on d. `y_interacted` adds 0.5 on d where g is
-    "b", and `y_durbin` adds 2 on Wd.
+    "b", and `y_durbin` adds 2 on Wd. `y_error` has ρ = 0.4 in place of λ.
     """
     random = np.random.default_rng(seed)
     table = pd.DataFrame(random.normal(size=(N, 5)), columns=["x", "z", "q", "r", "errors"])
@@ -25,8 +25,10 @@ def simulate(seed=0):
     table["w"], table["of_school"] = random.uniform(0.5, 2, N), random.normal(size=40)[table.school]
     table["d"] = table.z + table.q / 2 + 0.8 * table.errors + random.normal(size=N) / 2
     table["e"] = table.r - table.q - 0.5 * table.errors + random.normal(size=N) / 2
+    table["block"] = table.id // 80 * 4 + table.id % SIDE // 5
     table["p"] = np.exp(table.d)
     mean = 1 + table.x + table.d + table.errors
+    table["y_error"] = mean - table.errors + np.linalg.solve(np.eye(N) - 0.4 * W, table.errors)
     further = {"y": 0, "y_interacted": 0.5 * table.d * (table.g == "b"), "y_durbin": 2 * W @ table.d}
     return table.assign(
         **{name: np.linalg.solve(np.eye(N) - 0.4 * W, mean + each) for name, each in further.items()}

@@ -26,10 +26,9 @@ def check_combination(name: str, problem: Problem, settings: Settings) -> None:
     if reason is None and settings.cov not in CORRELATED:
         reason = covariance_obstacle(name, problem, settings.cov)
     if reason:
-        baseline = "" if estimator.is_spatial else advice(problem, settings, ["ols"], "Use")
-        raise SarscoreError(
-            f'estimator="{name}" cannot be used here: {reason}.{baseline or _instead(problem, settings)}'
-        )
+        nearest = _calls(problem, settings, _relatives(name, settings), keep_cov=True)
+        instead = _sentence("Use", nearest) or _instead(problem, settings)
+        raise SarscoreError(f'estimator="{name}" cannot be used here: {reason}.{instead}')
     if problem.instruments is not None and not estimator.takes_instruments:
         # Least squares is given a problem without the model's lags, which says nothing of other estimators.
         names = _in_order(problem) if estimator.is_spatial else ["iv"]
@@ -48,6 +47,13 @@ def check_combination(name: str, problem: Problem, settings: Settings) -> None:
         )
     if estimator.always_robust and settings.cov == "gaussian":
         raise SarscoreError(f'estimator="{name}" has robust errors only. Leave cov out.')
+
+
+def _relatives(name: str, settings: Settings) -> list[str]:
+    """Return the estimators to suggest first in place of one, since they keep what it was chosen for."""
+    if not ESTIMATORS[name].is_spatial:
+        return ["ols"]
+    return ["robust"] if settings.cov == "robust" and ESTIMATORS[name].allows_unequal_variances else []
 
 
 def _has_idle_leverage(name: str, settings: Settings) -> bool:
@@ -125,7 +131,10 @@ def _instead(problem: Problem, settings: Settings) -> str:
         # Least squares is consistent unless y is lagged.
         lags_y = any(problem.system.mean_parameters())
         calls = _calls(
-            problem, settings, ["2sls", "robust"] if lags_y else ["robust", "ols", "2sls"], keep_cov=True
+            problem,
+            settings,
+            ["2sls", "robust"] if lags_y else ["robust", "ols", "2sls", "iv"],
+            keep_cov=True,
         )
         calls = calls or _lag_model(problem, settings)
     else:

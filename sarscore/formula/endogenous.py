@@ -88,10 +88,13 @@ def left_exogenous(regressors: Terms, endogenous: list[str]) -> dict[str, list[s
     """Return each endogenous term whose variables all enter exogenous terms too, with those terms' titles."""
     reads = {title_of(term): _columns([term]) for term in regressors.factors}
     others = {title: names for title, names in reads.items() if title not in endogenous}
+    shared = [title for title in endogenous if reads[title] <= set().union(*others.values())]
     return {
         title: [other for other, names in others.items() if names & reads[title]]
-        for title in endogenous
-        if reads[title] <= set().union(*others.values())
+        for title in shared
+        if not any(
+            reads[simpler] < reads[title] for simpler in shared
+        )  # d explains d:g, so g is in the clear
     }
 
 

@@ -51,8 +51,7 @@ def test_absorbed_effects(build, formula, names, sizes):
 @pytest.mark.parametrize(
     ("formula", "message"),
     [
-        ("y ~ 1 | g | x ~ z", "instruments="),
-        ("y ~ 1 | x ~ z", "instruments="),
+        ("y ~ 1 | g | h | x ~ z", "instruments="),
         ("y ~ 1 + [x ~ z] | g", "instruments="),
         ("y ~ x | g * h", "a\\^b"),
         ("y ~ x |", "is not a column"),

@@ -53,6 +53,8 @@ def test_every_model_estimator_and_kind_of_error(processes, data, expected, acro
         assert_same(found, expected[at])
         assert_same_impacts(found, expected[at], rtol=1e-5)
         assert findings(found) == findings(expected[at])
+        if FITS[at]["estimator"] == "2sls":
+            pd.testing.assert_frame_equal(found.first_stage(), expected[at].first_stage(), rtol=1e-6)
         assert "qmle" not in " ".join(found.notes + found.warnings)
     assert any("look unequal" in note for result in results for note in result.notes)
 
@@ -62,7 +64,7 @@ def test_other_options(data, across, alone, assert_same):
         {"cov": "gaussian", "seed": 7},
         {"cov": None, "bounds": (-0.5, 0.8)},
         {"model": "sdm", "durbin": ["x"]},
-        {"estimator": "2sls", "cov": "robust", "leverage": True},
+        {"estimator": "2sls", "cov": "robust", "leverage": True, "instrument_lags": 1},
     ]
     for each, found in zip(options, across(2, *(data[2] | each for each in options)), strict=True):
         assert_same(found, alone(FORMULA, *data[:2], **each))

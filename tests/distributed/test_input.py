@@ -280,6 +280,7 @@ def test_what_is_not_supported_is_refused_before_any_file_is_opened(across):
         "time='year'": {"time": "year"},
         "solver='lbfgs'": {"solver": "lbfgs"},
         "endog=": {"endog": ["z"]},
+        "endogenous regressors": {"formula": "y ~ x | d ~ z"},
         "normalize='spectral'": {"weights_options": {"normalize": "spectral"}},
         "sheet=1": {"table_options": {"sheet": 1}},
         'effects after "|"': {"formula": "y ~ x | g"},

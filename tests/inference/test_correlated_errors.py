@@ -181,7 +181,11 @@ def test_a_saved_fit_keeps_its_errors_and_its_tests(tmp_path):
     result.save(tmp_path / "fit.json")
     loaded = sarscore.load(tmp_path / "fit.json")
     assert loaded.cov.equals(result.cov)
-    pd.testing.assert_frame_equal(loaded.diagnostics(), fit(cov="robust").diagnostics())
+    pd.testing.assert_frame_equal(loaded.diagnostics(), result.diagnostics())
+    of_residuals = ["moran", "heteroskedasticity"]  # whose null hypotheses have independent errors
+    pd.testing.assert_frame_equal(
+        *(each.diagnostics().loc[of_residuals] for each in (loaded, fit(cov="robust")))
+    )
 
 
 @pytest.mark.parametrize(

@@ -58,7 +58,7 @@ def test_the_wide_layout_is_the_papers(fits):
 def test_stars_follow_the_p_values(altered):
     result = altered(estimates=np.array([2.6, 2.5, 1.7, 1.6, 9.0]), covariance=np.eye(5))
     text = compare(result, layout="stacked", digits=1).to_text()
-    assert re.findall(r"^\w+ +\d\.\d(\**)$", text, re.MULTILINE) == ["***", "**", "*", "", "***"]
+    assert re.findall(r"^\w+ +\d\.\d(\**)$", text, re.MULTILINE) == ["***", "**", "*", "", ""]  # σ² is last
 
 
 def test_csv_and_frame_hold_every_digit(fits):

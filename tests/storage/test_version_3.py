@@ -1,4 +1,4 @@
-"""Stored results in format version 3. Running this file writes any that are absent; none is ever replaced."""
+"""Stored results in format version 3. None is ever replaced."""
 
 import json
 from pathlib import Path
@@ -82,8 +82,17 @@ def test_edited_lags_and_trends_are_refused(keys, value, message, tmp_path):
         sarscore.load(tmp_path / "edited.json")
 
 
-if __name__ == "__main__":
-    FOLDER.mkdir(exist_ok=True)
-    for name in CASES:
-        if not (FOLDER / f"{name}.json").exists():
-            fitted(name).save(FOLDER / f"{name}.json")
+def test_a_stored_fit_keeps_its_endogenous_terms():
+    """It was made from "CRIME ~ INC + log(HOVAL)" with endog="HOVAL", which then added that column."""
+    loaded, (table, weights, _, _) = (
+        sarscore.load(FOLDER / "endogenous.json"),
+        sarscore.load_example("columbus"),
+    )
+    table = table.assign(value=table.HOVAL)
+    result = sarscore.fit("CRIME ~ INC + log(HOVAL) | value ~ X + Y", table, weights, id="id")
+    np.testing.assert_allclose(loaded.params, result.params, rtol=1e-8)
+    assert list(loaded.first_stage().index) == ["W_CRIME", "HOVAL"]
+    np.testing.assert_allclose(loaded.first_stage(), result.first_stage(), rtol=1e-6)
+    dearer = table.assign(HOVAL=table.HOVAL + 5, value=table.value + 5)
+    np.testing.assert_allclose(loaded.predict(dearer), result.predict(dearer), rtol=1e-8)
+    assert list(loaded.impacts(by="variable").index) == ["INC", "HOVAL"]
