@@ -67,6 +67,8 @@ def default_estimator(problem: Problem, cov: str | None) -> str:
         names = [usual, "2sls", "robust"] if cov in CORRELATED else [usual]
     fitting = [name for name in names if not unmet(ESTIMATORS[name].needs, problem)]
     valid = (name for name in fitting if not covariance_obstacle(name, problem, cov))
+    if problem.instruments is not None and fitting:
+        return next(valid, fitting[0 if cov == "hac" else -1])
     return next(valid, "robust" if "robust" in fitting and cov != "hac" else usual)
 
 

@@ -99,8 +99,9 @@ class Design:
         excluded = {*on_the_left, *(term[0][0] for term in instruments.factors if len(term) == 1)}
         regressors = parse_terms(sides[1], columns, [name for name in available if name not in excluded])
         endogenous = mark_endogenous(regressors, named, adds_all=bool(in_formula))
-        exogenous = [term for term in regressors.factors if title_of(term) not in endogenous]
-        check_instruments(instruments, named, exogenous, response)
+        if instruments.factors:
+            exogenous = [term for term in regressors.factors if title_of(term) not in endogenous]
+            check_instruments(instruments, named, exogenous, response)
         return cls(
             *(formula, id, time, response, regressors, parts, absorbed, groups, numbers),
             trends=trends,

@@ -227,8 +227,8 @@ class Fitted:
         self.require_an_estimate("diagnostics")
         name, point, cov = self.record.estimator, self.point(), self._settings["cov"]
         estimator = ESTIMATORS[name]
-        settings = Settings(cov or "sandwich", self._settings["traces"], self._settings["seed"])
-        settings = replace(settings, instrument_lags=Settings.from_stored(self._settings).instrument_lags)
+        used = Settings.from_stored(self._settings)
+        settings = Settings(cov or "sandwich", used.traces, used.seed, instrument_lags=used.instrument_lags)
         if cov in CORRELATED or estimator.always_robust:  # each null hypothesis has independent errors
             settings = replace(settings, cov="robust")
         solved = replace(settings, cov=cov) if cov == "cluster" and estimator.depends_on_cov else settings

@@ -12,7 +12,8 @@ effects. Each draw is fitted three times, once under each test's null hypothesis
 - the instruments do not move d, for d's own row of `first_stage()`.
 
 "unequal" errors have a spread that grows with an instrument. With "clusters", each block of the grid has a
-shock to the errors, to d, to x and to the instruments, as large as the rest. A rate of 5% has a Monte Carlo
+shock to the errors, to d, to x and to the instruments, as large as the rest. With "nearby", each of those is
+v + Wv, and the errors are HAC over two links. A rate of 5% has a Monte Carlo
 error of 0.5 points at 2,000 draws.
 """
 
@@ -47,7 +48,7 @@ class Design:
     """How the data are simulated, and the further options of their fit."""
 
     model: str = "sar"
-    errors: str = "equal"  # or "unequal", or "clusters"
+    errors: str = "equal"  # or "unequal", "clusters" or "nearby"
     block: tuple[int, int] = (4, 4)
     absorbs: bool = False  # an effect for each of 200 groups, drawn at random
     periods: int = 1  # with "clusters", a unit's shocks follow an AR(0.8)
@@ -75,6 +76,7 @@ DESIGNS = {
     "sar, 40 clusters": Design(errors="clusters", block=(5, 8)),
     "sar, 100 clusters, absorbed": Design(errors="clusters", absorbs=True),
     "sem, 100 clusters": Design("sem", "clusters"),
+    "sar, HAC": Design(errors="nearby", options={"cov": "hac", "hops": 2, "kernel": "uniform"}),
     "sar, panel with gaps, by unit": Design(errors="clusters", periods=4, missing=0.1),
 }
 
@@ -88,6 +90,8 @@ def fits(design: Design, random: np.random.Generator) -> Iterator[tuple[str, sar
 
     def series() -> np.ndarray:
         values = random.normal(size=shape)
+        if design.errors == "nearby":
+            return values + weights.to_scipy() @ values
         if design.errors != "clusters":
             return values
         if design.periods == 1:
@@ -108,7 +112,7 @@ def fits(design: Design, random: np.random.Generator) -> Iterator[tuple[str, sar
     options |= design.options | ({"missing": "marginalize"} if design.missing else {})
     if design.periods > 1:
         options |= {"time": "period", "cov": "robust" if design.errors == "clusters" else "sandwich"}
-    elif design.errors != "equal":
+    elif design.errors in ("unequal", "clusters"):
         options |= (
             {"cov": "cluster", "cluster": "block"} if design.errors == "clusters" else {"cov": "robust"}
         )

@@ -257,10 +257,25 @@ def test_instruments_that_disagree_get_a_note_and_only_advice_that_helps():
     assert fit("y ~ x | d ~ z", table, cov="robust", model="sdm").notes == []
 
 
+def test_sargan_s_test_is_not_trusted_where_hansen_s_does_not_reject():
+    table = TABLE.assign(y=1 + x + d + TABLE.errors + 20 * (abs(q) == abs(q).max()))
+    note = fit("y ~ x | d ~ z + q + I(q**5)", table, estimator="iv").notes[0]
+    robust = fit("y ~ x | d ~ z + q + I(q**5)", table, estimator="iv", cov="robust")
+    J = robust.diagnostics().loc["overidentification", "statistic"]
+    assert "may disagree: Sargan's" in note and f"Hansen's J is {J:.1f}" in note
+
+
+def test_instruments_that_span_every_row_are_called_least_squares():
+    result = fit("y ~ x | d ~ C(pair)", TABLE.assign(pair=TABLE.id // 2))
+    assert "this fit is least squares" in result.notes[0]
+    least_squares = np.linalg.lstsq(np.column_stack([W @ TABLE.y, ONE, x, d]), TABLE.y)[0]
+    assert_allclose(result.params[:-1], least_squares, rtol=1e-6)
+
+
 def test_too_few_clusters_for_a_test_are_not_passed_over():
     result = fit("y ~ x | d ~ z + q + r", TABLE.assign(few=TABLE.id % 6), cov="cluster", cluster="few")
     assert result.first_stage()["F"].isna().all()
-    assert any("strength is not tested" in note for note in result.notes)
+    assert re.search("strength is not tested.* alone give an F of .* for d", result.notes[-1])
     assert "First-stage F" not in str(result)
 
 

@@ -98,6 +98,13 @@ def test_probes_come_close_to_exact_traces(formula):
     assert_allclose(exact.std_errors, probed.std_errors, rtol=0.03)
 
 
+def test_the_note_on_unequal_variances_gives_the_robust_moments():
+    table = PANEL.assign(y=PANEL.y_error + 3 * PANEL.r * (PANEL.id < 60))
+    note = fit("y ~ x | d ~ z", table, time="year", model="sem").notes[-1]
+    rho = fit("y ~ x | d ~ z", table, time="year", model="sem", cov="robust").params["rho"]
+    assert f'One that can is estimator="robust", which gives rho = {rho:.3f}' in note
+
+
 @pytest.mark.parametrize("cov", [{"cov": "robust"}, {"cov": "cluster", "cluster": "id"}])
 def test_unequal_variances_are_left_to_the_robust_moments(cov):
     with pytest.raises(sarscore.SarscoreError, match='errors of equal variance. Use estimator="robust"'):

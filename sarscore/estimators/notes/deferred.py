@@ -71,7 +71,8 @@ def _unequal_variances(point: Point, name: str, settings: Settings, covariance: 
         return None
     robust, estimator = replace(settings, cov="robust"), ESTIMATORS[name]
     if covariance_obstacle(name, problem, "robust"):
-        return " ".join(sentences + _robust_estimate(problem, settings))
+        lead = f'estimator="{name}" cannot allow for that here. One that can is'
+        return " ".join(sentences + _robust_estimate(problem, settings, lead))
     estimate = Estimate(point.spatial, point.beta, point.sigma2)
     if estimator.depends_on_cov:
         estimate = _refit(problem, name, robust) or estimate
@@ -84,11 +85,14 @@ def _unequal_variances(point: Point, name: str, settings: Settings, covariance: 
                 f"(for {worst})."
             )
     if point.d and variances.pvalue < NOTE_LEVEL and not estimator.allows_unequal_variances:
-        sentences += _robust_estimate(problem, settings)
+        sentences += _robust_estimate(
+            problem, settings, "Unequal variances can also bias this fit. They do not bias"
+        )
     return " ".join(sentences)
 
 
-def _robust_estimate(problem: Problem, settings: Settings) -> list[str]:
+def _robust_estimate(problem: Problem, settings: Settings, lead: str) -> list[str]:
+    """Return a sentence that ends `lead` with the call for the robust moments and their estimate, or none."""
     call = call_of("robust", problem, settings)
     settings = replace(settings, cov="robust", solver="concentrated")
     if call is None or (estimate := _refit(problem, "robust", settings)) is None:
@@ -101,7 +105,7 @@ def _robust_estimate(problem: Problem, settings: Settings) -> list[str]:
         for j, name in enumerate(problem.model.spatial_names)
     ]
     given = " and ".join(values)
-    return [f"Unequal variances can also bias this fit. They do not bias {call}, which gives {given}."]
+    return [f"{lead} {call}, which gives {given}."]
 
 
 def _refit(problem: Problem, name: str, settings: Settings) -> Estimate | None:

@@ -67,7 +67,7 @@ def shown(test: Test) -> str:
 def _exogenous_relatives(problem: Problem) -> list[str]:
     """Return a note if terms were named one by one in `endog`, and others with their variables were not."""
     design = problem.dataset.design
-    found = {} if design is None else left_exogenous(design.regressors, design.endogenous)
+    found = left_exogenous(design.regressors, design.endogenous) if design and design.endogenous else {}
     if not found:
         return []
     others = dict.fromkeys(other for each in found.values() for other in each)

@@ -3,6 +3,8 @@
 from dataclasses import replace
 from functools import cached_property
 
+from torch import Tensor
+
 from sarscore.errors import counted
 from sarscore.estimators.advice import advice
 from sarscore.estimators.moments.instruments import filtered_basis, instrument_basis
@@ -52,6 +54,15 @@ class FirstStage:
         basis = filtered_basis(self._point, instrument_basis(self._problem, powers))
         return TwoStages(self._endogenous, self._controls, basis, self._variance)
 
+    def _lagged_controls(self, powers: int) -> Tensor:
+        return instrument_basis(replace(self._problem, instruments=None), powers)
+
+    def _joined(self, columns: Tensor, powers: int) -> Tensor:
+        """Return a filtered basis of some columns and of the instruments up to a power of W."""
+        return filtered_basis(
+            self._point, span(join_columns([columns, instrument_basis(self._problem, powers)]))
+        )
+
     @cached_property
     def _strengths(self) -> list[FTest]:
         return self._stages.conditional_f()
@@ -93,12 +104,18 @@ class FirstStage:
         return [note for note in found if note]
 
     def _untested(self) -> str | None:
-        if self.tests["weak_instruments"].df:
+        if all(test.df for test in self._strengths[self._first_at_stake :]):
             return None
+        if self._stages.n_instruments >= self._problem.dof:
+            return (
+                "There are as many instruments as rows, so they give the endogenous terms exactly, and this "
+                f"fit is least squares. Use fewer instruments.{self._fewer_lags()}"
+            )
+        alone = {name: test for name, test in self._without_lags.items() if test.df}
         return (
             "The instruments' strength is not tested: these errors give no valid covariance for so many "
             f"instruments, as when there are few clusters.{self._fewer_lags()}"
-        )
+        ) + (f" The outside instruments alone give an F of {_listed(alone)}." if alone else "")
 
     def _weak(self) -> str | None:
         at_stake = list(zip(self.names, self._strengths, strict=True))[self._first_at_stake :]
@@ -136,9 +153,8 @@ class FirstStage:
         problem, powers = self._problem, self._settings.instrument_lags
         if not (problem.endogenous and self._n_lags and powers):
             return {}
-        own = instrument_basis(replace(problem, instruments=None), powers)
-        controls = filtered_basis(self._point, own)
-        basis = filtered_basis(self._point, span(join_columns([own, instrument_basis(problem, 0)])))
+        own = self._lagged_controls(powers)
+        controls, basis = filtered_basis(self._point, own), self._joined(own, 0)
         stages = TwoStages(self._endogenous[:, self._n_lags :], controls, basis, self._variance)
         if not stages.has_enough_instruments:  # which the fit has warned of
             return {}
@@ -149,7 +165,7 @@ class FirstStage:
         resting = {
             name: test
             for name, test in self._without_lags.items()
-            if _is_weak(test) and not _is_weak(overall[name])
+            if _is_weak(test) and overall[name].df and not _is_weak(overall[name])
         }
         if not resting:
             return None
@@ -163,14 +179,20 @@ class FirstStage:
         test = self.tests["overidentification"]
         if not test.pvalue < NOTE_LEVEL:
             return None
-        text = (
-            f"The instruments disagree: {self.titles['overidentification']} is {test.statistic:,.1f} on "
-            f"{counted(int(test.df), 'degree')} of freedom ({shown(test)}). So one of them belongs in the "
-            "equation or moves with the errors, and the estimates are biased."
-        )
+        degrees = f"{counted(int(test.df), 'degree')} of freedom"
+        found = f"{self.titles['overidentification']} is {test.statistic:,.1f} on {degrees} ({shown(test)})"
+        if self._variance.is_equal:
+            variance = MomentVariance(self._point, replace(self._settings, cov="robust"))
+            robust = self._stages.overidentification(self._point.errors, variance)
+            if robust.pvalue > NOTE_LEVEL:
+                return (
+                    f"The instruments may disagree: {found}. But that test assumes independent errors of one "
+                    f"variance. With robust ones, Hansen's J is {robust.statistic:,.1f} ({shown(robust)})."
+                )
+        advised = ' They agree once the lags of the controls join it: try model="sdm".' * self._suits_durbin()
         return (
-            text
-            + ' They agree once the lags of the controls join it: try model="sdm".' * self._suits_durbin()
+            f"The instruments disagree: {found}. If one of them belongs in the equation or moves with the "
+            f"errors, the estimates are biased.{advised}"
         )
 
     def _suits_durbin(self) -> bool:
@@ -178,8 +200,8 @@ class FirstStage:
         problem, powers = self._problem, self._settings.instrument_lags
         if not (self._n_lags and powers) or problem.model.lags_regressors or problem.lags_of_errors:
             return False
-        controls = filtered_basis(self._point, instrument_basis(replace(problem, instruments=None), 1))
-        basis = filtered_basis(self._point, instrument_basis(problem, powers + 1))
+        controls = filtered_basis(self._point, self._lagged_controls(1))
+        basis = self._joined(self._lagged_controls(powers + 1), powers)
         stages = TwoStages(self._endogenous, controls, basis, self._variance)
         return (
             stages.has_enough_instruments

@@ -98,6 +98,7 @@ class TwoStages:
         self._endogenous /= column_dots(self._endogenous, self._endogenous).sqrt()
         self._controls, self._variance = controls, variance
         self._excluded = _complement(instruments, controls)
+        self.n_instruments = instruments.shape[1]
         self._slopes = cross(self._excluded, self._endogenous)
 
     @property
@@ -120,18 +121,19 @@ class TwoStages:
         It is Sanderson and Windmeijer's (2016), and with one column the ordinary first-stage F.
         """
         count, tests = self._endogenous.shape[1], []
-        coefficients = self._controls.shape[1] + self._excluded.shape[1]
         for column, share in enumerate(self.conditional_r2()):
             others = self._endogenous[:, [other for other in range(count) if other != column]]
             residuals = _two_stage_residuals(self._endogenous[:, [column]], others, self._excluded)
-            test = self._variance.f_test(_complement(self._excluded, others), residuals, coefficients)
+            test = self._variance.f_test(_complement(self._excluded, others), residuals, self.n_instruments)
             tests.append(replace(test, estimate=share))
         return tests
 
-    def overidentification(self, errors: Tensor) -> Test:
+    def overidentification(self, errors: Tensor, variance: MomentVariance | None = None) -> Test:
         """Return Sargan's test or, if the variances may differ, Hansen's J, for a fit's (n, 1) errors."""
         residuals = _two_stage_residuals(_without(self._controls, errors), self._endogenous, self._excluded)
-        return self._variance.score_test(_complement(self._excluded, self._endogenous), residuals)
+        return (variance or self._variance).score_test(
+            _complement(self._excluded, self._endogenous), residuals
+        )
 
     def endogeneity(self, errors: Tensor, first: int) -> FTest:
         """Return the Wu-Hausman test that the columns from `first` on are exogenous after all.
