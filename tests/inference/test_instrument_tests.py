@@ -149,6 +149,15 @@ def test_instruments_that_move_two_terms_alike_are_weak_for_both():
     assert result.diagnostics().loc["weak_instruments", "statistic"] == first["F"].min()
 
 
+def test_a_clustered_p_value_is_that_of_the_scores():
+    """It is Hotelling's test that the clusters' scores, under the null hypothesis, have a mean of zero."""
+    result = fit("y ~ x | d ~ r + of_school", estimator="iv", cov="cluster", cluster="school")
+    left = residuals(TABLE[["d", "r", "of_school"]].to_numpy(), CONTROLS.to_numpy())
+    scores = pd.DataFrame(left[:, :1] * left[:, 1:]).groupby(TABLE.school).sum()
+    hotelling = 40 * scores.mean() @ np.linalg.solve(scores.cov(), scores.mean())
+    assert_allclose(result.first_stage().loc["d", "pvalue"], stats.f.sf(hotelling * 38 / (2 * 39), 2, 38))
+
+
 def test_hac_tests_follow_the_kernel():
     """With a uniform kernel over places that clusters share, Hansen's J is the clustered one."""
     table = TABLE.assign(east=10.0 * TABLE.school, north=0.0)

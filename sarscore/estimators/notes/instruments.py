@@ -39,7 +39,7 @@ class FirstStage:
 
     def __init__(self, point: Point, estimator: str, settings: Settings) -> None:
         problem = point.problem
-        self._point, self._problem, self._estimator, self._settings = point, problem, estimator, settings
+        self._point, self._problem, self._settings = point, problem, settings
         self.names, self._n_lags = instrumented_names(problem, estimator), len(problem.lags_of_y)
         regressors = problem.regressors(point.spatial)
         lags = problem.error_derivatives(point.spatial, point.beta)[: self._n_lags]
@@ -124,8 +124,8 @@ class FirstStage:
             return None
         text = (
             f"The instruments are weak: the first-stage F is {_listed(weak)}, where the rule of thumb asks "
-            f"for a significant F of {_STRONG_F:.0f} or more. The estimates then lean towards least squares, "
-            f"and the intervals can be far too short.{self._fewer_lags()}"
+            f"for {_STRONG_F:.0f} or more. The estimates then lean towards least squares, and the intervals "
+            f"can be far too short.{self._fewer_lags()}"
         )
         if weak.keys() <= set(self.names[: self._n_lags]):  # quadratic moments identify λ without them
             likelihood = ["qmle"] * (self._settings.cov in EQUAL_VARIANCES)
@@ -165,7 +165,7 @@ class FirstStage:
         resting = {
             name: test
             for name, test in self._without_lags.items()
-            if _is_weak(test) and overall[name].df and not _is_weak(overall[name])
+            if _is_weak(test) and overall[name].statistic >= _STRONG_F
         }
         if not resting:
             return None
@@ -210,7 +210,7 @@ class FirstStage:
 
 
 def _is_weak(test: FTest) -> bool:
-    return test.statistic < _STRONG_F or test.pvalue > NOTE_LEVEL
+    return test.statistic < _STRONG_F
 
 
 def _listed(tests: dict[str, FTest]) -> str:

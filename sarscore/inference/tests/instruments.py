@@ -10,6 +10,7 @@ from functools import cached_property
 
 import numpy as np
 import torch
+from scipy import special
 from torch import Tensor
 
 from sarscore.errors import held_warnings
@@ -46,13 +47,14 @@ class MomentVariance:
         if not wald.df or left <= 0:
             return FTest(math.nan, 0)
         if not self._groups:
-            return FTest(wald.statistic / count * left / problem.dof, count, variance_df=left)
+            statistic = wald.statistic / count * left / problem.dof
+            return FTest(statistic, count, probability=float(special.fdtrc(count, left, statistic)))
         statistic = wald.statistic / count / clusters.small_sample_factor(problem, self._groups, coefficients)
-        # Hotelling's law, since a covariance from G clusters inflates a test of several moments.
-        left_of_clusters = self._n_clusters - count
-        return FTest(
-            statistic, count, variance_df=left_of_clusters, scale=left_of_clusters / (self._n_clusters - 1)
-        )
+        # Wald's form rejects too often with clusters, so the p-value is the score form's. Over the number
+        # of clusters, that has a beta law if their scores are normal and alike.
+        share = np.minimum(self.score_test(directions, errors).statistic / self._n_clusters, 1)
+        tail = special.betaincc(count / 2, (self._n_clusters - count) / 2, share)
+        return FTest(statistic, count, probability=float(tail))
 
     def _test(self, directions: Tensor, errors: Tensor, residuals: Tensor) -> Test:
         count = directions.shape[1]

@@ -33,11 +33,11 @@ class Test:
 
 @dataclass(frozen=True)
 class FTest(Test):
-    """An F statistic. Times `scale`, it has the F law on `df` and `variance_df` degrees of freedom."""
+    """An F statistic, with a p-value that need not come from the F law."""
 
-    scale: float = 1.0
+    probability: float = math.nan
 
     @property
     def pvalue(self) -> float:
         """The p-value, which is NaN if the test does not apply."""
-        return float(special.fdtrc(self.df, self.variance_df, self.scale * self.statistic))
+        return self.probability
