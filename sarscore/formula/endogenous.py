@@ -73,14 +73,15 @@ def check_instruments(instruments: Terms, named: Terms, exogenous: Iterable[_Ter
     sources = (_columns([term]) for term in (*named.factors, *response.factors) if len(term) == 1)
     banned = {name for names in sources if len(names) == 1 for name in names} - _columns(exogenous)
     for term in instruments.factors:
-        for name in sorted(_columns([term]) & banned):
+        if name := min(_columns([term]) & banned, default=None):
             role = "the outcome" if name in _columns(response.factors) else "endogenous"
-            cause = (
-                f"is {role} itself" if title_of(term) == name else f"is computed from {name}, which is {role}"
-            )
+            is_itself = title_of(term) == name
+            cause = f"is {role} itself" if is_itself else f"is computed from {name}, which is {role}"
             raise SarscoreError(
-                f"The instrument {title_of(term)} {cause}, so it moves with the errors too. An instrument "
-                "is a variable from outside the equation, which bears on y only through the endogenous terms."
+                f"The instrument {title_of(term)} {cause}, so it moves with the errors too. Use a variable "
+                "from outside the equation, which bears on y only through the endogenous terms."
+                + " To use such a function on purpose, make it a column of the table."
+                * (not is_itself)
             )
 
 

@@ -10,13 +10,17 @@ from sarscore.data.dataset import Dataset
 from sarscore.errors import SarscoreError, counted, some, warn
 from sarscore.linalg.blocks import join_columns
 from sarscore.linalg.factor import DependentColumn, factor, span
-from sarscore.linalg.rows import column_dots, column_means, in_every_row, inner, is_constant
+from sarscore.linalg.rows import column_dots, column_means, cross, in_every_row, inner, is_constant
 from sarscore.problem.outcome_lags import warn_of_outcome_lags
 from sarscore.problem.problem import Problem
 from sarscore.problem.projection.unknowns import islands
 from sarscore.weights.lag import operator_of
 
 _MANY_DUMMIES = 10
+_COMPLETE_GROUPS = (
+    "So it is when everyone in a group links to everyone else, and the groups are of one size. Absorb "
+    "coarser groups, or use links that differ within a group."
+)
 
 
 def checked(problem: Problem) -> Problem:
@@ -93,6 +97,7 @@ def _check_unknowns(problem: Problem) -> None:
                 "hold, but the effects themselves can be compared only within a set."
             )
     _check_columns(problem)
+    _check_lag_of_errors(problem)
     _warn_of_isolates(problem)
 
 
@@ -151,9 +156,23 @@ def _check_columns(problem: Problem) -> None:
             raise SarscoreError(problem.explain(dependent, f" once {cause} are taken out")) from None
         raise SarscoreError(
             f"The model cannot be estimated: once {cause} are taken out, y, its spatial lag and the "
-            "regressors are collinear. So it is when everyone in a group links to everyone else, and the "
-            "groups are of one size. Absorb coarser groups, or use links that differ within a group."
+            f"regressors are collinear. {_COMPLETE_GROUPS}"
         ) from None
+
+
+def _check_lag_of_errors(problem: Problem) -> None:
+    """Refuse an error model whose lag only rescales what the effects leave, as σ² does."""
+    unknowns = problem.general_projection.unknowns
+    if problem.lags_of_y or len(problem.lags_of_errors) != 1 or not unknowns.effects:
+        return
+    pair = join_columns([problem.y, problem.lags_of_errors[0].product(problem.y)])
+    within = problem.projection(problem.origin, pair)
+    (own, shared), (_, lagged) = cross(within, within).tolist()
+    if own > 0 and shared**2 > (1 - 1e-10) * own * lagged:
+        raise SarscoreError(
+            f"rho cannot be estimated: once the effects of {' and '.join(unknowns.effects)} are taken out, "
+            f"the errors' lag is a multiple of the errors. {_COMPLETE_GROUPS}"
+        )
 
 
 def _warn_of_dummies(problem: Problem) -> None:

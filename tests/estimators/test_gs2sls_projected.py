@@ -109,3 +109,13 @@ def test_the_note_on_unequal_variances_gives_the_robust_moments():
 def test_unequal_variances_are_left_to_the_robust_moments(cov):
     with pytest.raises(sarscore.SarscoreError, match='errors of equal variance. Use estimator="robust"'):
         fit("y ~ x + d", PANEL, time="year", model="sem", estimator="gs2sls", **cov)
+
+
+@pytest.mark.parametrize("estimator", ["gs2sls", "qmle", "robust"])
+def test_complete_groups_of_one_size_do_not_identify_rho(estimator):
+    table = TABLE.assign(team=TABLE.id // 5)
+    weights = sarscore.Weights.from_groups(table, group="team", id="id")
+    with pytest.raises(sarscore.SarscoreError, match="rho cannot be estimated.*Absorb coarser groups"):
+        sarscore.fit("y ~ x | team", table, weights, id="id", model="sem", estimator=estimator)
+    table["league"] = table.id // 100
+    assert sarscore.fit("y ~ x | league", table, weights, id="id", model="sem", estimator=estimator).converged

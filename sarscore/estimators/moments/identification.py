@@ -42,11 +42,11 @@ def check_identification(problem: Problem, powers: int) -> None:
             useful += 1
         elif column < first + outside.n_given:
             idle.append(f"{span.names[column]} {_why_idle(problem, span, column)}")
-    for column in filter(span.holds, explained):
+    if spanned := [column for column in explained if span.holds(column)]:
         raise SarscoreError(
-            f"{span.names[column]} is given exactly by {_listed(span.partners(column))}, so it would be its "
-            "own instrument, and the fit no better than least squares. Use an instrument from outside the "
-            "equation."
+            f"{span.names[spanned[0]]} is given exactly by {_listed(span.partners(spanned[0]))}, so it would "
+            "be its own instrument, and the fit no better than least squares. Use an instrument from outside "
+            "the equation."
         )
     _check_count(problem, useful, idle, has_lags=bool(problem.lags_of_y and powers))
 
