@@ -131,14 +131,13 @@ def outcomes(design: Design, seed: int) -> dict[str, float]:
     """Return whether each test rejects at 5%, and whether each interval covers, in percent."""
     found = {}
     for test, result in fits(design, np.random.default_rng(seed)):
-        if not result.converged:
-            found[test] = np.nan
-        elif test == "first_stage":
-            found[test] = 100.0 * (result.first_stage().loc["d", "pvalue"] < 0.05)
-        else:  # the summary's own tests, which spares the rest of `diagnostics()`
-            found[test] = 100.0 * (
-                fitted_of(result).tested.tables["instruments"]["tests"][test]["pvalue"] < 0.05
-            )
+        pvalue = np.nan
+        if result.converged and test == "first_stage":
+            pvalue = result.first_stage().loc["d", "pvalue"]
+        elif result.converged:  # the summary's own tests, which spares the rest of `diagnostics()`
+            pvalue = fitted_of(result).tested.tables["instruments"]["tests"][test]["pvalue"]
+        found[test] = np.nan if np.isnan(pvalue) else 100.0 * (pvalue < 0.05)
+        found["untested"] = found.get("untested", 0.0) + 100 * np.isnan(pvalue) / len(NULLS)
         if test == "overidentification":
             found["failed"] = 100.0 * (not result.converged)
             for name, true in (TRUTHS[design.model] | {"d": 1.0}).items():

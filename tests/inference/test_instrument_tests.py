@@ -158,6 +158,16 @@ def test_a_clustered_p_value_is_that_of_the_scores():
     assert_allclose(result.first_stage().loc["d", "pvalue"], stats.f.sf(hotelling * 38 / (2 * 39), 2, 38))
 
 
+@pytest.mark.parametrize("cov", [{"cov": "robust"}, {"cov": "cluster", "cluster": "block"}])
+def test_hansen_s_j_allows_for_absorbed_effects(cov):
+    absorbed, explicit = (
+        fit(f"y ~ x {effects} | d ~ z + q", estimator="iv", **cov).diagnostics().loc["overidentification"]
+        for effects in ("| school", "+ C(school)")
+    )
+    levels = 40 - ("cluster" in cov)
+    assert_allclose(absorbed["statistic"], explicit["statistic"] * (N - levels) / N)
+
+
 def test_hac_tests_follow_the_kernel():
     """With a uniform kernel over places that clusters share, Hansen's J is the clustered one."""
     table = TABLE.assign(east=10.0 * TABLE.school, north=0.0)

@@ -99,15 +99,16 @@ def small_sample_factor(problem: Problem, groups: dict[str, Groups], coefficient
     """Return the factor of Stata and fixest, G/(G − 1) × (N − 1)/(N − K)."""
     rows = problem.rows
     fewest, n = min(map(rows.count, groups.values())), int(rows.complete.sum())
-    spent = coefficients + _effects_counted(rows, groups) + _slopes_counted(problem)
+    spent = coefficients + bool(rows.fixed_effects) + spent_on_effects(problem, groups)
     return fewest / (fewest - 1) * (n - 1) / max(n - spent, 1)
 
 
-def _effects_counted(rows: Rows, clusters: dict[str, Groups]) -> int:
-    """Return how many degrees of freedom the fixed effects cost. Those nested in a cluster cost none."""
+def spent_on_effects(problem: Problem, clusters: dict[str, Groups]) -> int:
+    """Return the degrees of freedom that effects and trends cost. Effects nested in a cluster cost none."""
+    rows = problem.rows
     factors = rows.fixed_effects.values()
     crossing = (each for each in factors if not any(rows.is_nested(each, way) for way in clusters.values()))
-    return bool(factors) + sum(rows.count(factor) - 1 for factor in crossing)
+    return sum(rows.count(factor) - 1 for factor in crossing) + _slopes_counted(problem)
 
 
 def _slopes_counted(problem: Problem) -> int:

@@ -49,7 +49,8 @@ class MomentVariance:
         if not self._groups:
             statistic = wald.statistic / count * left / problem.dof
             return FTest(statistic, count, probability=float(special.fdtrc(count, left, statistic)))
-        statistic = wald.statistic / count / clusters.small_sample_factor(problem, self._groups, coefficients)
+        factor = clusters.small_sample_factor(problem, self._groups, coefficients) / self._lost_to_effects
+        statistic = wald.statistic / count / factor
         # Wald's form rejects too often with clusters, so the p-value is the score form's. Over the number
         # of clusters, that has a beta law if their scores are normal and alike.
         share = np.minimum(self.score_test(directions, errors).statistic / self._n_clusters, 1)
@@ -70,21 +71,28 @@ class MomentVariance:
         scores = problem.projection.restore(directions) * problem.projection.restore(residuals)
         if cov == "hac":
             with held_warnings():  # the fit gave them
-                return hac.sum_over(problem, scores, self._options)[0]
-        products = clusters.sum_over(scores, self._groups) if self._groups else cross(scores, scores)
-        return products * self._lost_to_projection
+                products = hac.sum_over(problem, scores, self._options)[0]
+        else:
+            products = clusters.sum_over(scores, self._groups) if self._groups else cross(scores, scores)
+        return products * (self._lost_to_effects * self._lost_to_gaps)
 
     @cached_property
-    def _lost_to_projection(self) -> float:
-        """The factor by which projecting out the unknowns shrinks the squares of scores."""
+    def _lost_to_effects(self) -> float:
+        """The factor by which taking out fixed effects shrinks the squares of scores."""
         problem = self._problem
-        if len(self._groups) == 1:
-            return lost_to_mixing(
-                self._point, self._point.errors, *map(with_own_groups, self._groups.values())
-            )
-        if self._groups or not problem.projection.has_unknowns:
+        if not self._groups and (problem.rows.is_panel or not problem.projection.has_unknowns):
             return 1.0
-        return int(problem.rows.complete.sum()) / problem.dof
+        rows = int(problem.rows.complete.sum())
+        return rows / max(
+            rows - clusters.spent_on_effects(problem, self._groups) if self._groups else problem.dof, 1
+        )
+
+    @cached_property
+    def _lost_to_gaps(self) -> float:
+        """The factor by which solving for a panel's gaps shrinks them."""
+        if len(self._groups) != 1:
+            return 1.0
+        return lost_to_mixing(self._point, self._point.errors, *map(with_own_groups, self._groups.values()))
 
 
 class TwoStages:

@@ -40,7 +40,7 @@ def gaps_test(
     apply if their covariance is singular, as with fewer clusters than restrictions.
     """
     variance = slopes @ covariance @ slopes.T
-    spread = np.sqrt(variance.diagonal())
+    spread = np.sqrt(variance.diagonal().clip(min=0))
     if (
         not (spread > 0).all()
         or not np.linalg.eigvalsh(correlation := variance / np.outer(spread, spread))[0] > 1e-13
