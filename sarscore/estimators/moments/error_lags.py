@@ -11,7 +11,6 @@ from sarscore.linalg.blocks import identity_blocks, random_signs
 from sarscore.linalg.rows import inner
 from sarscore.linear_quadratic.probes import Quadratics
 from sarscore.problem.problem import Problem
-from sarscore.problem.projection.demeaning import Demeaning
 from sarscore.weights.operator import Operator
 
 _EXACT_ENTRIES = 20_000_000  # of M'M; with more, the moments' covariance is probed
@@ -119,17 +118,4 @@ def _traces(problem: Problem, lag: Operator, theta: Tensor, options: CovarianceO
     # Demeaning has exact traces and is close to Q, so probes estimate only the difference.
     count = max(4, min(64, _PROBE_ELEMENTS // problem.n))
     signs = random_signs(problem.n, count, np.random.default_rng([options.seed, 7]), like.dtype, like.device)
-    return _after_demeaning(demeaning, lag) + (forms(project(signs, 1e-6)) - forms(demeaning(signs))) / count
-
-
-def _after_demeaning(demeaning: Demeaning, lag: Operator) -> np.ndarray:
-    """Return tr(Q₀M'M) and tr(Q₀M)."""
-    columns = demeaning.columns
-    lagged = columns @ lag.sparse.to_scipy(transposed=True)
-    return np.array(
-        [
-            diagonal.cpu().numpy()[demeaning.complete].sum()
-            - (1 / demeaning.sizes) @ lagged.multiply(other).sum(axis=1)
-            for diagonal, other in ((lag.column_squares(), lagged), (lag.diagonal(), columns))
-        ]
-    )
+    return demeaning.traces(lag) + (forms(project(signs, 1e-6)) - forms(demeaning(signs))) / count

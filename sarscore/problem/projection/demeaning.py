@@ -9,6 +9,7 @@ from torch import Tensor
 
 from sarscore.linalg.sparse import Rectangular
 from sarscore.problem.projection.unknowns import AbsorbedFactor, Unknowns
+from sarscore.weights.operator import Operator
 
 
 def leading_factors(unknowns: Unknowns) -> list[AbsorbedFactor]:
@@ -34,6 +35,7 @@ class Demeaning:
             self.columns = columns @ sp.diags_array(self.complete.astype(float))
         squares = self.columns.power(2).sum(axis=1)
         self.sizes = np.where(squares > 0, squares, 1)
+        self._traces: dict[Operator, np.ndarray] = {}
 
     def __call__(self, block: Tensor) -> Tensor:
         """Return Q₀ @ block."""
@@ -51,6 +53,17 @@ class Demeaning:
             factor.values * self.complete / length[factor.codes]
             for factor, length in zip(self.factors, lengths, strict=True)
         ]
+
+    def traces(self, lag: Operator) -> np.ndarray:
+        """Return tr(Q₀M'M) and tr(Q₀M) for a lag M."""
+        if lag not in self._traces:
+            lagged = self.columns @ lag.sparse.to_scipy(transposed=True)
+            whole = [part.cpu().numpy() @ self.complete for part in (lag.column_squares(), lag.diagonal())]
+            taken = [
+                lagged.multiply(other).sum(axis=1) @ (1 / self.sizes) for other in (lagged, self.columns)
+            ]
+            self._traces[lag] = np.subtract(whole, taken)
+        return self._traces[lag]
 
     def diagonal_giving(self, diagonal: np.ndarray) -> np.ndarray:
         """Return the (n,) vector δ for which Q₀ diag(δ) Q₀ has the given diagonal."""
