@@ -248,6 +248,13 @@ def test_lags_that_dilute_the_instruments_are_named():
     assert fewer.notes == []
 
 
+def test_a_lag_that_cannot_be_told_from_that_of_y_is_not_called_diluted():
+    table, weights, _, id = sarscore.load_example("boston")
+    options = {"id": id, "model": "sdm", "durbin": "RM + log(NOX)"}
+    note = sarscore.fit("log(CMEDV) ~ RM | log(NOX) ~ INDUS", table, weights, **options).notes[0]
+    assert "for W_log(NOX)" in note and "dilute" not in note
+
+
 def test_instruments_that_disagree_get_a_note_and_only_advice_that_helps():
     (note,) = fit("y ~ x | d ~ z + errors", cov="robust").notes
     assert "disagree: Hansen's J is" in note and "sdm" not in note

@@ -133,7 +133,7 @@ class FirstStage:
                 self._problem, self._settings, [*likelihood, "robust"], "Compare this fit with"
             )
         alone = {name: test for name, test in self._without_lags.items() if name in weak and test.df}
-        if alone and not any(map(_is_weak, alone.values())):
+        if alone and all(_is_diluted(weak[name], test) for name, test in alone.items()):
             text += f" The spatial lags dilute them: the outside instruments alone give {_listed(alone)}."
         return text
 
@@ -211,6 +211,11 @@ class FirstStage:
 
 def _is_weak(test: FTest) -> bool:
     return test.statistic < _STRONG_F
+
+
+def _is_diluted(overall: FTest, alone: FTest) -> bool:
+    """Return whether a strong F fell by being spread over more instruments, and not by conditioning on Wy."""
+    return not _is_weak(alone) and overall.statistic * overall.df > alone.statistic * alone.df / 2
 
 
 def _listed(tests: dict[str, FTest]) -> str:

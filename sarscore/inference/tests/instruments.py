@@ -83,9 +83,8 @@ class MomentVariance:
         if not self._groups and (problem.rows.is_panel or not problem.projection.has_unknowns):
             return 1.0
         rows = int(problem.rows.complete.sum())
-        return rows / max(
-            rows - clusters.spent_on_effects(problem, self._groups) if self._groups else problem.dof, 1
-        )
+        kept = rows - clusters.spent_on_effects(problem, self._groups) if self._groups else problem.dof
+        return rows / max(kept, 1)
 
     @cached_property
     def _lost_to_gaps(self) -> float:
