@@ -60,16 +60,17 @@ def estimate(problem: Problem, settings: Settings) -> Estimate:
         return two_sls.estimate(problem, settings)
     basis, k = _all_instruments(problem, settings.instrument_lags), len(problem.lags_of_y)
     found = solve_instrumented(problem, instrument_basis(problem, settings.instrument_lags))
-    minima, is_settled = _settled_minima(problem, found, settings, None)
+    matrices = ErrorLagMoments(problem, found.spatial, settings)
+    minima, is_settled = _settled_minima(problem, found, settings, matrices, None)
     for _ in range(settings.steps):
         theta = as_spatial(problem, _best(minima).point)
         own = span(join_columns([problem.system.b(theta, problem.X)])) if basis is None else basis
         found = solve_instrumented(problem, own, theta)
         point = Point(problem, found.spatial, found.beta)
-        matrices = ErrorLagMoments(problem, point.spatial, settings)
+        matrices = matrices.at(point.spatial)
         moments = form_moments(_form(point, matrices, basis)[0], _error_moments(point, settings), settings)
         covariance = moments.replicates().actual[0, k + point.p : -1, k + point.p : -1]
-        minima, is_settled = _settled_minima(problem, found, settings, _weighting(covariance))
+        minima, is_settled = _settled_minima(problem, found, settings, matrices, _weighting(covariance))
         if minima and np.abs(minima[0].point - theta.cpu().numpy()).max() < _SETTLED:
             break
     minimum, is_settled = choose_minimum(minima, problem, "GMM criterion"), is_settled and found.converged
@@ -107,15 +108,13 @@ def _error_moments(point: Point, settings: Settings) -> ErrorMoments:
 
 
 def _settled_minima(
-    problem: Problem, fit: Estimate, settings: Settings, weighting: Tensor | None
+    problem: Problem, fit: Estimate, settings: Settings, matrices: ErrorLagMoments, weighting: Tensor | None
 ) -> tuple[list[Minimum], bool]:
     """Return the minima over ρ at a fit's λ and β, and whether the best is the ρ at which Q was taken."""
     theta = fit.spatial
     tolerance = _SETTLED if settings.is_exact(problem.n) else _SETTLED_WITH_PROBES
     for _ in range(MOST_ROUNDS):
-        minima = _minima(
-            Point(problem, theta, fit.beta), ErrorLagMoments(problem, theta, settings), weighting
-        )
+        minima = _minima(Point(problem, theta, fit.beta), matrices.at(theta), weighting)
         if problem.projection.is_fixed or not (minima and _best(minima).interior):
             return minima, True
         last, theta = theta, as_spatial(problem, _best(minima).point)

@@ -90,13 +90,9 @@ def left_exogenous(regressors: Terms, endogenous: list[str]) -> dict[str, list[s
     reads = {title_of(term): _columns([term]) for term in regressors.factors}
     others = {title: names for title, names in reads.items() if title not in endogenous}
     shared = [title for title in endogenous if reads[title] <= set().union(*others.values())]
-    return {
-        title: [other for other, names in others.items() if names & reads[title]]
-        for title in shared
-        if not any(
-            reads[simpler] < reads[title] for simpler in shared
-        )  # d explains d:g, so g is in the clear
-    }
+    # Where d explains why d:g is shared, g is in the clear.
+    simplest = [title for title in shared if not any(reads[other] < reads[title] for other in shared)]
+    return {title: [other for other, names in others.items() if names & reads[title]] for title in simplest}
 
 
 def _columns(terms: Iterable[_Term]) -> set[str]:

@@ -12,15 +12,14 @@ from sarscore.report.numbers import number, pvalue
 from sarscore.report.table import Row, Table
 from sarscore.storage.record import Record
 
-FIRST_STAGE_COLUMNS = ["F", "df", "pvalue", "partial_r2", "shea_r2"]
-
+_COLUMNS = ["F", "df", "pvalue", "partial_r2", "shea_r2"]
 _MOST_STATISTICS = 6
 _MOST_IN_A_CELL = 6
 
 
 def first_stage_frame(names: Sequence[str], rows: Sequence[Mapping[str, Any]]) -> pd.DataFrame:
     """Return the frame of `Result.first_stage`, from a row for each name."""
-    return pd.DataFrame(list(rows), pd.Index(names), FIRST_STAGE_COLUMNS, dtype=float)
+    return pd.DataFrame(list(rows), pd.Index(names), _COLUMNS, dtype=float)
 
 
 def stored_first_stage(record: Record) -> pd.DataFrame | None:

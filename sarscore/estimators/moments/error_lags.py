@@ -6,15 +6,15 @@ import torch
 from torch import Tensor
 
 from sarscore.inference.covariance.options import BY_GROUP, CovarianceOptions
+from sarscore.inference.covariance.probing import probes_of_projection
 from sarscore.inference.point import Point
-from sarscore.linalg.blocks import identity_blocks, random_signs
+from sarscore.linalg.blocks import identity_blocks
 from sarscore.linalg.rows import inner
 from sarscore.linear_quadratic.probes import Quadratics
 from sarscore.problem.problem import Problem
 from sarscore.weights.operator import Operator
 
 _EXACT_ENTRIES = 20_000_000  # of M'M; with more, the moments' covariance is probed
-_PROBE_ELEMENTS = 400_000
 
 
 class ErrorLagMoments:
@@ -25,17 +25,24 @@ class ErrorLagMoments:
 
     def __init__(self, problem: Problem, theta: Tensor, options: CovarianceOptions) -> None:
         self._problem, self._lags = problem, problem.lags_of_errors
-        self.allows_unequal_variances = options.cov in BY_GROUP
+        self._theta, self._options = theta, options
+        self._unequal = options.cov in BY_GROUP
         self._removed: list[Tensor] = []
         self._scales: list[float] = []
         for lag in self._lags:
-            if self.allows_unequal_variances:
+            if self._unequal:
                 squares, own = _diagonals(lag, problem.y)
             else:
                 means = problem.y.new_tensor(_traces(problem, lag, theta, options)) / problem.dof
                 squares, own = means[:, None, None].expand(-1, len(problem.y), 1)
             self._removed += [squares, own]
-            self._scales += [1.0 if self.allows_unequal_variances else 1 / (1 + float(squares[0]) ** 2), 1.0]
+            self._scales += [1.0 if self._unequal else 1 / (1 + float(squares[0]) ** 2), 1.0]
+
+    def at(self, theta: Tensor) -> "ErrorLagMoments":
+        """Return the matrices for the Q at another θ, which are these if Q is the same."""
+        if self._problem.projection.is_fixed or theta.equal(self._theta):
+            return self
+        return ErrorLagMoments(self._problem, theta, self._options)
 
     def __len__(self) -> int:
         return len(self._scales)
@@ -66,7 +73,7 @@ class ErrorLagMoments:
             list(range(first_row, first_row + count + 1)),
             [1.0] * count + [0.5],
             torch.float32,
-            [0.0] * count + [1.0] if self.allows_unequal_variances else None,
+            [0.0] * count + [1.0] if self._unequal else None,
             self._closed_form if has_closed_form else None,
         )
 
@@ -116,6 +123,5 @@ def _traces(problem: Problem, lag: Operator, theta: Tensor, options: CovarianceO
     if options.is_exact(problem.n):
         return np.sum([forms(project(block)) for block in identity_blocks(problem.n, like)], 0)
     # Demeaning has exact traces and is close to Q, so probes estimate only the difference.
-    count = max(4, min(64, _PROBE_ELEMENTS // problem.n))
-    signs = random_signs(problem.n, count, np.random.default_rng([options.seed, 7]), like.dtype, like.device)
-    return demeaning.traces(lag) + (forms(project(signs, 1e-6)) - forms(demeaning(signs))) / count
+    signs = probes_of_projection(like, options.seed, stream=7)
+    return demeaning.traces(lag) + (forms(project(signs, 1e-6)) - forms(demeaning(signs))) / signs.shape[1]

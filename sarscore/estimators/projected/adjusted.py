@@ -169,7 +169,7 @@ class _ControlVariates:
                 return self._means[lag]
             forward, backward = (within.columns @ lag.sparse.to_scipy(side) for side in (False, True))
             self._means[lag] = [
-                diagonal[within.complete].sum() - (1 / within.sizes) @ forward.multiply(other).sum(axis=1)
+                within.trace(diagonal, forward, other)
                 for diagonal, other in zip(diagonals, (within.columns, backward), strict=True)
             ]
         return self._means[lag]

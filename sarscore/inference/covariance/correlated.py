@@ -11,12 +11,12 @@ from torch import Tensor
 from sarscore.errors import SarscoreError
 from sarscore.inference.covariance import clusters, hac
 from sarscore.inference.covariance.equations import Covariance, LinearMoments
-from sarscore.inference.covariance.mixing import lost_to_mixing
+from sarscore.inference.covariance.mixing import lost_in_clusters
 from sarscore.inference.covariance.options import HAC_OPTIONS, CovarianceOptions
 from sarscore.inference.point import Point
 from sarscore.linalg.blocks import join_columns
 from sarscore.linalg.rows import column_means
-from sarscore.problem.rows import Rows, with_own_groups
+from sarscore.problem.rows import Rows
 
 
 def given_options(rows: Rows, options: CovarianceOptions) -> list[str]:
@@ -68,8 +68,7 @@ def for_correlated_units(point: Point, linear: LinearMoments, options: Covarianc
             )
             middle += influence @ clusters.of_crossing_links(point.problem, residuals) @ influence.T
             notes += clusters.notes_on_crossing_links(point.problem)
-        if len(groups) == 1:
-            middle *= lost_to_mixing(point, point.errors, *map(with_own_groups, groups.values()))
+        middle *= lost_in_clusters(point, groups)
         middle *= clusters.small_sample_factor(point.problem, groups, point.d + point.p)
         detail = detail if options.cov == "cluster" else f"clustered {detail}"
         statistics["clusters"] = float(count)

@@ -10,12 +10,21 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from sarscore.data.dataset import Groups
 from sarscore.inference.point import Point
 from sarscore.linalg.blocks import identity_blocks, random_signs
-from sarscore.problem.rows import group_sums
+from sarscore.problem.rows import group_sums, with_own_groups
 
 _PROBED_GROUPS = 12_000  # groups times probes, which leaves an error of about 0.3% in a standard error
 _MOST_ELEMENTS = 2_000_000
+
+
+def lost_in_clusters(point: Point, clusters: dict[str, Groups]) -> float:
+    """Return `lost_to_mixing` for a fit's own residuals. It is measured for one set of clusters only."""
+    if len(clusters) != 1:
+        return 1.0
+    (groups,) = clusters.values()
+    return lost_to_mixing(point, point.errors, with_own_groups(groups))
 
 
 def lost_to_mixing(point: Point, residuals: Tensor, groups: Tensor, factors: Tensor | float = 1.0) -> float:

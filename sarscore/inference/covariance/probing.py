@@ -2,9 +2,11 @@
 
 import math
 
+import numpy as np
 from torch import Tensor
 
 from sarscore.inference.point import Point
+from sarscore.linalg.blocks import random_signs
 from sarscore.linalg.rows import row_count
 from sarscore.linalg.series import affordable_probes
 from sarscore.linear_quadratic.sampling import ProbeSums
@@ -14,6 +16,13 @@ TARGET_ERROR = 0.003
 
 _FIRST_PROBE_ELEMENTS = 80_000
 _MIN_ROWS_FOR_TWO_PROBES = 50_000
+_PROJECTED_ELEMENTS = 400_000
+
+
+def probes_of_projection(like: Tensor, seed: int, stream: int) -> Tensor:
+    """Return the few (n, k) probes that are worth a solve each. Each `stream` has its own for a seed."""
+    count = max(4, min(64, _PROJECTED_ELEMENTS // len(like)))
+    return random_signs(len(like), count, np.random.default_rng([seed, stream]), like.dtype, like.device)
 
 
 def first_probes(n: int) -> int:

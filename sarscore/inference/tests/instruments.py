@@ -15,7 +15,7 @@ from torch import Tensor
 
 from sarscore.errors import held_warnings
 from sarscore.inference.covariance import clusters, hac
-from sarscore.inference.covariance.mixing import lost_to_mixing
+from sarscore.inference.covariance.mixing import lost_in_clusters
 from sarscore.inference.covariance.options import EQUAL_VARIANCES, CovarianceOptions
 from sarscore.inference.point import Point
 from sarscore.inference.tests.statistic import FTest, Test
@@ -23,7 +23,6 @@ from sarscore.inference.tests.wald import gaps_test
 from sarscore.linalg.blocks import join_columns, mix_columns
 from sarscore.linalg.factor import span
 from sarscore.linalg.rows import column_dots, cross, inner
-from sarscore.problem.rows import with_own_groups
 
 
 class MomentVariance:
@@ -89,9 +88,7 @@ class MomentVariance:
     @cached_property
     def _lost_to_gaps(self) -> float:
         """The factor by which solving for a panel's gaps shrinks them."""
-        if len(self._groups) != 1:
-            return 1.0
-        return lost_to_mixing(self._point, self._point.errors, *map(with_own_groups, self._groups.values()))
+        return lost_in_clusters(self._point, self._groups)
 
 
 class TwoStages:

@@ -3,16 +3,16 @@
 import math
 from dataclasses import replace
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from sarscore.inference.covariance.equations import Equations
 from sarscore.inference.covariance.independent import moments_under
 from sarscore.inference.covariance.options import CovarianceOptions
+from sarscore.inference.covariance.probing import probes_of_projection
 from sarscore.inference.point import Point
 from sarscore.inference.tests.statistic import Test
-from sarscore.linalg.blocks import join_columns, random_signs, row_dots
+from sarscore.linalg.blocks import join_columns, row_dots
 from sarscore.linalg.factor import span
 from sarscore.linalg.rows import column_means, column_sums, cross, inner, row_count
 from sarscore.linear_quadratic.form import LinearQuadraticForm, form_of, quadratics_of, stacked
@@ -20,7 +20,6 @@ from sarscore.linear_quadratic.probes import Quadratics, Replicates
 from sarscore.problem.rows import group_sums
 from sarscore.weights.operator import Operator
 
-_PROBE_ELEMENTS = 400_000
 _LEAST_SIZE = 0.25  # a unit of which the projection leaves less, such as a single row, has no variance
 _NO_TEST = Test(math.nan, 0)
 
@@ -128,12 +127,12 @@ def _sums_by_unit(point: Point, places: Tensor, seed: int) -> tuple[Tensor, Tens
 
 def _diagonal_of_projection(point: Point, seed: int) -> tuple[Tensor, Tensor, Tensor | float]:
     """Return diag(Q) roughly and without bias, as (n, 1) blocks, and the variance of the second's probes."""
-    like, projector = point.errors, point.problem.general_projection.at(point.spatial)
+    projector = point.problem.general_projection.at(point.spatial)
     kept = 1 - projector.leverage()[:, None]
     if projector.is_factored:
         return kept, kept, 0.0
-    count = max(4, min(64, _PROBE_ELEMENTS // point.n))
-    signs = random_signs(point.n, count, np.random.default_rng([seed, 5]), like.dtype, like.device)
+    signs = probes_of_projection(point.errors, seed, stream=5)
+    count = signs.shape[1]
     return kept, row_dots(signs, projector(signs, 1e-4))[:, None] / count, 2 * kept * (1 - kept) / count
 
 

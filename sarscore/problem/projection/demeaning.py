@@ -54,15 +54,17 @@ class Demeaning:
             for factor, length in zip(self.factors, lengths, strict=True)
         ]
 
+    def trace(self, diagonal: np.ndarray, left: sp.csr_array, right: sp.csr_array) -> float:
+        """Return tr(Q₀AB), given diag(AB), `columns` @ A and `columns` @ B'."""
+        return diagonal[self.complete].sum() - (1 / self.sizes) @ left.multiply(right).sum(axis=1)
+
     def traces(self, lag: Operator) -> np.ndarray:
         """Return tr(Q₀M'M) and tr(Q₀M) for a lag M."""
         if lag not in self._traces:
             lagged = self.columns @ lag.sparse.to_scipy(transposed=True)
-            whole = [part.cpu().numpy() @ self.complete for part in (lag.column_squares(), lag.diagonal())]
-            taken = [
-                lagged.multiply(other).sum(axis=1) @ (1 / self.sizes) for other in (lagged, self.columns)
-            ]
-            self._traces[lag] = np.subtract(whole, taken)
+            squares, own = (part.cpu().numpy() for part in (lag.column_squares(), lag.diagonal()))
+            traces = [self.trace(squares, lagged, lagged), self.trace(own, self.columns, lagged)]
+            self._traces[lag] = np.array(traces)
         return self._traces[lag]
 
     def diagonal_giving(self, diagonal: np.ndarray) -> np.ndarray:

@@ -48,11 +48,11 @@ def trained_result(trained: SpatialModel, dataset: Dataset, choice: Choice, warn
     own = specification if trained.mean is None else replace(specification, durbin=None)
     problem = checked(problem_of(linear, blueprint, resolved(own, linear, blueprint)))
     solution = _solution_at(trained, beta, problem, name, choice)
-    named = replace(
-        specification, durbin=[dataset.with_endogenous().names[column] for column in trained.durbin]
-    )
     if trained.mean is None:
         named = resolved(specification, dataset, blueprint)
+    else:
+        names = dataset.with_endogenous().names
+        named = replace(specification, durbin=[names[column] for column in trained.durbin])
     record = record_of(dataset, model_name(type(trained)), named, problem, solution, warnings)
     if trained.mean is None:
         return with_notes_pending(_LinearResult(record, dataset, blueprint, trained))
