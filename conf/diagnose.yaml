@@ -33,7 +33,8 @@ hydra:
         sarscore diagnose weights.path=edges.csv lam=0.6
 
       choices:
-        form         MODEL_score, MODEL_likelihood (MODEL as in sarscore fit), moran, dominated
+        form         MODEL_score, MODEL_preconditioned, MODEL_likelihood (MODEL as in sarscore fit),
+                     moran, dominated
         network      bernoulli, sbm, dense_sbm, symmetric_sbm, lattice, power_law, groups
         errors       normal, mixture, skewed, heavy_tailed, unequal, no_fourth_moment, shared_scale
         regressors   independent, network

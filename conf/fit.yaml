@@ -112,7 +112,7 @@ hydra:
       model and estimator:
         formula="y ~ x + log(z)"        "y ~ x | school + year" absorbs fixed effects
         model=sar|sdm|sem|sdem|sac|slx|mess|car|sma|influence|inward_outward, or your_module.YourClass
-        estimator=improved|qsm|qmle|2sls|gs2sls|best_2sls|gmm|lse|one_step|robust|ols|iv
+        estimator=improved|preconditioned|qsm|qmle|2sls|gs2sls|best_2sls|gmm|lse|one_step|robust|ols|iv
         endog=d instruments=z           or formula="y ~ x | d ~ z"   [instrument_lags=2]
         cov=sandwich|gaussian|robust|cluster|hac|null
           cluster=COLUMN   coordinates=[x,y] bandwidth=D|nearest=K|hops=K lags=T kernel=NAME

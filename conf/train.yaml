@@ -11,7 +11,7 @@ defaults:
 formula: null  # such as "y ~ x + log(z)"; a bundled example has its own
 
 # The options of sarscore.training.train, under the same names.
-loss: score_matching  # score_matching, likelihood
+loss: score_matching  # score_matching, preconditioned, likelihood
 epochs: 300
 batch_size: null  # units in a step; by default all
 validation: 0.0  # the share of the known labels that chooses the best epoch
@@ -66,7 +66,7 @@ hydra:
       training:
         optimizer=adam|adamw|sgd|lbfgs  optimizer.lr=0.01 optimizer.weight_decay=0.1
         mean=linear|mlp                 mean.hidden=[32,32] mean.activation=silu mean.dropout=0.1
-        loss=score_matching|likelihood
+        loss=score_matching|preconditioned|likelihood
         epochs=300   batch_size=N   seed=0
         validation=0.2   patience=30    hold out labels, stop early and keep the best epoch
         refit=false                     keep the parameters just as the optimiser left them

@@ -74,4 +74,4 @@ def _fit(dataset: Dataset, choice: Choice, warnings: list[str]) -> Result:
         problem = checked(problem_of(dataset, fitted_class(choice.model, choice.is_spatial), specification))
     solution = solve(problem, choice.estimator, choice.settings)
     record = record_of(dataset, model_name(choice.model), specification, problem, solution, warnings)
-    return with_notes_pending(Result(record, dataset, dataset.design, choice.model))
+    return with_notes_pending(Result(record, dataset, dataset.design, choice.model), problem, solution)

@@ -1,5 +1,6 @@
 """Data that is ready to fit: numeric, complete, and in the order of the weights."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -126,6 +127,20 @@ class Dataset:
         """Marks the rows that the table lacks, which `labelled` leaves out."""
         marks = torch.zeros_like(self.y, dtype=torch.bool)
         return marks if self.table_order is None else (~marks).index_fill(0, self.table_order, False)
+
+    def row_names(self, rows: Sequence[int]) -> list[str]:
+        """Return each of these rows' id, or else its unit's position, followed in a panel by its period."""
+        ids, periods = self.ids(), self.periods
+        if ids is not None:
+            names = ids[list(rows)]
+        else:
+            names = (
+                rows
+                if periods is None
+                else [(row // len(periods), periods[row % len(periods)]) for row in rows]
+            )
+        is_panel = periods is not None or self.stack is not None
+        return [f"{name[0]} in {name[1]}" if is_panel else str(name) for name in names]
 
     def ids(self) -> pd.Index | None:
         """Each row's id, paired with its period in a panel; None if the units have no ids."""

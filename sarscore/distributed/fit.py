@@ -2,12 +2,14 @@
 
 import os
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from contextvars import Context
 from dataclasses import replace
+from functools import partial
 from typing import Any, TypeAlias
 
+import numpy as np
 import torch
 
 from sarscore.data.dataset import Dataset
@@ -15,17 +17,19 @@ from sarscore.data.selection import Rules
 from sarscore.distributed import supported
 from sarscore.distributed.dataset import dataset_of
 from sarscore.distributed.edges import EdgeList
+from sarscore.distributed.ids import decoded
 from sarscore.distributed.parts import Parts
 from sarscore.distributed.processes import Processes, UnitRanges
 from sarscore.distributed.sample import read_sample
 from sarscore.distributed.table import TableReader
 from sarscore.errors import SarscoreError, recorded_warnings, warn
+from sarscore.estimators.notes.checked import CheckedFit
 from sarscore.estimators.notes.deferred import deferred_notes
 from sarscore.estimators.notes.instruments import FirstStage
+from sarscore.estimators.notes.model import RowNamer
 from sarscore.estimators.options.choice import Choice
 from sarscore.estimators.solution import solve
 from sarscore.formula.design import Design
-from sarscore.inference.point import Point
 from sarscore.io.tables.read import column_of
 from sarscore.linalg.shards import Shards, spread_over
 from sarscore.models.registry import model_name
@@ -69,9 +73,9 @@ def fit_distributed(
         impacts: whether to compute what `result.impacts()` shows. They need the data, so it is now or never.
         group: a torch.distributed process group; by default all processes. With NCCL the fit runs on the
             current CUDA device.
-        **options: those of `fit`. The models are "sar", "sdm" and "sem", the estimators "improved", "qsm",
-            "2sls" and "robust", and `cov` may be "sandwich", "gaussian", "robust" or None. What is not
-            supported is refused by name.
+        **options: those of `fit`. The models are "sar", "sdm" and "sem", the estimators "improved",
+            "preconditioned", "qsm", "2sls" and "robust", and `cov` may be "sandwich", "gaussian", "robust"
+            or None. What is not supported is refused by name.
     """
     processes, options = Processes(group), {**options, "id": id}
     of_table, of_weights = dict(table_options or {}), dict(weights_options or {})
@@ -89,8 +93,8 @@ def fit_distributed(
     try:
         # Warnings wait for the end: a filter that made one an error in one process would strand the rest.
         with recorded_warnings() as messages, warnings.catch_warnings(action="ignore"), torch.no_grad():
-            dataset = _read(processes, formula, (table, of_table), (weights, of_weights), rules)
-            record = _record(processes, dataset, choice, impacts, messages)
+            dataset, keys = _read(processes, formula, (table, of_table), (weights, of_weights), rules)
+            record = _record(processes, dataset, keys, choice, impacts, messages)
     finally:
         for message in messages if processes.rank == 0 else ():
             warn(message)
@@ -106,7 +110,10 @@ def _check_formula(formula: str) -> None:
         supported.check_design(design)
 
 
-def _read(processes: Processes, formula: str, table: _Source, weights: _Source, rules: Rules) -> Dataset:
+def _read(
+    processes: Processes, formula: str, table: _Source, weights: _Source, rules: Rules
+) -> tuple[Dataset, np.ndarray]:
+    """Return this process's rows, and the keys that stand for their ids."""
     nodes = Parts(processes, *table, links=False)
     design = Design.parse(formula, list(nodes.head.columns), rules.id, None, {})
     supported.check_design(design)
@@ -116,15 +123,21 @@ def _read(processes: Processes, formula: str, table: _Source, weights: _Source, 
         column_of(nodes.head, name, "the formula")
     edges = EdgeList(Parts(processes, *weights, links=True), weights[1])
     reader = TableReader(processes, nodes, usage, table[1].get("na_values"))
-    return dataset_of(processes, read_sample(processes, reader, edges, rules), design)
+    sample = read_sample(processes, reader, edges, rules)
+    return dataset_of(processes, sample, design), sample.keys
 
 
 def _record(
-    processes: Processes, dataset: Dataset, choice: Choice, impacts: bool, messages: list[str]
+    processes: Processes,
+    dataset: Dataset,
+    keys: np.ndarray,
+    choice: Choice,
+    impacts: bool,
+    messages: list[str],
 ) -> Record:
     runs, read = UnitRanges(processes, len(dataset.y)), processes.total(processes.sent)
     with spread_over(Shards(processes, runs.first, runs.n)):
-        record = _estimated(dataset, choice, messages)
+        record = _estimated(dataset, choice, messages, partial(_ids_of, runs, keys))
         if impacts and record.converged:
             record = with_impacts(Fitted(record, dataset, dataset.design, choice.model))
     # This last exchange also shows that no process was lost on the way.
@@ -136,18 +149,26 @@ def _record(
     )
 
 
-def _estimated(dataset: Dataset, choice: Choice, messages: list[str]) -> Record:
+def _ids_of(runs: UnitRanges, keys: np.ndarray, rows: Sequence[int]) -> list[str]:
+    """Return the ids of some rows, whichever processes hold them."""
+    own = [row for row in rows if 0 <= row - runs.first < len(keys)]
+    ids = decoded(keys[np.array(own, int) - runs.first])
+    found = runs.processes.shared([[row, str(id)] for row, id in zip(own, ids, strict=True)])
+    by_row = dict(pair for pairs in found for pair in pairs)
+    return [by_row[row] for row in rows]
+
+
+def _estimated(dataset: Dataset, choice: Choice, messages: list[str], names_of: RowNamer) -> Record:
     """Return the fit's record, with the notes that one machine defers, since they need every process."""
     specification = resolved(choice.specification, dataset, choice.model)
     problem = checked(problem_of(dataset, choice.model, specification))
     solution = solve(problem, choice.estimator, choice.settings)
     record = record_of(dataset, model_name(choice.model), specification, problem, solution, messages)
-    if (covariance := record.covariance) is None:
+    if (covariance := record.covariance) is None or (point := solution.point) is None:
         return record
-    point = Point(problem, solution.estimate.spatial, solution.estimate.beta, solution.estimate.sigma2)
     if "instruments" in record.tables:
         record = with_first_stage(record, FirstStage(point, solution.name, solution.settings))
     notes = deferred_notes(
-        point.problem.dataset, lambda: point, record.estimator, record.settings, covariance
+        CheckedFit(point, solution.name, solution.settings, covariance, solution.equations), names_of
     )
     return replace(record, notes=record.notes + notes)

@@ -7,8 +7,7 @@ from torch import Tensor
 
 from sarscore.distributed.links import Halo, LinkRows
 from sarscore.linalg.blocks import empty_block, empty_like
-from sarscore.linalg.sparse import SparseMatrix, csr_tensor
-from sarscore.linalg.spectrum import refilled
+from sarscore.linalg.sparse import SparseMatrix, csr_tensor, sums_of_squares
 from sarscore.weights.operator import Operator
 from sarscore.weights.weights import Origin, Weights
 
@@ -57,14 +56,21 @@ class ShardedMatrix(SparseMatrix):
         self._own = _OwnMatrixRows(links, sizes, False), _OwnMatrixRows(links.transposed(), sizes, True)
         processes, values = self.runs.processes, self._own[0].rows.data
         self.n, self.nnz, self.token = self.runs.n, processes.total(len(values)), object()
-        trace = values[links.columns == links.rows() + self.runs.first].sum()
+        is_own = links.columns == links.rows() + self.runs.first
+        trace = values[is_own].sum()
         moments = processes.summed(torch.tensor([trace, np.einsum("i,i->", values, values)]))
         self.moments = float(moments[0]), float(moments[1])
+        self.has_self_links = processes.total(int(is_own.sum())) > 0
 
     @property
     def row_counts(self) -> np.ndarray:
         """The number of links in each of this process's rows."""
         return np.diff(self._own[0].rows.indptr)
+
+    @property
+    def column_counts(self) -> np.ndarray:
+        """The number of followers of each of this process's units."""
+        return np.diff(self._own[1].rows.indptr)
 
     def to_scipy(self, transposed: bool = False) -> sp.csr_array:
         """Return this process's rows of W or W', as a matrix of n columns.
@@ -78,8 +84,7 @@ class ShardedMatrix(SparseMatrix):
 
     def squared_sums(self, transposed: bool = False) -> Tensor:
         """Return Σ_j w_ij² for each of this process's units i, or Σ_j w_ji² if `transposed`."""
-        rows = self._own[transposed].rows
-        return torch.from_numpy(refilled(rows, np.square(rows.data)) @ np.ones(rows.shape[1]))
+        return torch.from_numpy(sums_of_squares(self._own[transposed].rows))
 
     def product(
         self,

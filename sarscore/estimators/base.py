@@ -28,6 +28,8 @@ class Estimate:
     methods: dict[str, str] = field(default_factory=dict)  # the solver and logdet that were really used
     title: str | None = None  # if the problem makes the estimator one of another name
     observed_covariance: np.ndarray | None = None  # of θ, if standard errors use the observed information
+    score_gram: np.ndarray | None = None
+    """Score matching's (p, p) Hessian for the orthonormal basis of X, if its search found that on the way."""
 
     @classmethod
     def with_mean_square(cls, problem: Problem, spatial: Tensor, beta: Tensor) -> "Estimate":
@@ -51,7 +53,7 @@ class Estimator:
     shortcut: Shortcut | None = None
     """A quicker way to the covariance, for equal variances and a linear model with no unknowns."""
     own_problem: Callable[[Problem, str | None], Problem] = lambda problem, cov: problem
-    """The problem in which its moments hold under a `cov`, if it must project out more than others do."""
+    """The problem in which its moments hold under a `cov`, if it projects out more or is preconditioned."""
     obstacle: Callable[[Problem, str | None], str | None] = lambda problem, cov: None
     """Like a need, for one that depends on `cov`. One that is `always_robust` sees to its own clusters."""
     allows_unequal_variances: bool = False
@@ -60,6 +62,7 @@ class Estimator:
     takes_instruments: bool = False
     needs_instruments: bool = False  # for a lag of y, so that some regressor must vary
     is_spatial: bool = True
+    is_score_matching: bool = False
 
     def takes(self, option: str, problem: Problem) -> bool:
         """Return whether one of its `options` changes how this estimator fits the problem."""

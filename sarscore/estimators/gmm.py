@@ -13,7 +13,7 @@ from sarscore.inference.covariance.equations import Equations, invert
 from sarscore.inference.covariance.independent import form_moments
 from sarscore.inference.covariance.observed import at_sample
 from sarscore.inference.point import Point
-from sarscore.inference.scores import LIKELIHOOD, scores
+from sarscore.inference.scores import likelihood_score
 from sarscore.linalg.blocks import join_columns
 from sarscore.linalg.rows import cross
 from sarscore.linear_quadratic.form import LinearQuadraticForm, stacked
@@ -24,7 +24,7 @@ from sarscore.problem.problem import Problem
 
 def _pieces(point: Point, expected: Tensor, exact: bool) -> LinearQuadraticForm:
     """Return the likelihood's score with its parts kept apart: −c'η, then η'Gη and η'η/2, for G = WS⁻¹."""
-    quadratic = scores(point.filter, torch.zeros_like(expected[:, :1]), 1, [LIKELIHOOD], exact=exact)
+    quadratic = likelihood_score(point.filter, torch.zeros_like(expected[:, :1]), 1, exact=exact)
     return stacked(LinearQuadraticForm([None] * expected.shape[1], -expected), quadratic)
 
 
@@ -49,7 +49,7 @@ def estimate(problem: Problem, settings: Settings) -> Estimate:
     point = starting_point(problem, settings)
     expected = point.expected_jacobian(1e-9)
     form = _pieces(point, expected, settings.is_exact(point.n))
-    replicates = form_moments(form, point.moments("sandwich"), settings).replicates()
+    replicates = form_moments(point, form, point.moments("sandwich"), settings).replicates()
     weighting = _weighting(_moments_of_pieces(replicates.gaussian), replicates.actual)[0]
 
     # The errors are linear in the step, η = columns @ (1, step), so the moments reduce to small matrices.

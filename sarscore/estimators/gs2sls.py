@@ -68,7 +68,9 @@ def estimate(problem: Problem, settings: Settings) -> Estimate:
         found = solve_instrumented(problem, own, theta)
         point = Point(problem, found.spatial, found.beta)
         matrices = matrices.at(point.spatial)
-        moments = form_moments(_form(point, matrices, basis)[0], _error_moments(point, settings), settings)
+        moments = form_moments(
+            point, _form(point, matrices, basis)[0], _error_moments(point, settings), settings
+        )
         covariance = moments.replicates().actual[0, k + point.p : -1, k + point.p : -1]
         minima, is_settled = _settled_minima(problem, found, settings, matrices, _weighting(covariance))
         if minima and np.abs(minima[0].point - theta.cpu().numpy()).max() < _SETTLED:

@@ -11,7 +11,7 @@ from sarscore.estimators.settings import Settings
 from sarscore.inference.covariance.equations import Equations, solved_by_first
 from sarscore.inference.covariance.observed import at_sample
 from sarscore.inference.point import Point
-from sarscore.inference.scores import LIKELIHOOD, PROBE_ACCURACY, scores
+from sarscore.inference.scores import PROBE_ACCURACY, likelihood_score
 from sarscore.linalg.blocks import empty_like, join_columns
 from sarscore.linalg.rows import cross
 from sarscore.linalg.search import find_minima
@@ -75,7 +75,7 @@ def equations(point: Point, settings: Settings) -> Equations:
         return [forward + backward + S.solve(S.derivative(0, by_S, True), True, accuracy), block]
 
     expected = point.expected_jacobian(1e-10 if exact else 1e-3)
-    likelihood = scores(S, expected, 1, [LIKELIHOOD], exact=exact)
+    likelihood = likelihood_score(S, expected, 1, exact=exact)
     own = form_of(
         Quadratics(apply, [0, size - 1], [0.5, 0.5], quadratics_of(likelihood).probe_dtype),
         join_columns([S.apply(weight * S.apply(expected, True)), torch.zeros_like(point.errors)]),

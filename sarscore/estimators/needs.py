@@ -93,6 +93,13 @@ def exact_trace(problem: Problem) -> str | None:
     return None if problem.model.has_exact_loss else "this model's tr(A'A) has no closed form"
 
 
+def preconditioned_trace(problem: Problem) -> str | None:
+    """Need tr(P A'A) without probes."""
+    if problem.system.preconditioned_lags is None:
+        return "with its weights on the units, this model's tr(A'A) has no closed form"
+    return None
+
+
 def log_determinant(problem: Problem) -> str | None:
     """Need some way to log|A|."""
     has_own = type(problem.model).log_det is not SpatialModel.log_det

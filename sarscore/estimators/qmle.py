@@ -12,9 +12,9 @@ from sarscore.estimators.search import lbfgs
 from sarscore.estimators.search.likelihood import CRITERION, Likelihood
 from sarscore.estimators.settings import Settings
 from sarscore.inference.covariance.equations import Equations, invert, solved_by_first
-from sarscore.inference.covariance.observed import least_squares_hessian, likelihood_hessian
+from sarscore.inference.covariance.observed import least_squares_hessian, likelihood_hessian, with_determinant
 from sarscore.inference.point import Point
-from sarscore.inference.scores import LIKELIHOOD, scores_at
+from sarscore.inference.scores import likelihood_score_at
 from sarscore.linear_quadratic.probes import Replicates
 from sarscore.problem.problem import Problem
 
@@ -63,7 +63,7 @@ def equations(point: Point, settings: Settings) -> Equations:
         return linearisation.equations(
             point, adjusted.AdjustedScore(problem, exact), beta_from_criterion=True
         )
-    form = scores_at(point, [LIKELIHOOD], exact)
+    form = likelihood_score_at(point, exact)
     if problem.error_law.structure is not None:  # the search gives the observed information
         return Equations(form, solved_by_first(form.d))
     if problem.system.lag_matrices is None:
@@ -72,12 +72,8 @@ def equations(point: Point, settings: Settings) -> Equations:
     without_determinant = cache(lambda: least_squares_hessian(point))
 
     def observed(replicates: Replicates) -> Tensor:
-        # −∂² log|A| is tr(G_j G_l) for two lags of y or two of the errors, and zero for one of each.
         traces = (replicates.gaussian - replicates.linear)[:, :d, :d] - replicates.by_products
-        of_y = torch.arange(d, device=traces.device) < len(problem.lags_of_y)
-        hessians = without_determinant().repeat(len(traces), 1, 1)
-        hessians[:, :d, :d] += traces * (of_y[:, None] == of_y)
-        return invert(hessians)
+        return invert(with_determinant(point, without_determinant(), traces))
 
     return Equations(form, solved_by_first(form.d), observed=observed)
 

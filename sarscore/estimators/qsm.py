@@ -1,9 +1,6 @@
 """Quasi-score matching: minimise D_n, which needs no determinant (Theorem 3)."""
 
-from functools import cache
-
 import numpy as np
-import torch
 from torch import Tensor
 
 from sarscore.estimators import needs
@@ -14,10 +11,10 @@ from sarscore.estimators.search.concentration import ConcentratedCriteria
 from sarscore.estimators.search.optimum import as_spatial, choose_minimum, describe, theta_at
 from sarscore.estimators.settings import Settings
 from sarscore.inference.cautions import caution
-from sarscore.inference.covariance.equations import Equations, invert
-from sarscore.inference.covariance.observed import score_matching_hessian
+from sarscore.inference.covariance.equations import Equations
+from sarscore.inference.covariance.matching import ConcentratedScore
+from sarscore.inference.covariance.options import BY_GROUP
 from sarscore.inference.point import Point
-from sarscore.inference.scores import BOTH_SCORES, expected_hessian, scores_at
 from sarscore.linalg.search import find_minima
 from sarscore.models.base import check_trace
 from sarscore.problem.problem import Problem
@@ -37,14 +34,18 @@ def estimate(problem: Problem, settings: Settings, improved: bool = False) -> Es
     minimum = choose_minimum(minima, problem, _CRITERION)
     theta = theta_at(problem, minimum)
     beta, sigma2 = criteria.likelihood_fit(theta) if improved else criteria.score_matching_fit(theta)
-    return Estimate(as_spatial(problem, theta), beta, sigma2, minimum.interior, {"loss": minimum.value})
+    found = Estimate(as_spatial(problem, theta), beta, sigma2, minimum.interior, {"loss": minimum.value})
+    found.score_gram = criteria.regressor_gram(theta)
+    return found
 
 
 def _by_lbfgs(problem: Problem, improved: bool) -> Estimate:
     check_trace(problem.model, problem.weights)
 
     def loss(theta: Tensor, trend: Tensor, sigma2: Tensor, typical: float) -> Tensor:
-        return problem.system.loss(theta, problem.y, trend, sigma2) * (typical / problem.n)
+        return problem.system.loss(theta, problem.y, trend, sigma2, problem.preconditioner) * (
+            typical / problem.n
+        )
 
     found = lbfgs.minimise(problem, loss, _CRITERION)
     trend, sigma2 = (problem.X @ found.beta)[:, None], found.beta.new_tensor(found.sigma2)
@@ -73,23 +74,16 @@ def _look_elsewhere(problem: Problem, point: np.ndarray) -> None:
         )
 
 
-def equations(point: Point, settings: Settings) -> Equations:
-    """Return both scores, of which the estimate depends on D_n's alone: Ξ = [U⁻¹, 0]."""
+def equations(point: Point, settings: Settings, improved: bool = False) -> Equations:
+    """Return D_n's equations for θ, and then its own for β and σ², or the likelihood's if `improved`."""
     exact = settings.is_exact(point.n)
     if point.problem.projection.has_unknowns:
         criterion = marginal.MarginalScoreMatching(point.problem, exact)
-        return linearisation.equations(point, criterion, beta_from_criterion=True)
-
-    def influence(hessian: Tensor) -> Tensor:
-        return torch.cat([invert(hessian), torch.zeros_like(hessian)], 2)
-
-    observed = cache(lambda: influence(score_matching_hessian(point, exact)[None]))
-    return Equations(
-        scores_at(point, BOTH_SCORES, exact),
-        lambda replicates: influence(expected_hessian(replicates, point.d)),
-        has_both_scores=True,
-        observed=lambda replicates: observed(),
-    )
+        return linearisation.equations(point, criterion, beta_from_criterion=not improved)
+    score = ConcentratedScore(point, exact)
+    if settings.cov in BY_GROUP:
+        return score.equations(own_beta=not improved, beside="observed")
+    return score.equations(own_beta=not improved, beside="likelihood" if improved else None)
 
 
 QSM = Estimator(
@@ -98,4 +92,5 @@ QSM = Estimator(
     equations,
     needs=(needs.static, needs.at_most_y_missing, needs.exact_trace),
     options={"solver": (needs.loss_of_a_module,)},
+    is_score_matching=True,
 )

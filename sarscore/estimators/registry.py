@@ -13,6 +13,7 @@ from sarscore.estimators import (
     needs,
     ols,
     one_step,
+    preconditioned,
     qmle,
     qsm,
     robust,
@@ -27,11 +28,24 @@ from sarscore.inference.point import Point
 from sarscore.problem.problem import Problem
 
 EstimatorName = Literal[
-    "improved", "qsm", "qmle", "2sls", "best_2sls", "gmm", "lse", "one_step", "robust", "gs2sls", "ols", "iv"
+    "improved",
+    "preconditioned",
+    "qsm",
+    "qmle",
+    "2sls",
+    "best_2sls",
+    "gmm",
+    "lse",
+    "one_step",
+    "robust",
+    "gs2sls",
+    "ols",
+    "iv",
 ]
 
 ESTIMATORS: dict[str, Estimator] = {
     "improved": improved.IMPROVED,
+    "preconditioned": preconditioned.PRECONDITIONED,
     "qsm": qsm.QSM,
     "qmle": qmle.QMLE,
     "2sls": two_sls.TWO_SLS,
@@ -106,13 +120,17 @@ def covariances_of(name: str, problem: Problem) -> tuple[str, ...]:
 
 
 def own_problem(name: str, problem: Problem, cov: str | None) -> Problem:
-    """Return the problem in which an estimator works: the given one, unless it must project out more."""
+    """Return the problem in which an estimator works: the given one, unless it states its own."""
     return _in_effect(name, problem).own_problem(problem, cov)
 
 
 def equations_at(name: str, settings: Settings, point: Point) -> Equations:
-    """Return the equations that an estimator solved, as a form in errors that are taken to be independent."""
-    equations = _in_effect(name, point.problem).equations(point, settings)
+    """Return the equations that an estimator solved, as `under_cov` gives them."""
+    return under_cov(point, _in_effect(name, point.problem).equations(point, settings), settings)
+
+
+def under_cov(point: Point, equations: Equations, settings: Settings) -> Equations:
+    """Return equations as a form in the errors that `settings.cov` takes to be independent."""
     if settings.cov in BY_GROUP:  # which allow for the dependence that whitening leaves within a unit
         return equations
     return replace(
@@ -123,7 +141,9 @@ def equations_at(name: str, settings: Settings, point: Point) -> Equations:
 def shortcut_for(name: str, problem: Problem, settings: Settings) -> Shortcut | None:
     """Return the estimator's quicker way to its covariance, if it has one that serves this fit."""
     serves = settings.cov in EQUAL_VARIANCES and not unmet((needs.linear_model, needs.no_unknowns), problem)
-    return _in_effect(name, problem).shortcut if serves else None
+    if not serves or (shortcut := _in_effect(name, problem).shortcut) is None:
+        return None
+    return shortcut if own_problem(name, problem, settings.cov).preconditioner.is_diagonal else None
 
 
 def _in_effect(name: str, problem: Problem) -> Estimator:

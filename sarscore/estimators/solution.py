@@ -25,8 +25,6 @@ from sarscore.inference.point import Point
 from sarscore.io.progress import stage
 from sarscore.problem.problem import Problem
 
-_SCORE_MATCHING = ("improved", "qsm")
-
 
 @dataclass(frozen=True)
 class Solution:
@@ -36,6 +34,8 @@ class Solution:
     settings: Settings
     estimate: Estimate
     covariance: Covariance
+    point: Point | None = None  # where the covariance was taken, if it was
+    equations: Equations | None = None  # and those that it came from, unless a shortcut did without
 
 
 def solve(problem: Problem, name: str | None, settings: Settings) -> Solution:
@@ -44,7 +44,7 @@ def solve(problem: Problem, name: str | None, settings: Settings) -> Solution:
     check_combination(name, problem, settings)
     check_identification(problem, settings.instrument_lags)
     estimate, cautions = attempt(problem, name, settings)
-    falls_back = is_default and name in _SCORE_MATCHING and not estimate.converged
+    falls_back = is_default and ESTIMATORS[name].is_score_matching and not estimate.converged
     if falls_back and (found := _likelihood_instead(problem, settings, estimate)):
         name, (estimate, cautions) = "qmle", found
     with stage("standard errors"), held_cautions() as later:
@@ -85,25 +85,33 @@ def attempt(problem: Problem, name: str, settings: Settings) -> tuple[Estimate, 
         raise SarscoreError(f"{refusal}{advice(problem, settings, refusal.candidates, 'Use')}") from None
 
 
-def with_covariance(problem: Problem, name: str, settings: Settings, estimate: Estimate) -> Solution:
-    """Return an estimate with the named estimator's covariance, if it converged and one is asked for."""
+def with_covariance(
+    problem: Problem, name: str, settings: Settings, estimate: Estimate, point: Point | None = None
+) -> Solution:
+    """Return an estimate with the named estimator's covariance, if it converged and one is asked for.
+
+    `point` is the estimator's own problem at the estimate, if the caller has it.
+    """
     if ESTIMATORS[name].always_robust and settings.cov in EQUAL_VARIANCES:
         settings = replace(settings, cov="robust")
     if settings.cov is None or not estimate.converged:
         return Solution(name, settings, estimate, Covariance())
 
-    def equations(point: Point) -> Equations:
-        expected, observed = equations_at(name, settings, point), estimate.observed_covariance
-        return expected if observed is None else with_observed_information(point, expected, observed)
+    own, observed = own_problem(name, problem, settings.cov), estimate.observed_covariance
+    point = point or Point(own, estimate.spatial, estimate.beta, estimate.sigma2, estimate.score_gram)
+    built: list[Equations] = []
 
-    point = Point(own_problem(name, problem, settings.cov), estimate.spatial, estimate.beta, estimate.sigma2)
+    def equations(point: Point) -> Equations:
+        built.append(equations_at(name, settings, point))
+        return built[0] if observed is None else with_observed_information(point, built[0], observed)
+
     covariance = standard_errors(point, settings, equations, shortcut_for(name, problem, settings))
     if problem.dynamics is not None and settings.cov in BY_GROUP:
         covariance.notes.append(
             "These errors allow any covariance within a unit. But errors that are correlated over time are "
             "also correlated with y_lag, and no standard error repairs that bias."
         )
-    return Solution(name, settings, estimate, covariance)
+    return Solution(name, settings, estimate, covariance, point, *built)
 
 
 def _likelihood_instead(

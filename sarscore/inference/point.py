@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sarscore.linalg.blocks import converted, empty_block, empty_like, mix_columns
+from sarscore.linalg.blocks import converted, empty_block, empty_like, join_columns, mix_columns
 from sarscore.linalg.factor import factor
 from sarscore.linalg.rows import cross, inner
 from sarscore.linear_quadratic.probes import ErrorMoments
@@ -30,14 +30,23 @@ class Point:
     """A problem at θ = `spatial`, β and σ², with n rows, d spatial parameters and p regressors.
 
     `errors` is η as an (n, 1) block. Without `sigma2`, the residuals' mean square stands for it.
+    `score_gram` is an `Estimate`'s.
     """
 
-    def __init__(self, problem: Problem, spatial: Tensor, beta: Tensor, sigma2: float | None = None) -> None:
-        self.problem, self.spatial, self.beta = problem, spatial, beta
+    def __init__(
+        self,
+        problem: Problem,
+        spatial: Tensor,
+        beta: Tensor,
+        sigma2: float | None = None,
+        score_gram: np.ndarray | None = None,
+    ) -> None:
+        self.problem, self.spatial, self.beta, self.score_gram = problem, spatial, beta, score_gram
         self.n, self.d, self.p = problem.n, len(spatial), len(beta)
         residuals = problem.errors(spatial, beta)
         self.sigma2 = inner(residuals, residuals) / problem.dof if sigma2 is None else sigma2
         self.errors = torch.mul(residuals, 1 / math.sqrt(self.sigma2), out=empty_like(residuals))
+        self._expected: tuple[float, Tensor] | None = None  # an accuracy, and the slopes
 
     @cached_property
     def filter(self) -> Filter:
@@ -101,22 +110,42 @@ class Point:
             transform[d:-1, j] = regressors.inverse @ overlap * -math.sqrt(n)
         return jacobian, transform
 
-    def expected_jacobian(self, accuracy: float = 1e-4, out: Tensor | None = None) -> Tensor:
-        """Return the (n, d + p) columns c_j = G_j b − b_j = E ∂ε/∂θ_j, in these coordinates.
+    def along(self, block: Tensor) -> Tensor:
+        """Return jacobian' @ block, (d + p, k). A plain regression does that without forming the Jacobian."""
+        block = converted(block, self.errors.dtype)
+        if self.problem.is_plain_regression:
+            return self._from_regression[0].T @ cross(self.problem.regression.basis, block)
+        return cross(self.jacobian, block)
+
+    def combined(self, steps: Tensor) -> Tensor:
+        """Return jacobian @ steps, (n, k), likewise."""
+        if self.problem.is_plain_regression:
+            return mix_columns(self.problem.regression.basis, self._from_regression[0] @ steps)
+        return mix_columns(self.jacobian, steps)
+
+    def spatial_slopes(self) -> Tensor:
+        """Return the Jacobian's first d columns, as a new block."""
+        return self.combined(torch.eye(self.d + self.p, self.d).to(self.errors))
+
+    def expected_slopes(self, accuracy: float) -> Tensor:
+        """Return the (n, d) columns c_j = G_j b − b_j = E ∂ε/∂θ_j, in these coordinates. They are kept.
 
         They are found as ∂η/∂φ_j − G_j η. That solve is for the residuals, so its error stays small beside σ
         however large Xβ is.
         """
-        if self.d == 0 and out is None:
+        if self._expected is None or self._expected[0] > accuracy:
+            errors = converted(self.errors, self.filter.probe_dtype) if accuracy >= 1e-3 else self.errors
+            expected = self.spatial_slopes()
+            for j, image in enumerate(self.filter.times_G(errors, self.d, accuracy)):
+                expected[:, j : j + 1].sub_(converted(self.project(image), expected.dtype))
+            self._expected = accuracy, expected
+        return self._expected[1]
+
+    def expected_jacobian(self, accuracy: float = 1e-4) -> Tensor:
+        """Return `expected_slopes` followed by the Jacobian's columns for β, (n, d + p)."""
+        if self.d == 0:
             return self.jacobian
-        errors = converted(self.errors, self.filter.probe_dtype) if accuracy >= 1e-3 else self.errors
-        if out is not None and self.problem.is_plain_regression:
-            expected = mix_columns(self.problem.regression.basis, self._from_regression[0], out)
-        else:
-            expected = (empty_like(self.jacobian) if out is None else out).copy_(self.jacobian)
-        for j, image in enumerate(self.filter.times_G(errors, self.d, accuracy)):
-            expected[:, j : j + 1].sub_(converted(self.project(image), expected.dtype))
-        return expected
+        return join_columns([self.expected_slopes(accuracy), self.jacobian[:, self.d :]])
 
     def moved(self, step: Tensor) -> tuple[Tensor, Tensor]:
         """Return θ and β after a step in the first d + p coordinates."""

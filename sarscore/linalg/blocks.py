@@ -64,6 +64,13 @@ def for_products(block: Tensor) -> Tensor:
     return torch.stack(block.unbind(1), 1, out=rows)  # several times quicker than copy_
 
 
+def laid_out(block: Tensor) -> Tensor:
+    """Return a block of any width in the fastest layout for W @ block, with no gaps between its rows."""
+    if multiplies_by_columns(len(block), block.shape[1], block.dtype):
+        return block if stored_by_columns(block) else join_columns([block])
+    return for_products(block).contiguous()
+
+
 def empty_like(block: Tensor, dtype: torch.dtype | None = None) -> Tensor:
     """Return an uninitialised block with the same shape, layout, device and, by default, dtype."""
     n, k = block.shape
@@ -80,6 +87,11 @@ def added(first: Tensor, second: Tensor, scale: float = 1.0) -> Tensor:
     if is_differentiated(first) or is_differentiated(second):
         return torch.add(first, second, alpha=scale)
     return torch.add(first, second, alpha=scale, out=empty_like(second))
+
+
+def scaled_rows(block: Tensor, factors: Tensor) -> Tensor:
+    """Return a new block whose rows are those of `block` times the (n, 1) `factors`, in the same layout."""
+    return block * factors if is_differentiated(block) else torch.mul(block, factors, out=empty_like(block))
 
 
 def join_columns(parts: Sequence[Tensor], dtype: torch.dtype | None = None) -> Tensor:

@@ -14,6 +14,7 @@ from sarscore.linalg.rows import cross, merged_r_factor
 _GRAM_CONDITION_LIMIT = 1e5  # a Gram matrix this well conditioned keeps ten digits
 _DEPENDENCE_TOLERANCE = 1e-10
 _QR_ELEMENTS = 1 << 18
+_LEAST_SQUARE, _SAFE_SQUARE = 1e-4, 0.05  # of a direction, where the columns have length 1
 
 
 class DependentColumn(Exception):
@@ -70,6 +71,19 @@ def span(block: Tensor) -> Tensor:
     kept = singular > 10 * _DEPENDENCE_TOLERANCE
     mixing = torch.where(upper.any(0)[:, None], directions[kept].T / singular[kept] / lengths[:, None], 0)
     return factor(mix_columns(block, mixing)).orthonormal()
+
+
+def main_span(block: Tensor) -> Tensor:
+    """Return an orthonormal basis of a block's columns, less what is nearly dependent. float32 is enough."""
+    for _ in range(2):  # the second pass restores the digits that the first lost
+        gram = cross(block, block).double()
+        scales = torch.where(gram.diagonal() > 0, gram.diagonal().rsqrt(), 0)
+        squares, axes = torch.linalg.eigh(gram * torch.outer(scales, scales))
+        kept = squares > _LEAST_SQUARE
+        block = mix_columns(block, (scales[:, None] * axes[:, kept] / squares[kept].sqrt()).to(block.dtype))
+        if not (squares[kept] < _SAFE_SQUARE).any():
+            break
+    return block
 
 
 def _from_gram(block: Tensor) -> Factor | None:

@@ -11,7 +11,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from sarscore.linalg.blocks import stored_by_columns
+from sarscore.linalg.blocks import empty_block, multiplies_by_columns, stored_by_columns
 from sarscore.linalg.shards import current_shards, offset_and_total
 
 _LONGEST_SINGLE_SUM = 1 << 18
@@ -121,6 +121,30 @@ def extremes(vector: Tensor) -> tuple[Tensor, Tensor]:
     """Return a vector's minimum and maximum over all rows."""
     low, high = torch.aminmax(vector)
     return _from_all_processes(low).min(), _from_all_processes(high).max()
+
+
+def largest(vector: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """Return the `count` largest values over all rows, falling, and the positions of their rows among all."""
+    first, total = offset_and_total(len(vector))
+    values, rows = vector.topk(min(count, len(vector)))
+    if current_shards() is not None:
+        padding = (0, count - len(values))
+        values = _from_all_processes(torch.nn.functional.pad(values, padding, value=-torch.inf)).flatten()
+        rows = _from_all_processes(torch.nn.functional.pad(rows + first, padding)).flatten()
+    # Ties go by position, however the rows are shared out.
+    order = rows.argsort(stable=True)
+    order = order[values[order].argsort(descending=True, stable=True)][: min(count, total)]
+    return values[order], rows[order]
+
+
+def unit_vectors(rows: Tensor, like: Tensor) -> Tensor:
+    """Return the identity's columns for these positions among all rows, with the rows and dtype of `like`."""
+    local = rows - offset_and_total(len(like))[0]
+    is_own = (local >= 0) & (local < len(like))
+    by_columns = multiplies_by_columns(len(like), len(rows), like.dtype)
+    block = empty_block(len(like), len(rows), like.dtype, like.device, by_columns).zero_()
+    block[local[is_own], is_own.nonzero()[:, 0]] = 1
+    return block
 
 
 def varying_columns(block: Tensor) -> list[int]:

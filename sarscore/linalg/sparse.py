@@ -38,6 +38,14 @@ def csr_tensor(pattern: sp.csr_array, values: Tensor) -> Tensor:
         )
 
 
+def sums_of_squares(matrix: sp.csr_array) -> np.ndarray:
+    """Return the sum of the squared entries of each row."""
+    squares = empty((matrix.nnz + 1,), torch.float64, _CPU).numpy()
+    np.square(matrix.data, out=squares[:-1])
+    squares[-1] = 0  # where empty rows at the end start
+    return np.add.reduceat(squares, matrix.indptr[:-1]) * (matrix.indptr[1:] > matrix.indptr[:-1])
+
+
 def _compact(matrix: sp.csr_array) -> sp.csr_array:
     """Return the matrix with contiguous float64 values, and int32 indices where they fit."""
     index = np.int32 if max(matrix.nnz, matrix.shape[0]) < _INT32_LIMIT else np.int64
@@ -106,6 +114,11 @@ class SparseMatrix:
         return np.diff(self._sides[0].indptr)
 
     @property
+    def column_counts(self) -> np.ndarray:
+        """Return the (n,) numbers of stored entries in each column: each unit's number of followers."""
+        return np.diff(self._sides[1].indptr)
+
+    @property
     def coordinates(self) -> Tensor:
         """Return the row and the column of each stored value, as a (2, nnz) tensor."""
         return torch.from_numpy(self._coordinates)
@@ -152,8 +165,7 @@ class SparseMatrix:
         if self.is_learnt:
             return self.frozen().squared_sums(transposed)
         if transposed not in self._squared_sums:
-            side = self._sides[transposed]
-            self._squared_sums[transposed] = refilled(side, np.square(side.data)) @ np.ones(self.n)
+            self._squared_sums[transposed] = sums_of_squares(self._sides[transposed])
         return torch.from_numpy(self._squared_sums[transposed].copy())
 
     def with_values(self, values: Tensor) -> "SparseMatrix":
@@ -210,7 +222,8 @@ class SparseMatrix:
         return csr_tensor(self._sides[transposed], values.contiguous())
 
     def forget_casts(self) -> None:
-        """Free the copies in other dtypes and on other devices."""
+        """Free the copies in other dtypes and on other devices, and the sums of squares."""
+        self._squared_sums.clear()
         self._casts = {key: csr for key, csr in self._casts.items() if key[1:] == (torch.float64, _CPU)}
 
     def _cast(self, transposed: bool, dtype: torch.dtype, device: torch.device) -> Tensor:

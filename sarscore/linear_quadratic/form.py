@@ -139,11 +139,17 @@ def stacked(form: LinearQuadraticForm, other: LinearQuadraticForm) -> LinearQuad
     return form_of(quadratics, join_columns([form.linear, other.linear]))
 
 
-def moments_of(form: LinearQuadraticForm, errors: ErrorMoments, probes: int | None, seed: int) -> FormMoments:
+def moments_of(
+    form: LinearQuadraticForm,
+    errors: ErrorMoments,
+    probes: int | None,
+    seed: int,
+    directions: Tensor | None = None,
+) -> FormMoments:
     """Return the sums from which a form's mean and covariance follow.
 
     They come from the form's closed form if it has one, or else from `probes` ±1 vectors; with None they are
-    exact.
+    exact. The span of the (n, k) block `directions` is taken exactly in any case.
     """
     moments = FormMoments(quadratics_of(form), form.linear, errors, seed)
     if quadratics_of(form).closed_form is not None:
@@ -153,7 +159,7 @@ def moments_of(form: LinearQuadraticForm, errors: ErrorMoments, probes: int | No
     elif probes < 2:
         raise SarscoreError(f"probes={probes} is too few: use at least 2, or None for exact moments.")
     else:
-        moments.add_probes(probes)
+        moments.start(probes, directions)
     return moments
 
 

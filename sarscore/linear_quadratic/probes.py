@@ -6,14 +6,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from sarscore.linalg.blocks import (
-    add_row_sums,
-    converted,
-    empty_block,
-    empty_like,
-)
+from sarscore.linalg.blocks import empty_like, scaled_rows
 from sarscore.linalg.rows import column_sums, cross, summed, sums_by_group
-from sarscore.linear_quadratic.sampling import ProbeSums
+from sarscore.linear_quadratic.sampling import ProbeSums, weighted_cross
 
 
 @dataclass(frozen=True)
@@ -78,7 +73,6 @@ class FormMoments(ProbeSums):
 
     def _restart(self, exact: bool) -> None:
         super()._restart(exact)
-        self._diagonal_sums: Tensor | None = None
         self._same_probe_products = self._linear.new_zeros(len(self._scales), len(self._scales))
         self._replicates: Replicates | None = None
 
@@ -89,35 +83,38 @@ class FormMoments(ProbeSums):
         traces, diagonals = self._quadratics.closed_form(self._unit_variances())
         self._products, self._diagonal_sums = [traces[None]], diagonals
 
+    def _take_exactly(self, directions: Tensor) -> None:
+        super()._take_exactly(directions if self._deviations is None else directions * self._deviations)
+        self._same_probe_products.zero_()
+
     def _apply(self, block: Tensor) -> list[Tensor]:
         if self._deviations is None:
             return self._quadratics.apply(block)
         deviations = self._deviations.to(block.dtype)
-        return [image * deviations for image in self._quadratics.apply(block * deviations)]
+        return [
+            scaled_rows(image, deviations) for image in self._quadratics.apply(scaled_rows(block, deviations))
+        ]
 
-    def _gather(self, block: Tensor, groups: int) -> None:
-        self._gather_images(block, self._apply(block), groups)
+    def _gather(self, block: Tensor, signs: Tensor, groups: int) -> None:
+        self._gather_images(signs, self._apply(block), groups)
 
-    def _gather_images(self, block: Tensor, images: list[Tensor], groups: int) -> None:
+    def _gather_images(self, signs: Tensor, images: list[Tensor], groups: int) -> None:
         """Add a block of probes z, given its products M_j z, to the sums of z∘M_j z and (M_j z)'(M_l z)."""
         self._replicates = None
         m, count = len(self._scales), len(images)
         probes_diagonals = self._quadratics.diagonals is None and m > 0
-        if probes_diagonals and self._diagonal_sums is None:
-            self._diagonal_sums = empty_block(len(block), m, block.dtype, block.device).zero_()
-        diagonals = self._diagonal_sums.unbind(1) if self._diagonal_sums is not None else ()
-        products, sums = empty_like(block), {}
-        identity = next((j for j in range(m) if images[j] is block), None)
+        products, sums = empty_like(signs), {}
+        identity = next((j for j in range(m * probes_diagonals) if images[j] is signs), None)
         for j, image in enumerate(images):
             products = products if image.shape == products.shape else empty_like(image)
-            if j < len(diagonals):
-                add_row_sums(diagonals[j], torch.mul(block, image, out=products))
+            if probes_diagonals and j < m:
+                self._add_diagonal(j, m, torch.mul(signs, image, out=products))
                 if identity is not None:
                     sums[min(j, identity), max(j, identity)] = sums_by_group(products, groups)
             for k in range(j, m if j < m else count):
-                if not (diagonals and identity in (j, k)):
+                if identity not in (j, k):
                     sums[j, k] = sums_by_group(torch.mul(image, images[k], out=products), groups)
-        grams = self._scales.new_zeros(block.shape[1], groups, count, count)
+        grams = self._scales.new_zeros(signs.shape[1], groups, count, count)
         if sums:
             first, second = torch.tensor(list(sums), device=grams.device).unbind(1)
             grams[:, :, first, second] = torch.stack(list(sums.values()), 2).to(grams)
@@ -129,13 +126,10 @@ class FormMoments(ProbeSums):
             self._same_probe_products += summed(weighted.flatten(1) @ stacked.flatten(1).T)
 
     def _diagonals(self) -> Tensor:
-        """Return diag(M_j) as columns, which are still to be multiplied by `_diagonal_scales`."""
+        """Return diag(M_j) as columns, which are still to be multiplied by the matrices' scales."""
         if self._diagonal_sums is not None:
-            return converted(self._diagonal_sums, self._linear.dtype)
+            return super()._diagonals()
         return self._unit_variances() * self._linear.new_tensor(self._quadratics.diagonals or [])
-
-    def _diagonal_scales(self) -> Tensor:
-        return self._scales if self._diagonal_sums is None else self._scales / max(self.probes, 1)
 
     def _unit_variances(self) -> Tensor:
         return torch.ones_like(self._linear[:, :1]) if self._deviations is None else self._deviations**2
@@ -146,7 +140,7 @@ class FormMoments(ProbeSums):
     def mean(self) -> Tensor:
         """Return the form's (d,) mean, E s_j = tr(ΣA_j)."""
         mean = self._scales.new_zeros(self._linear.shape[1])
-        mean[self._quadratics.rows] = column_sums(self._diagonals()) * self._diagonal_scales()
+        mean[self._quadratics.rows] = column_sums(self._diagonals()) * self._scales
         return mean
 
     def replicates(self) -> Replicates:
@@ -160,15 +154,15 @@ class FormMoments(ProbeSums):
         return self.replicates().actual
 
     def _assemble(self) -> Replicates:
-        rows, grams = self._elements(), torch.cat(self._products)
-        m, traces = len(rows), self._jackknife_means(grams)
+        rows, traces = self._elements(), self._traces()
+        m = len(rows)
         scales = torch.outer(self._scales, self._scales)
         gaussian = self._linear_gram.repeat(len(traces), 1, 1)
         gaussian[:, rows[:, None], rows] += 2 * scales * traces[:, :m, :m]
-        actual = gaussian + self._non_normal_terms(rows, scales, grams.sum(0)[:m, :m])
+        actual = gaussian + self._non_normal_terms(rows, scales)
         return Replicates(gaussian, actual, traces[:, m:, m:], self._linear_gram)
 
-    def _non_normal_terms(self, rows: Tensor, scales: Tensor, gram_sum: Tensor) -> Tensor:
+    def _non_normal_terms(self, rows: Tensor, scales: Tensor) -> Tensor:
         """Return the (d, d) terms that the errors' skewness and excess kurtosis add to the covariance."""
         skewness, kurtosis = self._errors.skewness, self._errors.kurtosis
         terms = torch.zeros_like(self._linear_gram)
@@ -178,20 +172,14 @@ class FormMoments(ProbeSums):
             and skewness == kurtosis == 0
         ):
             return terms
-        diagonals, factors = self._diagonals(), self._diagonal_scales()[:, None] * self._linear_scale
-        terms[rows] = _weighted_cross(diagonals, skewness, self._linear) * factors
-        terms = terms + terms.T
-        products = _weighted_cross(diagonals, kurtosis, diagonals)
-        if not self.exact and self._diagonal_sums is not None:
-            # A probe paired with itself would bias the product of two diagonals; keep distinct pairs.
-            own = self._same_probe_products if isinstance(kurtosis, Tensor) else kurtosis * gram_sum
-            products = (products - own) / (self.probes * (self.probes - 1))
+        diagonals, m = self._diagonals(), len(rows)
+        terms[rows] = weighted_cross(diagonals, skewness, self._linear) * self._scales[:, None]
+        terms = (terms + terms.T) * self._linear_scale
+        if self._diagonal_sums is None:
+            products = weighted_cross(diagonals, kurtosis, diagonals)
+        elif isinstance(kurtosis, Tensor):
+            products = self._diagonal_products(kurtosis, self._same_probe_products)
+        else:
+            products = self._diagonal_products(kurtosis, kurtosis * torch.cat(self._products).sum(0)[:m, :m])
         terms[rows[:, None], rows] += scales * products
         return terms
-
-
-def _weighted_cross(left: Tensor, weight: float | Tensor, right: Tensor) -> Tensor:
-    """Return left' diag(weight) right."""
-    if isinstance(weight, Tensor):
-        return cross(left * weight[:, None], right)
-    return weight * cross(left, right)

@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from functools import cache
 
 import numpy as np
@@ -9,18 +10,31 @@ import torch
 from torch import Tensor
 
 from sarscore.io.progress import advance
-from sarscore.linalg.blocks import identity_blocks, random_signs
-from sarscore.linalg.rows import row_count
+from sarscore.linalg.blocks import (
+    add_row_sums,
+    converted,
+    empty_block,
+    empty_like,
+    identity_blocks,
+    laid_out,
+    random_signs,
+)
+from sarscore.linalg.factor import main_span
+from sarscore.linalg.rows import cross, row_count
 
 _BLOCK_ELEMENTS = 1 << 21
 _GROUPS = 16
+_BASIS_COLUMNS = 8  # a pass over the links costs little more for these than for four
 
 
 class ProbeSums(ABC):
-    """Accumulates inner products over random ±1 probes, whose means estimate traces.
+    """Accumulates inner products over random ±1 probes, whose means estimate traces and diagonals.
 
-    A subclass computes them for each block of probes in `_gather`, and passes them to `_keep`. `like` has a
-    row for each of the errors, and is on their device.
+    A subclass computes them for each block of probes in `_gather`, and passes them to `_keep` and
+    `_add_diagonal`. `like` has a row for each of the errors, and is on their device.
+
+    A few directions, with the orthonormal basis Q, can be taken exactly. The probes z then serve the rest:
+    tr M'M = ‖MQ‖² + E‖M(I − QQ')z‖², and diag M = diag MQQ' + E z∘M(I − QQ')z.
     """
 
     widest_block = 64
@@ -34,10 +48,23 @@ class ProbeSums(ABC):
         self.probes, self.exact = 0, exact
         self._products: list[Tensor] = []  # one entry for each probe
         self._by_row_group: Tensor | None = None  # the mean of a first pair of probes, for each group of rows
+        self._diagonal_sums: Tensor | None = None  # (n, matrices)
+        self._basis: Tensor | None = None  # Q
+        self._basis_products: Tensor | float = 0.0  # its parts of the two sums
+        self._basis_diagonals: Tensor | None = None
 
     @abstractmethod
-    def _gather(self, block: Tensor, groups: int) -> None:
-        """Pass a block of probes' inner products to `_keep`, summed within `groups` groups of rows."""
+    def _gather(self, block: Tensor, signs: Tensor, groups: int) -> None:
+        """Pass a block's inner products to `_keep`, summed within `groups` groups of rows.
+
+        `block` is (I − QQ') @ signs, or `signs` itself. It is `signs` that multiplies it for a diagonal.
+        """
+
+    def _add_diagonal(self, j: int, count: int, products: Tensor) -> None:
+        """Add an (n, k) block of z∘M_j z to the sums, for the j-th of `count` matrices."""
+        if self._diagonal_sums is None:
+            self._diagonal_sums = empty_block(self._rows, count, products.dtype, self._device).zero_()
+        add_row_sums(self._diagonal_sums[:, j], products)
 
     def _keep(self, products: Tensor) -> None:
         """Store inner products, whose dimensions are the probe, the group of rows, and any others."""
@@ -49,7 +76,30 @@ class ProbeSums(ABC):
         self._restart(exact=True)
         for block in identity_blocks(self._rows, torch.empty(0, dtype=torch.float64, device=self._device)):
             advance("probes", block.shape[1])
-            self._gather(block, 1)
+            self._gather(block, block, 1)
+
+    def _take_exactly(self, directions: Tensor) -> None:
+        """Take the span of an (n, k) block out of the probes, and sum over it exactly."""
+        basis = main_span(converted(directions, self._dtype))
+        if not basis.shape[1]:
+            return
+        for block in self._blocks_of(basis):
+            self._gather(block, block, 1)
+        self._basis, self._basis_products = basis, torch.cat(self._products).sum(0)
+        self._basis_diagonals, self._diagonal_sums = self._diagonal_sums, None
+        self._products = []
+
+    def _blocks_of(self, basis: Tensor) -> Iterator[Tensor]:
+        """Yield a basis in blocks that are laid out as probes are."""
+        for block in basis.split(max(self._block_width(), _BASIS_COLUMNS), 1) if basis.shape[1] else ():
+            advance("probes", block.shape[1])
+            yield laid_out(block)
+
+    def start(self, count: int, directions: Tensor | None = None) -> None:
+        """Draw the first probes, after taking the span of any (n, k) `directions` exactly."""
+        if directions is not None:
+            self._take_exactly(directions)
+        self.add_probes(count)
 
     def add_probes(self, count: int) -> None:
         """Draw `count` more probes, and add them to the sums."""
@@ -64,8 +114,39 @@ class ProbeSums(ABC):
         return max(4, min(self.widest_block, affordable))  # four cost about as much as one
 
     def _add_random(self, count: int) -> None:
-        block = random_signs(self._rows, count, self._generator, self._dtype, self._device)
-        self._gather(block, _GROUPS if count == 2 and not self._products else 1)
+        signs = random_signs(self._rows, count, self._generator, self._dtype, self._device)
+        self._gather(
+            less_span(signs, self._basis), signs, _GROUPS if count == 2 and not self._products else 1
+        )
+
+    def _traces(self) -> Tensor:
+        """Return the jackknife replicates of what was passed to `_keep`."""
+        return self._jackknife_means(torch.cat(self._products)) + self._basis_products
+
+    def _diagonals(self) -> Tensor:
+        """Return the estimate of each matrix's diagonal, as the columns of a float64 block."""
+        assert self._diagonal_sums is not None
+        sums = self._diagonal_sums
+        means = torch.mul(sums, 1 / max(self.probes, 1), out=empty_like(sums))
+        return converted(
+            means if self._basis_diagonals is None else means.add_(self._basis_diagonals), torch.float64
+        )
+
+    def _diagonal_products(self, weight: float | Tensor, same_probe: Tensor) -> Tensor:
+        """Return an unbiased estimate of Σ_i weight_i M_j,ii M_l,ii, as a matrix.
+
+        A probe that is paired with itself would bias it. `same_probe` is the sum of those terms.
+        """
+        sums, exact = self._diagonal_sums, self._basis_diagonals
+        assert sums is not None
+        products = weighted_cross(sums, weight, sums)
+        if self.exact:
+            return products
+        products = (products - same_probe) / (self.probes * (self.probes - 1))
+        if exact is None:
+            return products
+        mixed = weighted_cross(exact, weight, sums) / self.probes
+        return products + mixed + mixed.T + weighted_cross(exact, weight, exact)
 
     def _jackknife_means(self, products: Tensor) -> Tensor:
         """Return jackknife replicates of the mean of `products` over its first dimension, the probes.
@@ -90,6 +171,20 @@ class ProbeSums(ABC):
         with np.errstate(all="ignore"):
             errors = [(batch / values[0]).std(0).max() * math.sqrt(len(batch) - 1) for batch in batches]
         return float(np.max(errors, initial=0))
+
+
+def less_span(block: Tensor, basis: Tensor | None) -> Tensor:
+    """Return (I − QQ') @ block in the same layout, for an orthonormal basis Q; for None, the block."""
+    if basis is None or not basis.shape[1]:
+        return block
+    return torch.addmm(block, basis, cross(basis, block), alpha=-1, out=empty_like(block))
+
+
+def weighted_cross(left: Tensor, weight: float | Tensor, right: Tensor) -> Tensor:
+    """Return left' diag(weight) right, in float64."""
+    if isinstance(weight, Tensor):
+        return cross(left * weight[:, None], right.double())
+    return weight * cross(left, right).double()
 
 
 @cache

@@ -12,20 +12,29 @@ of M, r_g'M_gg r_g stands for M_ii v_i.
 import itertools
 from collections.abc import Callable, Container, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from sarscore.linalg.blocks import (
+    add_row_sums,
+    added,
+    converted,
     empty_block,
     empty_like,
     identity_blocks,
     join_columns,
+    multiplies_by_columns,
     random_signs,
+    scaled_rows,
     stored_by_columns,
 )
+from sarscore.linalg.factor import main_span
 from sarscore.linalg.rows import column_dots, column_means, column_sums, cross, inner
 from sarscore.linear_quadratic.probes import ErrorMoments, FormMoments, Quadratics
+from sarscore.linear_quadratic.sampling import less_span
 
 _PAIRED_NOISE = 1.5  # two linked units share part of a probe's error, which their own spreads leave out
 
@@ -50,25 +59,30 @@ class Residuals:
 
     def flipped(self, signs: Tensor) -> Tensor:
         """Return the (n, k) residuals with each unit's sign flipped as in a (units, k) block of signs."""
-        values = self.values.to(signs.dtype)
-        return (
-            values * signs if self.groups is None else self.groups.remove(values * signs[self.groups.codes])
-        )
+        values = self._in(signs.dtype)
+        if self.groups is None:
+            return scaled_rows(signs, values)
+        return self.groups.remove(values * signs[self.groups.codes])
 
     def by_unit(self, left: Tensor, right: Tensor) -> Tensor:
         """Return each unit's share, (units, k), of the inner products of two (n, k) blocks' columns."""
         if self.groups is None:
-            return left * right
+            return torch.mul(left, right, out=empty_like(right))
         return self.groups.unit_sums(self.groups.restore(left) * self.groups.restore(right))
 
     def times(self, block: Tensor) -> Tensor:
         """Return each unit's share, (units, k), of the residuals' inner products with an (n, k) block."""
-        values = self.values.to(block.dtype)
-        return (
-            block * values
-            if self.groups is None
-            else self.groups.unit_sums(self.groups.restore(block) * values)
-        )
+        values = self._in(block.dtype)
+        if self.groups is None:
+            return scaled_rows(block, values)
+        return self.groups.unit_sums(self.groups.restore(block) * values)
+
+    def _in(self, dtype: torch.dtype) -> Tensor:
+        return self._single if dtype == torch.float32 else self.values
+
+    @cached_property
+    def _single(self) -> Tensor:
+        return converted(self.values, torch.float32)
 
 
 class UnequalMoments(FormMoments):
@@ -103,8 +117,8 @@ class UnequalMoments(FormMoments):
         # A known diagonal is that of the form's own errors, whose number need not be that of the dimensions.
         self._errors_per_dimension = 1.0 if groups is None else len(linear) / float(dimensions.sum())
         self._dimensions = dimensions.clamp_min(1)
-        self._mass = self._variances + self._dimensions  # the squares of a pair of probes, by unit
         self._linear_terms = residuals.times(linear)
+        self._robust_gram = cross(self._linear_terms, self._linear_terms)
         super().__init__(quadratics, linear, errors, seed)
 
     @property
@@ -116,90 +130,141 @@ class UnequalMoments(FormMoments):
         super()._restart(exact)
         m, like = len(self._scales), self._variances
         self._weighted_grams: list[Tensor] = []
+        self._basis_gram: Tensor | float = 0.0
+        self._basis_of_signs: Tensor | None = None
+        # Each matrix's r_g'M_gg r_g and tr M_gg, the controls' last, as far as they are summed exactly.
+        self._exact_terms: Tensor | None = None
+        self._identities: list[int] = []  # matrices that need no probes: they join no two rows
         self._probed_blocks: dict[int, list[Tensor]] = {j: [] for j in range(m) if self._is_uneven[j]}
         # Sums over probes of each unit's r_g'M_gg r_g, and of the same less its mean under equal variances.
-        self._own_terms = [empty_block(len(like), m, like.dtype, like.device).zero_() for _ in range(2)]
+        self._own_sums: dict[int, Tensor] = {}
         self._same_probe = like.new_zeros(2, m, m)  # each probe's terms with themselves
         self._assembled: tuple[Tensor, Tensor, Tensor] | None = None
 
     def use_all_units(self) -> None:
         super().use_all_units()
-        residuals, m = self._residuals, len(self._scales)
-        blocks, traces = (torch.zeros_like(part) for part in self._own_terms)
         for signs in identity_blocks(len(self._variances), self._variances):
-            weighted = [residuals.times(image) for image in self._apply(residuals.flipped(signs))[:m]]
-            self._weighted_grams.append(_grams(weighted))
-            blocks += join_columns([(signs * each).sum(1) for each in weighted])
-        if residuals.groups is None:
-            traces = self._diagonals()
-        for block in () if residuals.groups is None else identity_blocks(len(self._linear), self._linear):
-            traces += join_columns(
-                [residuals.by_unit(block, image).sum(1) for image in self._apply(block)[:m]]
-            )
-        self._add_own_terms((traces / self._dimensions).split(1, 1), blocks.split(1, 1), traces.split(1, 1))
+            self._weighted_grams.append(self._gather_signs(signs))
+        assert self._exact_terms is not None
+        for j in range(len(self._scales)):
+            blocks, traces = self._exact_terms[:, j, :, None]
+            if self._is_probed(j):
+                diagonals = traces / self._dimensions
+                even = self._variances * diagonals, self._excess * diagonals
+                self._own_sums[j] = join_columns(self._uneven(blocks, traces) if self._is_uneven[j] else even)
+
+    def _take_exactly(self, directions: Tensor) -> None:
+        super()._take_exactly(directions)
+        self._basis_of_signs = main_span(self._residuals.times(converted(directions, self._dtype)))
+        for signs in self._blocks_of(self._basis_of_signs):
+            self._basis_gram = self._basis_gram + self._gather_signs(signs).sum(0)
+
+    def _gather(self, block: Tensor, signs: Tensor, groups: int) -> None:
+        """Add some of the errors' directions exactly."""
+        images = self._apply(block)
+        self._gather_images(block, images, groups)
+        matrices = images[: len(self._scales)] + self._control_images(block)
+        self._add_exact_terms(1, [self._residuals.by_unit(block, image) for image in matrices])
+
+    def _gather_signs(self, signs: Tensor) -> Tensor:
+        """Add some directions of the units' signs exactly, and return their (k, m, m) weighted Grams."""
+        block, m = self._residuals.flipped(signs), len(self._scales)
+        weighted = [
+            self._residuals.times(each) for each in self._apply(block)[:m] + self._control_images(block)
+        ]
+        self._add_exact_terms(0, [each * signs for each in weighted])
+        return _grams(dict(enumerate(weighted[:m])), m, signs)
+
+    def _control_images(self, block: Tensor) -> list[Tensor]:
+        return [] if self.exact else [control(block) for control in self._controls]
+
+    def _add_exact_terms(self, kind: int, terms: list[Tensor]) -> None:
+        if self._exact_terms is None:
+            self._exact_terms = terms[0].new_zeros(2, len(terms), len(terms[0]))
+        for total, each in zip(self._exact_terms[kind], terms, strict=True):
+            add_row_sums(total, each)
+
+    def _is_probed(self, j: int) -> bool:
+        return self._is_uneven[j] or (self._quadratics.diagonals is None and j not in self._identities)
+
+    def _uneven(self, blocks: Tensor, traces: Tensor) -> tuple[Tensor, Tensor]:
+        return blocks, added(blocks, traces, -self._mean_variance)
 
     def _add_random(self, count: int) -> None:
         residuals, m = self._residuals, len(self._scales)
-        dtype, device = self._quadratics.probe_dtype, self._linear.device
-        plain = random_signs(len(self._linear), count, self._generator, dtype, device)
-        signs = random_signs(len(self._variances), count, self._generator, dtype, device)
-        block = torch.cat([plain, residuals.flipped(signs)], 1)
-        images = [_by_columns(image) for image in self._apply(block)]
-        controls = [_by_columns(control(block)) for control in self._controls]
-        block, signs = _by_columns(block), _by_columns(signs)
-        self._gather_images(block[:, :count], [image[:, :count] for image in images], 1)
-        weighted = [residuals.times(image[:, count:]) for image in images[:m]]
-        self._weighted_grams.append(_grams(weighted))
+        plain, signs = (
+            random_signs(rows, count, self._generator, self._dtype, self._device)
+            for rows in (self._rows, len(self._variances))
+        )
+        first = less_span(plain, self._basis)
+        block = _side_by_side(first, residuals.flipped(less_span(signs, self._basis_of_signs)))
+        images, controls = self._apply(block), self._control_images(block)
+        if residuals.groups is None:
+            self._identities = [j for j in range(m) if images[j] is block and not self._is_uneven[j]]
+        of_plain = [first if image is block else _half(image, 0) for image in images]
+        self._gather_images(plain, of_plain, 1)
 
-        def of_plain(image: Tensor) -> Tensor:
-            return residuals.by_unit(block[:, :count], image[:, :count])
+        matrices = {j: each for j, each in enumerate(images[:m] + controls) if j not in self._identities}
+        blocks = {j: residuals.times(_half(image, 1)).mul_(signs) for j, image in matrices.items()}
+        self._weighted_grams.append(_grams({j: each for j, each in blocks.items() if j < m}, m, signs))
+        probed = [j for j in range(m) if self._is_probed(j)]
+        traces = {j: residuals.by_unit(plain, of_plain[j]) for j in probed}
+        traces |= {j: residuals.by_unit(plain, _half(each, 0)) for j, each in enumerate(controls, m)}
+        if self._exact_terms is not None:
+            for j in traces:
+                blocks[j] += self._exact_terms[0, j, :, None]
+                traces[j] += self._exact_terms[1, j, :, None]
+        noises = [traces[j].add_(blocks[j]) for j in range(m, m + len(controls))]
+        terms = {}
+        for j, shares in zip(probed, _regressions([images[j] for j in probed], controls), strict=True):
+            if self._is_uneven[j]:
+                self._probed_blocks[j].append(blocks[j])
+                terms[j] = self._uneven(blocks[j], traces[j])
+                continue
+            sample = traces[j].add_(blocks[j])
+            for noise, share in zip(noises, shares, strict=True):
+                sample.sub_(noise, alpha=share)
+            terms[j] = scaled_rows(sample, self._shares_of_mass[0]), sample.mul_(self._shares_of_mass[1])
+        self._add_own_terms(terms)
 
-        blocks, traces = [each.mul_(signs) for each in weighted], [of_plain(image) for image in images[:m]]
-        for j, kept in self._probed_blocks.items():
-            kept.append(blocks[j])
-        samples = [own + trace for own, trace in zip(blocks, traces, strict=True)]
-        if controls:
-            noises = [of_plain(each).addcmul_(signs, residuals.times(each[:, count:])) for each in controls]
-            gram = block.new_tensor([[inner(a, b) for a in controls] for b in controls])
-            overlaps = block.new_tensor([[inner(a, b) for a in controls] for b in images[:m]])
-            for sample, shares in zip(samples, (overlaps @ torch.linalg.pinv(gram)).tolist(), strict=True):
-                for noise, share in zip(noises, shares, strict=True):
-                    sample.sub_(noise, alpha=share)
-        diagonals = [sample.div_(self._mass.to(dtype)) for sample in samples]
-        for probe in range(count):
-            parts = ([each[:, probe : probe + 1] for each in part] for part in (diagonals, blocks, traces))
-            self._add_own_terms(*parts)
+    @cached_property
+    def _shares_of_mass(self) -> list[Tensor]:
+        """What turns a unit's sum over a pair of probes into its two own terms, as (units, 1) blocks."""
+        mass = self._variances + self._dimensions  # the squares of a pair of probes, by unit
+        return [converted(each / mass, self._dtype) for each in (self._variances, self._excess)]
+
+    def _add_own_terms(self, terms: dict[int, tuple[Tensor, Tensor]]) -> None:
+        """Add, for each probed matrix, (units, k) estimates of r_g'M_gg r_g and of the same less its mean."""
         self._assembled = None
+        for j, pair in terms.items():
+            if j not in self._own_sums:
+                self._own_sums[j] = empty_block(len(pair[0]), 2, self._dtype, self._device).zero_()
+            for kind, each in enumerate(pair):
+                add_row_sums(self._own_sums[j][:, kind], each)
+                for other in (k for k in terms if k <= j):
+                    self._same_probe[kind, j, other] += inner(each, terms[other][kind])
 
-    def _shared_noise(self) -> Tensor:
+    def _own_terms(self, kind: int) -> Tensor:
+        """Return the (units, m) estimates of r_g'M_gg r_g, or for `kind` 1 of the same less its mean."""
+        known, like = self._quadratics.diagonals, (self._variances, self._excess)[kind][:, 0]
+        terms = empty_block(len(like), len(self._scales), like.dtype, like.device)
+        for j, column in enumerate(terms.unbind(1)):
+            if j in self._own_sums:
+                column.copy_(self._own_sums[j][:, kind]).div_(max(self.probes, 1))
+            else:
+                torch.mul(like, 1.0 if known is None else known[j] * self._errors_per_dimension, out=column)
+        return terms
+
+    def _shared_noise(self, means: Tensor) -> Tensor:
         """Return the (probes, m, m) terms of uneven elements' Gram matrices that are linear in the noise.
 
-        The same noise is in the own terms that come off them, so a jackknife must not count it.
+        The same noise is in the own terms `means` that come off them, so a jackknife must not count it.
         """
-        means, m = self._own_terms[0] / self.probes, len(self._is_uneven)
+        m = len(self._is_uneven)
         half = means.new_zeros(self.probes, m, m)
         for j, kept in self._probed_blocks.items():
             half[:, j] = torch.cat([cross(block.to(means), means) for block in kept])
         return (half + half.mT) * torch.outer(*[means.new_tensor(self._is_uneven)] * 2)
-
-    def _add_own_terms(
-        self, diagonals: Sequence[Tensor], blocks: Sequence[Tensor], traces: Sequence[Tensor]
-    ) -> None:
-        """Add one estimate, from each element's (units, 1) M_ii, r_g'M_gg r_g and tr M_gg."""
-        known, (whole, centred) = self._quadratics.diagonals, map(empty_like, self._own_terms)
-        for j, is_uneven in enumerate(self._is_uneven):
-            if is_uneven:
-                whole[:, j], centred[:, j] = (
-                    blocks[j][:, 0],
-                    (blocks[j] - self._mean_variance * traces[j])[:, 0],
-                )
-                continue
-            diagonal = diagonals[j][:, 0] if known is None else known[j] * self._errors_per_dimension
-            torch.mul(self._variances[:, 0], diagonal, out=whole[:, j])
-            torch.mul(self._excess[:, 0], diagonal, out=centred[:, j])
-        for total, same_probe, terms in zip(self._own_terms, self._same_probe, (whole, centred), strict=True):
-            total += terms
-            same_probe += cross(terms, terms)
 
     def _block_width(self) -> int:
         return super()._block_width() // 2
@@ -214,34 +279,60 @@ class UnequalMoments(FormMoments):
     def _moments(self) -> tuple[Tensor, Tensor, Tensor]:
         if self._assembled is not None:
             return self._assembled
-        rows, count, scales = self._elements(), max(self.probes, 1), torch.outer(self._scales, self._scales)
-        centred = self._own_terms[1]
-        squares = raw = torch.stack([cross(terms, terms) for terms in self._own_terms]) / count**2
+        rows, scales = self._elements(), torch.outer(self._scales, self._scales)
+        whole, centred = self._own_terms(0), self._own_terms(1)
+        squares = torch.stack([cross(whole, whole), cross(centred, centred)])
+        errors = torch.zeros_like(squares)
         if not self.exact:  # a probe paired with itself would bias the product of two terms
-            squares = (count**2 * raw - self._same_probe) / (count * (count - 1))
-        mixed, noise = torch.zeros_like(self._linear_gram), torch.zeros_like(self._linear_gram)
-        mixed[rows] = cross(centred, self._linear_terms) * self._scales[:, None] / count
-        traces = self._jackknife_means(torch.cat(self._weighted_grams))
+            is_probed = scales.new_tensor([j in self._own_sums for j in range(len(rows))])
+            same_probe = self._same_probe + self._same_probe.tril(-1).mT
+            errors = (same_probe / self.probes - squares) / (self.probes - 1) * is_probed.outer(is_probed)
+        squares = squares - errors
+        traces = self._jackknife_means(torch.cat(self._weighted_grams)) + self._basis_gram
         if self._probed_blocks and not self.exact:
-            cancelled = self._jackknife_means(self._shared_noise())
+            cancelled = self._jackknife_means(self._shared_noise(whole))
             traces = traces - (cancelled - cancelled[0])
-        total = (cross(self._linear_terms, self._linear_terms) + mixed + mixed.T).repeat(len(traces), 1, 1)
-        total[:, rows[:, None], rows] += scales * (2 * (traces - squares[0]) + squares[1])
-        noise[rows[:, None], rows] = _PAIRED_NOISE * scales * (raw[1] - squares[1])
+        between = traces - squares[0]
+        between[:, self._identities] = between[:, :, self._identities] = 0
+        mixed, noise = torch.zeros_like(self._linear_gram), torch.zeros_like(self._linear_gram)
+        mixed[rows] = cross(centred, self._linear_terms) * self._scales[:, None]
+        total = (self._robust_gram + mixed + mixed.T).repeat(len(traces), 1, 1)
+        total[:, rows[:, None], rows] += scales * (2 * between + squares[1])
+        noise[rows[:, None], rows] = _PAIRED_NOISE * scales * errors[1]
         bias = torch.zeros_like(noise[0])
-        bias[rows] = column_sums(centred) * self._scales / count
+        bias[rows] = column_sums(centred) * self._scales
         self._assembled = total, bias, noise
         return self._assembled
 
 
-def _by_columns(block: Tensor) -> Tensor:
-    """Elementwise work on a few columns of a block is slow unless each is contiguous."""
-    return block if stored_by_columns(block) else join_columns([block])
+def _side_by_side(left: Tensor, right: Tensor) -> Tensor:
+    """Return two (n, k) blocks as one, in the fastest layout for W @ block."""
+    n, k = left.shape
+    if multiplies_by_columns(n, 2 * k, left.dtype):
+        return join_columns([left, right])
+    return torch.cat([left, right], 1, out=empty_block(n, 2 * k, left.dtype, left.device, by_columns=False))
 
 
-def _grams(blocks: list[Tensor]) -> Tensor:
-    """For each column, the inner products of the blocks with one another."""
-    grams = blocks[0].new_zeros(blocks[0].shape[1], len(blocks), len(blocks), dtype=torch.float64)
-    for j, k in itertools.combinations_with_replacement(range(len(blocks)), 2):
+def _half(block: Tensor, which: int) -> Tensor:
+    """Return the first or second half of a block's columns. Elementwise work is slow on a strided view."""
+    half = block.tensor_split(2, 1)[which]
+    return half if stored_by_columns(half) else empty_like(half).copy_(half)
+
+
+def _regressions(images: list[Tensor], controls: list[Tensor]) -> list[list[float]]:
+    """Return each image's least-squares coefficients on the controls."""
+    if not (images and controls):
+        return [[] for _ in images]
+    products = np.array([[inner(each, control) for control in controls] for each in (*controls, *images)])
+    shares: list[list[float]] = (
+        products[len(controls) :] @ np.linalg.pinv(products[: len(controls)], 1e-6)
+    ).tolist()
+    return shares
+
+
+def _grams(blocks: dict[int, Tensor], count: int, like: Tensor) -> Tensor:
+    """Return, for each column of `like`, the inner products among `count` blocks. Any not given is 0."""
+    grams = like.new_zeros(like.shape[1], count, count, dtype=torch.float64)
+    for j, k in itertools.combinations_with_replacement(blocks, 2):
         grams[:, j, k] = grams[:, k, j] = column_dots(blocks[j], blocks[k])
     return grams

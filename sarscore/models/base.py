@@ -124,19 +124,28 @@ class SpatialModel(Parameters):
 
     @torch.inference_mode(False)
     @torch.no_grad()
-    def initialize(self, y: Tensor, X: Tensor | None, weights: Lags, *, standardize: bool = True) -> Self:
+    def initialize(
+        self,
+        y: Tensor,
+        X: Tensor | None,
+        weights: Lags,
+        *,
+        standardize: bool = True,
+        preconditioned: bool = False,
+    ) -> Self:
         """Set starting values and scales from the data, and return the model.
 
         Any optimiser then works on unscaled columns. θ starts at the lowest interior minimum of D_n under a
         linear mean, and NaN in y is held out. The parameters stay the same objects, and a frozen one keeps
         its value. A mean module keeps its weights, but its output is scaled to y, and it is given
-        standardised columns unless `standardize=False`.
+        standardised columns unless `standardize=False`. To train on the `preconditioned` loss, start from it.
         """
         system, y = self._system(weights), self._outcome(y, weights).detach()
         design = system.design(self._regressors(X, weights)).detach()
         bounds = usable_bounds(system, self.bounds)
         start = self._unbounded() if bounds is self.bounds else torch.zeros_like(self.raw_spatial)
         check_trace(self, weights)
+        preconditioner = system.preconditioner(preconditioned)
         own_beta = self.beta if self._own_frame() is None else self.raw_beta
         fixed_beta = None if own_beta.requires_grad or self.mean is not None else self.beta.clone()
         frame, sigma2 = starting_frame(
@@ -148,6 +157,7 @@ class SpatialModel(Parameters):
             self.mean is not None,
             self.raw_spatial.requires_grad,
             fixed_beta,
+            preconditioner,
         )
         if self.mean is not None and standardize:
             frame.standardise_inputs(design)
@@ -157,19 +167,22 @@ class SpatialModel(Parameters):
         self.raw_beta.zero_()
         if self.mean is not None:  # an untrained module leaves more unexplained than the linear mean did
             with evaluating(self):
-                found = losses.parts(system, self.spatial, y, self._trend_of_design(design), likelihood=False)
+                found = losses.parts(
+                    system, self.spatial, y, self._trend_of_design(design), False, preconditioner
+                )
             sigma2 = float(found.squares / found.size)
         if self.log_sigma2.requires_grad:
             self.log_sigma2.fill_(math.log(sigma2))
         return self
 
-    def forward(self, y: Tensor, X: Tensor | None, weights: Lags) -> Tensor:
+    def forward(self, y: Tensor, X: Tensor | None, weights: Lags, *, preconditioned: bool = False) -> Tensor:
         """Return the scalar loss D_n, for y of shape (n,) and X of shape (n, n_features).
 
         Units whose y is NaN are integrated out: it is then the loss of the other units' marginal
-        distribution.
+        distribution. `preconditioned` weights unit i's term by 1/(1 + Σ_j w_ji²), so that a few hubs do not
+        make most of the loss.
         """
-        return losses.score_matching(*self._arguments(y, X, weights), self.sigma2)
+        return losses.score_matching(*self._arguments(y, X, weights), self.sigma2, preconditioned)
 
     def log_likelihood(self, y: Tensor, X: Tensor | None, weights: Lags) -> Tensor:
         """Return the Gaussian log-likelihood of the y that are not NaN. Minimise its negative."""

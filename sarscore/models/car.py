@@ -11,6 +11,7 @@ from sarscore.models.error_laws.error_model import ErrorModel
 from sarscore.models.error_laws.structured import PolynomialSystem, accuracy_for
 from sarscore.weights.lag import Lags
 from sarscore.weights.operator import Operator
+from sarscore.weights.preconditioner import NO_PRECONDITIONER, Preconditioner
 from sarscore.weights.traces import product_gram
 
 
@@ -60,8 +61,14 @@ class _Conditional(PolynomialSystem):
     def coefficients(self, thetas: Tensor) -> Tensor:
         return torch.cat([torch.ones_like(thetas), -thetas], 1)
 
-    def traces(self, thetas: Tensor) -> Tensor:
-        return self.coefficients(thetas) @ product_gram(self.lags, [], self.lags[0])[0].to(thetas)
+    def traces(self, thetas: Tensor, preconditioner: Preconditioner = NO_PRECONDITIONER) -> Tensor:
+        return self.coefficients(thetas) @ product_gram(self.lags, [], self.lags[0], preconditioner)[0].to(
+            thetas
+        )
+
+    @property
+    def preconditioned_lags(self) -> list[Operator]:
+        return self.lags[:1]
 
     def whitening(self, parameters: Tensor) -> Filter:
         return _SquareRoot(self._matrix, float(parameters[0]), self.lags[0].spectral_radius)

@@ -105,11 +105,7 @@ class LinearModel(SpatialModel):
         return apply_filter(theta[self.n_lambdas :], self._lag_matrices(weights).of_errors, mean)
 
     def trace_AtA(self, theta: Tensor, weights: Lags) -> Tensor:
-        one = theta.new_ones(1)
-        terms = torch.kron(
-            torch.cat([one, -theta[: self.n_lambdas]]), torch.cat([one, -theta[self.n_lambdas :]])
-        )
-        return terms @ self._lag_matrices(weights).gram().to(theta) @ terms
+        return self._lag_matrices(weights).trace(theta)
 
     def log_det(self, theta: Tensor, weights: Lags) -> Tensor:
         lag_matrices = self._lag_matrices(weights)
@@ -118,11 +114,14 @@ class LinearModel(SpatialModel):
         lam, rho = theta[: self.n_lambdas], theta[self.n_lambdas :]
         return log_det_of_filter(lam, lag_matrices.of_y) + log_det_of_filter(rho, lag_matrices.of_errors)
 
-    def batch_loss(self, units: Tensor, y: Tensor, X: Tensor | None, weights: Lags) -> Tensor:
+    def batch_loss(
+        self, units: Tensor, y: Tensor, X: Tensor | None, weights: Lags, *, preconditioned: bool = False
+    ) -> Tensor:
         """Return an unbiased estimate of D_n from a uniform sample of units, given by position.
 
         D_n is a sum of one term per unit. Only the rows of y and X that the batch's terms need are
         read: two hops for a lag of y, and three or four with a lag of the errors. None of them may be NaN.
+        `preconditioned` is as in the forward pass.
         """
         lag_matrices = self._lag_matrices(weights)
         of_y, of_errors = lag_matrices.of_y, lag_matrices.of_errors
@@ -150,8 +149,12 @@ class LinearModel(SpatialModel):
                 "This batch needs a y that is NaN. Integrating one out takes the whole network: use the "
                 "forward pass, or sarscore.training.train, whose mini-batches allow held-out units."
             )
-        sigma2 = self.sigma2
-        return -self.trace_AtA(theta, weights) / sigma2 + len(y) * score.square().mean() / (2 * sigma2**2)
+        system, sigma2 = self._system(weights), self.sigma2
+        preconditioner = system.preconditioner(preconditioned)
+        score = preconditioner.root_of_rows(score, units.long())
+        return -system.trace_AtA(theta, preconditioner) / sigma2 + len(y) * score.square().mean() / (
+            2 * sigma2**2
+        )
 
     def _lag_matrices(self, weights: Lags) -> LagMatrices:
         """Return the matrices, divided into those that lag y and those that lag the errors."""

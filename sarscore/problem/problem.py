@@ -1,6 +1,7 @@
 """A model together with the numbers that it is fitted to."""
 
-from dataclasses import dataclass
+import copy
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import torch
@@ -23,6 +24,7 @@ from sarscore.problem.projection.general import GeneralProjection
 from sarscore.problem.rows import Rows
 from sarscore.weights.lag import Lags
 from sarscore.weights.operator import Operator
+from sarscore.weights.preconditioner import NO_PRECONDITIONER, Preconditioner
 
 
 @dataclass
@@ -48,6 +50,18 @@ class Problem:
     error_law: ErrorLaw
     dynamics: Dynamics | None  # if the first two regressors are last period's y and Wy
     shards: Shards | None  # if the rows are spread over processes
+    preconditioner: Preconditioner = NO_PRECONDITIONER  # the weights of the units' terms in score matching
+    _preconditioned: "Problem | None" = field(default=None, init=False)
+
+    def preconditioned(self) -> "Problem":
+        """Return the problem in which score matching's loss is preconditioned. It shares this one's work."""
+        if not self.preconditioner.is_identity:
+            return self
+        if self._preconditioned is None:
+            twin = copy.copy(self)
+            twin.preconditioner = self.system.preconditioner()
+            self._preconditioned = twin
+        return self._preconditioned
 
     @cached_property
     def n(self) -> int:
@@ -226,6 +240,12 @@ class Problem:
             values = torch.where(complete, values, torch.nan)
         values = values if self.scale is None else values / self.scale
         return values if self.dynamics is None else self.dynamics.with_first_period(values)
+
+    def from_data_rows(self, block: Tensor) -> Tensor:
+        """Return a block on the dataset's rows as regressors enter: scaled, and in these coordinates."""
+        if self.dynamics is not None:
+            block = block.unflatten(0, (self.first_lag.sparse.n, -1))[:, 1:].flatten(0, 1)
+        return self.projection.remove(block if self.scale is None else block * self.scale[:, None])
 
     def explain(self, dependent: DependentColumn, context: str) -> str:
         """Return what a dependence among `columns` means and what to do. `context` says when it arises."""

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,16 +12,19 @@ from torch import Tensor
 
 from sarscore.data.dataset import Columns, Dataset, Groups
 from sarscore.errors import SarscoreError
+from sarscore.estimators.notes.checked import CheckedFit
 from sarscore.estimators.notes.deferred import deferred_notes
 from sarscore.estimators.notes.instruments import FirstStage, instrumented_names
 from sarscore.estimators.registry import ESTIMATORS, equations_at, own_problem
 from sarscore.estimators.search.concentration import ConcentratedCriteria
 from sarscore.estimators.settings import Settings
+from sarscore.estimators.solution import Solution
 from sarscore.formula.design import Design
 from sarscore.inference.covariance.options import CORRELATED
 from sarscore.inference.point import Point
 from sarscore.inference.scores import score_form_at
 from sarscore.inference.tests.diagnostics import diagnostics
+from sarscore.inference.tests.hubs import follower_scores
 from sarscore.inference.tests.statistic import Test
 from sarscore.io.progress import stage
 from sarscore.linear_quadratic.form import LinearQuadraticForm
@@ -40,6 +44,8 @@ from sarscore.storage.record import Record
 from sarscore.weights.lag import Lag, Lags
 from sarscore.weights.panel import panel_lag
 
+_KEPT_ELEMENTS = 5_000_000
+
 
 class Fitted:
     """A record with its data and model. `stored` is the data, or None if it was saved without them."""
@@ -50,6 +56,17 @@ class Fitted:
         self.record, self.stored, self.design, self._given_class = record, dataset, design, model
         self._settings, self.d = record.settings, len(record.spatial)
         self.notes_are_pending = False
+        self._solution: Solution | None = None
+
+    def keep(self, problem: Problem, solution: Solution) -> None:
+        """Keep the fit's own work for the notes to share, unless that would hold much memory."""
+        if solution.point is not None and problem.n * (problem.X.shape[1] + 2) <= _KEPT_ELEMENTS:
+            self.problem, self._solution = problem, solution
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Leave out that work, which holds functions that cannot be sent to another process."""
+        state = vars(self) | {"_solution": None}
+        return {name: value for name, value in state.items() if name != "problem" or self._solution is None}
 
     @cached_property
     def tested(self) -> Record:
@@ -66,10 +83,13 @@ class Fitted:
         record = self.tested
         if not self.notes_are_pending or record.covariance is None:
             return record
+        kept, settings = self._solution, Settings.from_stored(record.settings)
         with torch.no_grad():
-            notes = deferred_notes(
-                self.dataset, self.point, record.estimator, record.settings, record.covariance
-            )
+            point = kept.point if kept and kept.point else self.point()
+        fit = CheckedFit(
+            point, record.estimator, settings, record.covariance, kept.equations if kept else None
+        )
+        notes, self._solution = deferred_notes(fit, self.dataset.row_names), None
         return replace(record, notes=record.notes + notes)
 
     @property
@@ -235,6 +255,8 @@ class Fitted:
         equations = partial(equations_at, name, solved)
         shared = diagnostics(point, settings, equations, estimator.allows_unequal_variances)
         of_instruments = self._first_stage(point).tests if instrumented_names(point.problem, name) else {}
+        if (scores := follower_scores(point, self.record.covariance)) is not None:
+            shared["hubs"] = scores.test()
         return shared | of_instruments | further_tests(self.record, self.specification, point, shared)
 
     @torch.no_grad()
@@ -258,8 +280,10 @@ class Fitted:
     @torch.no_grad()
     def loss_profile(self) -> pd.Series:
         """Return the concentrated D_n on a grid over the one spatial parameter's interval."""
-        problem = self.problem
         self._require_complete_data("A loss profile")
+        problem = self.problem
+        if ESTIMATORS[self.record.estimator].is_score_matching:
+            problem = own_problem(self.record.estimator, problem, None)
         if self.d != 1 or problem.system.lag_matrices is None:
             raise SarscoreError(
                 "The loss has a profile only in models with one λ or one ρ: sar, sdm, sem and sdem."

@@ -2,23 +2,27 @@
 
 from functools import cached_property
 from os import PathLike
-from typing import TYPE_CHECKING, Any, Literal, overload
+from typing import TYPE_CHECKING, Any, overload
 
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from sarscore.data.dataset import Dataset
 from sarscore.errors import SarscoreError
+from sarscore.estimators.solution import Solution
 from sarscore.formula.design import Design
 from sarscore.inference.prediction.best import PredictionKind
+from sarscore.inference.scores import ScoreKind
 from sarscore.inference.tests.wald import Restrictions, wald_test
 from sarscore.io.tables.read import TableSource
 from sarscore.linear_quadratic.form import LinearQuadraticForm
 from sarscore.models.base import SpatialModel
+from sarscore.problem.problem import Problem
 from sarscore.report.plots import PlotKind, plot
 from sarscore.report.summary import Summary
 from sarscore.results.effects.fixed import fixed_effects
 from sarscore.results.fitted import Fitted
+from sarscore.results.hubs import hub_dummies
 from sarscore.results.impacts.tables import Grouping, impacts_of, unit_impacts_of
 from sarscore.results.maketables import MaketablesPlugin
 from sarscore.results.modules import module_of, stated_tests, unit_values
@@ -253,14 +257,20 @@ class Result(MaketablesPlugin):
         """
         return predict(self._fitted, table, weights, kind, id, y, interval)
 
+    def hub_dummies(self) -> pd.DataFrame:
+        """A 0/1 column for following each hub that the notes name, with the table's index.
+
+        Join them to the table, add them to the formula, and fit again. A dummy that the regressors and the
+        other dummies already give is left out.
+        """
+        return hub_dummies(self._fitted)
+
     def loss_profile(self) -> pd.Series:
         """The concentrated score-matching loss over the interval of a model's one spatial parameter."""
         return self._fitted.loss_profile()
 
-    def score_form(
-        self, kind: Literal["score_matching", "likelihood"] = "score_matching"
-    ) -> LinearQuadraticForm:
-        """The score at the estimate as a form in the errors: of "score_matching" or of the "likelihood"."""
+    def score_form(self, kind: ScoreKind = "score_matching") -> LinearQuadraticForm:
+        """The "score_matching", "preconditioned" or "likelihood" score at the estimate, as a form in ε."""
         return self._fitted.score_form(kind)
 
     def summary(self, *, full: bool = False) -> Summary:
@@ -286,9 +296,10 @@ class Result(MaketablesPlugin):
         return self.summary().to_html()
 
 
-def with_notes_pending(result: Result) -> Result:
+def with_notes_pending(result: Result, problem: Problem, solution: Solution) -> Result:
     """Return a fit that has just been made, marked so that its slower notes wait until asked for."""
     fitted_of(result).notes_are_pending = True
+    fitted_of(result).keep(problem, solution)
     return result
 
 

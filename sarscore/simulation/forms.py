@@ -18,6 +18,7 @@ from sarscore.weights.weights import Weights
 
 NamedForm = tuple[LinearQuadraticForm, list[str]]
 _DOMINANT_UNITS = 3
+_LINEAR = ("sar", "sdm", "sem", "sdem", "sac")
 
 
 def score(population: Population, kind: str) -> NamedForm:
@@ -50,6 +51,7 @@ def dominated(population: Population) -> NamedForm:
 FORMS: dict[str, tuple[str, Callable[[Population], NamedForm]]] = {
     **{f"{model}_score": (model, partial(score, kind="score_matching")) for model in MODELS},
     **{f"{model}_likelihood": (model, partial(score, kind="likelihood")) for model in MODELS},
+    **{f"{model}_preconditioned": (model, partial(score, kind="preconditioned")) for model in _LINEAR},
     "moran": ("sar", moran),
     "dominated": ("sar", dominated),
 }
@@ -69,9 +71,9 @@ def diagnose_design(
 
     `design` is as in `draw_sample`, but the form sets the model.
 
-    The forms are MODEL_score and MODEL_likelihood for each model, moran, and dominated. W and X are
-    redrawn in each replication, at n = 100, 400 and 1,600 unless `sizes` is given. If `network` is
-    a Weights, it and one draw of X are held fixed.
+    The forms are MODEL_score and MODEL_likelihood for each model, MODEL_preconditioned for sar, sdm, sem,
+    sdem and sac, moran, and dominated. W and X are redrawn in each replication, at n = 100, 400 and 1,600
+    unless `sizes` is given. If `network` is a Weights, it and one draw of X are held fixed.
     """
     check_choice("form", form, FORMS)
     if "model" in design:

@@ -7,7 +7,7 @@ import os
 import time
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -27,6 +27,13 @@ from sarscore.training.checkpoint import Checkpoint
 from sarscore.training.settings import LossName, OptimizerSource, TrainingSettings
 from sarscore.weights.lag import Lags, operators_of
 
+_EstimatorOfLoss: TypeAlias = Literal["qsm", "preconditioned", "qmle"]
+_ESTIMATORS: dict[LossName, _EstimatorOfLoss] = {
+    "score_matching": "qsm",
+    "preconditioned": "preconditioned",
+    "likelihood": "qmle",
+}
+
 
 @dataclass(frozen=True)
 class Training:
@@ -37,7 +44,7 @@ class Training:
     best_epoch: int | None  # None without validation
     validation_rmse: float | None  # at the best epoch, before any refit
     stopped_early: bool
-    estimator: Literal["qsm", "qmle"]
+    estimator: _EstimatorOfLoss
 
 
 def train(
@@ -66,7 +73,7 @@ def train(
         optimizer: "adam", "adamw", "sgd", "lbfgs", or a function from parameters to an optimiser.
         lr: the first learning rate, which falls to zero along a cosine; by default 0.01, or 0.02 for "sgd".
         weight_decay: the optimiser's, on the mean module alone.
-        loss: "score_matching" or "likelihood".
+        loss: "score_matching"; "preconditioned", its form for networks with hubs; or "likelihood".
         epochs: the most passes over the units.
         batch_size: the units in a step; by default all.
         validation: the share of the known labels to hold out. The epoch that predicts them best is kept.
@@ -109,7 +116,7 @@ class _Run:
             self._resume(folder / checkpoint.FILE_NAME)
             return
         with stage("starting values"), torch.no_grad(), evaluating(model):
-            model.initialize(data.y, data.X, data.weights)
+            model.initialize(data.y, data.X, data.weights, **settings.loss_options)
             self._record(float(steps.whole_loss(model, data, settings)))
 
     def finish(self, refit: bool) -> Training:
@@ -131,7 +138,7 @@ class _Run:
             self._best_epoch if validates else None,
             self._history[self._best_epoch]["validation_rmse"] if validates else None,
             len(self._history) <= self._settings.epochs,
-            "qmle" if self._settings.loss == "likelihood" else "qsm",
+            _ESTIMATORS[self._settings.loss],
         )
 
     def _train(self) -> Checkpoint | None:

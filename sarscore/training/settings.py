@@ -14,7 +14,7 @@ from torch.optim import LBFGS, SGD, Adam, AdamW, Optimizer
 from sarscore.errors import SarscoreError, check_choice, check_count
 from sarscore.models.base import SpatialModel
 
-LossName: TypeAlias = Literal["score_matching", "likelihood"]
+LossName: TypeAlias = Literal["score_matching", "preconditioned", "likelihood"]
 OptimizerSource: TypeAlias = Literal["adam", "adamw", "sgd", "lbfgs"] | Callable[..., Optimizer]
 
 _OPTIMIZERS: dict[str, Callable[..., Optimizer]] = {
@@ -58,6 +58,11 @@ class TrainingSettings:
             raise SarscoreError(
                 'The likelihood is not a sum over units. Leave out batch_size, or use loss="score_matching".'
             )
+
+    @property
+    def loss_options(self) -> dict[str, bool]:
+        """The keywords that select this loss. A user's model may override methods with none to take."""
+        return {"preconditioned": True} if self.loss == "preconditioned" else {}
 
     def optimizer_for(self, model: SpatialModel) -> Optimizer:
         """Return the optimiser of a model's parameters.

@@ -44,7 +44,7 @@ def whole_loss(model: SpatialModel, data: Data, settings: TrainingSettings) -> T
     """Return the scalar loss on the whole network's training labels: D_n, or minus the log-likelihood."""
     if settings.loss == "likelihood":
         return -model.log_likelihood(data.y, data.X, data.weights)
-    return model(data.y, data.X, data.weights)
+    return model(data.y, data.X, data.weights, **settings.loss_options)
 
 
 def run_epoch(
@@ -73,7 +73,7 @@ def run_epoch(
             loss = whole_loss(model, data, settings)
         else:
             assert isinstance(model, LinearModel)
-            loss = model.batch_loss(units, data.y, data.X, data.weights)
+            loss = model.batch_loss(units, data.y, data.X, data.weights, **settings.loss_options)
         (loss / scale).backward()
         return loss.detach() / scale
 
@@ -125,7 +125,8 @@ def refit(model: SpatialModel, data: Data, settings: TrainingSettings) -> None:
         output = trend - frame.coefficients(theta, model.raw_beta)
         varies = output.std() > 1e-7 * output.abs().max()
         design = torch.cat([torch.ones_like(y), output], 1) if varies else torch.ones_like(y)
-    profile = ConcentratedLoss(system, model.bounds, y, design, settings.loss == "likelihood")
+    preconditioner = system.preconditioner(settings.loss == "preconditioned")
+    profile = ConcentratedLoss(system, model.bounds, y, design, settings.loss == "likelihood", preconditioner)
     found = profile.search(frame.unbounded_spatial(model.raw_spatial), everywhere=False)
     if found is None:
         warn(

@@ -259,8 +259,8 @@ def test_instruments_that_disagree_get_a_note_and_only_advice_that_helps():
     (note,) = fit("y ~ x | d ~ z + errors", cov="robust").notes
     assert "disagree: Hansen's J is" in note and "sdm" not in note
     table = TABLE.assign(y=TABLE.y + np.linalg.solve(np.eye(N) - 0.4 * W, 2 * W @ x))
-    (note,) = fit("y ~ x | d ~ z", table, cov="robust").notes
-    assert note.endswith('try model="sdm".')
+    note, of_residuals = fit("y ~ x | d ~ z", table, cov="robust").notes
+    assert note.endswith('try model="sdm".') and 'Try model="sdm"' in of_residuals
     assert fit("y ~ x | d ~ z", table, cov="robust", model="sdm").notes == []
 
 

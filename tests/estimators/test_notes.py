@@ -26,7 +26,7 @@ def test_the_note_on_unequal_variances_has_the_numbers_of_the_fits_that_it_names
     plain, robust, sound = fit("elect80"), fit("elect80", cov="robust"), fit("elect80", estimator="robust")
     ratios = (robust.std_errors / plain.std_errors)[:-1]
     (note,) = (note for note in plain.notes if "look unequal" in note)
-    assert f"up to {ratios.max():.2f} times those shown (for {ratios.idxmax()})" in note
+    assert f"up to {ratios.max():.1f} times those shown (for {ratios.idxmax()})" in note
     assert f"lambda = {sound.params['lambda']:.3f}" in note
     assert not any("look unequal" in note for note in robust.notes)
 

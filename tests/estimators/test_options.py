@@ -48,14 +48,14 @@ def test_a_determinant_that_is_taken_brings_none(data):
 @pytest.mark.parametrize("data", ["plain", "absorbed", "missing_y", "random", "regime_variances", "dynamic"])
 def test_lbfgs_is_said_to_serve_only_what_it_serves(data):
     served, said = set(), set()
-    for name in ("improved", "qsm", "qmle", "2sls"):
+    for name in ("improved", "preconditioned", "qsm", "qmle", "2sls"):
         try:
             fit(f"{data} sar {name} sandwich", solver="lbfgs")
             served.add(name)
         except SarscoreError as error:
             said |= set(re.findall(r"\w+", str(error).partition(" it serves ")[2].partition(".")[0]))
     assert said <= served
-    assert served == {"plain": {"improved", "qsm", "qmle"}, "dynamic": {"qmle"}}.get(data, set())
+    assert served == {"plain": {"improved", "preconditioned", "qsm", "qmle"}, "dynamic": {"qmle"}}.get(data, set())
 
 
 @pytest.mark.parametrize("data", ["dynamic", "random", "regime_lags", "regime_variances", "absorbed"])

@@ -14,7 +14,7 @@ from sarscore.estimators.settings import Settings
 from sarscore.inference.covariance.options import EQUAL_VARIANCES
 from sarscore.inference.point import Point
 from sarscore.inference.tests.instruments import MomentVariance, TwoStages
-from sarscore.inference.tests.statistic import FTest, Test
+from sarscore.inference.tests.statistic import Test, TestWithPvalue
 from sarscore.linalg.blocks import join_columns
 from sarscore.linalg.factor import span
 from sarscore.problem.problem import Problem
@@ -64,7 +64,7 @@ class FirstStage:
         )
 
     @cached_property
-    def _strengths(self) -> list[FTest]:
+    def _strengths(self) -> list[TestWithPvalue]:
         return self._stages.conditional_f()
 
     def rows(self) -> list[dict[str, float]]:
@@ -148,7 +148,7 @@ class FirstStage:
         return f" With instrument_lags=1 the smallest F is {min(test.statistic for test in tests):.3g}."
 
     @cached_property
-    def _without_lags(self) -> dict[str, FTest]:
+    def _without_lags(self) -> dict[str, TestWithPvalue]:
         """Each endogenous term's test of the outside instruments alone, given the controls and their lags."""
         problem, powers = self._problem, self._settings.instrument_lags
         if not (problem.endogenous and self._n_lags and powers):
@@ -209,16 +209,16 @@ class FirstStage:
         )
 
 
-def _is_weak(test: FTest) -> bool:
+def _is_weak(test: TestWithPvalue) -> bool:
     return test.statistic < _STRONG_F
 
 
-def _is_diluted(overall: FTest, alone: FTest) -> bool:
+def _is_diluted(overall: TestWithPvalue, alone: TestWithPvalue) -> bool:
     """Return whether a strong F fell by being spread over more instruments, and not by conditioning on Wy."""
     return not _is_weak(alone) and overall.statistic * overall.df > alone.statistic * alone.df / 2
 
 
-def _listed(tests: dict[str, FTest]) -> str:
+def _listed(tests: dict[str, TestWithPvalue]) -> str:
     """Return the smallest statistics with their names, as in "0.52 for d and 3.1 for W_y"."""
     ranked = sorted(tests.items(), key=lambda item: item[1].statistic)
     parts = [f"{test.statistic:.3g} for {name}" for name, test in ranked[:_MOST_NAMED]]

@@ -17,8 +17,8 @@ class FitOptions(ModelOptions, MethodOptions, total=False):
     model: "sar", "sdm", "sem", "sdem", "sac", "slx", "mess", "influence", "inward_outward", "car", "sma",
         or a `models.SpatialModel` subclass (or its dotted path). A module that you trained is reported
         as it stands, with the standard errors of `estimator`, by default "qsm".
-    estimator: "improved", "qsm", "qmle", "2sls", "best_2sls", "gmm", "lse", "one_step",
-        "robust", "gs2sls", or with no spatial parameter "ols" and "iv".
+    estimator: "improved", "preconditioned" (for networks with hubs), "qsm", "qmle", "2sls", "best_2sls",
+        "gmm", "lse", "one_step", "robust", "gs2sls", or with no spatial parameter "ols" and "iv".
         The default is "improved". It is "qmle" where score matching has no
         interior minimum, or does not apply: to "mess", "sma", absorbed effects, missing regressors,
         gaps, random effects and dynamic panels. With `endog` it is "2sls", or with a ρ "gs2sls". With

@@ -51,7 +51,12 @@ def equations(point: Point, criterion: Criterion, beta_from_criterion: bool) -> 
         # β's error moves the score of θ as θ moves β. That averages to nothing if the model holds, but few
         # units leave much of it, and a complete panel's robust errors allow for it.
         observed[:, d:-1] -= influence[:, :d] @ (overlaps + along[d:-1]).T
-    return Equations(form_of(quadratics, linear), lambda _: influence, observed=lambda _: observed)
+    return Equations(
+        form_of(quadratics, linear),
+        lambda _: influence,
+        not criterion.is_likelihood,
+        observed=lambda _: observed,
+    )
 
 
 def _differences(point: Point, criterion: Criterion, beta_from_criterion: bool) -> tuple[Tensor, Tensor]:

@@ -5,7 +5,7 @@ A_o'QA_o/σ². So, for e = Qε,
 
     D_n = −‖QA_o‖²_F / σ² + ‖A'e‖² / (2σ⁴),
 
-which needs no determinant and no solve with A.
+which needs no determinant and no solve with A. A preconditioner P weights each unit's part of both terms.
 """
 
 from functools import cached_property
@@ -27,7 +27,8 @@ def estimate(problem: Problem, settings: Settings, improved: bool) -> Estimate:
     """Return the θ that minimises the marginal D_n, with its β and σ², or the likelihood's if `improved`."""
     criterion = MarginalScoreMatching(problem, settings.is_exact(problem.n), settings.seed)
     found, trace = solve(criterion)
-    found.title = f"{'improved ' * improved}marginal score matching"
+    kind = "improved " * improved if problem.preconditioner.is_identity else "preconditioned "
+    found.title = f"{kind}marginal score matching"
     found.statistics["loss"] = -trace / (2 * found.sigma2)
     if improved:
         found.beta, found.sigma2 = criterion.least_squares(found.spatial)
@@ -35,15 +36,19 @@ def estimate(problem: Problem, settings: Settings, improved: bool) -> Estimate:
 
 
 class MarginalScoreMatching(Criterion):
-    """The criterion with K = QAA'Q."""
+    """The criterion with K = QAPA'Q."""
 
     title = "score-matching loss"
 
     def evaluate(self, theta: Tensor) -> Evaluation:
         problem, regression, d = self.problem, self.regression(theta), len(theta)
         A, projector = problem.system.filter(theta), self.projection.at(theta)
-        beta, completion, _ = self.solved(regression, A.apply(regression.residuals, True))
-        score, by_derivatives = A.expand(completion.errors, d, transposed=True)
+        preconditioner = problem.preconditioner
+        beta, completion, _ = self.solved(
+            regression, preconditioner.root(A.apply(regression.residuals, True))
+        )
+        unweighted, by_derivatives = A.expand(completion.errors, d, transposed=True)
+        score = preconditioner.times(unweighted)
         # Q moves with θ too. Refilling the score as if it were y accounts for that.
         coefficients, image = projector.fit(A.apply(score), self.accuracy)
         refilled = projector.refilled(score, coefficients)
@@ -56,7 +61,7 @@ class MarginalScoreMatching(Criterion):
 
         def traces(probes: Tensor, controlled: bool) -> Tensor:
             # ‖A_o‖²_F and its slope are exact, and only what Q takes from them is probed.
-            observed = probes * self._observed
+            observed = preconditioner.root(probes * self._observed)
             whole, derivatives = A.expand(observed, d)
             coefficients, left = projector.fit(whole, 1e-4 if controlled else self.probe_accuracy)
             moved = A.expand(projector.refilled(observed, coefficients), d)[1]
@@ -67,7 +72,7 @@ class MarginalScoreMatching(Criterion):
             totals = torch.stack(columns, 1) + self._unprojected_traces(theta)
             return torch.cat([totals[:, :1], 2 * totals[:, 1:]], 1)
 
-        return Evaluation(beta, inner(score, score), theta.new_tensor(slopes), traces)
+        return Evaluation(beta, inner(score, unweighted), theta.new_tensor(slopes), traces)
 
     def metric(self, theta: Tensor, block: Tensor, accuracy: float) -> Tensor:
         return self.projection.at(theta)(self._squared(theta, block), accuracy)
@@ -84,7 +89,7 @@ class MarginalScoreMatching(Criterion):
 
     def _squared(self, theta: Tensor, block: Tensor) -> Tensor:
         A = self.problem.system.filter(theta)
-        return A.apply(A.apply(block, True))
+        return A.apply(self.problem.preconditioner.times(A.apply(block, True)))
 
     def _unprojected_traces(self, theta: Tensor) -> Tensor:
         """Return ‖A_o‖²_F, and half its derivative in each θ_j."""
@@ -98,12 +103,14 @@ class MarginalScoreMatching(Criterion):
     def _gram(self) -> Tensor:
         """`LagMatrices.gram` over the observed units' columns."""
         lag_matrices, missing = self.projection.lag_matrices, self.projection.unknowns.missing_y
-        units = sp.eye_array(self.problem.n, format="csr")[missing]
-        words = [units, *(lag.sparse.to_scipy(transposed=True)[missing] for lag in lag_matrices.of_y)]
+        preconditioner = self.problem.preconditioner
+        roots = preconditioner.root(torch.ones_like(self.problem.y))[:, 0].cpu().numpy()
+        units = sp.diags_array(roots, format="csr")[missing]
+        words = [units, *(units @ lag.sparse.to_scipy(transposed=True) for lag in lag_matrices.of_y)]
         outer = [lag.sparse.to_scipy(transposed=True) for lag in lag_matrices.of_errors]
         words = [product for word in words for product in (word, *(word @ matrix for matrix in outer))]
         lost = np.array([[first.multiply(second).sum() for second in words] for first in words])
-        return (lag_matrices.gram() - torch.from_numpy(lost)).to(self.problem.y)
+        return (lag_matrices.gram(preconditioner) - torch.from_numpy(lost)).to(self.problem.y)
 
     @cached_property
     def _observed(self) -> Tensor:

@@ -2,7 +2,8 @@
 
 With V = [X, the lags of y, y], the disturbances are Vv for v = (−β, −λ, 1). Both criteria are then quadratic
 forms v'Gv: the likelihood's ‖ε‖² has G = V'PV for the errors' precision P, and score matching's ‖A'ε‖² has
-G = B'B for B = S'PV. Each G is kept in an orthonormal basis of V, so that raw data lose no precision.
+G = B'B for B = S'PV, whose rows a preconditioner scales. Each G is kept in an orthonormal basis of V, so that
+raw data lose no precision.
 """
 
 import itertools
@@ -56,7 +57,7 @@ class ConcentratedCriteria:
         """Return the concentrated D_n = −tr²(A'A) / (2‖A'ε‖²) at each point."""
         thetas = self._law.from_search(points)
         squares = self._least_squares(thetas, self._score_grams(thetas))
-        return self._allowed(thetas, -np.square(self._law.traces(thetas)) / (2 * squares))
+        return self._allowed(thetas, -np.square(self._traces(thetas)) / (2 * squares))
 
     def half_deviance(self, points: np.ndarray, grams: Grams) -> np.ndarray:
         """Return minus the concentrated log-likelihood at each point, without the log-determinant."""
@@ -68,7 +69,14 @@ class ConcentratedCriteria:
     def score_matching_fit(self, theta: np.ndarray) -> tuple[Tensor, float]:
         """Return the β and σ² that minimise D_n at θ."""
         beta, squares = self._coefficients(theta, self._score_grams(theta[None]))
-        return beta, squares / float(self._law.traces(theta[None])[0])
+        return beta, squares / float(self._traces(theta[None])[0])
+
+    def regressor_gram(self, theta: np.ndarray) -> np.ndarray:
+        """Return score matching's G at θ for the orthonormal basis of X alone, (p, p)."""
+        return self._score_grams(theta[None])[0, : self._p, : self._p]
+
+    def _traces(self, thetas: np.ndarray) -> np.ndarray:
+        return self._law.traces(thetas, self._problem.preconditioner)
 
     def likelihood_fit(self, theta: np.ndarray, grams: Grams | None = None) -> tuple[Tensor, float]:
         """Return the β and σ² that maximise the likelihood at θ: those of generalised least squares."""
@@ -86,6 +94,7 @@ class ConcentratedCriteria:
         if self._with_score:
             terms = self._law.precision_terms(basis)
             terms += [lag.product(term, True) for lag in problem.lags_of_y for term in terms]
+            terms = [problem.preconditioner.root(term) for term in terms]
         else:  # those of RV, which the terms of S'R'RV start with
             terms = [basis, *(lag.product(basis) for lag in problem.lags_of_errors)]
         count, q, starts_with_basis = len(terms), basis.shape[1], terms[0] is basis

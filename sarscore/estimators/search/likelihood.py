@@ -36,7 +36,10 @@ class Likelihood:
     def __init__(self, problem: Problem, settings: Settings) -> None:
         self._problem, self._law = problem, problem.error_law
         self._criteria = ConcentratedCriteria(problem, with_score=False)
-        self.determinant = Determinant(problem, settings.logdet, settings.seed)
+        self.determinant, self._is_rough = (
+            Determinant(problem, settings.logdet, settings.seed),
+            settings.rough,
+        )
         self._nodes, structure = None, self._law.structure
         self._is_observed = structure and (structure.uses_observed_information or settings.cov in BY_GROUP)
         if structure is not None and structure.non_polynomial is not None:
@@ -47,7 +50,7 @@ class Likelihood:
         problem, law = self._problem, self._law
         peaks = self._peaks() if start is None else [_climb(self._objective(), start, law.search_bounds)]
         peak, statistics = choose_minimum(peaks, problem, CRITERION), dict[str, float]()
-        if len(peak.point) and peak.interior:
+        if len(peak.point) and peak.interior and not self._is_rough:
             peak, statistics = self._with_enough_probes(peak)
         theta = theta_at(problem, peak)
         if peak.interior or not self.determinant.is_expensive:  # otherwise the value may be the rough one

@@ -13,7 +13,7 @@ from sarscore.inference.point import Point
 from sarscore.linalg.blocks import join_columns
 from sarscore.linalg.rows import cross
 from sarscore.linear_quadratic.form import LinearQuadraticForm, form_of
-from sarscore.linear_quadratic.probes import FormMoments, Quadratics, Replicates
+from sarscore.linear_quadratic.probes import Quadratics, Replicates
 
 Product: TypeAlias = Callable[[Tensor], Tensor]
 """Multiplies an (n, k) block by a matrix."""
@@ -40,7 +40,7 @@ class Equations:
 
     form: LinearQuadraticForm
     influence: Influence
-    has_both_scores: bool = False  # the form is score matching's score, then the likelihood's
+    is_score_matching: bool = False  # if so its matrices hold A'A, which magnifies a hub's column
     observed: Influence | None = None
     """Ξ from the sample's own Jacobian, for unequal variances, where `influence` uses an expected one."""
     white: bool = False
@@ -60,7 +60,6 @@ class Covariance:
     mc_error: float = 0.0  # the probes' largest relative error in a standard error
     probes: int = 0
     bias: np.ndarray | None = None  # of each parameter, from unequal variances
-    both_scores: FormMoments | None = None  # their moments, if they were found on the way
 
 
 def invert(matrices: Tensor) -> Tensor:

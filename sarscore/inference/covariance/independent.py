@@ -4,15 +4,25 @@ from functools import partial
 
 from torch import Tensor
 
+from sarscore.inference.cautions import caution
 from sarscore.inference.covariance import clusters
-from sarscore.inference.covariance.equations import Covariance, Equations, Product
+from sarscore.inference.covariance.equations import Covariance, Equations, Influence, Product
+from sarscore.inference.covariance.hubs import around_hubs, share_of_hubs
 from sarscore.inference.covariance.left_out import left_out_residuals
 from sarscore.inference.covariance.options import BY_GROUP, CovarianceOptions
-from sarscore.inference.covariance.probing import TARGET_ERROR, fewest_probes, first_probes, probe_further
+from sarscore.inference.covariance.probing import (
+    ROUGH_ERROR,
+    TARGET_ERROR,
+    fewest_probes,
+    first_probes,
+    probe_further,
+    probes_for,
+    rough_probes,
+)
 from sarscore.inference.point import Point
-from sarscore.linalg.rows import row_count
-from sarscore.linear_quadratic.form import LinearQuadraticForm, moments_of, quadratics_of
-from sarscore.linear_quadratic.probes import ErrorMoments, FormMoments
+from sarscore.linalg.rows import column_sums, inner
+from sarscore.linear_quadratic.form import LinearQuadraticForm, form_of, moments_of, quadratics_of
+from sarscore.linear_quadratic.probes import ErrorMoments, FormMoments, Quadratics
 from sarscore.linear_quadratic.unequal import UnequalMoments
 from sarscore.problem.problem import Problem
 from sarscore.problem.separation import lies_within
@@ -22,6 +32,7 @@ BIAS_LIMIT = 0.5
 """The bias, in standard errors, above which a 95% interval covers less than 92% of the time."""
 
 _ROBUST_TARGET_ERROR = 0.006  # squared residuals make these errors far less certain than that
+_FAR_APART = 2.0  # the ratio of the standard errors that the two Jacobians give
 _BIAS_ERROR = 0.1  # in standard errors
 _MIN_ROWS_FOR_TWO_ROBUST_PROBES = 500_000
 
@@ -30,10 +41,8 @@ def for_independent_units(point: Point, equations: Equations, options: Covarianc
     """Return Ξ Var(s) Ξ'. Probes are added until a jackknife finds the standard errors settled."""
     moments = moments_under(point, equations.form, options, equations)
     unequal = isinstance(moments, UnequalMoments)
-    to_influence = (equations.observed if unequal else None) or equations.influence
     while True:
-        influence = point.to_parameters @ to_influence(moments.replicates())
-        matrices = influence @ moments.covariances() @ influence.mT
+        influence, matrices, apart = _sandwiches(point, equations, moments, unequal)
         variances = matrices.diagonal(dim1=1, dim2=2)
         error, bias = moments.relative_error(variances.cpu().numpy()) / 2, None
         excess = error / (_ROBUST_TARGET_ERROR if unequal else TARGET_ERROR)
@@ -43,10 +52,11 @@ def for_independent_units(point: Point, equations: Equations, options: Covarianc
             of_the_model[len(point.problem.error_law.spatial_bounds) : point.d] = 0
             bias, doubt = _bias(moments, of_the_model, variances[0])
             excess = max(excess, doubt)
-        if not probe_further(point, moments, excess, options.traces):
+        if options.rough or not probe_further(point, moments, excess, options.traces):
             break
+    if apart is not None:
+        _warn_of_curvature(point, *apart)
     found = Covariance(matrices[0].cpu().numpy(), mc_error=error, probes=moments.probes)
-    found.both_scores = moments if equations.has_both_scores else None
     if isinstance(moments, UnequalMoments) and bias is not None and point.d and moments.may_have_bias:
         found.bias = bias.cpu().numpy()
     rows = point.problem.rows
@@ -61,47 +71,127 @@ def for_independent_units(point: Point, equations: Equations, options: Covarianc
     return found
 
 
-def form_moments(form: LinearQuadraticForm, errors: ErrorMoments, options: CovarianceOptions) -> FormMoments:
-    """Return a form's moments for errors with the given ones: exactly, or from a first round of probes."""
-    return moments_of(form, errors, None if options.is_exact(form.n) else first_probes(form.n), options.seed)
+def _sandwiches(
+    point: Point, equations: Equations, moments: FormMoments, unequal: bool
+) -> tuple[Tensor, Tensor, tuple[int, float] | None]:
+    """Return batches of the parameters' influence and covariance, from the observed Jacobian if `unequal`.
+
+    If the expected one gives a far different standard error to some θ_j, the wider of the two is used, and
+    the last item is j with the ratio of the observed one's to the expected one's.
+    """
+
+    def sandwich(of_moments: Influence) -> tuple[Tensor, Tensor]:
+        influence = point.to_parameters @ of_moments(moments.replicates())
+        return influence, influence @ moments.covariances() @ influence.mT
+
+    if not unequal or equations.observed is None:
+        return *sandwich(equations.influence), None
+    observed, count = sandwich(equations.observed), len(point.problem.error_law.spatial_bounds)
+    if not count:
+        return *observed, None
+    expected = sandwich(equations.influence)
+    ratios = (observed[1][0].diagonal() / expected[1][0].diagonal())[:count].sqrt().nan_to_num(1.0)
+    if ratios.min() < 1 / _FAR_APART:
+        return *expected, (int(ratios.argmin()), float(ratios.min()))
+    return *observed, (int(ratios.argmax()), float(ratios.max())) if ratios.max() > _FAR_APART else None
+
+
+def _warn_of_curvature(point: Point, j: int, ratio: float) -> None:
+    name, has_hubs = point.problem.model.spatial_names[j], share_of_hubs(point) > 0
+    caution(
+        "These standard errors may not hold. They rest on the criterion's curvature, which is far from what "
+        f"the model expects: the observed curvature gives {name} a standard error "
+        f"{max(ratio, 1 / ratio):.1f} times {'smaller' if ratio < 1 else 'larger'} than the expected one "
+        f"does, and the wider is shown. {'Hubs' if has_hubs else 'A small sample'} or a wrong model can "
+        "cause this.",
+        *["preconditioned"] * has_hubs,
+        "robust",
+    )
+
+
+def form_moments(
+    point: Point,
+    form: LinearQuadraticForm,
+    errors: ErrorMoments,
+    options: CovarianceOptions,
+    probes: int | None = None,
+    is_score_matching: bool = False,
+) -> FormMoments:
+    """Return a form's moments for errors with the given ones: exactly, or from a first round of `probes`."""
+    if options.is_exact(form.n) or quadratics_of(form).closed_form is not None:
+        return moments_of(form, errors, None, options.seed)
+    count, directions = _first_round(
+        point, form, options, probes or first_probes(form.n), TARGET_ERROR, is_score_matching
+    )
+    return moments_of(form, errors, count, options.seed, directions)
 
 
 def moments_under(
-    point: Point, form: LinearQuadraticForm, options: CovarianceOptions, equations: Equations | None = None
+    point: Point, form: LinearQuadraticForm, options: CovarianceOptions, equations: Equations
 ) -> FormMoments:
     """Return a form's moments under what `options.cov` assumes: exactly, or from a first round of probes.
 
-    `equations` are those whose influence will be taken from them.
+    The form starts with that of `equations`.
     """
-    problem, exact = point.problem, options.is_exact(form.n)
+    problem, is_score_matching = point.problem, equations.is_score_matching
     by_cluster = options.cov == "cluster" and not problem.clustering.is_by_unit
     has_groups = by_cluster or problem.rows.is_panel
     # White's plain squared residuals ignore such groups, and are too small after a projection.
     needs_more = options.leverage or has_groups or problem.projection.has_unknowns
-    if options.cov not in BY_GROUP or (equations is not None and equations.white and not needs_more):
+    if options.cov not in BY_GROUP or (equations.white and not needs_more):
         errors = point.moments("robust" if options.cov in BY_GROUP else options.cov)
-        count = None if exact else fewest_probes(point, form.n, errors.kurtosis)
-        return moments_of(form, errors, count, options.seed)
+        return form_moments(
+            point, form, errors, options, fewest_probes(point, form.n, errors.kurtosis), is_score_matching
+        )
     controls = [] if by_cluster else _controls(problem)
-    # Skewness and kurtosis would only serve a GMM weighting, which the two scores do not have.
-    has_weighting = not (equations is None or equations.has_both_scores or problem.error_law.structure)
-    errors = point.moments("sandwich" if has_weighting else "gaussian")
+    # Skewness and kurtosis would only serve a GMM weighting, which score matching does not have.
+    errors = point.moments("gaussian" if is_score_matching or problem.error_law.structure else "sandwich")
     residuals = left_out_residuals(point, by_cluster)
-    uneven = _uneven_elements(point, form, by_cluster, equations is None or equations.has_both_scores)
+    uneven = _uneven_elements(point, form, by_cluster, is_score_matching)
     moments = UnequalMoments(
         quadratics_of(form), form.linear, errors, options.seed, residuals, controls, uneven
     )
-    if exact:
+    if options.is_exact(form.n):
         moments.use_all_units()
     else:
-        # Each probe is a pair. A few large residuals can dominate a smaller sample, which needs more.
-        is_large = row_count(form.n) >= _MIN_ROWS_FOR_TWO_ROBUST_PROBES
-        moments.add_probes(2 if is_large else max(first_probes(form.n), 8))
+        moments.start(
+            *_first_round(point, form, options, _first_pairs(point), _ROBUST_TARGET_ERROR, is_score_matching)
+        )
     return moments
 
 
+def _first_round(
+    point: Point,
+    form: LinearQuadraticForm,
+    options: CovarianceOptions,
+    probes: int,
+    target: float,
+    is_score_matching: bool,
+) -> tuple[int, Tensor | None]:
+    """Return the number of probes to start with, and the directions of any hubs in the form's own errors."""
+    if options.rough:
+        probes, target = min(probes, rough_probes(form.n)), ROUGH_ERROR
+    if len(rows := quadratics_of(form).rows) < 2:  # σ²'s matrix alone, which no hub touches
+        return probes, None
+    linear = form.linear[:, rows[0] : rows[0] + point.d]
+    probes, directions = around_hubs(point, linear, probes, target, is_score_matching)
+    if directions is not None and len(directions) != form.n:
+        as_form = form_of(Quadratics(lambda block: [], [], []), directions)
+        directions = point.problem.error_law.in_independent_errors(as_form, point.spatial).linear
+    return probes, directions
+
+
+def _first_pairs(point: Point) -> int:
+    """Return how many pairs of probes to start with. A few large residuals count as a smaller sample."""
+    if point.n >= _MIN_ROWS_FOR_TWO_ROBUST_PROBES:
+        return 2
+    squares = point.errors.square()
+    effective = 3 * float(column_sums(squares)) ** 2 / inner(squares, squares)
+    return probes_for(min(point.n, max(effective, point.n / 4)))
+
+
 def _uneven_elements(
-    point: Point, form: LinearQuadraticForm, by_cluster: bool, has_both_scores: bool
+    point: Point, form: LinearQuadraticForm, by_cluster: bool, is_score_matching: bool
 ) -> range:
     """Return the form's elements whose matrix, within one independent group, is far from a multiple of I."""
     problem = point.problem
@@ -109,7 +199,7 @@ def _uneven_elements(
         return range(form.d)
     if not problem.error_law.has_independent_residuals:
         # Random effects treat a unit's mean apart, in all but the likelihood's score for λ.
-        return range(0 if has_both_scores else len(problem.lags_of_y), form.d)
+        return range(0 if is_score_matching else len(problem.lags_of_y), form.d)
     # σ²'s matrix is Q, whose blocks a gap leaves uneven.
     has_gaps = problem.rows.is_panel and not problem.projection.is_invariant
     return range(point.d + point.p, point.d + point.p + has_gaps)

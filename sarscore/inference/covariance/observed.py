@@ -16,7 +16,7 @@ from torch import Tensor
 
 from sarscore.inference.covariance.equations import Equations, Influence, invert
 from sarscore.inference.point import Point
-from sarscore.linalg.blocks import join_columns
+from sarscore.linalg.blocks import for_products, join_columns
 from sarscore.linalg.rows import cross, inner
 from sarscore.linear_quadratic.form import LinearQuadraticForm
 from sarscore.linear_quadratic.probes import Replicates
@@ -24,39 +24,55 @@ from sarscore.linear_quadratic.probes import Replicates
 _STEP = 1e-3  # moves the errors by this share of σ; central differences are exact for a linear model
 
 
-def score_matching_hessian(point: Point, exact: bool) -> Tensor:
-    """Return the Hessian of D_n, with σ² at score matching's own value, whatever the estimator."""
-    A, d, problem = point.filter, point.d, point.problem
-    # A product costs little more for a few columns than for one, and less in single precision.
-    columns = join_columns([point.errors, point.jacobian], torch.float64 if exact else A.probe_dtype)
+def score_matching_hessian(point: Point, dtype: torch.dtype, regressor_gram: Tensor) -> Tensor:
+    """Return the Hessian of D_n, with σ² at score matching's own value, whatever the estimator.
+
+    `regressor_gram` is its block for β. The rest takes products with a few columns, in `dtype`.
+    """
+    A, d, system, P = point.filter, point.d, point.problem.system, point.problem.preconditioner
+    columns = for_products(join_columns([point.errors, point.spatial_slopes()], dtype))
     filtered, by_derivatives = A.expand(columns, d, transposed=True)
-    filtered = join_columns([filtered], torch.float64)
-    score, slopes = filtered[:, :1], filtered[:, 1:]
-    mixed = torch.cat([cross(score, block.double()[:, 1:]) for block in by_derivatives])
-    slopes[:, :d] += join_columns([block[:, 0] for block in by_derivatives])
+    filtered = join_columns([filtered])  # the score A'η, and its derivative in each θ_j
+    filtered[:, 1:] += join_columns([block[:, 0] for block in by_derivatives])
+    weighted = P.times(filtered)
+    images, derivatives = A.expand(for_products(weighted), d)
+    pulls = point.along(join_columns([images, *(block[:, 0] for block in derivatives)], torch.float64))
+    squares, mixed = cross(filtered, weighted).double(), pulls[:, d + 1 :]
 
-    def trace(theta: Tensor) -> Tensor:
-        return problem.model.trace_AtA(theta, problem.weights)
-
-    total = float(trace(point.spatial))
-    variance = inner(score, score) / total
-    hessian = cross(slopes, slopes)
-    hessian[:d] += mixed
-    hessian[:, :d] += mixed.T
-    hessian[:d, :d] -= variance * torch.autograd.functional.hessian(trace, point.spatial)
+    total, rising, bending = (
+        pulls.new_tensor(system.trace_derivative(point.spatial, P, order)) for order in range(3)
+    )
+    variance = squares[0, 0] / total
+    hessian = torch.block_diag(squares[1:, 1:] - variance * bending, regressor_gram)
+    hessian[d:, :d], hessian[:d, d:] = pulls[d:, 1 : d + 1], pulls[d:, 1 : d + 1].T
+    hessian[:, :d] += mixed
+    hessian[:d] += mixed.T
     if not _is_linear(point):
-        hessian += _curvature(point, A.apply(score))
-        hessian[:d, :d] += _filter_curvature(point, score)
-    rising = torch.zeros_like(hessian[0])
-    rising[:d] = torch.autograd.functional.jacobian(trace, point.spatial)
-    return _bordered(hessian, -rising, variance * rising - 2 * cross(score, slopes)[0], total)
+        hessian += _curvature(point, images[:, :1].double())
+        hessian[:d, :d] += _filter_curvature(point, weighted[:, :1].double())
+    rising = torch.nn.functional.pad(rising, (0, point.p))
+    return _bordered(
+        hessian, -rising, variance * rising - 2 * torch.cat([squares[0, 1:], pulls[d:, 0]]), float(total)
+    )
 
 
 def least_squares_hessian(point: Point) -> Tensor:
     """Return minus the Hessian of the log-likelihood, without the log-determinant's part."""
-    hessian = cross(point.jacobian, point.jacobian) + _curvature(point, point.errors)
-    rising = -cross(point.errors, point.jacobian)[0]
-    return _bordered(hessian, rising, rising, point.problem.dof / 2)
+    d, slopes = point.d, point.along(join_columns([point.spatial_slopes(), point.errors]))
+    # In a point's coordinates the regressors are orthogonal, to one another and to θ's directions.
+    hessian = torch.block_diag(slopes[:d, :d], point.n * torch.eye(point.p).to(slopes))
+    return _bordered(
+        hessian + _curvature(point, point.errors), -slopes[:, d], -slopes[:, d], point.problem.dof / 2
+    )
+
+
+def with_determinant(point: Point, hessian: Tensor, traces: Tensor) -> Tensor:
+    """Return a batch of a linear model's `least_squares_hessian` less ∂² log|A|, from one of tr(G_j G_l)."""
+    # Those traces count for two lags of y or two of the errors, and not for one of each.
+    of_y = torch.arange(point.d, device=traces.device) < len(point.problem.lags_of_y)
+    hessians = hessian.repeat(len(traces), 1, 1)
+    hessians[:, : point.d, : point.d] += traces * (of_y[:, None] == of_y)
+    return hessians
 
 
 def likelihood_hessian(point: Point) -> Tensor:

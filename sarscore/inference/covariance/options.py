@@ -40,6 +40,7 @@ class CovarianceOptions:
     lags: int | None = None
     kernel: Kernel = "triangular"
     lonlat: bool | None = None
+    rough: bool = False  # not a user's option: whether two digits are enough, as they are for a note
 
     def __post_init__(self) -> None:
         check_choice("cov", self.cov, (*get_args(CovarianceKind), None))

@@ -14,7 +14,11 @@ from sarscore.linear_quadratic.sampling import ProbeSums
 TARGET_ERROR = 0.003
 """The relative Monte Carlo error that probes may leave in a standard error."""
 
+ROUGH_ERROR = 0.03
+"""The same where two digits are enough."""
+
 _FIRST_PROBE_ELEMENTS = 80_000
+_ROUGH_PROBE_ELEMENTS = 24_000
 _MIN_ROWS_FOR_TWO_PROBES = 50_000
 _PROJECTED_ELEMENTS = 400_000
 
@@ -26,14 +30,24 @@ def probes_of_projection(like: Tensor, seed: int, stream: int) -> Tensor:
 
 
 def first_probes(n: int) -> int:
-    """Return the number of probes to start with, for blocks of n rows.
+    """Return the number of probes to start with, for blocks of n rows in this process."""
+    return probes_for(row_count(n))
+
+
+def probes_for(n: float) -> int:
+    """Return the number of probes to start with, for a sample of n rows in all.
 
     The error falls as 1/√(n · probes). Four still tell how large it is, and two do when it is tiny.
     """
-    n = row_count(n)
     if n > 4_000_000:
         return 2
     return 4 if 4 * n >= _FIRST_PROBE_ELEMENTS else min(8 * math.ceil(_FIRST_PROBE_ELEMENTS / n / 8), 256)
+
+
+def rough_probes(n: int) -> int:
+    """Return the number of probes that give two digits, for blocks of n rows."""
+    n = row_count(n)
+    return 2 if n >= _MIN_ROWS_FOR_TWO_PROBES else 4 * min(math.ceil(_ROUGH_PROBE_ELEMENTS / n / 4), 16)
 
 
 def fewest_probes(point: Point, n: int, kurtosis: float | Tensor) -> int:

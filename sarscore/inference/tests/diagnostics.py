@@ -5,12 +5,17 @@ from dataclasses import replace
 
 from sarscore.inference.covariance.equations import Equations
 from sarscore.inference.covariance.independent import moments_under
+from sarscore.inference.covariance.matching import ConcentratedScore
 from sarscore.inference.covariance.options import CovarianceOptions
 from sarscore.inference.point import Point
-from sarscore.inference.scores import BOTH_SCORES, scores_at
-from sarscore.inference.tests.disagreement import estimator_gap
+from sarscore.inference.tests.disagreement import BothScores
 from sarscore.inference.tests.least_squares import dependence_tests
-from sarscore.inference.tests.residuals import residual_moran, serial_correlation, unequal_variances
+from sarscore.inference.tests.residuals import (
+    moments_with_moran,
+    residual_moran,
+    serial_correlation,
+    unequal_variances,
+)
 from sarscore.inference.tests.statistic import Test
 from sarscore.problem.problem import Problem
 
@@ -18,6 +23,15 @@ from sarscore.problem.problem import Problem
 def has_residual_tests(problem: Problem) -> bool:
     """Return whether the tests apply: they need strictly exogenous regressors, and independent errors."""
     return problem.dynamics is None and problem.error_law.has_independent_residuals
+
+
+def is_least_squares(point: Point) -> bool:
+    """Return whether the fit is one whose Moran's I has known moments, as `dependence_tests` needs."""
+    return _has_likelihood(point.problem) and point.d == 0
+
+
+def _has_likelihood(problem: Problem) -> bool:
+    return problem.projection.is_invariant and problem.instruments is None
 
 
 def diagnostics(
@@ -30,19 +44,25 @@ def diagnostics(
     problem = point.problem
     if not has_residual_tests(problem):
         return {}
-    has_likelihood = problem.projection.is_invariant and problem.instruments is None
-    if has_likelihood and point.d == 0:
+    if is_least_squares(point):
         tests = dependence_tests(point, options)
     else:
-        tests = {"moran": residual_moran(point, equations_at(point), options)}
-    if has_likelihood and point.d and problem.is_interior(point.spatial) and problem.model.has_exact_loss:
-        form = scores_at(point, BOTH_SCORES, options.is_exact(point.n))
+        equations = equations_at(point)
+        tests = {"moran": residual_moran(point, equations, moments_with_moran(point, equations, options))}
+    if (
+        _has_likelihood(problem)
+        and point.d
+        and problem.is_interior(point.spatial)
+        and problem.model.has_exact_loss
+    ):
+        score = ConcentratedScore(point, options.is_exact(point.n))
+        both = score.equations(own_beta=False, beside="likelihood")
         assumed = (
             replace(options, cov="sandwich")
             if options.cov == "robust" and allows_unequal_variances
             else options
         )
-        tests["specification"] = estimator_gap(point, moments_under(point, form, assumed))
+        tests["specification"] = BothScores(score, moments_under(point, both.form, assumed, both)).gap()
     tests["heteroskedasticity"] = unequal_variances(point, options)
     if (serial := serial_correlation(point)).df != 0:
         tests["serial_correlation"] = serial

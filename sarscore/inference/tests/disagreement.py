@@ -1,45 +1,67 @@
 """Score matching against the QMLE: whether they estimate the same θ, and how precisely each does."""
 
+from functools import cached_property
+
 import torch
 from torch import Tensor
 
 from sarscore.inference.covariance.equations import invert
-from sarscore.inference.point import Point
-from sarscore.inference.scores import expected_hessian
+from sarscore.inference.covariance.matching import ConcentratedScore
+from sarscore.inference.covariance.observed import least_squares_hessian, with_determinant
 from sarscore.inference.tests.statistic import Test
 from sarscore.linalg.rows import cross
 from sarscore.linear_quadratic.probes import FormMoments
 
 
-def estimator_gap(point: Point, moments: FormMoments) -> Test:
-    """Return the χ² test that the two estimate the same θ, from the moments of both scores.
+class BothScores:
+    """The two criteria at a point, with no refit and no determinant.
 
-    The gap is that between one Newton step on each criterion, so neither needs refitting and no
-    determinant is taken. Both scores are centred with the same probes, whose errors then largely
-    cancel; what is left is added to the variance.
+    `moments` are those of a form that starts with the score's equations beside the likelihood's.
     """
-    A, d, errors = point.filter, point.d, point.errors
-    size = d + point.p + 1
-    score, derivatives = A.expand(errors, d, transposed=True)
-    matching = -cross(point.jacobian, A.apply(score))[:, 0]
-    matching[:d] -= torch.cat([cross(score, derivative)[0] for derivative in derivatives])
-    likelihood = -cross(point.jacobian, errors)[:, 0]
-    values = torch.cat([matching, cross(score, score)[0], likelihood, cross(errors, errors)[0] / 2])
-    replicates = moments.replicates()
-    gaussian, actual = replicates.gaussian[0], moments.covariances()[0]
-    steps = invert(torch.stack([expected_hessian(replicates, d)[0], gaussian[size:, size:]]))[:, :d]
-    contrast = torch.cat([-steps[0], steps[1]], 1)
-    gap = contrast @ (values - moments.mean())
-    if not moments.exact:
-        actual = actual + (gaussian - replicates.linear) / moments.probes
-    # Where the two estimators coincide the variance is rounding error; the floor keeps that quiet.
-    variance = contrast @ actual @ contrast.T + 1e-5 * steps[1][:, :d]
-    return Test(float(gap @ invert(variance) @ gap), d)
 
+    def __init__(self, score: ConcentratedScore, moments: FormMoments) -> None:
+        self._score, self._point, self._moments = score, score.point, moments
+        self._size = 2 * score.point.d + score.point.p + 1
+        self._replicates = replicates = moments.replicates()
+        self._gaussian = replicates.gaussian[0, : self._size, : self._size]
+        self._quadratic = self._gaussian - replicates.linear[: self._size, : self._size]
+        # Each estimator's Newton step in θ, as a matrix that multiplies its own elements of the form.
+        d = score.point.d
+        self._steps = invert(score.hessians(replicates)[0]), invert(self._gaussian[d:, d:])[:d]
 
-def spreads(point: Point, moments: FormMoments) -> tuple[Tensor, Tensor]:
-    """Return the standard deviations of θ by score matching and by the QMLE, were the errors normal."""
-    replicates, d, size = moments.replicates(), point.d, point.d + point.p + 1
-    gaussian, steps = replicates.gaussian[0], invert(expected_hessian(replicates, d)[0])[:d]
-    matching = (steps @ gaussian[:size, :size] * steps).sum(1)
-    return matching.sqrt(), invert(gaussian[size:, size:]).diagonal()[:d].sqrt()
+    @cached_property
+    def _centred_values(self) -> Tensor:
+        errors = self._point.errors
+        values = [self._score.values(), -self._point.along(errors)[:, 0], cross(errors, errors)[0] / 2]
+        return torch.cat(values) - self._moments.mean()[: self._size]
+
+    def gap(self) -> Test:
+        """Return the χ² test that the two estimate the same θ, from one Newton step on each criterion.
+
+        Both scores are centred with the same probes, whose errors then largely cancel. What is left is added
+        to the variance.
+        """
+        moments, d, (matching, likelihood) = self._moments, self._point.d, self._steps
+        actual = moments.covariances()[0, : self._size, : self._size]
+        if not moments.exact:
+            actual = actual + self._quadratic / moments.probes
+        contrast = torch.cat([-matching, likelihood], 1)
+        gap = contrast @ self._centred_values
+        # Where the two estimators coincide the variance is rounding error; the floor keeps that quiet.
+        variance = contrast @ actual @ contrast.T + 1e-5 * likelihood[:, :d]
+        return Test(float(gap @ invert(variance) @ gap), d)
+
+    def spreads(self) -> tuple[Tensor, Tensor]:
+        """Return the standard deviations of θ by score matching and by the QMLE, were the errors normal."""
+        d, (matching, likelihood) = self._point.d, self._steps
+        return (matching @ self._gaussian[:d, :d] * matching).sum(1).sqrt(), likelihood.diagonal().sqrt()
+
+    def likelihood_step(self) -> tuple[Tensor, Tensor]:
+        """Return θ's Newton step on the observed likelihood of a linear model, and its probes' error."""
+        point, d, moments = self._point, self._point.d, self._moments
+        traces = self._quadratic[d : 2 * d, d : 2 * d] - self._replicates.by_products[0, d:, d:]
+        rows = invert(with_determinant(point, least_squares_hessian(point), traces[None]))[0, :d]
+        variances = (rows @ self._quadratic[d:, d:] * rows).sum(1) * (
+            0 if moments.exact else 1 / moments.probes
+        )
+        return rows @ self._centred_values[d:], variances.sqrt()

@@ -18,7 +18,7 @@ from sarscore.inference.covariance import clusters, hac
 from sarscore.inference.covariance.mixing import lost_in_clusters
 from sarscore.inference.covariance.options import EQUAL_VARIANCES, CovarianceOptions
 from sarscore.inference.point import Point
-from sarscore.inference.tests.statistic import FTest, Test
+from sarscore.inference.tests.statistic import Test, TestWithPvalue
 from sarscore.inference.tests.wald import gaps_test
 from sarscore.linalg.blocks import join_columns, mix_columns
 from sarscore.linalg.factor import span
@@ -38,23 +38,23 @@ class MomentVariance:
         """Return the χ² test that (n, 1) errors are uncorrelated with (n, q) orthonormal directions."""
         return self._test(directions, errors, errors)
 
-    def f_test(self, directions: Tensor, errors: Tensor, coefficients: int) -> FTest:
+    def f_test(self, directions: Tensor, errors: Tensor, coefficients: int) -> TestWithPvalue:
         """Return the F test of those directions, in a regression that has so many coefficients with them."""
         problem, count = self._problem, directions.shape[1]
         left = problem.dof - coefficients
         wald = self._test(directions, errors, _without(directions, errors))
         if not wald.df or left <= 0:
-            return FTest(math.nan, 0)
+            return TestWithPvalue(math.nan, 0)
         if not self._groups:
             statistic = wald.statistic / count * left / problem.dof
-            return FTest(statistic, count, probability=float(special.fdtrc(count, left, statistic)))
+            return TestWithPvalue(statistic, count, probability=float(special.fdtrc(count, left, statistic)))
         factor = clusters.small_sample_factor(problem, self._groups, coefficients) / self._lost_to_effects
         statistic = wald.statistic / count / factor
         # Wald's form rejects too often with clusters, so the p-value is the score form's. Over the number
         # of clusters, that has a beta law if their scores are normal and alike.
         share = np.minimum(self.score_test(directions, errors).statistic / self._n_clusters, 1)
         tail = special.betaincc(count / 2, (self._n_clusters - count) / 2, share)
-        return FTest(statistic, count, probability=float(tail))
+        return TestWithPvalue(statistic, count, probability=float(tail))
 
     def _test(self, directions: Tensor, errors: Tensor, residuals: Tensor) -> Test:
         count = directions.shape[1]
@@ -121,7 +121,7 @@ class TwoStages:
         whole, fitted = cross(self._endogenous, self._endogenous), self._slopes.T @ self._slopes
         return (torch.linalg.pinv(whole).diagonal() / torch.linalg.inv_ex(fitted).inverse.diagonal()).tolist()
 
-    def conditional_f(self) -> list[FTest]:
+    def conditional_f(self) -> list[TestWithPvalue]:
         """Return each column's F test of the instruments, less what they spend on the other columns.
 
         It is Sanderson and Windmeijer's (2016), and with one column the ordinary first-stage F.
@@ -141,7 +141,7 @@ class TwoStages:
             _complement(self._excluded, self._endogenous), residuals
         )
 
-    def endogeneity(self, errors: Tensor, first: int) -> FTest:
+    def endogeneity(self, errors: Tensor, first: int) -> TestWithPvalue:
         """Return the Wu-Hausman test that the columns from `first` on are exogenous after all.
 
         It tests their first-stage residuals as further regressors. The earlier columns stay instrumented.

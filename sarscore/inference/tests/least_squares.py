@@ -19,7 +19,7 @@ def dependence_tests(point: Point, options: CovarianceOptions) -> dict[str, Test
     sigma = math.sqrt(point.sigma2 * inner(point.errors, point.errors) / n)
     # tr W, and tr W'W + tr W², within what the projection leaves.
     if problem.projection.has_unknowns:
-        moments = form_moments(moran_form(point), point.moments("gaussian"), options)
+        moments = form_moments(point, moran_form(point), point.moments("gaussian"), options)
         trace, both_traces = float(moments.mean()), float(moments.covariances()[0])
     else:
         _, trace, _, squares = product_gram([lag], [], lag).flatten().tolist()

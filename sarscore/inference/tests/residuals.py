@@ -3,6 +3,7 @@
 import math
 from dataclasses import replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -15,8 +16,9 @@ from sarscore.inference.tests.statistic import Test
 from sarscore.linalg.blocks import join_columns, row_dots
 from sarscore.linalg.factor import span
 from sarscore.linalg.rows import column_means, column_sums, cross, inner, row_count
+from sarscore.linalg.shards import current_shards
 from sarscore.linear_quadratic.form import LinearQuadraticForm, form_of, quadratics_of, stacked
-from sarscore.linear_quadratic.probes import Quadratics, Replicates
+from sarscore.linear_quadratic.probes import FormMoments, Quadratics, Replicates
 from sarscore.problem.rows import group_sums
 from sarscore.weights.operator import Operator
 
@@ -24,16 +26,21 @@ _LEAST_SIZE = 0.25  # a unit of which the projection leaves less, such as a sing
 _NO_TEST = Test(math.nan, 0)
 
 
-def residual_moran(point: Point, equations: Equations, options: CovarianceOptions) -> Test:
+def moments_with_moran(point: Point, equations: Equations, options: CovarianceOptions) -> FormMoments:
+    """Return the moments of an estimator's form with η'Wη as a last element, for `residual_moran`."""
+    problem = point.problem
+    if options.cov == "robust" and problem.projection.has_unknowns and not problem.rows.is_panel:
+        options = replace(options, cov="sandwich")  # the form's mean tr(QW) holds for equal variances
+    return moments_under(point, stacked(equations.form, moran_form(point)), options, equations)
+
+
+def residual_moran(point: Point, equations: Equations, moments: FormMoments) -> Test:
     """Return the normal test of Moran's I in a spatial model's residuals, allowing for the fit.
 
     Fitting λ absorbs most of the residuals' autocorrelation, so the textbook variance would be far
     too large. Here η'Wη joins the estimator's equations, and its first-order change is taken off.
     """
     problem, errors, own = point.problem, point.errors, moran_form(point)
-    if options.cov == "robust" and problem.projection.has_unknowns and not problem.rows.is_panel:
-        options = replace(options, cov="sandwich")  # the form's mean tr(QW) holds for equal variances
-    moments = moments_under(point, stacked(equations.form, own), options, equations)
     joint, covariance = moments.replicates(), moments.covariances()[0]
     mean, variance = errors.new_zeros(1), 1e-5 * covariance[-1, -1].abs()
     if problem.projection.has_unknowns:
@@ -46,7 +53,7 @@ def residual_moran(point: Point, equations: Equations, options: CovarianceOption
         joint.linear[:-1, :-1],
     )
     (lagged,) = quadratics_of(own).apply(errors)
-    slopes = torch.cat([2 * cross(lagged, point.jacobian)[0], -mean])
+    slopes = torch.cat([2 * point.along(lagged)[:, 0], -mean])
     contrast = torch.cat([slopes @ equations.influence(without).reshape(len(slopes), -1), errors.new_ones(1)])
     statistic = (inner(errors, lagged) - mean) / (contrast @ covariance @ contrast + variance).sqrt()
     return Test(float(statistic), math.nan, morans_i(errors, problem.first_lag))
@@ -55,14 +62,16 @@ def residual_moran(point: Point, equations: Equations, options: CovarianceOption
 def moran_form(point: Point) -> LinearQuadraticForm:
     """Return η'QWQη as a form. Without unknowns, W's diagonal comes off so that its mean is zero."""
     lag, has_unknowns = point.problem.first_lag, point.problem.projection.has_unknowns
-    # Removing period effects adds −1/n to the diagonal.
-    diagonal = (lag.diagonal() - lag.centred / (lag.sparse.n - 1)).to(point.errors)[:, None] * (
-        not has_unknowns
-    )
+    diagonal = None
+    if not has_unknowns and (lag.centred or lag.sparse.frozen().has_self_links):
+        # Removing period effects adds −1/n to the diagonal.
+        diagonal = (lag.diagonal() - lag.centred / (lag.sparse.n - 1)).to(point.errors)[:, None]
 
     def apply(block: Tensor) -> list[Tensor]:
         block = point.project(block)
-        once = lag.product(block, True, 0.5, add=-diagonal.to(block.dtype) * block)
+        once = lag.product(
+            block, True, 0.5, add=None if diagonal is None else -diagonal.to(block.dtype) * block
+        )
         return [point.project(lag.product(block, scale=0.5, add=once))]
 
     quadratics = Quadratics(apply, [0], [1.0], torch.float32, None if has_unknowns else [0.0])
@@ -71,13 +80,10 @@ def moran_form(point: Point) -> LinearQuadraticForm:
 
 def morans_i(errors: Tensor, lag: Operator) -> float:
     """Return Moran's I = n/S₀ · e'We / e'e, with n the number of units that have a neighbour."""
-    matrix = lag.sparse.matrix
-    linked = int((matrix.crow_indices().diff() > 0).sum())
-    return (
-        linked
-        / float(matrix.values().sum())
-        * float(cross(errors, lag.product(errors)) / cross(errors, errors))
-    )
+    if current_shards() is not None:  # only a note asks there, and it shows the test alone
+        return math.nan
+    scale = np.count_nonzero(lag.sparse.row_counts) / float(lag.sparse.frozen().values.sum())
+    return scale * inner(errors, lag.product(errors)) / inner(errors, errors)
 
 
 def unequal_variances(point: Point, options: CovarianceOptions) -> Test:

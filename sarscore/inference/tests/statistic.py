@@ -32,8 +32,8 @@ class Test:
 
 
 @dataclass(frozen=True)
-class FTest(Test):
-    """An F statistic, with a p-value that need not come from the F law."""
+class TestWithPvalue(Test):
+    """A statistic whose p-value comes from a law of its own, such as an F statistic or a largest z."""
 
     probability: float = math.nan
 

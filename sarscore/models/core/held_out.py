@@ -23,6 +23,7 @@ from sarscore.linalg.blocks import DENSE_LIMIT, random_signs
 from sarscore.linalg.projector import Projector
 from sarscore.models.core.filters import Filter
 from sarscore.models.core.system import System
+from sarscore.weights.preconditioner import Preconditioner
 
 _PROBES = 16
 _PROBE_TOLERANCE = 1e-6  # a probe's solve is a minimiser, so values have the square of this error
@@ -40,8 +41,8 @@ class HeldOut(ABC):
         """Return the (n, k) block x, zero at the known units, that minimises ‖errors + Ax‖."""
 
     @abstractmethod
-    def lost_trace(self) -> Tensor:
-        """Return tr(A'A) − ‖QA‖²_F."""
+    def lost_trace(self, preconditioner: Preconditioner) -> Tensor:
+        """Return ‖A‖²_F − ‖QA‖²_F, with each column's part weighted by the preconditioner."""
 
     @abstractmethod
     def log_det(self) -> Tensor:
@@ -95,8 +96,9 @@ class _Dense(HeldOut):
         solved = torch.cholesky_solve(self._columns.T @ errors, self._lower)
         return torch.zeros_like(errors).index_add(0, self._units, -solved)
 
-    def lost_trace(self) -> Tensor:
-        return torch.linalg.solve_triangular(self._lower, self._precision.T, upper=False).square().sum()
+    def lost_trace(self, preconditioner: Preconditioner) -> Tensor:
+        weighted = preconditioner.root(self._precision)
+        return torch.linalg.solve_triangular(self._lower, weighted.T, upper=False).square().sum()
 
     def log_det(self) -> Tensor:
         return 2 * self._lower.diagonal().log().sum()
@@ -119,8 +121,8 @@ class _Iterative(HeldOut):
         slope = system.At(theta, errors + system.A(theta, found))
         return found - self._solve(slope - slope.detach(), 1e-10)
 
-    def lost_trace(self) -> Tensor:
-        A, probes = partial(self._system.A, self._theta), self._probes()
+    def lost_trace(self, preconditioner: Preconditioner) -> Tensor:
+        A, probes = partial(self._system.A, self._theta), preconditioner.root(self._probes())
         own, others = A(probes * self.unknown), A(probes * ~self.unknown)
         pull = self._system.At(self._theta.detach(), others.detach())
         # ‖(I − Q)v‖² is the greatest 2v'Ax − ‖Ax‖², so its gradient needs none through x.

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from sarscore.models.core.held_out import held_out
 from sarscore.models.core.system import System
+from sarscore.weights.preconditioner import NO_PRECONDITIONER, Preconditioner
 
 
 class LossParts(NamedTuple):
@@ -21,20 +22,31 @@ class LossParts(NamedTuple):
     log_det: Tensor | None = None  # log|det A|, for the likelihood only
 
 
-def parts(system: System, theta: Tensor, y: Tensor, trend: Tensor, likelihood: bool) -> LossParts:
+def parts(
+    system: System,
+    theta: Tensor,
+    y: Tensor,
+    trend: Tensor,
+    likelihood: bool,
+    preconditioner: Preconditioner = NO_PRECONDITIONER,
+) -> LossParts:
     """Return the terms of the log-likelihood, or else of D_n, adjusted for the units whose y is NaN."""
     held = held_out(system, theta, y)
     errors = system.errors(theta, y if held is None else held.fill(y, trend), trend)
     if not likelihood:
-        trace = system.trace_AtA(theta) - (0 if held is None else held.lost_trace())
-        return LossParts(system.At(theta, errors).square().sum(), trace)
+        trace = system.trace_AtA(theta, preconditioner) - (
+            0 if held is None else held.lost_trace(preconditioner)
+        )
+        return LossParts(preconditioner.root(system.At(theta, errors)).square().sum(), trace)
     log_det = system.log_det(theta) - (0 if held is None else held.log_det() / 2)
     return LossParts(errors.square().sum(), (~y.isnan()).sum().to(y.dtype), log_det)
 
 
-def score_matching(system: System, theta: Tensor, y: Tensor, trend: Tensor, sigma2: Tensor) -> Tensor:
+def score_matching(
+    system: System, theta: Tensor, y: Tensor, trend: Tensor, sigma2: Tensor, preconditioned: bool
+) -> Tensor:
     """Return the scalar D_n = −tr(A'A)/σ² + ‖A'ε‖²/(2σ⁴), or its marginal form if y has NaN."""
-    squares, trace, _ = parts(system, theta, y, trend, likelihood=False)
+    squares, trace, _ = parts(system, theta, y, trend, False, system.preconditioner(preconditioned))
     return -trace / sigma2 + squares / (2 * sigma2**2)
 
 

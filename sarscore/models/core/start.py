@@ -14,6 +14,7 @@ from sarscore.models.core.bounds import at_bound, constrain, unconstrain_all
 from sarscore.models.core.frame import Frame
 from sarscore.models.core.held_out import held_out
 from sarscore.models.core.system import System
+from sarscore.weights.preconditioner import NO_PRECONDITIONER, Preconditioner
 
 _ROUNDS = 16
 _REACH = 0.5  # the most that one round moves along each of `LocalFit.spatial_axes`
@@ -42,6 +43,7 @@ class ConcentratedLoss:
     y: Tensor
     design: Tensor
     likelihood: bool = False
+    preconditioner: Preconditioner = NO_PRECONDITIONER
 
     def search(self, start: Tensor, everywhere: bool) -> Tensor | None:
         """Return the minimum that a descent from `start` reaches, or None at a bound or an unstable θ.
@@ -67,7 +69,7 @@ class ConcentratedLoss:
         theta = constrain(unbounded, self.bounds)
         regressors, beta = self._least_squares(theta)
         trend = self.design @ beta[:, None]
-        squares, count, _ = losses.parts(self.system, theta, self.y, trend, self.likelihood)
+        squares, count, _ = self._parts(theta, trend)
         if not squares > 0:
             raise SarscoreError("y is an exact function of X, which leaves no error to model. Check them.")
         filled = losses.completed(self.system, theta, self.y, trend)
@@ -92,7 +94,10 @@ class ConcentratedLoss:
     def _value(self, theta: Tensor) -> Tensor:
         with torch.no_grad():  # β is a minimiser, so the gradient needs none through it
             trend = self.design @ self._least_squares(theta.detach())[1][:, None]
-        return losses.concentrated(losses.parts(self.system, theta, self.y, trend, self.likelihood))
+        return losses.concentrated(self._parts(theta, trend))
+
+    def _parts(self, theta: Tensor, trend: Tensor) -> losses.LossParts:
+        return losses.parts(self.system, theta, self.y, trend, self.likelihood, self.preconditioner)
 
     def _loss_vectors(self, theta: Tensor, errors: Tensor) -> Tensor:
         """Return the vectors whose squares the loss sums: ε for the likelihood, and A'ε for D_n.
@@ -101,7 +106,7 @@ class ConcentratedLoss:
         """
         held = held_out(self.system, theta, self.y)
         errors = errors if held is None or not errors.numel() else held.project(errors)
-        return errors if self.likelihood else self.system.At(theta, errors)
+        return errors if self.likelihood else self.preconditioner.root(self.system.At(theta, errors))
 
     def _least_squares(self, theta: Tensor) -> tuple[Factor, Tensor]:
         """Return the QR factorisation of the transformed regressors at θ, and the best β there."""
@@ -181,6 +186,7 @@ def starting_frame(
     has_mean: bool,
     moves_spatial: bool,
     fixed_beta: Tensor | None,
+    preconditioner: Preconditioner,
 ) -> tuple[Frame, float]:
     """Return the frame whose origin is the minimum of D_n under a linear mean, and the σ² there.
 
@@ -191,7 +197,7 @@ def starting_frame(
     ones, linear = torch.ones_like(y), design
     if has_mean:  # a module may take collinear columns, or more than least squares can
         linear = span(torch.cat([ones, design], 1)) if known > 4 * design.shape[1] else ones
-    profile = ConcentratedLoss(system, bounds, y, linear)
+    profile = ConcentratedLoss(system, bounds, y, linear, preconditioner=preconditioner)
     if moves_spatial and fixed_beta is None:
         found = profile.search(start, everywhere=True)
         if found is None:

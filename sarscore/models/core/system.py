@@ -2,17 +2,20 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Protocol
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from sarscore.errors import SarscoreError
 from sarscore.linalg.autograd import is_differentiated
 from sarscore.linalg.blocks import join_columns
 from sarscore.models.core.filters import AutogradFilter, Filter, partial_derivative
 from sarscore.weights.lag import Lags, operators_of
 from sarscore.weights.operator import Operator
+from sarscore.weights.preconditioner import NO_PRECONDITIONER, Preconditioner, preconditioner_of
 from sarscore.weights.traces import product_gram
 
 
@@ -41,20 +44,33 @@ class LagMatrices:
     of_errors: Sequence[Operator]  # the M_l
     any_lag: Operator  # gives n where there is neither
 
-    def gram(self) -> Tensor:
-        """Return the matrix of tr(T_a'T_b) over A's terms T = M_l W_k, with M_0 = W_0 = I.
+    def gram(self, preconditioner: Preconditioner = NO_PRECONDITIONER) -> Tensor:
+        """Return the matrix of tr(P T_a'T_b) over A's terms T = M_l W_k, with M_0 = W_0 = I.
 
-        Then tr(A'A) = c' gram c, for c = (1, −λ) ⊗ (1, −ρ).
+        Then tr(P A'A) = c' gram c, for c = (1, −λ) ⊗ (1, −ρ).
         """
-        return product_gram(self.of_y, self.of_errors, self.any_lag)
+        return product_gram(self.of_y, self.of_errors, self.any_lag, preconditioner)
 
-    def log_trace_slopes(self, theta: list[float]) -> list[float]:
-        """Return ∂ log tr(A'A) / ∂θ_j for each spatial parameter."""
-        k, negated = len(self.of_y), [-value for value in theta]
-        of_y, of_errors = np.array([1, *negated[:k]]), np.array([1, *negated[k:]])
-        image = (self.gram().cpu().numpy() @ np.outer(of_y, of_errors).ravel()).reshape(k + 1, -1)
-        by_y, by_errors = image @ of_errors, of_y @ image
-        return (np.concatenate([by_y[1:], by_errors[1:]]) * (-2 / (of_y @ by_y))).tolist()
+    def trace(self, theta: Tensor, preconditioner: Preconditioner = NO_PRECONDITIONER) -> Tensor:
+        """Return the scalar tr(P A'A), differentiably."""
+        one, k = theta.new_ones(1), len(self.of_y)
+        terms = torch.kron(torch.cat([one, -theta[:k]]), torch.cat([one, -theta[k:]]))
+        return terms @ self.gram(preconditioner).to(theta) @ terms
+
+    def trace_derivatives(self, theta: np.ndarray, preconditioner: Preconditioner) -> tuple[np.ndarray, ...]:
+        """Return tr(P A'A) with its gradient and Hessian in θ, far sooner than autograd would."""
+        k, gram = len(self.of_y), self.gram(preconditioner).cpu().numpy()
+        of_y, of_errors = np.append(1, -theta[:k]), np.append(1, -theta[k:])
+        gram = gram.reshape((k + 1, len(of_errors)) * 2)
+        image = gram @ of_errors
+        by_y, across = of_errors @ image, of_y @ image.swapaxes(1, 2)
+        mixed = (across + np.tensordot(of_errors @ gram.swapaxes(1, 2), of_y, (1, 0)))[1:, 1:]
+        by_errors = np.einsum("a,aibj,b->ij", of_y, gram, of_y)
+        return (
+            of_y @ by_y @ of_y,
+            -2 * np.concatenate([(by_y @ of_y)[1:], (by_errors @ of_errors)[1:]]),
+            2 * np.block([[by_y[1:, 1:], mixed], [mixed.T, by_errors[1:, 1:]]]),
+        )
 
 
 class System:
@@ -82,9 +98,41 @@ class System:
         """Return A(θ)' @ v, (n, k)."""
         return self._model.At(theta, v, self._weights)
 
-    def trace_AtA(self, theta: Tensor) -> Tensor:
-        """Return the scalar tr(A'A)."""
-        return self._model.trace_AtA(theta, self._weights)
+    def trace_AtA(self, theta: Tensor, preconditioner: Preconditioner = NO_PRECONDITIONER) -> Tensor:
+        """Return the scalar tr(A'A), or tr(P A'A) with the system's own `preconditioner`."""
+        if preconditioner.is_identity:
+            return self._model.trace_AtA(theta, self._weights)
+        return self._preconditioned_trace(theta, preconditioner)
+
+    def _preconditioned_trace(self, theta: Tensor, preconditioner: Preconditioner) -> Tensor:
+        assert self.lag_matrices is not None
+        return self.lag_matrices.trace(theta, preconditioner)
+
+    def trace_derivative(self, theta: Tensor, preconditioner: Preconditioner, order: int) -> np.ndarray:
+        """Return that trace for `order` 0, its (d,) gradient in θ for 1, and its (d, d) Hessian for 2."""
+        if self.lag_matrices is not None:
+            return self.lag_matrices.trace_derivatives(theta.cpu().numpy(), preconditioner)[order]
+        trace, functional = partial(self.trace_AtA, preconditioner=preconditioner), torch.autograd.functional
+        found = (functional.jacobian, functional.hessian)[order - 1](trace, theta) if order else trace(theta)
+        return np.asarray(found.detach().cpu())
+
+    @property
+    def preconditioned_lags(self) -> list[Operator] | None:
+        """The matrix of each λ and ρ, or None if tr(P A'A) has no closed form."""
+        matrices = self.lag_matrices
+        return None if matrices is None else [*matrices.of_y, *matrices.of_errors]
+
+    def preconditioner(self, wanted: bool = True) -> Preconditioner:
+        """Return the weights of the preconditioned loss's terms, or P = I if they are not `wanted`."""
+        if not wanted:
+            return NO_PRECONDITIONER
+        if (lags := self.preconditioned_lags) is None:
+            raise SarscoreError(
+                f"The preconditioned loss needs tr(P A'A), which has no closed form for "
+                f"{type(self._model).__name__}. Use the plain loss or the likelihood, or a model with lags "
+                "of y and of the errors only."
+            )
+        return preconditioner_of(lags)
 
     def log_det(self, theta: Tensor) -> Tensor:
         """Return the scalar log|det A(θ)|."""
@@ -94,10 +142,17 @@ class System:
         """Return a rough diag(A'A), as an (n, 1) block, to precondition solves."""
         return theta.new_ones(self.lags[0].n, 1)
 
-    def loss(self, theta: Tensor, y: Tensor, trend: Tensor, sigma2: Tensor) -> Tensor:
-        """Return the scalar D_n = −tr(A'A)/σ² + ‖A'ε‖²/(2σ⁴), for a y with no NaN."""
-        score = self.At(theta, self.errors(theta, y, trend))
-        return -self.trace_AtA(theta) / sigma2 + score.square().sum() / (2 * sigma2**2)
+    def loss(
+        self,
+        theta: Tensor,
+        y: Tensor,
+        trend: Tensor,
+        sigma2: Tensor,
+        preconditioner: Preconditioner = NO_PRECONDITIONER,
+    ) -> Tensor:
+        """Return the scalar D_n = −tr(P A'A)/σ² + ε'A P A'ε/(2σ⁴), for a y with no NaN."""
+        score = preconditioner.root(self.At(theta, self.errors(theta, y, trend)))
+        return -self.trace_AtA(theta, preconditioner) / sigma2 + score.square().sum() / (2 * sigma2**2)
 
     def errors(self, theta: Tensor, y: Tensor, trend: Tensor) -> Tensor:
         """Return ε = A(θ)y − b(θ), (n, k)."""

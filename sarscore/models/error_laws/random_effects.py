@@ -22,6 +22,7 @@ from sarscore.models.error_laws.structured import Grams, accuracy_for
 from sarscore.models.linear import LinearModel
 from sarscore.weights.lag import Lags, operators_of
 from sarscore.weights.operator import Operator
+from sarscore.weights.preconditioner import Preconditioner
 
 _REACH = 10.0  # φ is searched as Tφ = sinh²(t), for t up to this
 _PROBE_ELEMENTS = 400_000
@@ -73,9 +74,9 @@ class EffectsSystem(StrataSystem):
         between = self.spread(self.means(block), block)
         return between if stratum else block - between
 
-    def stratum_grams(self) -> Tensor:
+    def stratum_grams(self, preconditioner: Preconditioner) -> Tensor:
         assert self.linear.lag_matrices is not None
-        gram = self.linear.lag_matrices.gram() / self.periods
+        gram = self.linear.lag_matrices.gram(preconditioner) / self.periods
         return torch.stack([gram * (self.periods - 1), gram])
 
     def search_bounds(self, linear: np.ndarray) -> np.ndarray:

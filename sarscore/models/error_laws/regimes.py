@@ -1,7 +1,6 @@
 """Spatial parameters and variances that differ between regimes, which are groups of units."""
 
 from collections.abc import Sequence
-from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
@@ -17,6 +16,7 @@ from sarscore.models.error_laws.strata import StrataSystem, Stratified
 from sarscore.models.linear import LinearModel
 from sarscore.weights.lag import Lags, operators_of
 from sarscore.weights.operator import Operator
+from sarscore.weights.preconditioner import Preconditioner
 from sarscore.weights.traces import product_gram
 
 _LOG_RATIO_REACH = 16.0
@@ -78,15 +78,17 @@ class _RowStrata(StrataSystem):
         self._codes, copies = model.codes, operators_of(weights)[0].copies
         super().__init__(model, weights, (copies * model.codes.bincount(minlength=model.n_regimes)).tolist())
         self._rows = self._codes.repeat_interleave(copies)[:, None]
+        self._grams: dict[tuple[object, ...], Tensor] = {}
 
     def project(self, stratum: int, block: Tensor) -> Tensor:
         return block * (self._rows == stratum)
 
-    def stratum_grams(self) -> Tensor:
-        return self._grams
+    def stratum_grams(self, preconditioner: Preconditioner) -> Tensor:
+        if preconditioner.key not in self._grams:
+            self._grams[preconditioner.key] = self._grams_under(preconditioner)
+        return self._grams[preconditioner.key]
 
-    @cached_property
-    def _grams(self) -> Tensor:
+    def _grams_under(self, preconditioner: Preconditioner) -> Tensor:
         grams, count = [], len(self.of_errors)
         kept = [w * (count + 2) + m for w in range(self.split + 1) for m in range(1, count + 2)]
         identity = sp.eye_array(len(self._codes), format="csr")
@@ -94,7 +96,7 @@ class _RowStrata(StrataSystem):
             matrices = [identity, *(lag.sparse.to_scipy() for lag in self.of_errors)]
             rows = [Operator(rows_of(matrix, self._codes == stratum)) for matrix in matrices]
             # The products begin with I and go on with `rows`; only the latter are wanted.
-            grams.append(product_gram(self.of_y, rows, self.lags[0])[kept][:, kept])
+            grams.append(product_gram(self.of_y, rows, self.lags[0], preconditioner)[kept][:, kept])
         return torch.stack(grams)
 
     def search_bounds(self, linear: np.ndarray) -> np.ndarray:

@@ -16,6 +16,8 @@ from sarscore.models.base import ModelInputs, SpatialModel, system_of
 from sarscore.models.core.filters import Filter, ProductFilter, SpatialFilter
 from sarscore.models.error_laws.structured import PolynomialSystem, StructuredModel
 from sarscore.weights.lag import Lags
+from sarscore.weights.operator import Operator
+from sarscore.weights.preconditioner import NO_PRECONDITIONER, Preconditioner
 
 
 class Stratified(StructuredModel):
@@ -57,7 +59,7 @@ class StrataSystem(PolynomialSystem):
         """Return Π_g @ block."""
 
     @abstractmethod
-    def stratum_grams(self) -> Tensor:
+    def stratum_grams(self, preconditioner: Preconditioner) -> Tensor:
         """Return, for each stratum, `LagMatrices.gram` of the rows Π_g R S."""
 
     def ratios(self, taus: Tensor) -> Tensor:
@@ -74,9 +76,13 @@ class StrataSystem(PolynomialSystem):
         of_errors = with_one(-thetas[:, self.split : self.first])
         return outer_rows(of_errors, outer_rows(1 / self.ratios(thetas[:, self.first :]), of_errors))
 
-    def traces(self, thetas: Tensor) -> Tensor:
+    @property
+    def preconditioned_lags(self) -> list[Operator] | None:
+        return self.linear.preconditioned_lags if self.non_polynomial is None else None
+
+    def traces(self, thetas: Tensor, preconditioner: Preconditioner = NO_PRECONDITIONER) -> Tensor:
         terms = outer_rows(with_one(-thetas[:, : self.split]), with_one(-thetas[:, self.split : self.first]))
-        each = torch.einsum("ba,gac,bc->bg", terms, self.stratum_grams().to(thetas), terms)
+        each = torch.einsum("ba,gac,bc->bg", terms, self.stratum_grams(preconditioner).to(thetas), terms)
         return (each / self.ratios(thetas[:, self.first :])).sum(1)
 
     def log_scale(self, thetas: np.ndarray) -> np.ndarray:

@@ -20,6 +20,7 @@ from sarscore.models.core.linear_system import apply_filter
 from sarscore.models.core.system import ModelDefinition, System
 from sarscore.weights.lag import Lags
 from sarscore.weights.operator import Operator
+from sarscore.weights.preconditioner import NO_PRECONDITIONER, Preconditioner
 
 Grams = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 """Maps a batch of θ to V'PV for some block V, and to the part of log|A| that needs no determinant."""
@@ -109,8 +110,11 @@ class PolynomialSystem(StructuredSystem):
         """Return the (batch, terms) coefficients t_a for a batch of θ, differentiably."""
 
     @abstractmethod
-    def traces(self, thetas: Tensor) -> Tensor:
-        """Return tr(A'A) for a batch of θ, differentiably."""
+    def traces(self, thetas: Tensor, preconditioner: Preconditioner = NO_PRECONDITIONER) -> Tensor:
+        """Return tr(A'A), with each column's part weighted by the preconditioner, for a batch of θ."""
+
+    def _preconditioned_trace(self, theta: Tensor, preconditioner: Preconditioner) -> Tensor:
+        return self.traces(theta[None], preconditioner)[0]
 
     def log_scale(self, thetas: np.ndarray) -> np.ndarray:
         """Return the part of log|A| that needs no determinant, for a batch of θ."""
@@ -130,12 +134,19 @@ class PolynomialSystem(StructuredSystem):
         weighted = zip(self.coefficients(theta[None])[0], self.terms(block), strict=True)
         return torch.stack([coefficient * term for coefficient, term in weighted]).sum(0)
 
-    def loss(self, theta: Tensor, y: Tensor, trend: Tensor, sigma2: Tensor) -> Tensor:
+    def loss(
+        self,
+        theta: Tensor,
+        y: Tensor,
+        trend: Tensor,
+        sigma2: Tensor,
+        preconditioner: Preconditioner = NO_PRECONDITIONER,
+    ) -> Tensor:
         if self.non_polynomial is not None:
-            return super().loss(theta, y, trend, sigma2)
+            return super().loss(theta, y, trend, sigma2, preconditioner)
         pull = self.precision(theta, self.disturbances(theta, y, trend))
-        score = apply_filter(theta[: self.split], self.of_y, pull, True)
-        return -self.traces(theta[None])[0] / sigma2 + score.square().sum() / (2 * sigma2**2)
+        score = preconditioner.root(apply_filter(theta[: self.split], self.of_y, pull, True))
+        return -self.traces(theta[None], preconditioner)[0] / sigma2 + score.square().sum() / (2 * sigma2**2)
 
 
 class StructuredModel(SpatialModel):
@@ -147,12 +158,12 @@ class StructuredModel(SpatialModel):
         """Return the linear model with the same lags of y, whose determinant this one borrows."""
         raise NotImplementedError
 
-    def forward(self, y: Tensor, X: Tensor | None, weights: Lags) -> Tensor:
+    def forward(self, y: Tensor, X: Tensor | None, weights: Lags, *, preconditioned: bool = False) -> Tensor:
         """Return D_n, from P alone unless some y is NaN."""
         system, theta, outcome, trend = self._arguments(y, X, weights)
         if any_known_true(outcome.isnan()):
-            return super().forward(y, X, weights)
-        return system.loss(theta, outcome, trend, self.sigma2)
+            return super().forward(y, X, weights, preconditioned=preconditioned)
+        return system.loss(theta, outcome, trend, self.sigma2, system.preconditioner(preconditioned))
 
     def A(self, theta: Tensor, v: Tensor, weights: Lags) -> Tensor:
         return self._system(weights).errors(theta, v, torch.zeros_like(v))

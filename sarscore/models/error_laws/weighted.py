@@ -14,6 +14,7 @@ from sarscore.models.core.filters import Filter, ProductFilter, SpatialFilter
 from sarscore.models.core.system import System
 from sarscore.models.error_laws.structured import StructuredSystem
 from sarscore.weights.lag import Lags
+from sarscore.weights.preconditioner import NO_PRECONDITIONER, Preconditioner
 
 
 class Weighted(SpatialModel):
@@ -62,9 +63,16 @@ class WeightedSystem(System):
         super().__init__(model, weights)
         self._scaled, self._scale = scaled, model.scale
 
-    def loss(self, theta: Tensor, y: Tensor, trend: Tensor, sigma2: Tensor) -> Tensor:
+    def loss(
+        self,
+        theta: Tensor,
+        y: Tensor,
+        trend: Tensor,
+        sigma2: Tensor,
+        preconditioner: Preconditioner = NO_PRECONDITIONER,
+    ) -> Tensor:
         """Return D_n of Dy."""
-        return self._scaled.loss(theta, self._scale * y, self._scale * trend, sigma2)
+        return self._scaled.loss(theta, self._scale * y, self._scale * trend, sigma2, preconditioner)
 
     def error_derivatives(self, theta: Tensor, y: Tensor, trend: Tensor) -> list[Tensor]:
         return self._scaled.error_derivatives(theta, self._scale * y, self._scale * trend)

@@ -1,7 +1,6 @@
 """The interface of a law of the errors, and the law under which A(θ)y − b(θ) are independent."""
 
 import math
-from functools import cached_property
 
 import numpy as np
 from torch import Tensor
@@ -12,6 +11,7 @@ from sarscore.models.core.filters import Filter, SpatialFilter
 from sarscore.models.core.system import LagMatrices, System
 from sarscore.models.error_laws.structured import StructuredSystem
 from sarscore.problem.rows import Rows
+from sarscore.weights.preconditioner import Preconditioner
 
 _BOUND_MARGIN = 5e-4  # of the interval's width: ±0.999 when rows are normalised
 
@@ -76,15 +76,11 @@ class ErrorLaw:
         rho = thetas[:, len(self._lags.of_y) :]
         return filter_coefficients(rho, rho)
 
-    def traces(self, thetas: np.ndarray) -> np.ndarray:
-        """Return tr(A'A) for each row of a (batch, d) array of θ."""
+    def traces(self, thetas: np.ndarray, preconditioner: Preconditioner) -> np.ndarray:
+        """Return the trace in score matching's loss, for each row of a (batch, d) array of θ."""
         k = len(self._lags.of_y)
         terms = filter_coefficients(thetas[:, k:], thetas[:, :k])
-        return (terms @ self._term_traces * terms).sum(1)
-
-    @cached_property
-    def _term_traces(self) -> np.ndarray:
-        return self._lags.gram().cpu().numpy()
+        return (terms @ self._lags.gram(preconditioner).cpu().numpy() * terms).sum(1)
 
     @property
     def _lags(self) -> LagMatrices:

@@ -8,6 +8,7 @@ from sarscore.models.core.filters import Filter
 from sarscore.models.core.system import System
 from sarscore.models.error_laws.structured import PolynomialSystem, StructuredSystem
 from sarscore.problem.errors.independent import ErrorLaw
+from sarscore.weights.preconditioner import Preconditioner
 
 
 class StructuredErrors(ErrorLaw):
@@ -38,8 +39,8 @@ class StructuredErrors(ErrorLaw):
     def precision_coefficients(self, thetas: np.ndarray) -> np.ndarray:
         return self._polynomial.coefficients(torch.from_numpy(thetas)).numpy()
 
-    def traces(self, thetas: np.ndarray) -> np.ndarray:
-        return self._polynomial.traces(torch.from_numpy(thetas)).numpy()
+    def traces(self, thetas: np.ndarray, preconditioner: Preconditioner) -> np.ndarray:
+        return self._polynomial.traces(torch.from_numpy(thetas), preconditioner).numpy()
 
     @property
     def _polynomial(self) -> PolynomialSystem:

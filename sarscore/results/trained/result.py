@@ -14,7 +14,8 @@ from sarscore.estimators.advice import check_combination
 from sarscore.estimators.base import Estimate
 from sarscore.estimators.options.choice import Choice
 from sarscore.estimators.search.optimum import describe
-from sarscore.estimators.solution import Solution, solve, with_covariance
+from sarscore.estimators.solution import Solution, attempt, solve, with_covariance
+from sarscore.inference.covariance.equations import Covariance
 from sarscore.inference.point import Point
 from sarscore.models.base import ModelInputs, SpatialModel
 from sarscore.models.copies import linear_copy
@@ -33,6 +34,10 @@ from sarscore.storage.record import Record
 
 # How far, in standard errors, a module may be from the minimum. A mean module is stopped short of it.
 _NEAR, _NEAR_WITH_MEAN, _FAR = 0.2, 0.7, 2.0
+_OTHER_LOSSES = (
+    ' If it was trained on the likelihood, pass estimator="qmle", and if on the preconditioned loss, '
+    'estimator="preconditioned".'
+)
 
 
 def trained_result(trained: SpatialModel, dataset: Dataset, choice: Choice, warnings: list[str]) -> Result:
@@ -55,7 +60,7 @@ def trained_result(trained: SpatialModel, dataset: Dataset, choice: Choice, warn
         named = replace(specification, durbin=[names[column] for column in trained.durbin])
     record = record_of(dataset, model_name(type(trained)), named, problem, solution, warnings)
     if trained.mean is None:
-        return with_notes_pending(_LinearResult(record, dataset, blueprint, trained))
+        return with_notes_pending(_LinearResult(record, dataset, blueprint, trained), problem, solution)
     return NetworkResult(record, dataset, problem, trained)
 
 
@@ -138,12 +143,21 @@ def _solution_at(
         raise SarscoreError("The module's parameters are not finite. Train it again with a smaller step.")
     reference = solve(problem, name, replace(choice.settings, cov=None))
     check_combination(name, problem, choice.settings)
+    if name == "preconditioned":
+        # The loss has a β and a σ² of its own, where the estimator ends with those of least squares.
+        problem, estimate = problem.preconditioned(), reference.estimate
+        of_loss = Solution(
+            "qsm", reference.settings, attempt(problem, "qsm", reference.settings)[0], Covariance()
+        )
+        if _distance(own, of_loss.estimate, problem, False) <= _distance(own, estimate, problem, False):
+            reference = of_loss
+            reference.estimate.title = "preconditioned quasi-score matching, with the loss's own β and σ²"
     own.methods, own.title = reference.estimate.methods, reference.estimate.title
     best = _held_out_minimum(reference, problem) or reference.estimate
     own.converged = _is_estimate(own, best, name, problem, has_mean=trained.mean is not None)
     if known := _other_parameters(trained):
         warn(f"The standard errors treat {', '.join(known)} as known, although they were trained.")
-    return with_covariance(problem, name, choice.settings, own)
+    return replace(with_covariance(problem, reference.name, choice.settings, own), name=name)
 
 
 def _held_out_minimum(reference: Solution, problem: Problem) -> Estimate | None:
@@ -157,7 +171,9 @@ def _held_out_minimum(reference: Solution, problem: Problem) -> Estimate | None:
     if dataset.incomplete is not None or dataset.absorbed or problem.rows.is_panel or not estimate.converged:
         return None
     y = torch.where(dataset.unobserved[:, None], torch.nan, problem.y)
-    profile = ConcentratedLoss(problem.system, bounds, y, problem.X, likelihood=reference.name == "qmle")
+    profile = ConcentratedLoss(
+        problem.system, bounds, y, problem.X, reference.name == "qmle", problem.preconditioner
+    )
     found = profile.search(unconstrain_all(estimate.spatial, bounds), everywhere=False)
     if found is None:
         return None
@@ -191,7 +207,7 @@ def _is_estimate(own: Estimate, best: Estimate, name: str, problem: Problem, has
     warn(
         f"The module is not at a minimum: it is about {gap:.2g} standard errors from the answer of "
         f'estimator="{name}" ({target}). Train longer, after model.initialize(y, X, weights).'
-        + ("" if name == "qmle" else ' If it was trained on the likelihood, pass estimator="qmle".')
+        + (_OTHER_LOSSES if name != "qmle" else "")
     )
     return gap <= _FAR
 

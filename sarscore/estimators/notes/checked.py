@@ -1,0 +1,101 @@
+"""A fit as its notes see it, and the work that they share."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from sarscore.errors import SarscoreError
+from sarscore.estimators.base import Estimate
+from sarscore.estimators.registry import ESTIMATORS, equations_at, under_cov
+from sarscore.estimators.settings import Settings
+from sarscore.estimators.solution import attempt
+from sarscore.inference.covariance.equations import Equations
+from sarscore.inference.covariance.independent import moments_under
+from sarscore.inference.covariance.matching import ConcentratedScore
+from sarscore.inference.covariance.options import CORRELATED
+from sarscore.inference.point import Point
+from sarscore.inference.tests.diagnostics import has_residual_tests, is_least_squares
+from sarscore.inference.tests.disagreement import BothScores
+from sarscore.inference.tests.least_squares import dependence_tests
+from sarscore.inference.tests.residuals import moments_with_moran, residual_moran
+from sarscore.inference.tests.statistic import Test
+from sarscore.linear_quadratic.probes import FormMoments
+from sarscore.problem.problem import Problem
+
+
+@dataclass
+class CheckedFit:
+    """The estimator `name` at its estimate, with its covariance and any `equations` that this came from.
+
+    Notes need two digits, so its tests take few probes, and one set of them.
+    """
+
+    point: Point
+    name: str
+    settings: Settings
+    covariance: np.ndarray
+    equations: Equations | None = None
+
+    @property
+    def problem(self) -> Problem:
+        """The problem in which the estimator worked."""
+        return self.point.problem
+
+    @cached_property
+    def rough(self) -> Settings:
+        """The fit's settings, for work that needs two digits."""
+        return replace(self.settings, rough=True)
+
+    def moran(self) -> Test | None:
+        """Return the test of dependence left in the residuals; None if `cov` allows it, or none applies."""
+        if not self._has_moran:
+            return None
+        if is_least_squares(self.point):
+            return dependence_tests(self.point, self.rough)["moran"]
+        return residual_moran(self.point, *self._with_moran)
+
+    def both_scores(self) -> BothScores | None:
+        """Return score matching beside the likelihood, or None unless that is the estimator, on full data."""
+        if self._score is None:
+            return None
+        if self._has_moran:
+            return BothScores(self._score, self._with_moran[1])
+        equations = self._compared(self._score)
+        return BothScores(self._score, moments_under(self.point, equations.form, self.rough, equations))
+
+    def refitted(self, name: str, settings: Settings) -> Estimate | None:
+        """Return another estimate of the same problem, or None if it is refused or does not converge."""
+        try:
+            estimate, _ = attempt(self.problem, name, settings)
+        except SarscoreError:
+            return None
+        return estimate if estimate.converged else None
+
+    @cached_property
+    def _has_moran(self) -> bool:
+        problem = self.problem
+        if self.settings.cov in CORRELATED and (
+            self.settings.cov == "hac" or len(problem.rows.clusters) != 1 or problem.clustering.contains_links
+        ):
+            return False
+        return has_residual_tests(problem) and problem.first_lag.sparse.nnz > 0
+
+    @cached_property
+    def _score(self) -> ConcentratedScore | None:
+        point = self.point
+        if not (ESTIMATORS[self.name].is_score_matching and point.d) or self.problem.projection.has_unknowns:
+            return None
+        return ConcentratedScore(point, self.settings.is_exact(point.n))
+
+    def _compared(self, score: ConcentratedScore) -> Equations:
+        return under_cov(self.point, score.equations(own_beta=False, beside="likelihood"), self.settings)
+
+    @cached_property
+    def _with_moran(self) -> tuple[Equations, FormMoments]:
+        """Score matching's equations for θ do not depend on how β follows, so one form serves all."""
+        if self._score is not None:
+            equations = self._compared(self._score)
+        else:
+            equations = self.equations or equations_at(self.name, self.settings, self.point)
+        return equations, moments_with_moran(self.point, equations, self.rough)

@@ -1,0 +1,68 @@
+"""Notes that the model misses something, whichever estimator fitted it."""
+
+from collections.abc import Callable, Sequence
+from typing import TypeAlias
+
+from sarscore.errors import counted
+from sarscore.estimators import needs
+from sarscore.estimators.notes.checked import CheckedFit
+from sarscore.estimators.notes.immediate import NOTE_LEVEL, shown
+from sarscore.estimators.registry import ESTIMATORS
+from sarscore.inference.covariance.options import CORRELATED
+from sarscore.inference.tests.hubs import MOST_EXAMINED, follower_scores
+from sarscore.linalg.rows import varying_columns
+
+RowNamer: TypeAlias = Callable[[Sequence[int]], list[str]]
+"""Maps positions among all the dataset's rows to what a user calls them."""
+
+_MOST_NAMED = 5
+_BY_DEFAULT = " with the default estimator"
+
+
+def model_notes(fit: CheckedFit, names_of: RowNamer) -> list[str]:
+    """Return notes if a hub's followers share something, or if dependence is left in the residuals."""
+    return [note for note in (_shared_by_followers(fit, names_of), _dependence_left(fit)) if note]
+
+
+def _shared_by_followers(fit: CheckedFit, names_of: RowNamer) -> str | None:
+    scores = follower_scores(fit.point, fit.covariance, NOTE_LEVEL)
+    if scores is None or not len(rows := scores.rejected(NOTE_LEVEL)):
+        return None
+    named = names_of(rows[:_MOST_NAMED].tolist())
+    listed = ", ".join(f"{name} (z = {z:.1f})" for name, z in zip(named, scores.z.tolist(), strict=False))
+    hubs = "at least " * (len(rows) == MOST_EXAMINED) + counted(len(rows), "hub")
+    harm = "bias the spatial parameters, and shrink" if fit.point.d else "shrink"
+    source = "" if fit.problem.shards else ", as result.hub_dummies() gives them,"
+    return (
+        f"The followers of {hubs} share something that the model lacks: {listed}"
+        f"{', and others' * (len(rows) > len(named))}. That can {harm} the standard errors, under every "
+        f"estimator. Add a dummy for following each such hub{source} to the regressors."
+    )
+
+
+def _dependence_left(fit: CheckedFit) -> str | None:
+    if (test := fit.moran()) is None or not test.pvalue < NOTE_LEVEL:
+        return None
+    finding = (
+        f"Neighbours' residuals are {'still ' * bool(fit.point.d)}{'un' * (test.statistic < 0)}alike "
+        f"(Moran's z = {test.statistic:.1f}, {shown(test)}), so the model misses some dependence, and its "
+        "estimates and standard errors may mislead."
+    )
+    return f"{finding} Try {', or '.join(_wider_models(fit))}."
+
+
+def _wider_models(fit: CheckedFit) -> list[str]:
+    """Return the changes that would take in more dependence, as far as this fit's options allow them."""
+    problem, estimator = fit.problem, ESTIMATORS[fit.name]
+    of_y, of_errors = problem.lags_of_y, problem.lags_of_errors
+    if not fit.point.d:
+        kind = '"sdm" or "sdem"' if problem.n_durbin else '"sar" or "sem"'
+        return [f"a spatial model, such as model={kind}{_BY_DEFAULT * (not estimator.is_spatial)}"]
+    changes = []
+    if problem.system.lag_matrices is not None and len(of_y) + len(of_errors) == 1:
+        if not problem.n_durbin and varying_columns(problem.X):
+            changes.append(f'model="{"sdm" if of_y else "sdem"}", which adds the regressors\' lags')
+        if not problem.n_durbin and fit.settings.cov not in CORRELATED:
+            is_kept = not {needs.lags_of_y, needs.one_lag_of_y} & set(estimator.needs)
+            changes.append(f'model="sac"{_BY_DEFAULT * (not is_kept)}, which lags both y and the errors')
+    return changes or ["other weights, or a regressor that neighbours share"]
