@@ -80,10 +80,11 @@ def equations(point: Point, settings: Settings, improved: bool = False) -> Equat
     if point.problem.projection.has_unknowns:
         criterion = marginal.MarginalScoreMatching(point.problem, exact)
         return linearisation.equations(point, criterion, beta_from_criterion=not improved)
-    score = ConcentratedScore(point, exact)
-    if settings.cov in BY_GROUP:
-        return score.equations(own_beta=not improved, beside="observed")
-    return score.equations(own_beta=not improved, beside="likelihood" if improved else None)
+    # With equal variances, σ² of least squares follows θ by tr G, which the likelihood's score brings.
+    is_robust = settings.cov in BY_GROUP
+    return ConcentratedScore(point, exact).equations(
+        own_beta=not improved, compared=improved and not is_robust, observed=is_robust
+    )
 
 
 QSM = Estimator(

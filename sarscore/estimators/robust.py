@@ -26,14 +26,13 @@ from sarscore.estimators.settings import Settings
 from sarscore.inference.cautions import caution
 from sarscore.inference.covariance.equations import Equations, Product, instrumented, invert
 from sarscore.inference.point import Point
-from sarscore.linalg.blocks import join_columns, mix_columns
+from sarscore.linalg.blocks import join_columns, mix_columns, side_by_side
 from sarscore.linalg.rows import column_dots, cross, inner
 from sarscore.problem.problem import Problem
 
 _NEWTON_STEPS = 50
 _MOST_ROUNDS = 12
 _SETTLED = 1e-6
-_ACCURACY = 1e-6  # of an instrument, which moves the estimate by about that share of a standard error
 _SOLVED = 1e-10  # the sum of the squared moments, each in units of its standard deviation
 
 
@@ -42,7 +41,7 @@ def estimate(problem: Problem, settings: Settings) -> Estimate:
     if not problem.model.spatial_names:
         return two_sls.estimate(problem, settings)
     by_cluster = independence.uses_crossing_links(problem, settings.cov)
-    found = (_by_crossing_links if by_cluster else _by_zero_diagonals)(problem, settings.instrument_lags)
+    found = (_by_crossing_links if by_cluster else _by_zero_diagonals)(problem, settings)
     if not found.converged:
         caution(
             "The fit did not converge: nothing solves the robust moment equations, and the values shown "
@@ -54,20 +53,20 @@ def estimate(problem: Problem, settings: Settings) -> Estimate:
     return found
 
 
-def _by_zero_diagonals(problem: Problem, powers: int) -> Estimate:
+def _by_zero_diagonals(problem: Problem, settings: Settings) -> Estimate:
     matrices = ZeroDiagonals(problem)
     solve_from = _root_of_quadratic if _has_one_lag_of_y(problem) else _root_by_newton
-    found, rounds = _pilot(problem, matrices, powers)
+    found, rounds = _pilot(problem, matrices, settings.instrument_lags)
     for _ in range(rounds):
         # Any P with a zero diagonal is consistent; a better pilot only makes the estimate more precise.
-        better = solve_from(Point(problem, found.spatial, found.beta), matrices, powers)
+        better = solve_from(Point(problem, found.spatial, found.beta), matrices, settings)
         found = better if problem.is_interior(better.spatial) else found
-    return solve_from(Point(problem, found.spatial, found.beta), matrices, powers)
+    return solve_from(Point(problem, found.spatial, found.beta), matrices, settings)
 
 
-def _by_crossing_links(problem: Problem, powers: int) -> Estimate:
+def _by_crossing_links(problem: Problem, settings: Settings) -> Estimate:
     """Return the root once it no longer moves the instruments and means that are taken at the last one."""
-    links = CrossingLinks(problem)
+    links, powers = CrossingLinks(problem), settings.instrument_lags
     found = pilot(problem, powers) or lbfgs.least_squares(problem, problem.origin)
     for _ in range(_MOST_ROUNDS):
         point = Point(problem, found.spatial, found.beta)
@@ -120,12 +119,13 @@ def _first_stage(point: Point, powers: int) -> Tensor:
     return fitted
 
 
-def _root_of_quadratic(point: Point, matrices: ZeroDiagonals, powers: int) -> Estimate:
+def _root_of_quadratic(point: Point, matrices: ZeroDiagonals, settings: Settings) -> Estimate:
     """Return the root for one lag of y. With β at least squares, its equation is a quadratic in λ."""
-    regressors, columns = point.jacobian[:, 1:], join_columns([point.errors, point.jacobian[:, :1]])
-    columns[:, 0].addmv_(regressors, cross(regressors, point.errors)[:, 0], alpha=-1 / point.n)
+    residual = point.along(point.errors) / -point.n
+    residual[0] = 0
+    columns = side_by_side([point.combined(residual).add_(point.errors), point.spatial_slopes()])
     (q00, q01), (_, q11) = matrices.form(point.spatial, columns).tolist()
-    l0, l1 = cross(_instruments(point, powers, _ACCURACY)[:, :1], columns)[0].tolist()
+    l0, l1 = (-cross(point.expected_slopes(_accuracy(settings)), columns)[0]).tolist()
     constant, slope = q00 + l0, 2 * q01 + l1
     discriminant = slope**2 - 4 * q11 * constant
     # Of the two roots, the consistent one is where the moment falls as λ grows.
@@ -135,8 +135,14 @@ def _root_of_quadratic(point: Point, matrices: ZeroDiagonals, powers: int) -> Es
     return found
 
 
-def _root_by_newton(point: Point, matrices: ZeroDiagonals, powers: int) -> Estimate:
-    return _solve_moments(point, _instruments(point, powers, _ACCURACY), matrices.at(point.spatial))
+def _root_by_newton(point: Point, matrices: ZeroDiagonals, settings: Settings) -> Estimate:
+    instruments = _instruments(point, settings.instrument_lags, _accuracy(settings))
+    return _solve_moments(point, instruments, matrices.at(point.spatial))
+
+
+def _accuracy(settings: Settings) -> float:
+    """Return an instrument's relative error, which moves the estimate by that share of its own error."""
+    return 1e-2 if settings.rough else 1e-6
 
 
 def _solve_moments(

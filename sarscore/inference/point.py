@@ -8,6 +8,7 @@ order is that of the parameters: spatial, β, σ².
 
 import math
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
@@ -47,6 +48,7 @@ class Point:
         self.sigma2 = inner(residuals, residuals) / problem.dof if sigma2 is None else sigma2
         self.errors = torch.mul(residuals, 1 / math.sqrt(self.sigma2), out=empty_like(residuals))
         self._expected: tuple[float, Tensor] | None = None  # an accuracy, and the slopes
+        self.shared: dict[object, Any] = {}  # work that a covariance leaves for the notes
 
     @cached_property
     def filter(self) -> Filter:

@@ -108,6 +108,18 @@ def join_columns(parts: Sequence[Tensor], dtype: torch.dtype | None = None) -> T
     return joined
 
 
+def side_by_side(parts: Sequence[Tensor]) -> Tensor:
+    """Return vectors and blocks in one new block, which is in the fastest layout for W @ block."""
+    blocks = [part[:, None] if part.dim() == 1 else part for part in parts]
+    first, width = blocks[0], sum(block.shape[1] for block in blocks)
+    if multiplies_by_columns(len(first), width, first.dtype):
+        return join_columns(blocks)
+    rows = empty_block(len(first), width, first.dtype, first.device, by_columns=False)
+    if all(map(stored_by_columns, blocks)):
+        return torch.stack([column for block in blocks for column in block.unbind(1)], 1, out=rows)
+    return torch.cat(blocks, 1, out=rows)
+
+
 def mix_columns(block: Tensor, mixing: Tensor, out: Tensor | None = None) -> Tensor:
     """Return block @ mixing, (n, m) for a (k, m) `mixing`, in `out` or in a new block stored by columns.
 

@@ -62,15 +62,19 @@ def factor(block: Tensor) -> Factor:
 
 def span(block: Tensor) -> Tensor:
     """Return an (n, rank) orthonormal basis of a block's columns, which may be linearly dependent."""
-    quick = _from_gram(block)
-    if quick is not None:
-        return quick.orthonormal()
+    return span_factor(block).orthonormal()
+
+
+def span_factor(block: Tensor) -> Factor:
+    """Return that basis as a factorisation, which saves forming it where only `coordinates` are needed."""
+    if (quick := _from_gram(block)) is not None:
+        return quick
     upper = r_factor(block)
     lengths = upper.norm(dim=0).clamp_min(torch.finfo(block.dtype).tiny)
     _, singular, directions = torch.linalg.svd(upper / lengths, full_matrices=False)
     kept = singular > 10 * _DEPENDENCE_TOLERANCE
     mixing = torch.where(upper.any(0)[:, None], directions[kept].T / singular[kept] / lengths[:, None], 0)
-    return factor(mix_columns(block, mixing)).orthonormal()
+    return factor(mix_columns(block, mixing))
 
 
 def main_span(block: Tensor) -> Tensor:

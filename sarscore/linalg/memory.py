@@ -17,7 +17,8 @@ _NUMPY_DTYPES = {torch.float32: np.float32, torch.float64: np.float64}
 _ORDERS: tuple[Literal["C"], Literal["F"]] = ("C", "F")
 _SMALLEST_BYTES = 400_000  # below this the allocator reuses memory by itself
 _SPARE_BYTES = 1 << 26
-_spare: deque[np.ndarray] = deque(maxlen=32)  # its operations are atomic
+_MOST_WASTE = 1.5  # blocks of a few more columns than are wanted serve too
+_spare: deque[np.ndarray] = deque(maxlen=64)  # its operations are atomic
 
 
 def empty(
@@ -47,10 +48,10 @@ def _keep(buffer: np.ndarray) -> None:
 
 
 def _take(size: int) -> np.ndarray:
-    """Return the most recently freed buffer of `size` bytes, or a new one."""
+    """Return the most recently freed buffer of at least `size` bytes and not many more, or a new one."""
     others, found = [], None
     try:
-        while (buffer := _spare.pop()).size != size:
+        while not size <= (buffer := _spare.pop()).size <= _MOST_WASTE * size:
             others.append(buffer)
         found = buffer
     except IndexError:

@@ -15,7 +15,6 @@ from sarscore.linalg.blocks import empty_block, multiplies_by_columns, stored_by
 from sarscore.linalg.shards import current_shards, offset_and_total
 
 _LONGEST_SINGLE_SUM = 1 << 18
-_PIECE_ROWS = 1 << 16
 _BATCHED_ROWS = 2048
 _RUN_ROWS = 64
 
@@ -37,7 +36,7 @@ def cross(left: Tensor, right: Tensor) -> Tensor:
         entries = left.shape[1] * right.shape[1]
         if entries == 1:
             return _sum_over_rows(torch.dot, left[:, 0], right[:, 0]).view(1, 1)
-        if entries and left.shape[0] >= 16 * (rows := max(_BATCHED_ROWS, entries)):
+        if entries and left.shape[0] >= (8 if entries > 100 else 16) * (rows := max(_BATCHED_ROWS, entries)):
             return summed(_batched_cross(left, right, rows))
     return _sum_over_rows(lambda a, b: a.t() @ b, left, right)
 
@@ -64,7 +63,14 @@ def column_dots(left: Tensor, right: Tensor) -> Tensor:
 def _local_column_dots(left: Tensor, right: Tensor) -> Tensor:
     if len(left) > 50_000 and left.shape[1] and stored_by_columns(left) and stored_by_columns(right):
         return torch.stack([a @ b for a, b in zip(left.T, right.T, strict=True)])
-    return left.new_ones(len(left)) @ (left * right)
+    return _local_column_sums(left * right)
+
+
+def _local_column_sums(block: Tensor) -> Tensor:
+    """torch's own sum is the quicker for eight or more columns stored by rows, and BLAS for the rest."""
+    return (
+        block.sum(0) if block.shape[1] >= 8 and block.stride(1) == 1 else block.new_ones(len(block)) @ block
+    )
 
 
 def _sum_over_rows(products: Callable[[Tensor, Tensor], Tensor], left: Tensor, right: Tensor) -> Tensor:
@@ -74,7 +80,7 @@ def _sum_over_rows(products: Callable[[Tensor, Tensor], Tensor], left: Tensor, r
     """
     if left.shape[0] <= _LONGEST_SINGLE_SUM or left.dtype != torch.float32:
         return summed(products(left, right))
-    pieces = map(products, left.split(_PIECE_ROWS), right.split(_PIECE_ROWS))
+    pieces = map(products, left.split(_LONGEST_SINGLE_SUM), right.split(_LONGEST_SINGLE_SUM))
     return summed(torch.stack(list(pieces)).sum(0))
 
 
@@ -91,7 +97,7 @@ def sums_by_group(block: Tensor, groups: int) -> Tensor:
     """
     (n, k), deal = block.shape, groups * _RUN_ROWS
     if groups == 1:
-        return summed(block.new_ones(n) @ block)[:, None]
+        return summed(_local_column_sums(block))[:, None]
     dealt = block[: n // deal * deal]
     if stored_by_columns(block):
         sums = dealt.T.reshape(k, n // deal, deal).sum(1)

@@ -26,6 +26,7 @@ from sarscore.linalg.spectrum import lowest_real_eigenvalue, refilled, spectral_
 
 _INT32_LIMIT = 2**31 - 1
 _CPU = torch.device("cpu")
+_HAS_MKL = torch.backends.mkl.is_available()
 
 
 def csr_tensor(pattern: sp.csr_array, values: Tensor) -> Tensor:
@@ -38,12 +39,15 @@ def csr_tensor(pattern: sp.csr_array, values: Tensor) -> Tensor:
         )
 
 
+def row_sums(pattern: sp.csr_array, values: np.ndarray) -> np.ndarray:
+    """Return each row's sum of these (nnz,) values. With all in one column, no vector is read at random."""
+    one_column = (values, np.zeros_like(pattern.indices), pattern.indptr)
+    return sp.csr_array(one_column, shape=(pattern.shape[0], 1)) @ np.ones(1)
+
+
 def sums_of_squares(matrix: sp.csr_array) -> np.ndarray:
     """Return the sum of the squared entries of each row."""
-    squares = empty((matrix.nnz + 1,), torch.float64, _CPU).numpy()
-    np.square(matrix.data, out=squares[:-1])
-    squares[-1] = 0  # where empty rows at the end start
-    return np.add.reduceat(squares, matrix.indptr[:-1]) * (matrix.indptr[1:] > matrix.indptr[:-1])
+    return row_sums(matrix, np.square(matrix.data))
 
 
 def _compact(matrix: sp.csr_array) -> sp.csr_array:
@@ -281,7 +285,7 @@ def _multiply(csr: Tensor, block: Tensor, scale: float, add: Tensor | None, out:
             target.copy_(_multiply(csr, chunk, scale, None, None))
         return out if add is None else out.add_(add)
     # Builds of torch without MKL multiply the start by beta = 0, which would keep a fresh buffer's NaNs.
-    beta, start = (0, out.zero_()) if add is None else (1, add)
+    beta, start = (0, out if _HAS_MKL and out.is_cpu else out.zero_()) if add is None else (1, add)
     if by_rows:
         return torch.addmm(start, csr, block, beta=beta, alpha=scale, out=out)
     for column, initial, target in zip(block.unbind(1), start.unbind(1), out.unbind(1), strict=True):

@@ -50,6 +50,11 @@ class Replicates:
     by_products: Tensor  # tr(H_j'H_l)
     linear: Tensor  # B'ΣB, one (d, d) matrix: the part of both covariances that needs no probes
 
+    def of_first(self, size: int) -> "Replicates":
+        """Return those of the form's first `size` elements."""
+        gaussian, actual = self.gaussian[:, :size, :size], self.actual[:, :size, :size]
+        return Replicates(gaussian, actual, self.by_products, self.linear[:size, :size])
+
 
 class FormMoments(ProbeSums):
     """Sums over probes from which a form's mean and covariance follow.

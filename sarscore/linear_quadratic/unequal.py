@@ -26,9 +26,9 @@ from sarscore.linalg.blocks import (
     empty_like,
     identity_blocks,
     join_columns,
-    multiplies_by_columns,
     random_signs,
     scaled_rows,
+    side_by_side,
     stored_by_columns,
 )
 from sarscore.linalg.factor import main_span
@@ -36,6 +36,7 @@ from sarscore.linalg.rows import column_dots, column_means, column_sums, cross, 
 from sarscore.linear_quadratic.probes import ErrorMoments, FormMoments, Quadratics
 from sarscore.linear_quadratic.sampling import less_span
 
+_WIDE_BLOCK = 8
 _PAIRED_NOISE = 1.5  # two linked units share part of a probe's error, which their own spreads leave out
 
 
@@ -193,11 +194,11 @@ class UnequalMoments(FormMoments):
     def _add_random(self, count: int) -> None:
         residuals, m = self._residuals, len(self._scales)
         plain, signs = (
-            random_signs(rows, count, self._generator, self._dtype, self._device)
+            _for_elementwise(random_signs(rows, count, self._generator, self._dtype, self._device))
             for rows in (self._rows, len(self._variances))
         )
         first = less_span(plain, self._basis)
-        block = _side_by_side(first, residuals.flipped(less_span(signs, self._basis_of_signs)))
+        block = side_by_side([first, residuals.flipped(less_span(signs, self._basis_of_signs))])
         images, controls = self._apply(block), self._control_images(block)
         if residuals.groups is None:
             self._identities = [j for j in range(m) if images[j] is block and not self._is_uneven[j]]
@@ -305,18 +306,18 @@ class UnequalMoments(FormMoments):
         return self._assembled
 
 
-def _side_by_side(left: Tensor, right: Tensor) -> Tensor:
-    """Return two (n, k) blocks as one, in the fastest layout for W @ block."""
-    n, k = left.shape
-    if multiplies_by_columns(n, 2 * k, left.dtype):
-        return join_columns([left, right])
-    return torch.cat([left, right], 1, out=empty_block(n, 2 * k, left.dtype, left.device, by_columns=False))
-
-
 def _half(block: Tensor, which: int) -> Tensor:
-    """Return the first or second half of a block's columns. Elementwise work is slow on a strided view."""
-    half = block.tensor_split(2, 1)[which]
-    return half if stored_by_columns(half) else empty_like(half).copy_(half)
+    """Return the first or second half of a block's columns."""
+    return _for_elementwise(block.tensor_split(2, 1)[which])
+
+
+def _for_elementwise(block: Tensor) -> Tensor:
+    """Return a block with no gaps, and by columns if it has few. Work on single entries is slow otherwise."""
+    if stored_by_columns(block):
+        return block
+    if block.shape[1] < _WIDE_BLOCK:
+        return join_columns(block.unbind(1))
+    return block if block.is_contiguous() else empty_like(block).copy_(block)
 
 
 def _regressions(images: list[Tensor], controls: list[Tensor]) -> list[list[float]]:

@@ -60,6 +60,8 @@ def one_line(text: str) -> str:
 
 def display_width(text: str) -> int:
     """Return the number of terminal columns that the text takes."""
+    if text.isascii():
+        return len(text)
     return sum(
         0 if unicodedata.combining(letter) else 2 if unicodedata.east_asian_width(letter) in "WF" else 1
         for letter in text

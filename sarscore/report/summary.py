@@ -4,6 +4,8 @@ import html
 import math
 import sys
 
+import numpy as np
+
 from sarscore.errors import counted
 from sarscore.report import escape
 from sarscore.report.facts import (
@@ -150,18 +152,21 @@ def _weights(weights: WeightsInfo) -> str:
 
 def _coefficients(record: Record, shown: list[str]) -> Table:
     header: list[str | TableCell] = ["", "estimate"]
-    estimates, errors = record.params[shown], record.std_errors[shown]
+    # Selecting by label in pandas would take as long as a small fit.
+    positions = {name: position for position, name in enumerate(record.names)}
+    chosen = [positions[name] for name in shown]
+    estimates, errors = record.estimates[chosen], np.sqrt(record.covariance_or_nan.diagonal())[chosen]
     columns = [shown, aligned(map(number, estimates))]
     if record.covariance is not None:
-        interval = record.conf_int().loc[shown]
+        half_widths = record.critical_value(0.95) * errors
         ratio = "z" if math.isinf(record.t_dof) else "t"
         header += ["std. error", ratio, "p-value", TableCell("95% interval", span=2)]
         columns += [
             aligned(map(number, errors)),
-            [_ratio(each) for each in estimates / errors],
-            [pvalue(p) for p in record.pvalues[shown]],
-            aligned(map(number, interval["lower"])),
-            aligned(map(number, interval["upper"])),
+            [_ratio(each) for each in estimates / np.where(errors > 0, errors, np.nan)],
+            [pvalue(p) for p in record.two_sided_pvalues(estimates, errors)],
+            aligned(map(number, estimates - half_widths)),
+            aligned(map(number, estimates + half_widths)),
         ]
     rows: list[Row] = list(zip(*columns, strict=True))
     spatial = len(record.spatial)

@@ -5,8 +5,7 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from sarscore.linalg.sparse import SparseMatrix
-from sarscore.linalg.spectrum import refilled
+from sarscore.linalg.sparse import SparseMatrix, row_sums
 
 _KEPT_GRAMS = 16
 
@@ -126,5 +125,5 @@ def _diagonal_of_product(left: sp.csr_array, transposed_right: sp.csr_array) -> 
     if np.array_equal(left.indptr, transposed_right.indptr) and np.array_equal(
         left.indices, transposed_right.indices
     ):
-        return refilled(left, left.data * transposed_right.data) @ np.ones(left.shape[1])
+        return row_sums(left, left.data * transposed_right.data)
     return left.multiply(transposed_right) @ np.ones(left.shape[1])

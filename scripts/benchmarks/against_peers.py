@@ -29,27 +29,29 @@ from peers.report import (
     IMPORT,
     MISSING,
     POINT,
+    PRECONDITIONED,
     PRODUCT,
     QMLE,
     R_SCRIPT,
     ROBUST,
     ROBUST_ERRORS,
+    ROBUST_TABLE,
     SAC,
     SPARSE_SCRIPT,
     SPREG_SCRIPT,
     TABLE,
     WHITE_GM,
+    WHITE_TABLE,
     draw_scaling,
     duration,
     render,
 )
 from peers.runs import WHOLE_PROCESS, Figures, Task, as_processes, in_r, in_turns
 
-import sarscore
 from sarscore.simulation import draw_sample
 
 sys.path.append(str(Path(__file__).resolve().parents[1]))
-from common.real_data import REAL, REAL_FOLDER
+from common.real_data import NETWORKS, REAL, REAL_FOLDER, real_weights
 
 LARGE_NETWORKS: dict[str, dict[str, Any]] = {
     "map": {"n": 10**6, "network": "lattice", "lam": 0.5},
@@ -94,6 +96,11 @@ def tasks(case: str) -> dict[str, Task]:
         chosen[ROBUST_ERRORS] = ("sarscore", {"cov": "robust"})
         chosen[ROBUST] = ("sarscore", {"estimator": "robust"})
         chosen[WHITE_GM] = ("spreg", bare | {"robust": "white"})
+    if case in REAL:
+        chosen[ROBUST_TABLE] = ("sarscore", {"table": True, "cov": "robust"})
+        chosen[WHITE_TABLE] = ("spreg", {"class": "GM_Lag", "w_lags": 2, "robust": "white"})
+    if case in (*NETWORKS, "power law"):
+        chosen[PRECONDITIONED] = ("sarscore", {"estimator": "preconditioned"})
     if case == "1e5":
         chosen[SAC] = ("sarscore", {"model": "sac"})
         chosen[GS2SLS] = ("sarscore", {"model": "sac", "estimator": "gs2sls", "cov": "robust"})
@@ -146,7 +153,7 @@ def store_case(case: str, data: Path, folder: Path) -> bool:
         y, X, weights, _ = draw_sample(**SIMULATED[case])
     elif (data / case).is_dir():
         formula, id = REAL[case]
-        weights = sarscore.read_weights(data / case / "edges.csv", directed=case != "twitch_ENGB")
+        weights = real_weights(case, data)
         table = pd.read_csv(data / case / "nodes.csv").set_index(id).loc[weights.ids]
         y, X = formulaic.model_matrix(formula, table, context={"np": np})
     else:

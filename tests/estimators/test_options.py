@@ -55,7 +55,9 @@ def test_lbfgs_is_said_to_serve_only_what_it_serves(data):
         except SarscoreError as error:
             said |= set(re.findall(r"\w+", str(error).partition(" it serves ")[2].partition(".")[0]))
     assert said <= served
-    assert served == {"plain": {"improved", "preconditioned", "qsm", "qmle"}, "dynamic": {"qmle"}}.get(data, set())
+    assert served == {"plain": {"improved", "preconditioned", "qsm", "qmle"}, "dynamic": {"qmle"}}.get(
+        data, set()
+    )
 
 
 @pytest.mark.parametrize("data", ["dynamic", "random", "regime_lags", "regime_variances", "absorbed"])

@@ -17,6 +17,7 @@ def poison(monkeypatch):
         return result if out is None else out.copy_(result)
 
     def apply():
+        monkeypatch.setattr("sarscore.linalg.sparse._HAS_MKL", False)
         monkeypatch.setattr(torch, "addmm", without_mkl)
         monkeypatch.setattr(torch, "addmv", without_mkl)
         monkeypatch.setattr(

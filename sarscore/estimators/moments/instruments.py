@@ -6,8 +6,8 @@ from torch import Tensor
 from sarscore.estimators.base import Estimate
 from sarscore.inference.cautions import Refusal
 from sarscore.inference.point import Point
-from sarscore.linalg.blocks import join_columns, mix_columns
-from sarscore.linalg.factor import span
+from sarscore.linalg.blocks import join_columns, mix_columns, side_by_side
+from sarscore.linalg.factor import Factor, span, span_factor
 from sarscore.linalg.rows import cross, varying_columns
 from sarscore.problem.problem import Problem
 
@@ -20,19 +20,22 @@ class NoInstrument(Refusal):
 
 
 def instrument_basis(problem: Problem, powers: int) -> Tensor:
-    """Return an orthonormal (n, q) basis of the instruments, with their lags up to a power of W.
+    """Return an orthonormal (n, q) basis of the instruments, with their lags up to a power of W."""
+    return _instruments(problem, powers).orthonormal()
 
-    Constants and effects are not lagged.
-    """
+
+def _instruments(problem: Problem, powers: int) -> Factor:
+    """Return that basis as a factorisation. Constants and effects are not lagged."""
     exogenous, lagged = problem.exogenous, list[Tensor]()
     if (outside := problem.instruments) is not None:
         exogenous = join_columns([exogenous, outside.values[:, : outside.n_given]])
         lagged.append(outside.values[:, outside.n_given :])
-    last = [join_columns([exogenous[:, varying_columns(exogenous)]])]
+    varying = [exogenous[:, column] for column in varying_columns(exogenous)]
+    last = [side_by_side(varying)] if varying else []
     for _ in range(powers):
         last = [lag.product(block) for lag in problem.lags_of_y for block in last]
         lagged += last
-    return span(join_columns([exogenous, *lagged]))
+    return span_factor(join_columns([exogenous, *lagged]))
 
 
 def filtered_basis(point: Point, basis: Tensor) -> Tensor:
@@ -74,10 +77,14 @@ def solve_instrumented(problem: Problem, basis: Tensor, theta: Tensor | None = N
     return found
 
 
-def _two_stages(problem: Problem, basis: Tensor, theta: Tensor, y: Tensor) -> Estimate:
+def _two_stages(problem: Problem, basis: Tensor | Factor, theta: Tensor, y: Tensor) -> Estimate:
     """Return one round of that estimate, with Q at θ and with the unknown values that `y` holds."""
     regression = problem.projected_regression(theta, y)
-    projected = regression.coordinates(projected_basis(problem, theta, basis)).T
+    if isinstance(basis, Tensor) or problem.projection.has_unknowns:
+        columns = basis if isinstance(basis, Tensor) else basis.orthonormal()
+        projected = regression.coordinates(projected_basis(problem, theta, columns)).T
+    else:
+        projected = basis.coordinates(regression.basis) @ regression.to_orthonormal
     regressors, count, p = projected[:, :-1], projected.shape[1] - 1, problem.X.shape[1]
     if count and (len(projected) < count or torch.linalg.svdvals(regressors)[-1] < 1e-8):
         if problem.endogenous:
@@ -105,7 +112,7 @@ def pilot(problem: Problem, powers: int) -> Estimate | None:
     Endogenous regressors with too few instruments are refused, since no other pilot would serve them.
     """
     try:
-        found = _two_stages(problem, instrument_basis(problem, powers), problem.origin, problem.y)
+        found = _two_stages(problem, _instruments(problem, powers), problem.origin, problem.y)
     except NoInstrument:
         if problem.endogenous:
             raise

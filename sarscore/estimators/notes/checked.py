@@ -7,18 +7,24 @@ import numpy as np
 
 from sarscore.errors import SarscoreError
 from sarscore.estimators.base import Estimate
+from sarscore.estimators.notes.immediate import NOTE_LEVEL
 from sarscore.estimators.registry import ESTIMATORS, equations_at, under_cov
 from sarscore.estimators.settings import Settings
-from sarscore.estimators.solution import attempt
+from sarscore.estimators.solution import attempt, with_covariance
 from sarscore.inference.covariance.equations import Equations
-from sarscore.inference.covariance.independent import moments_under
+from sarscore.inference.covariance.independent import moments_under, sandwiches
 from sarscore.inference.covariance.matching import ConcentratedScore
-from sarscore.inference.covariance.options import CORRELATED
+from sarscore.inference.covariance.options import CORRELATED, EQUAL_VARIANCES
 from sarscore.inference.point import Point
 from sarscore.inference.tests.diagnostics import has_residual_tests, is_least_squares
 from sarscore.inference.tests.disagreement import BothScores
 from sarscore.inference.tests.least_squares import dependence_tests
-from sarscore.inference.tests.residuals import moments_with_moran, residual_moran
+from sarscore.inference.tests.residuals import (
+    moments_with_moran,
+    residual_moran,
+    serial_correlation,
+    unequal_variances,
+)
 from sarscore.inference.tests.statistic import Test
 from sarscore.linear_quadratic.probes import FormMoments
 from sarscore.problem.problem import Problem
@@ -28,7 +34,8 @@ from sarscore.problem.problem import Problem
 class CheckedFit:
     """The estimator `name` at its estimate, with its covariance and any `equations` that this came from.
 
-    Notes need two digits, so its tests take few probes, and one set of them.
+    Notes need two digits, so its tests take few probes, and one set of them. Where the variances look
+    unequal, the other tests allow for that.
     """
 
     point: Point
@@ -46,6 +53,29 @@ class CheckedFit:
     def rough(self) -> Settings:
         """The fit's settings, for work that needs two digits."""
         return replace(self.settings, rough=True)
+
+    @cached_property
+    def unequal(self) -> dict[str, Test]:
+        """The tests of "variances" and of "serial" correlation that reject what `cov` assumes."""
+        if self.settings.cov not in EQUAL_VARIANCES or not has_residual_tests(self.problem):
+            return {}
+        tests = {
+            "variances": unequal_variances(self.point, self.settings),
+            "serial": serial_correlation(self.point),
+        }
+        return {name: test for name, test in tests.items() if test.pvalue < NOTE_LEVEL}
+
+    def robust_covariance(self) -> np.ndarray | None:
+        """Return roughly the covariance that cov="robust" would give, for a fit that is `unequal`."""
+        point, robust = self.point, replace(self.rough, cov="robust")
+        if self._score is not None and self._has_moran and self.name != "qsm":  # the tests' probes serve
+            covariance: np.ndarray = sandwiches(point, *self._with_moran)[1][0].cpu().numpy()
+            return covariance
+        estimate = Estimate(point.spatial, point.beta, point.sigma2)
+        if ESTIMATORS[self.name].depends_on_cov:
+            estimate = self.refitted(self.name, robust) or estimate
+            return with_covariance(self.problem, self.name, robust, estimate).covariance.matrix
+        return with_covariance(self.problem, self.name, robust, estimate, point).covariance.matrix
 
     def moran(self) -> Test | None:
         """Return the test of dependence left in the residuals; None if `cov` allows it, or none applies."""
@@ -89,7 +119,9 @@ class CheckedFit:
         return ConcentratedScore(point, self.settings.is_exact(point.n))
 
     def _compared(self, score: ConcentratedScore) -> Equations:
-        return under_cov(self.point, score.equations(own_beta=False, beside="likelihood"), self.settings)
+        return under_cov(
+            self.point, score.equations(compared=True, observed=bool(self.unequal)), self.settings
+        )
 
     @cached_property
     def _with_moran(self) -> tuple[Equations, FormMoments]:
@@ -98,4 +130,5 @@ class CheckedFit:
             equations = self._compared(self._score)
         else:
             equations = self.equations or equations_at(self.name, self.settings, self.point)
-        return equations, moments_with_moran(self.point, equations, self.rough)
+        options = replace(self.rough, cov="robust") if self.unequal else self.rough
+        return equations, moments_with_moran(self.point, equations, options)

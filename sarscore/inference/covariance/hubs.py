@@ -23,17 +23,25 @@ _COST_OF_A_HUB = 2.0  # in probes: its two directions and the solve that finds o
 
 
 def around_hubs(
-    point: Point, linear: Tensor, probes: int, target: float, is_score_matching: bool
+    point: Point,
+    linear: Tensor,
+    probes: int,
+    target: float,
+    is_score_matching: bool,
+    by_residuals: bool = False,
 ) -> tuple[int, Tensor | None]:
     """Return how many probes to start with, at least `probes`, and any (n, k) directions to take exactly.
 
     They are the cheapest pair that should leave the hubs' part of a standard error's error below `target`.
     `linear` is the linear terms of θ's equations, (n, d), which need no probes and so dilute that error.
+    `by_residuals` says that the errors' variances are taken from their residuals.
     """
     lags = list(dict.fromkeys(point.problem.system.lags))
     if not point.d or not any(map(may_have_hubs, lags)):
         return probes, None
     sizes = _term_sizes(point, is_score_matching and point.problem.preconditioner.is_identity)
+    if by_residuals:
+        sizes = sizes * point.errors[:, 0].square().clamp_min(1)
     ranked, hubs = largest(sizes, _RANKED)
     variance = column_sums(sizes) + column_dots(linear, linear).min()
     errors = (ranked / variance).square().flip(0).cumsum(0).flip(0) / 4  # squared, of one probe

@@ -34,7 +34,7 @@ BIAS_LIMIT = 0.5
 _ROBUST_TARGET_ERROR = 0.006  # squared residuals make these errors far less certain than that
 _FAR_APART = 2.0  # the ratio of the standard errors that the two Jacobians give
 _BIAS_ERROR = 0.1  # in standard errors
-_MIN_ROWS_FOR_TWO_ROBUST_PROBES = 500_000
+_ROBUST_PROBE_ELEMENTS = 72_000
 
 
 def for_independent_units(point: Point, equations: Equations, options: CovarianceOptions) -> Covariance:
@@ -42,7 +42,7 @@ def for_independent_units(point: Point, equations: Equations, options: Covarianc
     moments = moments_under(point, equations.form, options, equations)
     unequal = isinstance(moments, UnequalMoments)
     while True:
-        influence, matrices, apart = _sandwiches(point, equations, moments, unequal)
+        influence, matrices, apart = sandwiches(point, equations, moments)
         variances = matrices.diagonal(dim1=1, dim2=2)
         error, bias = moments.relative_error(variances.cpu().numpy()) / 2, None
         excess = error / (_ROBUST_TARGET_ERROR if unequal else TARGET_ERROR)
@@ -71,20 +71,21 @@ def for_independent_units(point: Point, equations: Equations, options: Covarianc
     return found
 
 
-def _sandwiches(
-    point: Point, equations: Equations, moments: FormMoments, unequal: bool
+def sandwiches(
+    point: Point, equations: Equations, moments: FormMoments
 ) -> tuple[Tensor, Tensor, tuple[int, float] | None]:
-    """Return batches of the parameters' influence and covariance, from the observed Jacobian if `unequal`.
+    """Return batches of the parameters' influence and covariance, from moments that start with the form's.
 
-    If the expected one gives a far different standard error to some θ_j, the wider of the two is used, and
-    the last item is j with the ratio of the observed one's to the expected one's.
+    Unequal variances take the observed Jacobian. If the expected one gives some θ_j a far different standard
+    error, the wider is used, and the last item is j with the ratio of the observed one's to the other's.
     """
+    size = equations.form.d
 
     def sandwich(of_moments: Influence) -> tuple[Tensor, Tensor]:
-        influence = point.to_parameters @ of_moments(moments.replicates())
-        return influence, influence @ moments.covariances() @ influence.mT
+        influence = point.to_parameters @ of_moments(moments.replicates().of_first(size))
+        return influence, influence @ moments.covariances()[:, :size, :size] @ influence.mT
 
-    if not unequal or equations.observed is None:
+    if not isinstance(moments, UnequalMoments) or equations.observed is None:
         return *sandwich(equations.influence), None
     observed, count = sandwich(equations.observed), len(point.problem.error_law.spatial_bounds)
     if not count:
@@ -174,7 +175,9 @@ def _first_round(
     if len(rows := quadratics_of(form).rows) < 2:  # σ²'s matrix alone, which no hub touches
         return probes, None
     linear = form.linear[:, rows[0] : rows[0] + point.d]
-    probes, directions = around_hubs(point, linear, probes, target, is_score_matching)
+    probes, directions = around_hubs(
+        point, linear, probes, target, is_score_matching, options.cov in BY_GROUP
+    )
     if directions is not None and len(directions) != form.n:
         as_form = form_of(Quadratics(lambda block: [], [], []), directions)
         directions = point.problem.error_law.in_independent_errors(as_form, point.spatial).linear
@@ -183,11 +186,9 @@ def _first_round(
 
 def _first_pairs(point: Point) -> int:
     """Return how many pairs of probes to start with. A few large residuals count as a smaller sample."""
-    if point.n >= _MIN_ROWS_FOR_TWO_ROBUST_PROBES:
-        return 2
     squares = point.errors.square()
-    effective = 3 * float(column_sums(squares)) ** 2 / inner(squares, squares)
-    return probes_for(min(point.n, max(effective, point.n / 4)))
+    rows = 3 * float(column_sums(squares)) ** 2 / inner(squares, squares)  # n, for normal errors
+    return min(probes_for(max(rows, point.n / 5), _ROBUST_PROBE_ELEMENTS), 256)
 
 
 def _uneven_elements(

@@ -24,6 +24,13 @@ def left_out_residuals(point: Point, by_cluster: bool) -> Residuals:
 
     A group is a cluster if `by_cluster`, and otherwise a unit.
     """
+    if (key := (Residuals, by_cluster)) not in point.shared:
+        point.shared[key] = _left_out(point, by_cluster)
+    found: Residuals = point.shared[key]
+    return found
+
+
+def _left_out(point: Point, by_cluster: bool) -> Residuals:
     problem, errors, regressors = point.problem, point.errors, point.jacobian[:, point.d :]
     projection, rows = problem.projection, problem.rows
     if not problem.endogenous:

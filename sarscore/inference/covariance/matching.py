@@ -11,7 +11,6 @@ accurate near λ = 1, where G is huge.
 
 import math
 from functools import cache, cached_property
-from typing import Literal
 
 import torch
 from torch import Tensor
@@ -29,21 +28,27 @@ from sarscore.linear_quadratic.probes import Quadratics, Replicates
 class ConcentratedScore:
     """Those equations at a point. `shares` holds τ, `linear` l as an (n, d) block, and `linear_hessian` h'Ph.
 
-    `overlaps` is the (p, d) coefficients of A'c on A'X.
+    `regressor_gram` is X'A P A'X, and `overlaps` the (p, d) coefficients of A'c on A'X.
     """
 
     def __init__(self, point: Point, exact: bool) -> None:
-        self.point, self.exact, problem, d = point, exact, point.problem, point.d
+        self.point, self.exact, problem = point, exact, point.problem
         self._A, self._P = point.filter, problem.preconditioner
         self.dtype, self.accuracy = precision_for(self._A, exact)
-        trace, slopes = (problem.system.trace_derivative(point.spatial, self._P, order) for order in (0, 1))
+        trace, slopes = problem.system.trace_derivatives(point.spatial, self._P, 1)
         self.trace, self.shares = float(trace), (slopes / trace).tolist()
         self.expected = point.expected_slopes(1e-10 if exact else 1e-3)
-        self.overlaps = invert(self.regressor_gram) @ point.along(self.squared(self.expected))[d:]
-        residuals = added(self.expected, self._regressors_times(self.overlaps), -1)
+        if (key := (ConcentratedScore, exact)) not in point.shared:
+            point.shared[key] = self._concentrated()
+        self.regressor_gram, self.overlaps, self.linear, self.linear_hessian = point.shared[key]
+
+    def _concentrated(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        gram = self._regressor_gram()
+        overlaps = invert(gram) @ self.point.along(self.squared(self.expected))[self.point.d :]
+        residuals = added(self.expected, self._regressors_times(overlaps), -1)
         filtered = self._A.apply(for_products(converted(residuals, self.dtype)), True)
         weighted = self._P.times(filtered)
-        self.linear, self.linear_hessian = self._A.apply(weighted), cross(filtered, weighted).double()
+        return gram, overlaps, self._A.apply(weighted), cross(filtered, weighted).double()
 
     def squared(self, block: Tensor) -> Tensor:
         """Return A P A' @ block, in the probes' precision."""
@@ -52,9 +57,8 @@ class ConcentratedScore:
     def _regressors_times(self, coefficients: Tensor) -> Tensor:
         return self.point.combined(torch.nn.functional.pad(coefficients, (0, 0, self.point.d, 0)))
 
-    @cached_property
-    def regressor_gram(self) -> Tensor:
-        """The (p, p) matrix X'A P A'X in the point's coordinates. The search has usually found it already."""
+    def _regressor_gram(self) -> Tensor:
+        """Return X'A P A'X in the point's coordinates. The search has usually found it already."""
         point, problem, d, p = self.point, self.point.problem, self.point.d, self.point.p
         if point.score_gram is None:
             regressors = for_products(converted(point.jacobian[:, d:], self.dtype))
@@ -81,54 +85,67 @@ class ConcentratedScore:
             + own.new_tensor(self.shares) * cross(score, weighted)[0]
         )
 
-    def equations(self, own_beta: bool, beside: Literal["likelihood", "observed"] | None) -> Equations:
-        """Return the equations of θ, then d further elements, and then those of β and σ².
+    def equations(
+        self, *, own_beta: bool = False, compared: bool = False, observed: bool = False
+    ) -> Equations:
+        """Return the equations of θ, and then those of β and σ²: the likelihood's (Theorem 4), or `own_beta`.
 
-        The last are the loss's own if `own_beta`, and otherwise the likelihood's (Theorem 4). The further
-        elements are the "likelihood"'s score for θ, or what the "observed" Hessian adds to l, or else zero.
-        The form's by-products are each P^½H_j, and beside the likelihood each G_j.
+        If `compared`, the likelihood's score for θ comes between them, and so is followed by the rest of it.
+        If `observed`, d last elements hold what the observed Hessian adds to l. The form's by-products are
+        each P^½H_j, and if `compared` each G_j.
         """
-        point, A, P, d, p = self.point, self._A, self._P, self.point.d, self.point.p
-        is_compared, size = beside == "likelihood", 2 * d + p + 1
+        point, A, P, d = self.point, self._A, self._P, self.point.d
+        second = 2 * d if compared else d
+        size = second + point.p + 1
 
         def apply(block: Tensor) -> list[Tensor]:
             by_G = A.times_G(block, d, self.accuracy)
             images, by_H, squared = matching_images(A, P, block, by_G, self.shares, self.accuracy)
             by_products = [P.root(image) for image in by_H]
-            if is_compared:
+            if compared:
                 images += likelihood_images(A, block, by_G, self.accuracy)
                 by_products += [P.to_rows(image) for image in by_G]
             return [*images, squared if own_beta else block, *by_products]
 
-        rows = [*range(2 * d if is_compared else d), size - 1]
-        quadratics = Quadratics(
-            apply, rows, [-0.5] * (len(rows) - 1) + [1.0 if own_beta else 0.5], self.dtype
-        )
-        further = self.expected if is_compared else torch.zeros_like(self.expected)
-        if beside == "observed":
-            further = self.squared(self._regressors_times(self.overlaps - self._observed[1]))
+        scales = [-0.5] * second + [1.0 if own_beta else 0.5]
         regressors = self.squared(point.jacobian[:, d:]) if own_beta else point.jacobian[:, d:]
-        linear = join_columns(
-            [self.linear, further, regressors, point.errors.new_zeros(len(further))], torch.float64
+        linear = [self.linear, *[self.expected] * compared, regressors, torch.zeros_like(point.errors)]
+        if observed:
+            linear.append(self.squared(self._regressors_times(self.overlaps - self._observed[1])))
+        form = form_of(
+            Quadratics(apply, [*range(second), size - 1], scales, self.dtype),
+            join_columns(linear, torch.float64).neg_(),
         )
+
+        def two_steps(inverses: Tensor, following: Tensor) -> Tensor:
+            """Return a batch of Ξ, from those of θ's inverse Hessian and of the Jacobian's other rows."""
+            rest, influence = (
+                invert(following[:, :, d:]),
+                inverses.new_zeros(len(inverses), d + point.p + 1, form.d),
+            )
+            influence[:, :d, :d] = inverses
+            influence[:, d:, :d] = -rest @ following[:, :, :d] @ inverses
+            influence[:, d:, second:size] = rest
+            return influence
 
         def expected(replicates: Replicates) -> Tensor:
-            following = (
-                replicates.gaussian[:, 2 * d :, d:] if is_compared else self._expected_rows(own_beta)[None]
+            rows = (
+                replicates.gaussian[:, second:size, d:size]
+                if compared
+                else self._expected_rows(own_beta)[None]
             )
-            return _two_steps(invert(self.hessians(replicates)), following, 0.0)
+            return two_steps(invert(self.hessians(replicates)), rows)
 
         @cache
-        def observed() -> Tensor:
+        def at_sample() -> Tensor:
             inverse, _, hessian = self._observed
-            return _two_steps(
-                inverse[None], (hessian if own_beta else least_squares_hessian(point))[None, d:], 1.0
+            influence = two_steps(
+                inverse[None], (hessian if own_beta else least_squares_hessian(point))[None, d:]
             )
+            influence[:, :, size:] = influence[:, :, :d]
+            return influence
 
-        at_sample = (lambda replicates: observed()) if beside == "observed" else None
-        return Equations(
-            form_of(quadratics, linear.neg_()), expected, is_score_matching=True, observed=at_sample
-        )
+        return Equations(form, expected, True, (lambda replicates: at_sample()) if observed else None)
 
     @cached_property
     def _observed(self) -> tuple[Tensor, Tensor, Tensor]:
@@ -152,18 +169,3 @@ class ConcentratedScore:
         rows[:-1, :d], rows[-1, :d], rows[-1, -1] = slopes[d:, :d], -slopes[:d, d], point.problem.dof / 2
         rows[:-1, d:-1].diagonal().fill_(point.n)
         return rows
-
-
-def _two_steps(inverses: Tensor, following: Tensor, further: float) -> Tensor:
-    """Return a batch of Ξ, from those of θ's inverse Hessian and of the Jacobian's rows for β and σ².
-
-    `further` is the weight of the form's further elements in the equations of θ.
-    """
-    d, size = inverses.shape[1], following.shape[2]
-    rest = invert(following[:, :, d:])
-    influence = inverses.new_zeros(len(inverses), size, size + d)
-    influence[:, :d, :d] = inverses
-    influence[:, d:, :d] = -rest @ following[:, :, :d] @ inverses
-    influence[:, :, d : 2 * d] = further * influence[:, :, :d]
-    influence[:, d:, 2 * d :] = rest
-    return influence

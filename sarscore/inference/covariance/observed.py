@@ -39,9 +39,7 @@ def score_matching_hessian(point: Point, dtype: torch.dtype, regressor_gram: Ten
     pulls = point.along(join_columns([images, *(block[:, 0] for block in derivatives)], torch.float64))
     squares, mixed = cross(filtered, weighted).double(), pulls[:, d + 1 :]
 
-    total, rising, bending = (
-        pulls.new_tensor(system.trace_derivative(point.spatial, P, order)) for order in range(3)
-    )
+    total, rising, bending = map(pulls.new_tensor, system.trace_derivatives(point.spatial, P, 2))
     variance = squares[0, 0] / total
     hessian = torch.block_diag(squares[1:, 1:] - variance * bending, regressor_gram)
     hessian[d:, :d], hessian[:d, d:] = pulls[d:, 1 : d + 1], pulls[d:, 1 : d + 1].T

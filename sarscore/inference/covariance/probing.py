@@ -20,6 +20,7 @@ ROUGH_ERROR = 0.03
 _FIRST_PROBE_ELEMENTS = 80_000
 _ROUGH_PROBE_ELEMENTS = 24_000
 _MIN_ROWS_FOR_TWO_PROBES = 50_000
+_MIN_ROWS_FOR_FOUR_PROBES = 30_000  # with fewer, eight cost little more, and seldom need a second round
 _PROJECTED_ELEMENTS = 400_000
 
 
@@ -30,24 +31,24 @@ def probes_of_projection(like: Tensor, seed: int, stream: int) -> Tensor:
 
 
 def first_probes(n: int) -> int:
-    """Return the number of probes to start with, for blocks of n rows in this process."""
-    return probes_for(row_count(n))
-
-
-def probes_for(n: float) -> int:
-    """Return the number of probes to start with, for a sample of n rows in all.
+    """Return the number of probes to start with, for blocks of n rows.
 
     The error falls as 1/√(n · probes). Four still tell how large it is, and two do when it is tiny.
     """
+    n = row_count(n)
     if n > 4_000_000:
         return 2
-    return 4 if 4 * n >= _FIRST_PROBE_ELEMENTS else min(8 * math.ceil(_FIRST_PROBE_ELEMENTS / n / 8), 256)
+    return 4 if n >= _MIN_ROWS_FOR_FOUR_PROBES else min(8 * math.ceil(_FIRST_PROBE_ELEMENTS / n / 8), 256)
+
+
+def probes_for(rows: float, elements: int) -> int:
+    """Return two probes, or the least multiple of four, for which probes × rows reaches `elements`."""
+    return 2 if rows >= elements else 4 * math.ceil(elements / rows / 4)
 
 
 def rough_probes(n: int) -> int:
     """Return the number of probes that give two digits, for blocks of n rows."""
-    n = row_count(n)
-    return 2 if n >= _MIN_ROWS_FOR_TWO_PROBES else 4 * min(math.ceil(_ROUGH_PROBE_ELEMENTS / n / 4), 16)
+    return min(probes_for(row_count(n), _ROUGH_PROBE_ELEMENTS), 64)
 
 
 def fewest_probes(point: Point, n: int, kurtosis: float | Tensor) -> int:

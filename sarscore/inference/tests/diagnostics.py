@@ -56,7 +56,7 @@ def diagnostics(
         and problem.model.has_exact_loss
     ):
         score = ConcentratedScore(point, options.is_exact(point.n))
-        both = score.equations(own_beta=False, beside="likelihood")
+        both = score.equations(compared=True)
         assumed = (
             replace(options, cov="sandwich")
             if options.cov == "robust" and allows_unequal_variances

@@ -18,7 +18,7 @@ from sarscore.linalg.factor import span
 from sarscore.linalg.rows import column_means, column_sums, cross, inner, row_count
 from sarscore.linalg.shards import current_shards
 from sarscore.linear_quadratic.form import LinearQuadraticForm, form_of, quadratics_of, stacked
-from sarscore.linear_quadratic.probes import FormMoments, Quadratics, Replicates
+from sarscore.linear_quadratic.probes import FormMoments, Quadratics
 from sarscore.problem.rows import group_sums
 from sarscore.weights.operator import Operator
 
@@ -46,15 +46,12 @@ def residual_moran(point: Point, equations: Equations, moments: FormMoments) -> 
     if problem.projection.has_unknowns:
         mean = moments.mean()[-1:]
         variance += 0 if moments.exact else joint.gaussian[0, -1, -1] / moments.probes
-    without = Replicates(
-        joint.gaussian[:1, :-1, :-1],
-        joint.actual[:1, :-1, :-1],
-        joint.by_products[:1],
-        joint.linear[:-1, :-1],
-    )
     (lagged,) = quadratics_of(own).apply(errors)
     slopes = torch.cat([2 * point.along(lagged)[:, 0], -mean])
-    contrast = torch.cat([slopes @ equations.influence(without).reshape(len(slopes), -1), errors.new_ones(1)])
+    influence = equations.influence(joint.of_first(equations.form.d)).reshape(
+        -1, len(slopes), equations.form.d
+    )[0]
+    contrast = torch.cat([slopes @ influence, errors.new_ones(1)])
     statistic = (inner(errors, lagged) - mean) / (contrast @ covariance @ contrast + variance).sqrt()
     return Test(float(statistic), math.nan, morans_i(errors, problem.first_lag))
 

@@ -60,17 +60,16 @@ class LagMatrices:
     def trace_derivatives(self, theta: np.ndarray, preconditioner: Preconditioner) -> tuple[np.ndarray, ...]:
         """Return tr(P A'A) with its gradient and Hessian in θ, far sooner than autograd would."""
         k, gram = len(self.of_y), self.gram(preconditioner).cpu().numpy()
-        of_y, of_errors = np.append(1, -theta[:k]), np.append(1, -theta[k:])
-        gram = gram.reshape((k + 1, len(of_errors)) * 2)
-        image = gram @ of_errors
-        by_y, across = of_errors @ image, of_y @ image.swapaxes(1, 2)
-        mixed = (across + np.tensordot(of_errors @ gram.swapaxes(1, 2), of_y, (1, 0)))[1:, 1:]
-        by_errors = np.einsum("a,aibj,b->ij", of_y, gram, of_y)
-        return (
-            of_y @ by_y @ of_y,
-            -2 * np.concatenate([(by_y @ of_y)[1:], (by_errors @ of_errors)[1:]]),
-            2 * np.block([[by_y[1:, 1:], mixed], [mixed.T, by_errors[1:, 1:]]]),
-        )
+        of_y, of_errors = np.array([1, *-theta[:k]]), np.array([1, *-theta[k:]])
+        # The coefficients c = of_y ⊗ of_errors, and their derivative in each θ_j, which is minus a row here.
+        rows = [np.outer(unit, of_errors) for unit in np.eye(k + 1)[1:]]
+        rows += [np.outer(of_y, unit) for unit in np.eye(len(of_errors))[1:]]
+        terms, slopes = np.outer(of_y, of_errors).ravel(), np.reshape(rows, (len(theta), len(gram)))
+        image, hessian = gram @ terms, slopes @ gram @ slopes.T
+        mixed = image.reshape(k + 1, -1)[1:, 1:]
+        hessian[:k, k:] += mixed
+        hessian[k:, :k] += mixed.T
+        return terms @ image, -2 * slopes @ image, 2 * hessian
 
 
 class System:
@@ -108,13 +107,15 @@ class System:
         assert self.lag_matrices is not None
         return self.lag_matrices.trace(theta, preconditioner)
 
-    def trace_derivative(self, theta: Tensor, preconditioner: Preconditioner, order: int) -> np.ndarray:
-        """Return that trace for `order` 0, its (d,) gradient in θ for 1, and its (d, d) Hessian for 2."""
+    def trace_derivatives(
+        self, theta: Tensor, preconditioner: Preconditioner, order: int
+    ) -> Sequence[np.ndarray]:
+        """Return that trace and its (d,) gradient in θ, and for `order` 2 also its (d, d) Hessian."""
         if self.lag_matrices is not None:
-            return self.lag_matrices.trace_derivatives(theta.cpu().numpy(), preconditioner)[order]
+            return self.lag_matrices.trace_derivatives(theta.cpu().numpy(), preconditioner)[: order + 1]
         trace, functional = partial(self.trace_AtA, preconditioner=preconditioner), torch.autograd.functional
-        found = (functional.jacobian, functional.hessian)[order - 1](trace, theta) if order else trace(theta)
-        return np.asarray(found.detach().cpu())
+        derivatives = [each(trace, theta) for each in (functional.jacobian, functional.hessian)[:order]]
+        return [each.numpy(force=True) for each in (trace(theta), *derivatives)]
 
     @property
     def preconditioned_lags(self) -> list[Operator] | None:

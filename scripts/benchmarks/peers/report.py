@@ -10,13 +10,18 @@ BARE_GM, GM, PRODUCT = "spreg GM_Lag, bare", "spreg GM_Lag, default", "SciPy pro
 MISSING, ABSORBED = "sarscore, 20% of y missing", "sarscore, 50,000 and 100 absorbed levels"
 TABLE, ROBUST_ERRORS = "sarscore, default and its table", "sarscore, default with robust errors"
 ROBUST, WHITE_GM = "sarscore robust", "spreg GM_Lag, bare, White"
+ROBUST_TABLE, WHITE_TABLE = "sarscore, robust errors and their table", "spreg GM_Lag, default, White"
+PRECONDITIONED = "sarscore preconditioned"
 SAC, GS2SLS, COMBO = "sarscore model sac", "sarscore gs2sls", "spreg GM_Combo_Het"
 IMPORT, COMMAND, R_SCRIPT = "importing torch", "sarscore fit", "R script"
 SPREG_SCRIPT, SPARSE_SCRIPT = "spreg script", "spreg script, on a bare sparse matrix"
 PROGRAMS = (IMPORT, COMMAND, SPREG_SCRIPT, SPARSE_SCRIPT, R_SCRIPT)
 COMPARED = [
     (DEFAULT, BARE_GM),
+    (PRECONDITIONED, BARE_GM),
     (TABLE, GM),
+    (TABLE, WHITE_TABLE),
+    (ROBUST_TABLE, WHITE_TABLE),
     (POINT, BARE_GM),
     (POINT, "sarscore dense qmle"),
     (ROBUST, WHITE_GM),
