@@ -142,7 +142,7 @@ def _root_by_newton(point: Point, matrices: ZeroDiagonals, settings: Settings) -
 
 def _accuracy(settings: Settings) -> float:
     """Return an instrument's relative error, which moves the estimate by that share of its own error."""
-    return 1e-2 if settings.rough else 1e-6
+    return 1e-3 if settings.rough else 1e-6
 
 
 def _solve_moments(

@@ -16,6 +16,7 @@ from sarscore.linalg.memory import empty
 from sarscore.linalg.shards import current_shards, local_random_bits, offset_and_total
 
 _CACHED_VECTOR_BYTES = (2_000_000, 10_000_000)
+_FOLDED_ROWS = 64
 _SLAB_ROWS = 1 << 17
 _CHUNK_COLUMNS = 8  # one cache line a unit, in float64
 
@@ -92,6 +93,20 @@ def added(first: Tensor, second: Tensor, scale: float = 1.0) -> Tensor:
 def scaled_rows(block: Tensor, factors: Tensor) -> Tensor:
     """Return a new block whose rows are those of `block` times the (n, 1) `factors`, in the same layout."""
     return block * factors if is_differentiated(block) else torch.mul(block, factors, out=empty_like(block))
+
+
+def add_scaled_columns(total: Tensor, block: Tensor, factors: Tensor) -> Tensor:
+    """Add each column of `block`, times its entry of the (k,) `factors`, to `total`, and return that."""
+    n, k = block.shape
+    if n < _FOLDED_ROWS**2 or not (
+        1 < k < _CHUNK_COLUMNS and total.is_contiguous() and block.is_contiguous()
+    ):
+        return total.addcmul_(block, factors)
+    # torch works through short rows slowly, so many are folded into one.
+    cut, width = n // _FOLDED_ROWS * _FOLDED_ROWS, _FOLDED_ROWS * k
+    total[:cut].view(-1, width).addcmul_(block[:cut].view(-1, width), factors.repeat(_FOLDED_ROWS))
+    total[cut:].addcmul_(block[cut:], factors)
+    return total
 
 
 def join_columns(parts: Sequence[Tensor], dtype: torch.dtype | None = None) -> Tensor:

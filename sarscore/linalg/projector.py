@@ -9,6 +9,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from sarscore.linalg.blocks import add_scaled_columns
 from sarscore.linalg.rows import column_dots
 from sarscore.linalg.solve import SolveError
 
@@ -35,6 +36,7 @@ class Projector:
         self, apply: Callable[[Tensor], Tensor], apply_transposed: Callable[[Tensor], Tensor], scales: Tensor
     ) -> None:
         self._apply, self._apply_transposed, self._scales = apply, apply_transposed, scales
+        self._squares: Tensor | None = None  # of the scales, in each column, as broadcasting is slow
 
     def __call__(self, block: Tensor, accuracy: float = 1e-10) -> Tensor:
         """Return Q @ block, in the block's dtype."""
@@ -81,25 +83,30 @@ class Projector:
 
     def _precondition(self, gradient: Tensor) -> Tensor:
         """Return a rough inverse of Z'Z times an (m, k) block."""
-        return gradient * self._scales.square().to(gradient.dtype)
+        if self._squares is None or (self._squares.shape, self._squares.dtype) != (
+            gradient.shape,
+            gradient.dtype,
+        ):
+            self._squares = self._scales.square().to(gradient.dtype).expand_as(gradient).contiguous()
+        return gradient * self._squares
 
     def _descend(self, gradient: Tensor, target: Tensor, ridge: float = 0.0) -> tuple[Tensor, Tensor]:
         """Return a step, and the squared size of the gradient that it leaves, which replaces `gradient`."""
         step, direction = torch.zeros_like(gradient), self._precondition(gradient)
         size = column_dots(gradient, direction)
         target = torch.maximum(target, _GAIN_IN_A_ROUND**2 * size)
-        diagonal = torch.where(self._scales > 0, ridge / self._scales**2, 0)
+        diagonal = torch.where(self._scales > 0, ridge / self._scales**2, 0) if ridge else None
         for _ in range(self.steps_in_a_round):
             active = size > target
             if not active.any():
                 break
             image = self._normal(direction)
-            if ridge:
+            if diagonal is not None:
                 image = torch.addcmul(image, direction, diagonal)
             length = torch.where(active, size / column_dots(direction, image), 0)
-            step.addcmul_(direction, length)
-            gradient.addcmul_(image, length, value=-1)
+            add_scaled_columns(step, direction, length)
+            add_scaled_columns(gradient, image, -length)
             scaled, previous = self._precondition(gradient), size
             size = column_dots(gradient, scaled)
-            direction = scaled.addcmul_(direction, torch.where(active, size / previous, 0))
+            direction = add_scaled_columns(scaled, direction, torch.where(active, size / previous, 0))
         return step, size

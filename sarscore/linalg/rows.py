@@ -67,10 +67,14 @@ def _local_column_dots(left: Tensor, right: Tensor) -> Tensor:
 
 
 def _local_column_sums(block: Tensor) -> Tensor:
-    """torch's own sum is the quicker for eight or more columns stored by rows, and BLAS for the rest."""
-    return (
-        block.sum(0) if block.shape[1] >= 8 and block.stride(1) == 1 else block.new_ones(len(block)) @ block
-    )
+    """Return the columns' sums by the quickest means for the block's layout."""
+    n, k = block.shape
+    if not k or stored_by_columns(block) or (k < 8 and (n < _RUN_ROWS**2 * 4 or not block.is_contiguous())):
+        return block.new_ones(n) @ block
+    if k >= 8:
+        return block.sum(0)
+    cut = n // _RUN_ROWS * _RUN_ROWS  # torch works through short rows slowly, so many are folded into one
+    return block[:cut].view(-1, _RUN_ROWS * k).sum(0).view(-1, k).sum(0) + block[cut:].sum(0)
 
 
 def _sum_over_rows(products: Callable[[Tensor, Tensor], Tensor], left: Tensor, right: Tensor) -> Tensor:

@@ -5,6 +5,7 @@ made in (`inference_mode`, a `torch.func` transform, a default device), and spoi
 """
 
 import warnings
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
@@ -245,11 +246,11 @@ class SparseMatrix:
 class Rectangular:
     """A sparse matrix of any shape, for products with it and its transpose. No gradient passes through it."""
 
-    def __init__(self, matrix: sp.csr_array) -> None:
+    def __init__(self, matrix: sp.csr_array, transpose: sp.csr_array | None = None) -> None:
         # SciPy sorts a matrix in place when it needs to, which would move values that are shared with it.
         matrix = sp.csr_array(matrix)
         matrix.sum_duplicates()
-        self._sides = _compact(matrix), _compact(sp.csr_array(matrix.T))
+        self._sides = _compact(matrix), _compact(sp.csr_array(matrix.T) if transpose is None else transpose)
         self._casts: dict[tuple[bool, torch.dtype, torch.device], Tensor] = {}
 
     def to_scipy(self, transposed: bool = False) -> sp.csr_array:
@@ -272,6 +273,26 @@ class Rectangular:
             return torch.addmm(start, self._casts[key], block.contiguous(), beta=beta, alpha=scale, out=out)
         torch.addmv(start[:, 0], self._casts[key], block[:, 0], beta=beta, alpha=scale, out=out[:, 0])
         return out
+
+
+class Combinations:
+    """Σ c_k T_k for sparse matrices T_k of one shape. They are put on one pattern, so any c is then quick."""
+
+    def __init__(self, terms: Sequence[sp.csr_array]) -> None:
+        terms = [sp.csr_array(term).sorted_indices() for term in terms]
+        marks = [refilled(term, np.ones(term.nnz)) for term in terms]
+        self._pattern = sum(marks[1:], marks[0])
+        # A real part keeps each entry of the pattern from being dropped as a zero.
+        self._values = [(self._pattern + 1j * term).data.imag.copy() for term in terms]
+
+    def at(self, coefficients: Sequence[float]) -> sp.csr_array:
+        """Return the sum with these coefficients. It shares its index arrays, which are sorted."""
+        scaled = [
+            coefficient * values for coefficient, values in zip(coefficients, self._values, strict=True)
+        ]
+        matrix = refilled(self._pattern, sum(scaled[1:], scaled[0]))
+        matrix.has_canonical_format = True
+        return matrix
 
 
 def _multiply(csr: Tensor, block: Tensor, scale: float, add: Tensor | None, out: Tensor | None) -> Tensor:

@@ -32,6 +32,7 @@ from sarscore.linalg.sparse import SparseMatrix
 from sarscore.linalg.spectrum import symmetric_form
 
 _MIN_T = 0.6  # the least t = θr; below it the power series is short enough
+_NEAR_A_POLE = 0.97
 _MAX_DEGREE = 32  # on average; with more links, most eigenvalues are near 0, which suits powers
 _MAX_TERMS = 20_000
 _MAX_EXACT_POWERS = 5
@@ -41,7 +42,8 @@ _BLOCK_PROBES = 8
 class AutoSeries(LogDeterminant):
     """log|I − Σθ_k W_k| by the Chebyshev series or the power series, whichever suits the first θ asked for.
 
-    That series then serves every θ, so that the function stays smooth.
+    That series then serves every θ, so that the function stays smooth. The one exception is a search that
+    goes on towards a pole, where the power series takes thousands of terms and the other a hundred.
     """
 
     name = SeriesLogDeterminant.name
@@ -49,6 +51,7 @@ class AutoSeries(LogDeterminant):
     def __init__(self, matrices: Sequence[SparseMatrix], radii: Sequence[float], seed: int) -> None:
         self._matrices, self._radii, self._seed = matrices, radii, seed
         self._chosen: LogDeterminant | None = None
+        self._may_change = len(matrices) == 1
 
     def evaluate(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
         return self._series(theta).evaluate(theta)
@@ -60,17 +63,17 @@ class AutoSeries(LogDeterminant):
         return self._series(theta).refine(theta, excess)
 
     def _series(self, theta: np.ndarray) -> LogDeterminant:
+        matrix, t = self._matrices[0], theta[0] * self._radii[0]
+        suits = self._chosen is None and _MIN_T <= t < 1 and matrix.nnz <= _MAX_DEGREE * matrix.n
+        if self._may_change and (suits or (self._chosen is not None and _NEAR_A_POLE <= abs(t) < 1)):
+            self._chosen, self._may_change = self._symmetric() or self._chosen, False
         if self._chosen is None:
-            self._chosen = self._symmetric(theta) or SeriesLogDeterminant(
-                self._matrices, self._radii, self._seed
-            )
+            self._chosen = SeriesLogDeterminant(self._matrices, self._radii, self._seed)
         return self._chosen
 
-    def _symmetric(self, theta: np.ndarray) -> LogDeterminant | None:
-        """Return the Chebyshev series if θ is large and one sparse W ≥ 0 has a symmetric form, or None."""
+    def _symmetric(self) -> LogDeterminant | None:
+        """Return the Chebyshev series if the one W is at least 0 and has a symmetric form, or else None."""
         matrix, radius = self._matrices[0], self._radii[0]
-        if len(theta) > 1 or not _MIN_T <= theta[0] * radius < 1 or matrix.nnz > _MAX_DEGREE * matrix.n:
-            return None
         found = symmetric_form(matrix.to_scipy(), matrix.to_scipy(transposed=True))
         if found is None or found[0].data.min() < 0:
             return None

@@ -12,6 +12,7 @@ from sarscore.errors import SarscoreError
 from sarscore.linalg.blocks import join_columns
 from sarscore.linalg.sparse import SparseMatrix
 from sarscore.linear_quadratic.probes import ErrorMoments, FormMoments, Quadratics
+from sarscore.linear_quadratic.sampling import FirstRound
 
 Moment = float | Tensor | np.ndarray
 
@@ -140,26 +141,24 @@ def stacked(form: LinearQuadraticForm, other: LinearQuadraticForm) -> LinearQuad
 
 
 def moments_of(
-    form: LinearQuadraticForm,
-    errors: ErrorMoments,
-    probes: int | None,
-    seed: int,
-    directions: Tensor | None = None,
+    form: LinearQuadraticForm, errors: ErrorMoments, probes: int | FirstRound | None, seed: int
 ) -> FormMoments:
     """Return the sums from which a form's mean and covariance follow.
 
     They come from the form's closed form if it has one, or else from `probes` ±1 vectors; with None they are
-    exact. The span of the (n, k) block `directions` is taken exactly in any case.
+    exact.
     """
     moments = FormMoments(quadratics_of(form), form.linear, errors, seed)
     if quadratics_of(form).closed_form is not None:
         moments.use_closed_form()
     elif probes is None:
         moments.use_all_units()
+    elif isinstance(probes, FirstRound):
+        moments.start(probes)
     elif probes < 2:
         raise SarscoreError(f"probes={probes} is too few: use at least 2, or None for exact moments.")
     else:
-        moments.start(probes, directions)
+        moments.add_probes(probes)
     return moments
 
 

@@ -76,15 +76,15 @@ class FormMoments(ProbeSums):
         self._linear_gram = cross(self._linear, self._linear) * self._linear_scale**2
         super().__init__(linear, quadratics.probe_dtype, seed)
 
-    def _restart(self, exact: bool) -> None:
-        super()._restart(exact)
+    def _clear(self, exact: bool) -> None:
+        super()._clear(exact)
         self._same_probe_products = self._linear.new_zeros(len(self._scales), len(self._scales))
         self._replicates: Replicates | None = None
 
     def use_closed_form(self) -> None:
         """Discard any probes, and take the exact traces and diagonals from `Quadratics.closed_form`."""
         assert self._quadratics.closed_form is not None
-        self._restart(exact=True)
+        self._clear(exact=True)
         traces, diagonals = self._quadratics.closed_form(self._unit_variances())
         self._products, self._diagonal_sums = [traces[None]], diagonals
 

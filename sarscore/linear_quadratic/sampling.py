@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
+from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
@@ -27,6 +28,15 @@ _GROUPS = 16
 _BASIS_COLUMNS = 8  # a pass over the links costs little more for these than for four
 
 
+@dataclass(frozen=True)
+class FirstRound:
+    """How to start: with so many probes, after taking the span of any (n, k) `directions` exactly."""
+
+    probes: int
+    directions: Tensor | None = None
+    measures_error: bool = True  # by a jackknife, which is of no use if no more probes will be drawn
+
+
 class ProbeSums(ABC):
     """Accumulates inner products over random ±1 probes, whose means estimate traces and diagonals.
 
@@ -38,13 +48,15 @@ class ProbeSums(ABC):
     """
 
     widest_block = 64
+    has_restarted = False
+    _measures_error = True
 
     def __init__(self, like: Tensor, dtype: torch.dtype, seed: int) -> None:
-        self._rows, self._device, self._dtype = len(like), like.device, dtype
+        self.rows, self._device, self._dtype = len(like), like.device, dtype
         self._generator = np.random.default_rng([seed, 1])
-        self._restart(exact=False)
+        self._clear(exact=False)
 
-    def _restart(self, exact: bool) -> None:
+    def _clear(self, exact: bool) -> None:
         self.probes, self.exact = 0, exact
         self._products: list[Tensor] = []  # one entry for each probe
         self._by_row_group: Tensor | None = None  # the mean of a first pair of probes, for each group of rows
@@ -63,7 +75,7 @@ class ProbeSums(ABC):
     def _add_diagonal(self, j: int, count: int, products: Tensor) -> None:
         """Add an (n, k) block of z∘M_j z to the sums, for the j-th of `count` matrices."""
         if self._diagonal_sums is None:
-            self._diagonal_sums = empty_block(self._rows, count, products.dtype, self._device).zero_()
+            self._diagonal_sums = empty_block(self.rows, count, products.dtype, self._device).zero_()
         add_row_sums(self._diagonal_sums[:, j], products)
 
     def _keep(self, products: Tensor) -> None:
@@ -73,8 +85,8 @@ class ProbeSums(ABC):
 
     def use_all_units(self) -> None:
         """Discard any probes, and use every column of the identity instead, which makes the traces exact."""
-        self._restart(exact=True)
-        for block in identity_blocks(self._rows, torch.empty(0, dtype=torch.float64, device=self._device)):
+        self._clear(exact=True)
+        for block in identity_blocks(self.rows, torch.empty(0, dtype=torch.float64, device=self._device)):
             advance("probes", block.shape[1])
             self._gather(block, block, 1)
 
@@ -95,11 +107,18 @@ class ProbeSums(ABC):
             advance("probes", block.shape[1])
             yield laid_out(block)
 
-    def start(self, count: int, directions: Tensor | None = None) -> None:
-        """Draw the first probes, after taking the span of any (n, k) `directions` exactly."""
-        if directions is not None:
-            self._take_exactly(directions)
-        self.add_probes(count)
+    def start(self, first: FirstRound) -> None:
+        """Take any directions exactly, and draw the first probes."""
+        self._measures_error = first.measures_error
+        if first.directions is not None:
+            self._take_exactly(first.directions)
+        self.add_probes(first.probes)
+
+    def restart(self, directions: Tensor) -> None:
+        """Discard the probes, and start again with as many, around other `directions`."""
+        count, self.has_restarted = self.probes, True
+        self._clear(exact=False)
+        self.start(FirstRound(count, directions))
 
     def add_probes(self, count: int) -> None:
         """Draw `count` more probes, and add them to the sums."""
@@ -110,13 +129,15 @@ class ProbeSums(ABC):
         self.probes += count
 
     def _block_width(self) -> int:
-        affordable = _BLOCK_ELEMENTS // row_count(self._rows)
+        affordable = _BLOCK_ELEMENTS // row_count(self.rows)
         return max(4, min(self.widest_block, affordable))  # four cost about as much as one
 
     def _add_random(self, count: int) -> None:
-        signs = random_signs(self._rows, count, self._generator, self._dtype, self._device)
+        signs = random_signs(self.rows, count, self._generator, self._dtype, self._device)
         self._gather(
-            less_span(signs, self._basis), signs, _GROUPS if count == 2 and not self._products else 1
+            less_span(signs, self._basis),
+            signs,
+            _GROUPS if count == 2 and self._measures_error and not self._products else 1,
         )
 
     def _traces(self) -> Tensor:
@@ -155,6 +176,8 @@ class ProbeSums(ABC):
         """
         if self.exact:
             return products.sum(0, keepdim=True)
+        if not self._measures_error:
+            return products.mean(0, keepdim=True)
         means = torch.tensordot(products.new_tensor(_jackknife_weights(self.probes)), products, 1)
         if self._by_row_group is None:
             return means

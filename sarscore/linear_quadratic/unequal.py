@@ -11,7 +11,7 @@ of M, r_g'M_gg r_g stands for M_ii v_i.
 
 import itertools
 from collections.abc import Callable, Container, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -33,7 +33,7 @@ from sarscore.linalg.blocks import (
 )
 from sarscore.linalg.factor import main_span
 from sarscore.linalg.rows import column_dots, column_means, column_sums, cross, inner
-from sarscore.linear_quadratic.probes import ErrorMoments, FormMoments, Quadratics
+from sarscore.linear_quadratic.probes import ErrorMoments, FormMoments, Quadratics, Replicates
 from sarscore.linear_quadratic.sampling import less_span
 
 _WIDE_BLOCK = 8
@@ -127,8 +127,8 @@ class UnequalMoments(FormMoments):
         """False if the diagonals are known, and so zero, unless those of uneven blocks do not tell."""
         return self._quadratics.diagonals is None or any(self._is_uneven[:-1])
 
-    def _restart(self, exact: bool) -> None:
-        super()._restart(exact)
+    def _clear(self, exact: bool) -> None:
+        super()._clear(exact)
         m, like = len(self._scales), self._variances
         self._weighted_grams: list[Tensor] = []
         self._basis_gram: Tensor | float = 0.0
@@ -168,13 +168,12 @@ class UnequalMoments(FormMoments):
         self._add_exact_terms(1, [self._residuals.by_unit(block, image) for image in matrices])
 
     def _gather_signs(self, signs: Tensor) -> Tensor:
-        """Add some directions of the units' signs exactly, and return their (k, m, m) weighted Grams."""
+        """Add some directions of the units' signs exactly, and return their `_grams`."""
         block, m = self._residuals.flipped(signs), len(self._scales)
-        weighted = [
-            self._residuals.times(each) for each in self._apply(block)[:m] + self._control_images(block)
-        ]
+        images = self._apply(block)
+        weighted = [self._residuals.times(each) for each in images[:m] + self._control_images(block)]
         self._add_exact_terms(0, [each * signs for each in weighted])
-        return _grams(dict(enumerate(weighted[:m])), m, signs)
+        return _grams(dict(enumerate(weighted[:m] + images[m:])), m, len(images), signs)
 
     def _control_images(self, block: Tensor) -> list[Tensor]:
         return [] if self.exact else [control(block) for control in self._controls]
@@ -195,7 +194,7 @@ class UnequalMoments(FormMoments):
         residuals, m = self._residuals, len(self._scales)
         plain, signs = (
             _for_elementwise(random_signs(rows, count, self._generator, self._dtype, self._device))
-            for rows in (self._rows, len(self._variances))
+            for rows in (self.rows, len(self._variances))
         )
         first = less_span(plain, self._basis)
         block = side_by_side([first, residuals.flipped(less_span(signs, self._basis_of_signs))])
@@ -207,7 +206,9 @@ class UnequalMoments(FormMoments):
 
         matrices = {j: each for j, each in enumerate(images[:m] + controls) if j not in self._identities}
         blocks = {j: residuals.times(_half(image, 1)).mul_(signs) for j, image in matrices.items()}
-        self._weighted_grams.append(_grams({j: each for j, each in blocks.items() if j < m}, m, signs))
+        weighted = {j: each for j, each in blocks.items() if j < m}
+        weighted |= {j: _half(image, 1) for j, image in enumerate(images[m:], m)}
+        self._weighted_grams.append(_grams(weighted, m, len(images), signs))
         probed = [j for j in range(m) if self._is_probed(j)]
         traces = {j: residuals.by_unit(plain, of_plain[j]) for j in probed}
         traces |= {j: residuals.by_unit(plain, _half(each, 0)) for j, each in enumerate(controls, m)}
@@ -273,6 +274,14 @@ class UnequalMoments(FormMoments):
     def covariances(self) -> Tensor:
         return self._moments()[0]
 
+    def at_residuals(self) -> Replicates:
+        """Return `replicates` with the by-products' traces tr(H_j V H_l'), for the residuals' variances V."""
+        m = len(self._scales)
+        return replace(self.replicates(), by_products=self._weighted_traces()[:, m:, m:])
+
+    def _weighted_traces(self) -> Tensor:
+        return self._jackknife_means(torch.cat(self._weighted_grams)) + self._basis_gram
+
     def bias(self) -> tuple[Tensor, Tensor]:
         """Return the form's mean less that under equal variances, and its Monte Carlo covariance."""
         return self._moments()[1:]
@@ -289,7 +298,7 @@ class UnequalMoments(FormMoments):
             same_probe = self._same_probe + self._same_probe.tril(-1).mT
             errors = (same_probe / self.probes - squares) / (self.probes - 1) * is_probed.outer(is_probed)
         squares = squares - errors
-        traces = self._jackknife_means(torch.cat(self._weighted_grams)) + self._basis_gram
+        traces = self._weighted_traces()[:, : len(rows), : len(rows)]
         if self._probed_blocks and not self.exact:
             cancelled = self._jackknife_means(self._shared_noise(whole))
             traces = traces - (cancelled - cancelled[0])
@@ -331,9 +340,13 @@ def _regressions(images: list[Tensor], controls: list[Tensor]) -> list[list[floa
     return shares
 
 
-def _grams(blocks: dict[int, Tensor], count: int, like: Tensor) -> Tensor:
-    """Return, for each column of `like`, the inner products among `count` blocks. Any not given is 0."""
+def _grams(blocks: dict[int, Tensor], m: int, count: int, like: Tensor) -> Tensor:
+    """Return, for each column of `like`, the inner products among the first m of `count` blocks.
+
+    Those among the others follow. A block that is not given counts as zero.
+    """
     grams = like.new_zeros(like.shape[1], count, count, dtype=torch.float64)
     for j, k in itertools.combinations_with_replacement(blocks, 2):
-        grams[:, j, k] = grams[:, k, j] = column_dots(blocks[j], blocks[k])
+        if (j < m) == (k < m):
+            grams[:, j, k] = grams[:, k, j] = column_dots(blocks[j], blocks[k])
     return grams

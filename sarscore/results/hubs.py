@@ -24,13 +24,16 @@ def hub_dummies(fit: Fitted) -> pd.DataFrame:
     frame = dataset.labelled(dataset.y, "").to_frame().iloc[:, :0]
     if scores is None or not len(rows := scores.rejected(NOTE_LEVEL)):
         return frame
-    dummies = torch.cat([columns != 0 for columns in hub_columns(problem, rows)], 1)
-    names = ["follows_" + re.sub(r"\W+", "_", name) for name in dataset.row_names(rows.tolist())]
-    for column in _not_collinear(problem, dummies.double()):
+    weights = torch.cat(list(hub_columns(problem, rows)), 1)
+    prefix, columns = "follows_", (weights != 0).double()
+    if not (kept := _not_collinear(problem, columns)):  # the dummies are in, and what is shared grows with w
+        prefix, columns, kept = "weight_on_", weights, _not_collinear(problem, weights)
+    names = [prefix + re.sub(r"\W+", "_", name) for name in dataset.row_names(rows.tolist())]
+    for column in kept:
         name = names[column]
         while name in frame or name in dataset.names:
             name += "_"
-        frame[name] = dataset.labelled(dummies[:, column].long(), name).to_numpy()
+        frame[name] = dataset.labelled(columns[:, column], name).to_numpy()
     return frame
 
 

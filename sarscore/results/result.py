@@ -261,7 +261,7 @@ class Result(MaketablesPlugin):
         """A 0/1 column for following each hub that the notes name, with the table's index.
 
         Join them to the table, add them to the formula, and fit again. A dummy that the regressors and the
-        other dummies already give is left out.
+        other dummies already give is left out. If all are, the columns are each unit's weight on the hub.
         """
         return hub_dummies(self._fitted)
 

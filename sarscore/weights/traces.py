@@ -76,8 +76,6 @@ def _section_gram(
         terms = [*rows, *(m @ w for w in rights for m in rows)]
         if roots is not None:
             terms = [refilled(term, term.data * roots[term.indices]) for term in terms]
-        for term in terms:
-            term.sort_indices()
         for a, b in itertools.combinations_with_replacement(range(size), 2):
             gram[a, b] += terms[a].data @ terms[a].data if a == b else terms[a].multiply(terms[b]).sum()
     return gram + np.triu(gram, 1).T

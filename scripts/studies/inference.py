@@ -9,10 +9,8 @@ keep its own and flip the residuals' signs. With 1,000 draws a coverage has a Mo
 points. Rows go to stderr as they end.
 """
 
-import argparse
 import itertools
 import sys
-import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
@@ -20,7 +18,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import torch
-from tqdm import tqdm
 
 import sarscore
 from sarscore.models import SAR
@@ -28,7 +25,8 @@ from sarscore.results.result import fitted_of
 from sarscore.simulation import Sample, draw_errors, draw_network, draw_sample
 
 sys.path.append(str(Path(__file__).resolve().parents[1]))
-from common.real_data import REAL, REAL_FOLDER
+from common.real_data import REAL, REAL_FOLDER, real_weights
+from common.studies import Row, run_studies, seeds
 
 ESTIMATORS = ["improved", "qsm", "qmle", "2sls", "best_2sls", "gmm", "lse", "one_step", "robust", "ols"]
 REAL_FITS = [
@@ -37,11 +35,6 @@ REAL_FITS = [
     *((model, "robust", "robust", False) for model in ("sar", "sdm", "sem", "sac")),
     ("sdm", "robust", "robust", True),
 ]
-Row = dict[str, Any]
-
-
-def seeds(draws: int, label: str) -> Iterator[int]:
-    yield from tqdm(range(draws), label, leave=False, disable=None)
 
 
 def fit(sample: Sample, **options: Any) -> sarscore.Result:
@@ -249,8 +242,12 @@ def _real_data(name: str) -> tuple[str, pd.DataFrame, sarscore.Weights, str]:
     if name in ("boston", "elect80"):
         example = sarscore.load_example(name)
         return example.formula, example.table, example.weights, example.id
-    weights = sarscore.read_weights(REAL_FOLDER / name / "edges.csv", directed=name != "twitch_ENGB")
-    return REAL[name][0], sarscore.read_table(REAL_FOLDER / name / "nodes.csv"), weights, REAL[name][1]
+    return (
+        REAL[name][0],
+        sarscore.read_table(REAL_FOLDER / name / "nodes.csv"),
+        real_weights(name),
+        REAL[name][1],
+    )
 
 
 def real_residuals(name: str) -> Callable[[int], Iterator[Row]]:
@@ -289,25 +286,5 @@ STUDIES: dict[str, Callable[[int], Iterator[Row]]] = {
 } | {name: real_residuals(name) for name in ("boston", "elect80", "house", "twitch_ENGB")}
 
 
-def logged(rows: Iterator[Row]) -> Iterator[Row]:
-    for row in rows:
-        tqdm.write(", ".join(f"{key}: {value}" for key, value in row.items()), sys.stderr)
-        yield row
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
-    parser.add_argument("studies", nargs="+", choices=STUDIES)
-    parser.add_argument("--draws", type=int, default=1000)
-    arguments = parser.parse_args()
-    torch.set_num_threads(1)
-    warnings.simplefilter("ignore", sarscore.SarscoreWarning)
-    for name in arguments.studies:
-        frame = pd.DataFrame(logged(STUDIES[name](arguments.draws)))
-        print(f"{STUDIES[name].__doc__}\n{frame.round(3).to_string(index=False, na_rep='')}\n", flush=True)
-
-
 if __name__ == "__main__":
-    main()
+    run_studies(STUDIES, __doc__)

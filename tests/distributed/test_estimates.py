@@ -20,8 +20,10 @@ FITS = [
 
 
 def findings(result):
-    """The notes, without their advice, which on one machine may name other estimators."""
-    return [re.sub(r" (Use|Try|Compare this fit with) estimator=.*", "", note) for note in result.notes]
+    """The notes, without what only one machine has: the QMLE, and the data for dummies."""
+    only_there = r": the QMLE gives about -?[\d.]*\d|, as result.hub_dummies\(\) gives them,"
+    advice = r" (Use|Try|Compare this fit with) estimator=.*"
+    return [re.sub(f"{only_there}|{advice}", "", note) for note in result.notes]
 
 
 def assert_same_impacts(found, expected, rtol=1e-6):

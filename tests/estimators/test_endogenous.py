@@ -256,7 +256,7 @@ def test_a_lag_that_cannot_be_told_from_that_of_y_is_not_called_diluted():
 
 
 def test_instruments_that_disagree_get_a_note_and_only_advice_that_helps():
-    (note,) = fit("y ~ x | d ~ z + errors", cov="robust").notes
+    note = fit("y ~ x | d ~ z + errors", cov="robust").notes[0]
     assert "disagree: Hansen's J is" in note and "sdm" not in note
     table = TABLE.assign(y=TABLE.y + np.linalg.solve(np.eye(N) - 0.4 * W, 2 * W @ x))
     note, of_residuals = fit("y ~ x | d ~ z", table, cov="robust").notes

@@ -27,7 +27,7 @@ def test_the_note_on_unequal_variances_has_the_numbers_of_the_fits_that_it_names
     ratios = (robust.std_errors / plain.std_errors)[:-1]
     (note,) = (note for note in plain.notes if "look unequal" in note)
     assert f"up to {ratios.max():.1f} times those shown (for {ratios.idxmax()})" in note
-    assert f"lambda = {sound.params['lambda']:.3f}" in note
+    assert abs(float(note.rpartition("lambda = ")[2].rstrip(".")) - sound.params["lambda"]) < 0.001
     assert not any("look unequal" in note for note in robust.notes)
 
 

@@ -64,6 +64,11 @@ def assert_same_covariance(general, quick, tolerance=1e-7):
     np.testing.assert_allclose(general.cov / scales, quick.cov / scales, atol=tolerance)
 
 
+def shared_tests(result):
+    """The tests that both paths have. Score matching needs tr(A'A), which only the quick path knows."""
+    return result.diagnostics().drop("specification", errors="ignore")
+
+
 def label(options):
     return " ".join(map(str, options.values()))
 
@@ -73,7 +78,7 @@ def test_unit_effects(options, invariant):
     quick, general = by_both_paths(**options)
     pd.testing.assert_series_equal(general.params, quick.params, rtol=1e-7, atol=1e-9)
     assert_same_covariance(general, quick)
-    pd.testing.assert_frame_equal(general.diagnostics(), quick.diagnostics(), rtol=1e-5, atol=1e-7)
+    pd.testing.assert_frame_equal(general.diagnostics(), shared_tests(quick), rtol=1e-5, atol=1e-7)
     assert (quick.loglik is not None) == (options["estimator"] in ("ols", "qmle"))
     assert [general.loglik, general.bic] == pytest.approx([quick.loglik, quick.bic], abs=1e-7)
     pd.testing.assert_series_equal(general.resids, quick.resids, atol=1e-7)
@@ -99,8 +104,8 @@ def test_period_effects(effects, estimator, invariant):
         else:
             np.testing.assert_allclose(general.std_errors, quick.std_errors, rtol=1 / WEIGHTS.n)
         has_such_terms = not cov or (estimator == "2sls" and cov["cov"] != "gaussian")
-        rough = ["moran", "specification"] if has_such_terms and estimator != "ols" else []
-        tests, expected = general.diagnostics(), quick.diagnostics()
+        rough = ["moran"] if has_such_terms and estimator != "ols" else []
+        tests, expected = general.diagnostics(), shared_tests(quick)
         pd.testing.assert_frame_equal(tests.drop(rough), expected.drop(rough), rtol=1e-5, atol=1e-7)
         pd.testing.assert_frame_equal(tests, expected, atol=1 / WEIGHTS.n)
 

@@ -83,7 +83,7 @@ class CheckedFit:
             return None
         if is_least_squares(self.point):
             return dependence_tests(self.point, self.rough)["moran"]
-        return residual_moran(self.point, *self._with_moran)
+        return residual_moran(self.point, *self._with_moran, net_of_bias=True)
 
     def both_scores(self) -> BothScores | None:
         """Return score matching beside the likelihood, or None unless that is the estimator, on full data."""

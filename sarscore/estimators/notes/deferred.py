@@ -5,12 +5,10 @@ from functools import partial
 
 import torch
 
-from sarscore.data.dataset import Dataset
 from sarscore.estimators.notes.checked import CheckedFit
 from sarscore.estimators.notes.matching import matching_notes
 from sarscore.estimators.notes.model import RowNamer, model_notes
 from sarscore.estimators.notes.variances import variance_notes
-from sarscore.estimators.settings import Settings
 from sarscore.inference.cautions import held_cautions
 from sarscore.inference.covariance.options import EQUAL_VARIANCES
 from sarscore.io.progress import stage
@@ -20,23 +18,28 @@ from sarscore.linalg.solve import SolveError
 
 @torch.no_grad()
 def deferred_notes(fit: CheckedFit, names_of: RowNamer) -> list[str]:
-    """Return what to add to a record's own notes. Faults of the model come first, as they cause others."""
+    """Return what to add to a record's own notes. Faults of the model itself have the last word."""
     notes = []
     with stage("checks"), held_cautions():
-        for check in (partial(model_notes, names_of=names_of), matching_notes, variance_notes):
+        for check in (
+            matching_notes,
+            variance_notes,
+            _binary_outcome,
+            partial(model_notes, names_of=names_of),
+        ):
             with suppress(SolveError):
                 notes += check(fit)
-        binary = _binary_outcome(fit.problem.dataset, fit.settings)
-    return notes + ([binary] if binary else [])
+    return notes
 
 
-def _binary_outcome(dataset: Dataset, settings: Settings) -> str | None:
+def _binary_outcome(fit: CheckedFit) -> list[str]:
+    dataset = fit.problem.dataset
     y = dataset.y if dataset.unobserved is None else dataset.y[~dataset.unobserved]
     low, high = extremes(y)
     if not in_every_row((y == low) | (y == high)):
-        return None
+        return []
     note = (
         f"{dataset.response} takes only two values, so this is a linear probability model: its predictions "
         "can fall outside them, and its error variances are unequal by construction."
     )
-    return f'{note} Use cov="robust".' if settings.cov in EQUAL_VARIANCES else note
+    return [f'{note} Use cov="robust".' if fit.settings.cov in EQUAL_VARIANCES else note]

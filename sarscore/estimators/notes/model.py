@@ -21,7 +21,8 @@ _BY_DEFAULT = " with the default estimator"
 
 def model_notes(fit: CheckedFit, names_of: RowNamer) -> list[str]:
     """Return notes if a hub's followers share something, or if dependence is left in the residuals."""
-    return [note for note in (_shared_by_followers(fit, names_of), _dependence_left(fit)) if note]
+    of_hubs = _shared_by_followers(fit, names_of)
+    return [note for note in (of_hubs, _dependence_left(fit, has_hubs=bool(of_hubs))) if note]
 
 
 def _shared_by_followers(fit: CheckedFit, names_of: RowNamer) -> str | None:
@@ -40,15 +41,17 @@ def _shared_by_followers(fit: CheckedFit, names_of: RowNamer) -> str | None:
     )
 
 
-def _dependence_left(fit: CheckedFit) -> str | None:
+def _dependence_left(fit: CheckedFit, has_hubs: bool) -> str | None:
     if (test := fit.moran()) is None or not test.pvalue < NOTE_LEVEL:
         return None
-    finding = (
-        f"Neighbours' residuals are {'still ' * bool(fit.point.d)}{'un' * (test.statistic < 0)}alike "
-        f"(Moran's z = {test.statistic:.1f}, {shown(test)}), so the model misses some dependence, and its "
-        "estimates and standard errors may mislead."
+    sign, lead = "negatively" if test.statistic < 0 else "positively", "Try"
+    if has_hubs:
+        lead = "Those hubs may be the cause. If it stays once their dummies are in, try"
+    return (
+        f"Neighbours' residuals are {'still ' * bool(fit.point.d)}{sign} correlated (Moran's z = "
+        f"{test.statistic:.1f}, {shown(test)}), so the model misses some dependence, and its estimates and "
+        f"standard errors may mislead. {lead} {', or '.join(_wider_models(fit))}."
     )
-    return f"{finding} Try {', or '.join(_wider_models(fit))}."
 
 
 def _wider_models(fit: CheckedFit) -> list[str]:

@@ -30,8 +30,6 @@ from sarscore.problem.rows import Rows
 from sarscore.problem.separation import lies_within
 from sarscore.weights.operator import Operator
 
-_MIN_ROWS_FOR_SINGLE_PRECISION = 50_000
-
 
 def estimate(problem: Problem, settings: Settings) -> Estimate:
     """Return the root of the adjusted score, with the log-likelihood if there is one."""
@@ -104,10 +102,6 @@ class AdjustedScore(Criterion):
         problem = self.problem
         regression = problem.projected_regression(problem.origin)
         return regression, mix_columns(regression.basis, regression.to_orthonormal[:, : problem.X.shape[1]])
-
-    def probe_dtype(self, theta: Tensor) -> torch.dtype:
-        is_large = not self.exact and self.problem.n >= _MIN_ROWS_FOR_SINGLE_PRECISION
-        return self.problem.system.filter(theta).probe_dtype if is_large else torch.float64
 
     def _projected(self, theta: Tensor, probes: Tensor, accuracy: float) -> Tensor:
         """Return Q @ probes. A search asks for the same ones at every θ, so a fixed Q's last are kept."""

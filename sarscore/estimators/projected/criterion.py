@@ -23,6 +23,7 @@ from sarscore.problem.problem import Problem
 from sarscore.problem.projection.general import Completion
 
 _PILOT_ELEMENTS = 24_000  # probes times rows: enough for a slope to about 0.5%
+_MIN_ROWS_FOR_SINGLE_PRECISION = 50_000
 _BLOCK_ELEMENTS = 1 << 22
 
 
@@ -100,7 +101,8 @@ class Criterion(ABC):
 
     def probe_dtype(self, theta: Tensor) -> torch.dtype:
         """Return the precision that is enough for probes which are used at this θ alone."""
-        return torch.float64
+        is_large = not self.exact and self.problem.n >= _MIN_ROWS_FOR_SINGLE_PRECISION
+        return self.problem.system.filter(theta).probe_dtype if is_large else torch.float64
 
     def fresh_probes(self, count: int, dtype: torch.dtype = torch.float64) -> Iterator[Tensor]:
         """Yield blocks of ±1 probes that have not been used before, `count` columns in all."""

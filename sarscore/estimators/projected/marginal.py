@@ -19,6 +19,7 @@ from sarscore.estimators.base import Estimate
 from sarscore.estimators.projected.criterion import Criterion, Evaluation
 from sarscore.estimators.projected.solver import solve
 from sarscore.estimators.settings import Settings
+from sarscore.linalg.blocks import converted
 from sarscore.linalg.rows import column_dots, inner
 from sarscore.problem.problem import Problem
 
@@ -61,9 +62,10 @@ class MarginalScoreMatching(Criterion):
 
         def traces(probes: Tensor, controlled: bool) -> Tensor:
             # ‖A_o‖²_F and its slope are exact, and only what Q takes from them is probed.
-            observed = preconditioner.root(probes * self._observed)
+            observed = preconditioner.root(probes * self._observed.to(probes.dtype))
             whole, derivatives = A.expand(observed, d)
             coefficients, left = projector.fit(whole, 1e-4 if controlled else self.probe_accuracy)
+            coefficients, left = (converted(each, probes.dtype) for each in (coefficients, left))
             moved = A.expand(projector.refilled(observed, coefficients), d)[1]
             columns = [
                 column_dots(left, after) - column_dots(whole, before)
@@ -109,7 +111,7 @@ class MarginalScoreMatching(Criterion):
         words = [units, *(units @ lag.sparse.to_scipy(transposed=True) for lag in lag_matrices.of_y)]
         outer = [lag.sparse.to_scipy(transposed=True) for lag in lag_matrices.of_errors]
         words = [product for word in words for product in (word, *(word @ matrix for matrix in outer))]
-        lost = np.array([[first.multiply(second).sum() for second in words] for first in words])
+        lost = np.array([[a.data @ a.data if a is b else a.multiply(b).sum() for b in words] for a in words])
         return (lag_matrices.gram(preconditioner) - torch.from_numpy(lost)).to(self.problem.y)
 
     @cached_property

@@ -18,6 +18,7 @@ _Minimum = TypeVar("_Minimum", bound=Minimum)
 
 _NEAR_BOUND = 0.01  # of the interval's width
 _FURTHEST = 20  # times −1/r, where W sets no nearer limit
+_NEARLY_OPPOSITE = 0.8  # minus the product of λ and ρ
 _CAUSES = "Unequal error variances or a wrong model can cause this."
 
 
@@ -87,12 +88,26 @@ def warn_of_bound(problem: Problem, point: np.ndarray, criterion: str) -> None:
     )
     if wider := _wider_bounds(problem, point):
         caution(f"{text} These weights allow values beyond that edge: pass bounds={wider}.")
+    elif _cancel(problem, point):
+        caution(
+            f"{text} With one matrix and opposite signs, lambda and rho together say that y follows its "
+            "neighbours' neighbours more than its neighbours, as where a hub's followers share something. "
+            'This model cannot hold that. Fit model="sar" or "sdm", whose notes name any such hubs.'
+        )
     else:
         caution(f"{text} {_CAUSES}", "robust", "qmle")
 
 
+def _cancel(problem: Problem, point: np.ndarray) -> bool:
+    """Return whether one matrix has a λ and a ρ that are large and opposite, so that A is near I − W²."""
+    of_y = [lag.sparse for lag in problem.lags_of_y]
+    if len(of_y) != 1 or [lag.sparse for lag in problem.lags_of_errors] != of_y:
+        return False
+    return bool(point[:2].prod() * problem.first_lag.spectral_radius**2 < -_NEARLY_OPPOSITE)
+
+
 def _wider_bounds(problem: Problem, point: np.ndarray) -> str | None:
-    """Return bounds in which A stays regular, as text, if they reach past one that the search ran into."""
+    """Return bounds in which A stays regular, as text, if they reach past all that the search ran into."""
     law, lags = problem.error_law, [*problem.lags_of_y, *problem.lags_of_errors]
     if max(len(problem.lags_of_y), len(problem.lags_of_errors)) != 1 or len(lags) != len(point):
         return None
@@ -104,7 +119,9 @@ def _wider_bounds(problem: Problem, point: np.ndarray) -> str | None:
             wider[j, 0] = min(lower, sign * _pole(lag, positive=sign < 0))
         if value > upper - near:
             wider[j, 1] = max(upper, sign * _pole(lag, positive=sign > 0))
-    if not (np.abs(wider - bounds) > _NEAR_BOUND / 2 * np.ptp(bounds, axis=1, keepdims=True)).any():
+    widths = np.ptp(bounds, axis=1, keepdims=True)
+    is_reached = (point[:, None] - bounds) * [1, -1] < _NEAR_BOUND * widths
+    if not is_reached.any() or not (np.abs(wider - bounds) > _NEAR_BOUND / 2 * widths)[is_reached].all():
         return None
     pairs = [f"({_towards_zero(lower):g}, {_towards_zero(upper):g})" for lower, upper in wider]
     return pairs[0] if len(pairs) == 1 else f"[{', '.join(pairs)}]"

@@ -37,7 +37,7 @@ def improved_covariance(point: Point, options: CovarianceOptions) -> Covariance:
         sums.use_all_units()
     else:
         count = fewest_probes(point, len(point.errors), errors.kurtosis)
-        sums.start(*around_hubs(point, score.linear, count, TARGET_ERROR, is_score_matching=True))
+        sums.start(around_hubs(point, score.linear, count, TARGET_ERROR, is_score_matching=True))
     transform = point.to_parameters.cpu().numpy()
     while True:
         with np.errstate(all="ignore"):

@@ -22,7 +22,8 @@ from sarscore.inference.covariance.probing import (
 from sarscore.inference.point import Point
 from sarscore.linalg.rows import column_sums, inner
 from sarscore.linear_quadratic.form import LinearQuadraticForm, form_of, moments_of, quadratics_of
-from sarscore.linear_quadratic.probes import ErrorMoments, FormMoments, Quadratics
+from sarscore.linear_quadratic.probes import ErrorMoments, FormMoments, Quadratics, Replicates
+from sarscore.linear_quadratic.sampling import FirstRound
 from sarscore.linear_quadratic.unequal import UnequalMoments
 from sarscore.problem.problem import Problem
 from sarscore.problem.separation import lies_within
@@ -34,7 +35,7 @@ BIAS_LIMIT = 0.5
 _ROBUST_TARGET_ERROR = 0.006  # squared residuals make these errors far less certain than that
 _FAR_APART = 2.0  # the ratio of the standard errors that the two Jacobians give
 _BIAS_ERROR = 0.1  # in standard errors
-_ROBUST_PROBE_ELEMENTS = 72_000
+_ROBUST_PROBE_ELEMENTS = 80_000
 
 
 def for_independent_units(point: Point, equations: Equations, options: CovarianceOptions) -> Covariance:
@@ -81,16 +82,19 @@ def sandwiches(
     """
     size = equations.form.d
 
-    def sandwich(of_moments: Influence) -> tuple[Tensor, Tensor]:
-        influence = point.to_parameters @ of_moments(moments.replicates().of_first(size))
+    def sandwich(of_moments: Influence, replicates: Replicates) -> tuple[Tensor, Tensor]:
+        influence = point.to_parameters @ of_moments(replicates.of_first(size))
         return influence, influence @ moments.covariances()[:, :size, :size] @ influence.mT
 
     if not isinstance(moments, UnequalMoments) or equations.observed is None:
-        return *sandwich(equations.influence), None
-    observed, count = sandwich(equations.observed), len(point.problem.error_law.spatial_bounds)
+        return *sandwich(equations.influence, moments.replicates()), None
+    observed, count = (
+        sandwich(equations.observed, moments.replicates()),
+        len(point.problem.error_law.spatial_bounds),
+    )
     if not count:
         return *observed, None
-    expected = sandwich(equations.influence)
+    expected = sandwich(equations.influence, moments.at_residuals())
     ratios = (observed[1][0].diagonal() / expected[1][0].diagonal())[:count].sqrt().nan_to_num(1.0)
     if ratios.min() < 1 / _FAR_APART:
         return *expected, (int(ratios.argmin()), float(ratios.min()))
@@ -121,10 +125,10 @@ def form_moments(
     """Return a form's moments for errors with the given ones: exactly, or from a first round of `probes`."""
     if options.is_exact(form.n) or quadratics_of(form).closed_form is not None:
         return moments_of(form, errors, None, options.seed)
-    count, directions = _first_round(
+    first = _first_round(
         point, form, options, probes or first_probes(form.n), TARGET_ERROR, is_score_matching
     )
-    return moments_of(form, errors, count, options.seed, directions)
+    return moments_of(form, errors, first, options.seed)
 
 
 def moments_under(
@@ -156,7 +160,7 @@ def moments_under(
         moments.use_all_units()
     else:
         moments.start(
-            *_first_round(point, form, options, _first_pairs(point), _ROBUST_TARGET_ERROR, is_score_matching)
+            _first_round(point, form, options, _first_pairs(point), _ROBUST_TARGET_ERROR, is_score_matching)
         )
     return moments
 
@@ -168,27 +172,26 @@ def _first_round(
     probes: int,
     target: float,
     is_score_matching: bool,
-) -> tuple[int, Tensor | None]:
+) -> FirstRound:
     """Return the number of probes to start with, and the directions of any hubs in the form's own errors."""
     if options.rough:
         probes, target = min(probes, rough_probes(form.n)), ROUGH_ERROR
-    if len(rows := quadratics_of(form).rows) < 2:  # σ²'s matrix alone, which no hub touches
-        return probes, None
-    linear = form.linear[:, rows[0] : rows[0] + point.d]
-    probes, directions = around_hubs(
-        point, linear, probes, target, is_score_matching, options.cov in BY_GROUP
-    )
-    if directions is not None and len(directions) != form.n:
+    first = FirstRound(probes)
+    if len(rows := quadratics_of(form).rows) > 1:  # more than σ²'s matrix, which no hub touches
+        linear = form.linear[:, rows[0] : rows[0] + point.d]
+        first = around_hubs(point, linear, probes, target, is_score_matching, options.cov in BY_GROUP)
+    if (directions := first.directions) is not None and len(directions) != form.n:
         as_form = form_of(Quadratics(lambda block: [], [], []), directions)
         directions = point.problem.error_law.in_independent_errors(as_form, point.spatial).linear
-    return probes, directions
+    return FirstRound(first.probes, directions, measures_error=not options.rough)
 
 
 def _first_pairs(point: Point) -> int:
     """Return how many pairs of probes to start with. A few large residuals count as a smaller sample."""
     squares = point.errors.square()
     rows = 3 * float(column_sums(squares)) ** 2 / inner(squares, squares)  # n, for normal errors
-    return min(probes_for(max(rows, point.n / 5), _ROBUST_PROBE_ELEMENTS), 256)
+    rows = point.n if rows > 0.9 * point.n else max(rows, point.n / 5)
+    return min(probes_for(rows, _ROBUST_PROBE_ELEMENTS), 256)
 
 
 def _uneven_elements(

@@ -5,6 +5,7 @@ import math
 import numpy as np
 from torch import Tensor
 
+from sarscore.inference.covariance.hubs import COST_OF_A_HUB, all_directions, most_hubs
 from sarscore.inference.point import Point
 from sarscore.linalg.blocks import random_signs
 from sarscore.linalg.rows import row_count
@@ -64,14 +65,21 @@ def fewest_probes(point: Point, n: int, kurtosis: float | Tensor) -> int:
 
 
 def probe_further(point: Point, sums: ProbeSums, excess: float, traces: str) -> bool:
-    """Add probes to cut an error that is `excess` times its target. Return whether any were added."""
+    """Add probes to cut an error that is `excess` times its target, and return whether anything was done.
+
+    If that would take very many, it is first tried whether more hubs, taken exactly, do the same.
+    """
     if not excess > 1:
         return False
     links = max(lag.copies * lag.sparse.nnz for lag in point.problem.system.lags)
     limit = max(16, affordable_probes(point.n, links) // 16 * 16)
     if sums.probes >= limit:
         return False
-    wanted, multiple = sums.probes * min(1.3 * excess**2, 8), 8 if sums.probes > 2 else 2
+    hubs = most_hubs(point) if len(point.errors) == sums.rows and not sums.has_restarted else 0
+    if hubs and sums.probes * (excess**2 - 1) > 1.5 * COST_OF_A_HUB * hubs:
+        sums.restart(all_directions(point))
+        return True
+    wanted, multiple = sums.probes * min(1.3 * excess**2, 8), 4 if sums.probes > 2 else 2
     count = min(limit, multiple * math.ceil(wanted / multiple))
     if 2 * count > point.n and traces == "auto":
         sums.use_all_units()

@@ -47,10 +47,13 @@ def diagnostics(
     if is_least_squares(point):
         tests = dependence_tests(point, options)
     else:
-        equations = equations_at(point)
-        tests = {"moran": residual_moran(point, equations, moments_with_moran(point, equations, options))}
+        equations, assumed = equations_at(point), options
+        if options.cov == "robust" and problem.projection.has_unknowns and not problem.rows.is_panel:
+            assumed = replace(options, cov="sandwich")  # the form's mean tr(QW) holds for equal variances
+        tests = {"moran": residual_moran(point, equations, moments_with_moran(point, equations, assumed))}
     if (
         _has_likelihood(problem)
+        and not problem.projection.has_unknowns
         and point.d
         and problem.is_interior(point.spatial)
         and problem.model.has_exact_loss

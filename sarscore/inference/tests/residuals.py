@@ -1,7 +1,6 @@
 """Tests on a fit's residuals: of spatial dependence, unequal variances and serial correlation."""
 
 import math
-from dataclasses import replace
 
 import numpy as np
 import torch
@@ -19,6 +18,7 @@ from sarscore.linalg.rows import column_means, column_sums, cross, inner, row_co
 from sarscore.linalg.shards import current_shards
 from sarscore.linear_quadratic.form import LinearQuadraticForm, form_of, quadratics_of, stacked
 from sarscore.linear_quadratic.probes import FormMoments, Quadratics
+from sarscore.linear_quadratic.unequal import UnequalMoments
 from sarscore.problem.rows import group_sums
 from sarscore.weights.operator import Operator
 
@@ -28,17 +28,17 @@ _NO_TEST = Test(math.nan, 0)
 
 def moments_with_moran(point: Point, equations: Equations, options: CovarianceOptions) -> FormMoments:
     """Return the moments of an estimator's form with η'Wη as a last element, for `residual_moran`."""
-    problem = point.problem
-    if options.cov == "robust" and problem.projection.has_unknowns and not problem.rows.is_panel:
-        options = replace(options, cov="sandwich")  # the form's mean tr(QW) holds for equal variances
     return moments_under(point, stacked(equations.form, moran_form(point)), options, equations)
 
 
-def residual_moran(point: Point, equations: Equations, moments: FormMoments) -> Test:
+def residual_moran(
+    point: Point, equations: Equations, moments: FormMoments, net_of_bias: bool = False
+) -> Test:
     """Return the normal test of Moran's I in a spatial model's residuals, allowing for the fit.
 
     Fitting λ absorbs most of the residuals' autocorrelation, so the textbook variance would be far
     too large. Here η'Wη joins the estimator's equations, and its first-order change is taken off.
+    Unequal variances bias some estimators, and so this test too, unless it is taken `net_of_bias`.
     """
     problem, errors, own = point.problem, point.errors, moran_form(point)
     joint, covariance = moments.replicates(), moments.covariances()[0]
@@ -52,6 +52,9 @@ def residual_moran(point: Point, equations: Equations, moments: FormMoments) -> 
         -1, len(slopes), equations.form.d
     )[0]
     contrast = torch.cat([slopes @ influence, errors.new_ones(1)])
+    if net_of_bias and isinstance(moments, UnequalMoments):
+        bias, noise = moments.bias()
+        mean, variance = mean + contrast @ bias, variance + contrast @ noise @ contrast
     statistic = (inner(errors, lagged) - mean) / (contrast @ covariance @ contrast + variance).sqrt()
     return Test(float(statistic), math.nan, morans_i(errors, problem.first_lag))
 

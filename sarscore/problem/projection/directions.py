@@ -12,6 +12,7 @@ With A = RS, where R whitens the disturbances, they are the columns of Z = R Z�
 Z₀ is sparse, and may be rank deficient. Where the unknowns are given `in_errors`, Z is Z₀ itself.
 """
 
+import itertools
 from collections.abc import Sequence
 from functools import cached_property
 
@@ -20,13 +21,13 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from sarscore.linalg.blocks import DENSE_LIMIT, random_signs
+from sarscore.linalg.blocks import DENSE_LIMIT, empty_like, random_signs
 from sarscore.linalg.projector import Projector
-from sarscore.linalg.sparse import Rectangular
+from sarscore.linalg.sparse import Combinations, Rectangular, SparseMatrix
 from sarscore.models.core.filters import Filter, SpatialFilter
 from sarscore.problem.errors.independent import ErrorLaw
 from sarscore.problem.projection.demeaning import leading_factors
-from sarscore.problem.projection.reduced import ReducedProjector, inverse_lengths
+from sarscore.problem.projection.reduced import ReducedProjector, has_thin_gram, inverse_lengths
 from sarscore.problem.projection.unknowns import Unknowns
 
 # Z'Z is factorised where that is quicker than iterating, and always up to n = DENSE_LIMIT.
@@ -82,12 +83,45 @@ class Directions:
         if self._last is None or not (self.is_fixed or self._last[0] == values):
             lam, rho = values[: self._split], values[self._split :]
             R = SpatialFilter([], []) if self._law is None else self._law.whitening(theta)
-            self._last = values, SparseProjector(self, _combined(self._transposed_terms, lam), R, rho)
+            self._last = values, SparseProjector(self, R, lam, rho)
         return self._last[1]
+
+    def columns(self, lam: Sequence[float]) -> Rectangular:
+        """Return Z₀' at λ."""
+        if len(self._transposed_terms) == 1:
+            return self._fixed_columns
+        signed = [1.0, *(-value for value in lam)]
+        return Rectangular(*(side.at(signed) for side in self._moving_columns))
+
+    def gram(self, lam: Sequence[float]) -> SparseMatrix | None:
+        """Return Z'Z at λ, or None unless conjugate gradients are quicker with it than with Z and Z'."""
+        if self._grams is None:
+            return None
+        signed = [1.0, *(-value for value in lam)][: len(self._transposed_terms)]
+        products = [a * b for a, b in itertools.combinations_with_replacement(signed, 2)]
+        return SparseMatrix.from_symmetric(self._grams.at(products))
+
+    @cached_property
+    def _fixed_columns(self) -> Rectangular:
+        return Rectangular(self._transposed_terms[0])
+
+    @cached_property
+    def _moving_columns(self) -> tuple[Combinations, Combinations]:
+        return Combinations(self._transposed_terms), Combinations([term.T for term in self._transposed_terms])
+
+    @cached_property
+    def _grams(self) -> Combinations | None:
+        """The matrices that each product of two of (1, −λ) multiplies in Z'Z."""
+        terms = self._transposed_terms
+        if self._law is not None or self.is_factored or not has_thin_gram(terms):
+            return None
+        pairs = itertools.combinations_with_replacement(terms, 2)
+        products = [(first is second, first @ second.T) for first, second in pairs]
+        return Combinations([each if is_square else each + each.T for is_square, each in products])
 
 
 class SparseProjector(Projector):
-    """Q at one θ, from the transpose of Z₀, and R with its parameters."""
+    """Q at one θ, from λ, and R with its parameters."""
 
     steps_in_a_round = 2000  # Z may be rank deficient, so restart from the true residual sooner
     failure = (
@@ -95,10 +129,10 @@ class SparseProjector(Projector):
         "determines them. Absorb fewer effects, or fit a part of the network that is better observed."
     )
 
-    def __init__(
-        self, directions: Directions, transpose: sp.csr_array, R: Filter, rho: Sequence[float]
-    ) -> None:
-        self._directions, self._transpose, self._R, self._rho = directions, transpose, R, rho
+    def __init__(self, directions: Directions, R: Filter, lam: Sequence[float], rho: Sequence[float]) -> None:
+        self._directions, self._R, self._lam, self._rho = directions, R, lam, rho
+        self._columns = directions.columns(lam)
+        transpose = self._columns.to_scipy()
         self.is_factored, like = directions.is_factored, directions.like
         self._reduced = None
         if directions.orthogonal.any() and not self.is_factored:
@@ -120,8 +154,11 @@ class SparseProjector(Projector):
         return super().fit(block, max(accuracy, 1e-10) if self.is_factored else accuracy)
 
     @cached_property
-    def _columns(self) -> Rectangular:
-        return Rectangular(self._transpose)
+    def _gram(self) -> SparseMatrix | None:
+        return self._directions.gram(self._lam)
+
+    def _normal(self, direction: Tensor) -> Tensor:
+        return super()._normal(direction) if self._gram is None else self._gram.product(direction)
 
     def spread(self, coefficients: Tensor) -> Tensor:
         """Return Z₀ @ coefficients: what the unknowns take from the disturbances Sy − Xβ."""
@@ -132,8 +169,8 @@ class SparseProjector(Projector):
         rows, first = self._directions.filled, self._directions.first_filled
         if not len(rows):
             return outcomes
-        index = torch.from_numpy(rows).to(outcomes.device)
-        return outcomes.index_add(0, index, coefficients[first : first + len(rows)], alpha=-1)
+        index, refilled = torch.from_numpy(rows).to(outcomes.device), empty_like(outcomes).copy_(outcomes)
+        return refilled.index_put_((index,), outcomes[index] - coefficients[first : first + len(rows)])
 
     def leverage(self) -> Tensor:
         """Return diag(I − Q), (n,): exact where Z'Z is factorised, or else as if Z were orthogonal."""

@@ -5,13 +5,15 @@ the other columns C are left to conjugate gradients, on C'Q₀C. That matrix is 
 are formed once, so a step takes no pass over the rows.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 import scipy.sparse as sp
 import torch
 from torch import Tensor
 
 from sarscore.linalg.projector import Projector
-from sarscore.linalg.sparse import Rectangular
+from sarscore.linalg.sparse import Rectangular, sums_of_squares
 
 _MOST_FILL = 8  # C'C is formed if it takes at most this many products for each entry of C
 
@@ -27,8 +29,7 @@ class ReducedProjector(Projector):
         basis = sp.csr_array(sp.diags_array(first_scales) @ first)
         self._basis, self._rest = Rectangular(basis), Rectangular(rest)
         self._overlaps = Rectangular(basis @ self._rest.to_scipy(transposed=True))
-        counts = np.bincount(rest.indices, minlength=1).astype(float)
-        is_thin = counts @ counts <= _MOST_FILL * rest.nnz
+        is_thin = has_thin_gram([rest])
         self._gram = Rectangular(rest @ self._rest.to_scipy(transposed=True)) if is_thin else None
         self._first_scales = like.new_tensor(first_scales)[:, None]
         self._order = torch.from_numpy(np.argsort(np.argsort(~orthogonal, kind="stable"))).to(like.device)
@@ -59,7 +60,13 @@ class ReducedProjector(Projector):
         return self._overlaps.product(self._overlaps.product(direction), True, -1.0, add=whole)
 
 
+def has_thin_gram(terms: Sequence[sp.csr_array]) -> bool:
+    """Return whether CC' is cheap to form, where C is a combination of these matrices. A hub's is not."""
+    counts = np.bincount(np.concatenate([term.indices for term in terms]), minlength=1)
+    return bool(np.square(counts).sum() <= _MOST_FILL * counts.sum())
+
+
 def inverse_lengths(transpose: sp.csr_array) -> np.ndarray:
     """Return one over the length of each row of a sparse matrix, or zero for a row of zeros."""
-    squares = transpose.power(2) @ np.ones(transpose.shape[1])
+    squares = sums_of_squares(transpose)
     return np.divide(1, np.sqrt(squares), where=squares > 0, out=np.zeros(len(squares)))
