@@ -82,12 +82,15 @@ def _with_advice(y: np.ndarray, X: np.ndarray, weights: sarscore.Weights, **opti
     row = {"followers": says(result, "The followers of"), "Moran": says(result, "Moran")}
     row |= {"curvature": says(result, "curvature"), "no errors": not result.converged}
     if row["followers"]:
+        options |= (
+            {"estimator": "preconditioned"} if says(result, 'and use estimator="preconditioned"') else {}
+        )
         result = sarscore.fit_arrays(y, np.column_stack([X, result.hub_dummies()]), weights, **options)
     return row | {"within 3": abs(result.params["lambda"] - LAMBDA) < 3 * result.std_errors["lambda"]}
 
 
 def shocks(draws: int) -> Iterator[Row]:
-    """Shares (%) of fits with each note, and within three standard errors of λ after any advised dummies."""
+    """Shares (%) of fits with each note, and within three standard errors of λ after any advice on hubs."""
     for shock in (1.0, 0.0):
         found: list[list[Row]] = [[] for _ in FITS]
         for seed in seeds(draws, f"shock {shock}"):

@@ -65,8 +65,8 @@ def _imprecision(fit: CheckedFit, scores: BothScores) -> str | None:
     )
     if ratio > _COSTLY_RATIO and instead and share_of_hubs(fit.point) > _SHARE_OF_HUBS:
         return (
-            f"A few hubs make most of score matching's loss, which costs precision: its {compared}, and its "
-            f"intervals can cover too rarely.{instead}"
+            "A few units, each the neighbour of very many, make most of score matching's loss. That costs "
+            f"precision, and can bias it: its {compared}.{instead}"
         )
     weaknesses = [f"its {compared}"] if ratio > _WEAK_RATIO else []
     lags = [] if problem.system.lag_matrices is None else [*problem.lags_of_y, *problem.lags_of_errors]

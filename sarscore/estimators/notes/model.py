@@ -5,6 +5,7 @@ from typing import TypeAlias
 
 from sarscore.errors import counted
 from sarscore.estimators import needs
+from sarscore.estimators.advice import call_of
 from sarscore.estimators.notes.checked import CheckedFit
 from sarscore.estimators.notes.immediate import NOTE_LEVEL, shown
 from sarscore.estimators.registry import ESTIMATORS
@@ -37,8 +38,21 @@ def _shared_by_followers(fit: CheckedFit, names_of: RowNamer) -> str | None:
     return (
         f"The followers of {hubs} share something that the model lacks: {listed}"
         f"{', and others' * (len(rows) > len(named))}. That can {harm} the standard errors, under every "
-        f"estimator. Add a dummy for following each such hub{source} to the regressors."
+        f"estimator. Add a dummy for following each such hub{source} to the regressors{_for_dummies(fit)}."
     )
+
+
+def _for_dummies(fit: CheckedFit) -> str:
+    """Return a clause with another estimator, if the dummies would bias this one.
+
+    They take the hubs' terms out of plain score matching's sum of squares, but not out of its trace.
+    """
+    if not (
+        fit.point.d and ESTIMATORS[fit.name].is_score_matching and fit.problem.preconditioner.is_identity
+    ):
+        return ""
+    calls = (call_of(name, fit.problem, fit.settings) for name in ("preconditioned", "qmle"))
+    return next((f", and use {call}, since they bias this one" for call in calls if call), "")
 
 
 def _dependence_left(fit: CheckedFit, has_hubs: bool) -> str | None:

@@ -107,8 +107,8 @@ def _warn_of_curvature(point: Point, j: int, ratio: float) -> None:
         "These standard errors may not hold. They rest on the criterion's curvature, which is far from what "
         f"the model expects: the observed curvature gives {name} a standard error "
         f"{max(ratio, 1 / ratio):.1f} times {'smaller' if ratio < 1 else 'larger'} than the expected one "
-        f"does, and the wider is shown. {'Hubs' if has_hubs else 'A small sample'} or a wrong model can "
-        "cause this.",
+        f"does, and the wider is shown. A wrong model can cause this, and so can "
+        f"{'a few units that are the neighbours of very many' if has_hubs else 'a small sample'}.",
         *["preconditioned"] * has_hubs,
         "robust",
     )
