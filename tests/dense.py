@@ -171,3 +171,25 @@ def correlated_panel(effects, units=60, periods=4, seed=0, lam=0.4, rho=0.0):
     y = solve(W, lam, x + shifts + solve(W, rho, errors)).ravel()
     unit, period = np.divmod(np.arange(len(y)), periods)
     return pd.DataFrame({"unit": unit, "period": period, "y": y, "x": x.ravel()}), W, y, x.reshape(-1, 1)
+
+
+def with_hubs(n, seed=0, hubs=3, shocks=0.0):
+    """A sparse W in which each unit names two others and one of the first `hubs`, and each unit's shock.
+
+    The followers of the first three hubs have `shocks` times 1, −1 and 0.
+    """
+    rng = np.random.default_rng([seed, 11])
+    followed = rng.integers(0, hubs, n)
+    rows, columns = np.tile(np.arange(n), 3), np.r_[rng.integers(0, n, 2 * n), followed]
+    links = sp.csr_array((1.0 * (rows != columns), (rows, columns)), (n, n)) > 0
+    return sp.csr_array(links / links.sum(axis=1)[:, None]), shocks * np.array([1, -1, 0])[followed % 3]
+
+
+def unit_weights(*matrices):
+    """The preconditioner's diagonal."""
+    return 1 / (1 + sum((matrix**2).sum(0) for matrix in matrices))
+
+
+def preconditioned(family, weights):
+    """The model of y/√weights, whose plain score-matching loss is the preconditioned loss of y."""
+    return Family(lambda theta: family.A(theta) * np.sqrt(weights), family.B, family.theta)

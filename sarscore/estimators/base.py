@@ -63,6 +63,7 @@ class Estimator:
     needs_instruments: bool = False  # for a lag of y, so that some regressor must vary
     is_spatial: bool = True
     is_score_matching: bool = False
+    has_own_beta: bool = False  # whether its β and σ² are those of score matching too
 
     def takes(self, option: str, problem: Problem) -> bool:
         """Return whether one of its `options` changes how this estimator fits the problem."""

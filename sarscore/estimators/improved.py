@@ -11,5 +11,6 @@ IMPROVED = replace(
     title="improved quasi-score matching",
     estimate=partial(qsm.estimate, improved=True),
     equations=partial(qsm.equations, improved=True),
+    has_own_beta=False,
     shortcut=improved_covariance,
 )

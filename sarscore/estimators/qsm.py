@@ -94,4 +94,5 @@ QSM = Estimator(
     needs=(needs.static, needs.at_most_y_missing, needs.exact_trace),
     options={"solver": (needs.loss_of_a_module,)},
     is_score_matching=True,
+    has_own_beta=True,
 )

@@ -42,7 +42,7 @@ def precision(draws: int) -> Iterator[Row]:
         for lam in (0.3, 0.7):
             rows = []
             for seed in seeds(draws, f"{name}, {lam}"):
-                y, X, _, truth = draw_sample(network=weights, lam=lam, seed=seed)
+                y, X, _, truth = draw_sample(weights.n, network=weights, lam=lam, seed=seed)
                 likelihood = sarscore.fit_arrays(y, X, weights, estimator="qmle", cov=None).params["lambda"]
                 for estimator in ("improved", "preconditioned"):
                     result = sarscore.fit_arrays(y, X, weights, estimator=estimator, seed=seed)
@@ -104,7 +104,8 @@ def shocks(draws: int) -> Iterator[Row]:
 def probes(draws: int) -> Iterator[Row]:
     """The error (%) of λ's standard error against exact traces, over seeds, and what the summary states."""
     for name in NETWORKS[:2]:
-        y, X, weights, _ = draw_sample(network=real_weights(name), lam=0.5)
+        weights = real_weights(name)
+        y, X, *_ = draw_sample(weights.n, network=weights, lam=0.5)
         for estimator in ("improved", "preconditioned", "qmle"):
             for cov in ("sandwich", "robust"):
                 options: dict[str, Any] = {"estimator": estimator, "cov": cov}

@@ -13,7 +13,7 @@ FORMULA = "y ~ x + log(z) + g"
 FITS = [
     {"model": model, "estimator": estimator, "cov": cov}
     for model in ("sar", "sdm", "sem")
-    for estimator in ("improved", "qsm", "2sls", "robust")
+    for estimator in ("improved", "preconditioned", "qsm", "2sls", "robust")
     for cov in (["robust"] if estimator == "robust" else ["sandwich", "robust"])
     if (model, estimator) != ("sem", "2sls")
 ]
@@ -115,6 +115,15 @@ def test_a_social_network_with_hubs(as_parts, across, alone, assert_same):
         4, {"formula": formula, "table": as_parts(table, "csv"), "weights": as_parts(edges), **options}
     )
     assert_same(found, alone(formula, table, edges, **options))
+
+
+def test_hubs_are_named_whichever_process_holds_them(data, as_parts, across, alone):
+    table, edges = data[:2]
+    hub = edges["target"].mode()[0]
+    table = table.assign(y=table["y"] + table["id"].isin(edges["source"][edges["target"] == hub]))
+    (found,) = across(3, data[2] | {"table": as_parts(table), "estimator": "2sls"})
+    assert any(f"share something that the model lacks: {hub} (z = " in note for note in found.notes)
+    assert findings(found) == findings(alone(FORMULA, table, edges, estimator="2sls"))
 
 
 def test_checks_look_at_every_process(network, as_parts, across, alone, assert_same):

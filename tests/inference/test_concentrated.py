@@ -95,14 +95,17 @@ def test_a_pair_of_probes_knows_its_own_error(large, monkeypatch):
     assert reported / 3 < np.sqrt(np.mean(np.square(misses))) < 2 * reported < 0.004
 
 
-def test_a_hub_gets_more_probes(large):
+def test_a_lone_hub_never_escapes(large, monkeypatch):
     _, X, weights = large
     followers = np.arange(1, LARGE, 40)
     hub = sp.csr_array((np.ones(len(followers)), (followers, 0 * followers)), shape=(LARGE, LARGE))
     weights = sarscore.Weights((weights.to_scipy() + hub) > 0)
     errors = X.new_tensor(np.random.default_rng(0).normal(size=LARGE))
     y = sarscore.models.SAR(2, 0.3, [2.0, 1.0]).simulate(X, weights, errors)
-    assert all(statistics(sarscore.fit_arrays(y, X, weights, seed=seed))["probes"] > 2 for seed in range(4))
+    found = [sarscore.fit_arrays(y, X, weights, seed=seed).std_errors["lambda"] for seed in range(12)]
+    monkeypatch.setattr(independent, "fewest_probes", lambda *_: 64)
+    misses = np.array(found) / by_both_scores(y, X, weights).std_errors["lambda"] - 1
+    assert np.sqrt(np.mean(misses**2)) < 0.003
 
 
 def test_heavy_tails_get_more_probes(large):

@@ -94,6 +94,8 @@ def first_order(family, y, X, params, estimator):
     [
         *((name, estimator) for name in ("sar", "sem", "sac2", "sar2") for estimator in ("improved", "qmle")),
         ("sar", "qsm"),
+        ("sar", "preconditioned"),
+        ("sac2", "preconditioned"),
         ("mess", "qmle"),
         ("influence", "improved"),
         ("influence", "qmle"),
@@ -106,6 +108,9 @@ def test_covariance_and_bias_match_the_dense_formulas(name, estimator):
         y, X, [W, M] if name.endswith("2") else W, estimator=estimator, cov="robust", **OPTIONS[name]
     )
     params = result.params.to_numpy()
+    if estimator == "preconditioned":
+        weights = dense.unit_weights(*[W, M][: len(family.theta)])
+        family, y = dense.preconditioned(family, weights), y / np.sqrt(weights)
     xi, matrices, vectors, errors = first_order(family, y, X, params, estimator)
     residuals = dense.left_out(family.B(params[: len(family.theta)]) @ X, errors)
     covariance, bias = dense.unequal_moments(matrices, vectors, residuals[:, None])

@@ -35,7 +35,7 @@ class CheckedFit:
     """The estimator `name` at its estimate, with its covariance and any `equations` that this came from.
 
     Notes need two digits, so its tests take few probes, and one set of them. Where the variances look
-    unequal, the other tests allow for that.
+    unequal, Moran's test allows for that.
     """
 
     point: Point
@@ -68,7 +68,7 @@ class CheckedFit:
     def robust_covariance(self) -> np.ndarray | None:
         """Return roughly the covariance that cov="robust" would give, for a fit that is `unequal`."""
         point, robust = self.point, replace(self.rough, cov="robust")
-        if self._score is not None and self._has_moran and self.name != "qsm":  # the tests' probes serve
+        if self._has_one_form:
             covariance: np.ndarray = sandwiches(point, *self._with_moran)[1][0].cpu().numpy()
             return covariance
         estimate = Estimate(point.spatial, point.beta, point.sigma2)
@@ -89,10 +89,12 @@ class CheckedFit:
         """Return score matching beside the likelihood, or None unless that is the estimator, on full data."""
         if self._score is None:
             return None
-        if self._has_moran:
-            return BothScores(self._score, self._with_moran[1])
-        equations = self._compared(self._score)
-        return BothScores(self._score, moments_under(self.point, equations.form, self.rough, equations))
+        if self._has_one_form:
+            moments = self._with_moran[1]
+        else:
+            equations = self._compared(self._score)
+            moments = moments_under(self.point, equations.form, self.rough, equations)
+        return BothScores(self._score, moments, has_equal_variances=self.settings.cov in EQUAL_VARIANCES)
 
     def refitted(self, name: str, settings: Settings) -> Estimate | None:
         """Return another estimate of the same problem, or None if it is refused or does not converge."""
@@ -118,17 +120,25 @@ class CheckedFit:
             return None
         return ConcentratedScore(point, self.settings.is_exact(point.n))
 
+    @property
+    def _has_one_form(self) -> bool:
+        """Whether the estimator's equations are those that are compared, so that one form serves all."""
+        return self._score is not None and self._has_moran and not ESTIMATORS[self.name].has_own_beta
+
     def _compared(self, score: ConcentratedScore) -> Equations:
         return under_cov(
-            self.point, score.equations(compared=True, observed=bool(self.unequal)), self.settings
+            self.point,
+            score.equations(compared=True, observed=self._has_one_form and bool(self.unequal)),
+            self.settings,
         )
 
     @cached_property
     def _with_moran(self) -> tuple[Equations, FormMoments]:
-        """Score matching's equations for θ do not depend on how β follows, so one form serves all."""
-        if self._score is not None:
+        if self._score is not None and self._has_one_form:
             equations = self._compared(self._score)
         else:
             equations = self.equations or equations_at(self.name, self.settings, self.point)
-        options = replace(self.rough, cov="robust") if self.unequal else self.rough
-        return equations, moments_with_moran(self.point, equations, options)
+        if not self.unequal:
+            return equations, moments_with_moran(self.point, equations, self.rough)
+        robust, errors = replace(self.rough, cov="robust"), self.point.moments(self.settings.cov)
+        return equations, moments_with_moran(self.point, equations, robust, errors)

@@ -49,7 +49,7 @@ class ConcentratedCriteria:
         if self._law.structure is not None:
             return self._law.structure.grams(self.basis)
         return lambda thetas: (
-            self._gram_of(filter_coefficients(thetas[:, self._k :])),
+            self._gram_of(self._error_products, filter_coefficients(thetas[:, self._k :])),
             np.zeros(len(thetas)),
         )
 
@@ -87,16 +87,24 @@ class ConcentratedCriteria:
         return beta, squares / self._problem.n
 
     @cached_property
-    def _cross_products(self) -> np.ndarray:
-        """B_a'B_b for each pair of B's terms, as (terms, terms, q, q). This is the pass over the data."""
+    def _score_products(self) -> np.ndarray:
+        """The `_cross_products` of B's terms. This is score matching's pass over the data."""
+        problem, basis = self._problem, for_products(self._factor.basis)
+        terms = self._law.precision_terms(basis)
+        terms += [lag.product(term, True) for lag in problem.lags_of_y for term in terms]
+        return self._cross_products(basis, [problem.preconditioner.root(term) for term in terms])
+
+    @cached_property
+    def _error_products(self) -> np.ndarray:
+        """Those of RV's terms, which the terms of S'R'RV start with, unless they are weighted."""
         problem, basis = self._problem, self._factor.basis
-        basis = for_products(basis) if problem.lags_of_errors or self._with_score else basis
-        if self._with_score:
-            terms = self._law.precision_terms(basis)
-            terms += [lag.product(term, True) for lag in problem.lags_of_y for term in terms]
-            terms = [problem.preconditioner.root(term) for term in terms]
-        else:  # those of RV, which the terms of S'R'RV start with
-            terms = [basis, *(lag.product(basis) for lag in problem.lags_of_errors)]
+        if self._with_score and problem.preconditioner.is_identity:
+            return self._score_products
+        basis = for_products(basis) if problem.lags_of_errors else basis
+        return self._cross_products(basis, [basis, *(lag.product(basis) for lag in problem.lags_of_errors)])
+
+    def _cross_products(self, basis: Tensor, terms: list[Tensor]) -> np.ndarray:
+        """Return B_a'B_b for each pair of terms, as (terms, terms, q, q), in V's orthonormal basis."""
         count, q, starts_with_basis = len(terms), basis.shape[1], terms[0] is basis
         products = np.zeros((count, count, q, q))
         for a, b in list(itertools.combinations_with_replacement(range(count), 2))[starts_with_basis:]:
@@ -108,11 +116,11 @@ class ConcentratedCriteria:
             products[0, 0] = np.eye(q) * (1 + _RIDGE)
         return products
 
-    def _gram_of(self, coefficients: np.ndarray) -> np.ndarray:
+    def _gram_of(self, products: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
         """Return B'B, (batch, q, q), for B = Σ c_a B_a and (batch, terms) coefficients of the first terms."""
-        count, q = coefficients.shape[1], self._cross_products.shape[-1]
+        count, q = coefficients.shape[1], products.shape[-1]
         pairs = (coefficients[:, :, None] * coefficients[:, None]).reshape(-1, count * count)
-        parts = self._cross_products[:count, :count].reshape(count * count, -1)
+        parts = products[:count, :count].reshape(count * count, -1)
         grams = (
             pairs @ parts if self._uses_numpy else (torch.from_numpy(pairs) @ torch.from_numpy(parts)).numpy()
         )
@@ -120,7 +128,9 @@ class ConcentratedCriteria:
 
     def _score_grams(self, thetas: np.ndarray) -> np.ndarray:
         of_precision = self._law.precision_coefficients(thetas)
-        return self._gram_of(filter_coefficients(thetas[:, : self._k], start=of_precision))
+        return self._gram_of(
+            self._score_products, filter_coefficients(thetas[:, : self._k], start=of_precision)
+        )
 
     def _least_squares(self, thetas: np.ndarray, grams: np.ndarray) -> np.ndarray:
         """Return the least v'Gv over β, for each θ and its G."""

@@ -132,11 +132,15 @@ def form_moments(
 
 
 def moments_under(
-    point: Point, form: LinearQuadraticForm, options: CovarianceOptions, equations: Equations
+    point: Point,
+    form: LinearQuadraticForm,
+    options: CovarianceOptions,
+    equations: Equations,
+    errors: ErrorMoments | None = None,
 ) -> FormMoments:
     """Return a form's moments under what `options.cov` assumes: exactly, or from a first round of probes.
 
-    The form starts with that of `equations`.
+    The form starts with that of `equations`. `errors` serve the `replicates` that robust moments hold too.
     """
     problem, is_score_matching = point.problem, equations.is_score_matching
     by_cluster = options.cov == "cluster" and not problem.clustering.is_by_unit
@@ -150,7 +154,9 @@ def moments_under(
         )
     controls = [] if by_cluster else _controls(problem)
     # Skewness and kurtosis would only serve a GMM weighting, which score matching does not have.
-    errors = point.moments("gaussian" if is_score_matching or problem.error_law.structure else "sandwich")
+    errors = errors or point.moments(
+        "gaussian" if is_score_matching or problem.error_law.structure else "sandwich"
+    )
     residuals = left_out_residuals(point, by_cluster)
     uneven = _uneven_elements(point, form, by_cluster, is_score_matching)
     moments = UnequalMoments(

@@ -16,13 +16,17 @@ from sarscore.linear_quadratic.probes import FormMoments
 class BothScores:
     """The two criteria at a point, with no refit and no determinant.
 
-    `moments` are those of a form that starts with the score's equations beside the likelihood's.
+    `moments` are those of a form that starts with the score's equations beside the likelihood's. The test
+    assumes what they do, or equal variances if it is told to.
     """
 
-    def __init__(self, score: ConcentratedScore, moments: FormMoments) -> None:
+    def __init__(
+        self, score: ConcentratedScore, moments: FormMoments, has_equal_variances: bool = False
+    ) -> None:
         self._score, self._point, self._moments = score, score.point, moments
         self._size = 2 * score.point.d + score.point.p + 1
         self._replicates = replicates = moments.replicates()
+        self._covariances = replicates.actual if has_equal_variances else moments.covariances()
         self._gaussian = replicates.gaussian[0, : self._size, : self._size]
         self._quadratic = self._gaussian - replicates.linear[: self._size, : self._size]
         # Each estimator's Newton step in θ, as a matrix that multiplies its own elements of the form.
@@ -42,7 +46,7 @@ class BothScores:
         to the variance.
         """
         moments, d, (matching, likelihood) = self._moments, self._point.d, self._steps
-        actual = moments.covariances()[0, : self._size, : self._size]
+        actual = self._covariances[0, : self._size, : self._size]
         if not moments.exact:
             actual = actual + self._quadratic / moments.probes
         contrast = torch.cat([-matching, likelihood], 1)

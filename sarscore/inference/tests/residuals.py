@@ -17,7 +17,7 @@ from sarscore.linalg.factor import span
 from sarscore.linalg.rows import column_means, column_sums, cross, inner, row_count
 from sarscore.linalg.shards import current_shards
 from sarscore.linear_quadratic.form import LinearQuadraticForm, form_of, quadratics_of, stacked
-from sarscore.linear_quadratic.probes import FormMoments, Quadratics
+from sarscore.linear_quadratic.probes import ErrorMoments, FormMoments, Quadratics
 from sarscore.linear_quadratic.unequal import UnequalMoments
 from sarscore.problem.rows import group_sums
 from sarscore.weights.operator import Operator
@@ -26,9 +26,11 @@ _LEAST_SIZE = 0.25  # a unit of which the projection leaves less, such as a sing
 _NO_TEST = Test(math.nan, 0)
 
 
-def moments_with_moran(point: Point, equations: Equations, options: CovarianceOptions) -> FormMoments:
+def moments_with_moran(
+    point: Point, equations: Equations, options: CovarianceOptions, errors: ErrorMoments | None = None
+) -> FormMoments:
     """Return the moments of an estimator's form with η'Wη as a last element, for `residual_moran`."""
-    return moments_under(point, stacked(equations.form, moran_form(point)), options, equations)
+    return moments_under(point, stacked(equations.form, moran_form(point)), options, equations, errors)
 
 
 def residual_moran(
