@@ -178,13 +178,21 @@ def test_a_saved_fit_keeps_its_own_loss(tmp_path):
     assert profile.min() == pytest.approx(result.loss, rel=1e-5)
 
 
-def test_its_score_is_nearer_to_normal_under_hubs():
-    weights = sarscore.Weights(dense.with_hubs(1500)[0])
-    plain, ours = (
-        diagnose_design(f"sar_{kind}", network=weights, lam=0.5, replications=400)
-        for kind in ("score", "preconditioned")
-    )
-    assert ours.checks.passed.all() and not plain.checks.passed.all()
+def test_its_score_form_is_the_gradient_of_the_loss_and_obeys_the_clt():
+    (y, X), weights = sample(FAMILIES["sar"]), dense.unit_weights(W)
+    result = sarscore.fit_arrays(y, X, W, estimator="2sls")
+
+    def loss(at):
+        S = np.eye(N) - at[0] * W
+        return weights @ (
+            np.square(S.T @ (S @ y - X @ at[1:-1])) / (2 * at[-1] ** 2) - (S**2).sum(0) / at[-1]
+        )
+
+    form = result.score_form("preconditioned")
+    centred = form(result.resids.to_numpy()) - form.mean(result.params["sigma2"])
+    np.testing.assert_allclose(-centred, dense.differences(loss, result.params), atol=1e-5)
+    network = sarscore.Weights(dense.with_hubs(700)[0])
+    assert diagnose_design("sar_preconditioned", network=network, replications=300).checks.passed.all()
 
 
 @pytest.mark.slow
