@@ -10,7 +10,7 @@ from sarscore.estimators.search.optimum import warn_if_unstable
 from sarscore.estimators.settings import Settings
 from sarscore.inference.cautions import caution
 from sarscore.inference.covariance.equations import Equations, invert
-from sarscore.inference.covariance.independent import form_moments
+from sarscore.inference.covariance.moments import form_moments
 from sarscore.inference.covariance.observed import at_sample
 from sarscore.inference.point import Point
 from sarscore.inference.scores import likelihood_score

@@ -27,7 +27,7 @@ from sarscore.estimators.search.optimum import as_spatial, choose_minimum, warn_
 from sarscore.estimators.settings import Settings
 from sarscore.inference.cautions import caution
 from sarscore.inference.covariance.equations import Equations, invert
-from sarscore.inference.covariance.independent import form_moments
+from sarscore.inference.covariance.moments import form_moments
 from sarscore.inference.covariance.options import BY_GROUP, CORRELATED, INDEPENDENT
 from sarscore.inference.point import Point
 from sarscore.linalg.blocks import join_columns, mix_columns

@@ -214,6 +214,6 @@ def weighted_cross(left: Tensor, weight: float | Tensor, right: Tensor) -> Tenso
 def _jackknife_weights(probes: int) -> np.ndarray:
     """Return each probe's weight in the mean of all, then without each group, as (1 + groups, probes)."""
     groups = max(size for size in range(1, _GROUPS + 1) if probes % size == 0)
-    groups = groups if groups > 1 else probes
-    kept = np.vstack([np.ones(groups), 1 - np.eye(groups)]).repeat(probes // groups, 1)
+    groups = groups if 2 * groups >= _GROUPS else min(probes, _GROUPS)  # then of nearly equal sizes
+    kept = np.arange(-1, groups)[:, None] != np.arange(probes) * groups // probes
     return kept / kept.sum(1, keepdims=True)

@@ -1,9 +1,10 @@
 """A result joined again with its data and model, for everything that is computed after the fit."""
 
+import weakref
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -50,23 +51,33 @@ _KEPT_ELEMENTS = 5_000_000
 class Fitted:
     """A record with its data and model. `stored` is the data, or None if it was saved without them."""
 
+    _latest: ClassVar["weakref.ref[Fitted] | None"] = None
+    _rebuilds_problem: ClassVar[bool] = True
+
     def __init__(
         self, record: Record, dataset: Dataset | None, design: Design | None, model: type[SpatialModel] | None
     ) -> None:
         self.record, self.stored, self.design, self._given_class = record, dataset, design, model
         self._settings, self.d = record.settings, len(record.spatial)
         self.notes_are_pending = False
-        self._solution: Solution | None = None
+        self._work: tuple[Problem, Solution] | None = None
 
     def keep(self, problem: Problem, solution: Solution) -> None:
-        """Keep the fit's own work for the notes to share, unless that would hold much memory."""
+        """Keep the fit's own work for its notes to share, until the next fit is made.
+
+        A table is usually asked for at once or never, and many results must not each hold that memory.
+        """
+        if Fitted._latest is not None and (earlier := Fitted._latest()) is not None:
+            earlier._work = None
         if solution.point is not None and problem.n * (problem.X.shape[1] + 2) <= _KEPT_ELEMENTS:
-            self.problem, self._solution = problem, solution
+            self._work, Fitted._latest = (problem, solution), weakref.ref(self)
 
     def __getstate__(self) -> dict[str, Any]:
-        """Leave out that work, which holds functions that cannot be sent to another process."""
-        state = vars(self) | {"_solution": None}
-        return {name: value for name, value in state.items() if name != "problem" or self._solution is None}
+        """Leave out what can be built again. It holds functions, which cannot be sent to another process."""
+        state = vars(self) | {"_work": None}
+        return {
+            name: value for name, value in state.items() if name != "problem" or not self._rebuilds_problem
+        }
 
     @cached_property
     def tested(self) -> Record:
@@ -83,13 +94,14 @@ class Fitted:
         record = self.tested
         if not self.notes_are_pending or record.covariance is None:
             return record
-        kept, settings = self._solution, Settings.from_stored(record.settings)
+        work, self._work = self._work, None
+        point, equations = (work[1].point, work[1].equations) if work else (None, None)
         with torch.no_grad():
-            point = kept.point if kept and kept.point else self.point()
+            point = point or self.point()
         fit = CheckedFit(
-            point, record.estimator, settings, record.covariance, kept.equations if kept else None
+            point, record.estimator, Settings.from_stored(record.settings), record.covariance, equations
         )
-        notes, self._solution = deferred_notes(fit, self.dataset.row_names), None
+        notes = deferred_notes(fit, self.dataset.row_names)
         return replace(record, notes=record.notes + notes)
 
     @property
@@ -120,7 +132,9 @@ class Fitted:
 
     @cached_property
     def problem(self) -> Problem:
-        """The problem that was solved, built again."""
+        """The problem that was solved: the fit's own if it is still kept, or else built again."""
+        if (work := self._work) is not None:
+            return work[0]
         with torch.no_grad():
             return problem_of(self.dataset, self.model_class, self.specification)
 

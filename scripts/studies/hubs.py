@@ -78,7 +78,10 @@ def three_hubs(seed: int, shock: float, n: int = 6000) -> tuple[np.ndarray, np.n
 
 
 def _with_advice(y: np.ndarray, X: np.ndarray, weights: sarscore.Weights, **options: Any) -> Row:
-    result = sarscore.fit_arrays(y, X, weights, **options)
+    try:
+        result = sarscore.fit_arrays(y, X, weights, **options)
+    except sarscore.SarscoreError:  # a pilot that is not a stable model
+        return {"followers": False, "Moran": False, "curvature": False, "no errors": True, "within 3": False}
     row = {"followers": says(result, "The followers of"), "Moran": says(result, "Moran")}
     row |= {"curvature": says(result, "curvature"), "no errors": not result.converged}
     if row["followers"]:

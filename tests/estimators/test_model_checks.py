@@ -15,6 +15,7 @@ from reference import SHARED, fit
 import sarscore
 from sarscore import SarscoreWarning
 from sarscore.estimators.registry import ESTIMATORS
+from sarscore.results.result import fitted_of
 
 pytestmark = pytest.mark.usefixtures("quiet")
 
@@ -143,6 +144,9 @@ def test_every_estimator_finds_dependence_that_is_left(estimator):
     result = sarscore.fit_arrays(y, X, W, estimator=estimator)
     z = float(re.search(r"positively correlated \(Moran's z = ([\d.]+)", note := note_on(result, "Moran"))[1])
     assert z == pytest.approx(result.diagnostics().loc["moran", "statistic"], rel=0.05)
+    for call in re.findall(r'model="\w+"(?: with estimator="\w+")?', note):
+        options = {"estimator": estimator} | dict(re.findall(r'(\w+)="(\w+)"', call))
+        assert sarscore.fit_arrays(y, X, W, **options).converged
     assert ('model="sar"' if estimator == "ols" else 'model="sac"') in note
     assert not note_on(sarscore.fit_arrays(y, X, W, model="sac"), "Moran")
     assert not note_on(sarscore.fit_arrays(y, X, W, cov="hac", hops=3), "Moran")
@@ -168,6 +172,12 @@ def test_notes_are_the_same_from_a_copy_that_has_lost_the_fits_own_work():
     result = sarscore.fit_arrays(table.sort_index().y.to_numpy(), np.ones((N, 1)), weights, estimator="qmle")
     copies = [copy.deepcopy(result), pickle.loads(pickle.dumps(result))]
     assert copies[0].notes == copies[1].notes == result.notes != []
+
+
+def test_only_the_latest_fit_keeps_its_own_work():
+    first, second = (sarscore.fit("y ~ x", *three_hubs(1.0), id="id") for _ in range(2))
+    assert fitted_of(first)._work is None and fitted_of(second)._work is not None
+    assert first.notes == second.notes
 
 
 @pytest.mark.slow

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import sarscore
 from sarscore.estimators import solution
-from sarscore.inference.covariance import independent
+from sarscore.inference.covariance import moments
 from sarscore.results.result import fitted_of
 from sarscore.simulation import draw_sample
 
@@ -88,7 +88,7 @@ def large():
 def test_a_pair_of_probes_knows_its_own_error(large, monkeypatch):
     fits = [sarscore.fit_arrays(*large, seed=seed) for seed in range(12)]
     assert {statistics(fit)["probes"] for fit in fits} == {2}
-    monkeypatch.setattr(independent, "fewest_probes", lambda *_: 64)
+    monkeypatch.setattr(moments, "fewest_probes", lambda *_: 64)
     truth = by_both_scores(*large).std_errors["lambda"]
     misses = [fit.std_errors["lambda"] / truth - 1 for fit in fits]
     reported = np.mean([statistics(fit)["se_mc_error"] for fit in fits])
@@ -103,7 +103,7 @@ def test_a_lone_hub_never_escapes(large, monkeypatch):
     errors = X.new_tensor(np.random.default_rng(0).normal(size=LARGE))
     y = sarscore.models.SAR(2, 0.3, [2.0, 1.0]).simulate(X, weights, errors)
     found = [sarscore.fit_arrays(y, X, weights, seed=seed).std_errors["lambda"] for seed in range(12)]
-    monkeypatch.setattr(independent, "fewest_probes", lambda *_: 64)
+    monkeypatch.setattr(moments, "fewest_probes", lambda *_: 64)
     misses = np.array(found) / by_both_scores(y, X, weights).std_errors["lambda"] - 1
     assert np.sqrt(np.mean(misses**2)) < 0.003
 

@@ -12,8 +12,9 @@ from sarscore.inference.covariance import hubs
 from sarscore.linear_quadratic import LinearQuadraticForm
 from sarscore.linear_quadratic.form import moments_of, quadratics_of
 from sarscore.linear_quadratic.probes import ErrorMoments
+from sarscore.linear_quadratic.residuals import Residuals
 from sarscore.linear_quadratic.sampling import FirstRound
-from sarscore.linear_quadratic.unequal import Residuals, UnequalMoments
+from sarscore.linear_quadratic.unequal import UnequalMoments
 from sarscore.results.result import fitted_of
 
 pytestmark = pytest.mark.usefixtures("quiet")

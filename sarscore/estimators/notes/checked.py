@@ -12,8 +12,9 @@ from sarscore.estimators.registry import ESTIMATORS, equations_at, under_cov
 from sarscore.estimators.settings import Settings
 from sarscore.estimators.solution import attempt, with_covariance
 from sarscore.inference.covariance.equations import Equations
-from sarscore.inference.covariance.independent import moments_under, sandwiches
+from sarscore.inference.covariance.independent import sandwiches
 from sarscore.inference.covariance.matching import ConcentratedScore
+from sarscore.inference.covariance.moments import moments_under
 from sarscore.inference.covariance.options import CORRELATED, EQUAL_VARIANCES
 from sarscore.inference.point import Point
 from sarscore.inference.tests.diagnostics import has_residual_tests, is_least_squares

@@ -1,6 +1,7 @@
 """Notes that the model misses something, whichever estimator fitted it."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import TypeAlias
 
 from sarscore.errors import counted
@@ -12,18 +13,20 @@ from sarscore.estimators.registry import ESTIMATORS
 from sarscore.inference.covariance.options import CORRELATED
 from sarscore.inference.tests.hubs import MOST_EXAMINED, follower_scores
 from sarscore.linalg.rows import varying_columns
+from sarscore.linalg.solve import SolveError
 
 RowNamer: TypeAlias = Callable[[Sequence[int]], list[str]]
 """Maps positions among all the dataset's rows to what a user calls them."""
 
 _MOST_NAMED = 5
-_BY_DEFAULT = " with the default estimator"
 
 
 def model_notes(fit: CheckedFit, names_of: RowNamer) -> list[str]:
     """Return notes if a hub's followers share something, or if dependence is left in the residuals."""
-    of_hubs = _shared_by_followers(fit, names_of)
-    return [note for note in (of_hubs, _dependence_left(fit, has_hubs=bool(of_hubs))) if note]
+    notes = [_shared_by_followers(fit, names_of)]
+    with suppress(SolveError):  # an unstable estimate must not cost the first note too
+        notes.append(_dependence_left(fit, has_hubs=bool(notes[0])))
+    return [note for note in notes if note]
 
 
 def _shared_by_followers(fit: CheckedFit, names_of: RowNamer) -> str | None:
@@ -70,16 +73,32 @@ def _dependence_left(fit: CheckedFit, has_hubs: bool) -> str | None:
 
 def _wider_models(fit: CheckedFit) -> list[str]:
     """Return the changes that would take in more dependence, as far as this fit's options allow them."""
-    problem, estimator = fit.problem, ESTIMATORS[fit.name]
-    of_y, of_errors = problem.lags_of_y, problem.lags_of_errors
+    problem, changes = fit.problem, []
+    of_y, of_errors, has_instruments = (
+        problem.lags_of_y,
+        problem.lags_of_errors,
+        problem.instruments is not None,
+    )
     if not fit.point.d:
-        kind = '"sdm" or "sdem"' if problem.n_durbin else '"sar" or "sem"'
-        return [f"a spatial model, such as model={kind}{_BY_DEFAULT * (not estimator.is_spatial)}"]
-    changes = []
-    if problem.system.lag_matrices is not None and len(of_y) + len(of_errors) == 1:
-        if not problem.n_durbin and varying_columns(problem.X):
+        names = ["sdm", "sdem"] if problem.n_durbin else ["sar", "sem"]
+        if has_instruments:
+            return [f'model="{names[0]}" with estimator="2sls"']
+        return [f'model="{name}" with estimator="qmle"' for name in names]
+    if problem.system.lag_matrices is not None and len(of_y) + len(of_errors) == 1 and not problem.n_durbin:
+        if varying_columns(problem.X) and (of_y or not problem.shards):
             changes.append(f'model="{"sdm" if of_y else "sdem"}", which adds the regressors\' lags')
-        if not problem.n_durbin and fit.settings.cov not in CORRELATED:
-            is_kept = not {needs.lags_of_y, needs.one_lag_of_y} & set(estimator.needs)
-            changes.append(f'model="sac"{_BY_DEFAULT * (not is_kept)}, which lags both y and the errors')
+        if call := _combined_model(fit):
+            changes.append(f"{call}, which lags both y and the errors")
     return changes or ["other weights, or a regressor that neighbours share"]
+
+
+def _combined_model(fit: CheckedFit) -> str | None:
+    """Return the call for "sac", with another estimator if this one cannot fit it, or None."""
+    problem, estimator = fit.problem, ESTIMATORS[fit.name]
+    has_unknowns = problem.projection.has_unknowns  # with which the moment estimators refuse some fits of ρ
+    if problem.shards or fit.settings.cov in CORRELATED or (has_unknowns and problem.instruments is not None):
+        return None
+    lags_y_alone = {needs.lags_of_y, needs.one_lag_of_y} & set(estimator.needs)
+    if not (lags_y_alone or (has_unknowns and estimator.depends_on_cov)):
+        return 'model="sac"'
+    return f'model="sac" with estimator="{"qmle" if problem.instruments is None else "gs2sls"}"'

@@ -81,11 +81,8 @@ def _directions(point: Point, hubs: Tensor) -> Tensor:
 
 def share_of_hubs(point: Point) -> float:
     """Return about what share of the plain score-matching loss's noise comes from the hubs' terms."""
-    sizes, marks = (
-        _term_sizes(point, in_plain_loss=True),
-        [are_hubs(lag) for lag in point.problem.system.lags],
-    )
-    lag = point.problem.first_lag
+    sizes, lag = _term_sizes(point, in_plain_loss=True), point.problem.first_lag
+    marks = [are_hubs(each) for each in point.problem.system.lags]
     hubs = torch.stack(marks).any(0)[int(lag.centred) :].repeat_interleave(lag.copies).to(sizes.device)
     return float(column_sums(sizes * hubs) / column_sums(sizes))
 

@@ -11,7 +11,7 @@ from sarscore.inference.covariance.mixing import lost_to_mixing
 from sarscore.inference.point import Point
 from sarscore.linalg.blocks import row_dots
 from sarscore.linalg.rows import cross
-from sarscore.linear_quadratic.unequal import Grouping, Residuals
+from sarscore.linear_quadratic.residuals import Grouping, Residuals
 from sarscore.problem.problem import Problem
 from sarscore.problem.rows import Rows, group_sums, is_constant_within
 from sarscore.problem.separation import lies_within

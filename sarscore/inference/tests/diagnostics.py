@@ -4,8 +4,8 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from sarscore.inference.covariance.equations import Equations
-from sarscore.inference.covariance.independent import moments_under
 from sarscore.inference.covariance.matching import ConcentratedScore
+from sarscore.inference.covariance.moments import moments_under
 from sarscore.inference.covariance.options import CovarianceOptions
 from sarscore.inference.point import Point
 from sarscore.inference.tests.disagreement import BothScores

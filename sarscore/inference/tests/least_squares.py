@@ -2,7 +2,7 @@
 
 import math
 
-from sarscore.inference.covariance.independent import form_moments
+from sarscore.inference.covariance.moments import form_moments
 from sarscore.inference.covariance.options import CovarianceOptions
 from sarscore.inference.point import Point
 from sarscore.inference.tests.residuals import moran_form, morans_i

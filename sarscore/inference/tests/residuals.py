@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from sarscore.inference.covariance.equations import Equations
-from sarscore.inference.covariance.independent import moments_under
+from sarscore.inference.covariance.moments import moments_under
 from sarscore.inference.covariance.options import CovarianceOptions
 from sarscore.inference.covariance.probing import probes_of_projection
 from sarscore.inference.point import Point

@@ -94,6 +94,8 @@ def _tangents(trend: Tensor, parameters: list[torch.nn.Parameter], count: int) -
 class _NetworkFitted(Fitted):
     """The record has θ and σ² alone, and the β of the linearised problem is kept here."""
 
+    _rebuilds_problem = False
+
     def __init__(self, whole: Record, dataset: Dataset, problem: Problem, trained: SpatialModel) -> None:
         super().__init__(_without_terms(whole), dataset, dataset.design, type(trained))
         self.problem, self.trained, self._whole = problem, trained, whole.estimates
