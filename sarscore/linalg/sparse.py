@@ -5,7 +5,9 @@ made in (`inference_mode`, a `torch.func` transform, a default device), and spoi
 """
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import cached_property
 from typing import Any
 
@@ -28,6 +30,17 @@ from sarscore.linalg.spectrum import lowest_real_eigenvalue, refilled, spectral_
 _INT32_LIMIT = 2**31 - 1
 _CPU = torch.device("cpu")
 _HAS_MKL = torch.backends.mkl.is_available()
+_shared: ContextVar[tuple[Tensor | None, dict[object, Tensor]]] = ContextVar("shared", default=(None, {}))
+
+
+@contextmanager
+def sharing_products(block: Tensor) -> Iterator[None]:
+    """Within this context, take each matrix's product with this very block once. It must not be changed."""
+    token = _shared.set((block, {}))
+    try:
+        yield
+    finally:
+        _shared.reset(token)
 
 
 def csr_tensor(pattern: sp.csr_array, values: Tensor) -> Tensor:
@@ -215,7 +228,15 @@ class SparseMatrix:
         """
         if is_differentiated(block) or (add is not None and is_differentiated(add)):
             return traced_product(self, None, block, transposed, scale, add)
-        return _multiply(self._cast(transposed, block.dtype, block.device), block, scale, add, out)
+        csr, (shared, images) = self._cast(transposed, block.dtype, block.device), _shared.get()
+        if block is not shared:
+            return _multiply(csr, block, scale, add, out)
+        if (key := (self.token, transposed)) not in images:
+            images[key] = _multiply(csr, block, 1.0, None, None)
+        out = empty_like(block) if out is None else out
+        if add is None:
+            return torch.mul(images[key], scale, out=out)
+        return torch.add(add, images[key], alpha=scale, out=out)
 
     def csr(self, transposed: bool, values: Tensor | None, like: Tensor) -> Tensor:
         """Return W or W' as a CSR tensor in the dtype and device of `like`, with `values` if given."""

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from sarscore.linalg.blocks import empty_like, scaled_rows
 from sarscore.linalg.rows import column_sums, cross, summed, sums_by_group
+from sarscore.linalg.sparse import sharing_products
 from sarscore.linear_quadratic.sampling import ProbeSums, weighted_cross
 
 
@@ -101,7 +102,9 @@ class FormMoments(ProbeSums):
         ]
 
     def _gather(self, block: Tensor, signs: Tensor, groups: int) -> None:
-        self._gather_images(signs, self._apply(block), groups)
+        with sharing_products(block):
+            images = self._apply(block)
+        self._gather_images(signs, images, groups)
 
     def _gather_images(self, signs: Tensor, images: list[Tensor], groups: int) -> None:
         """Add a block of probes z, given its products M_j z, to the sums of z∘M_j z and (M_j z)'(M_l z)."""

@@ -33,6 +33,7 @@ from sarscore.linalg.blocks import (
 )
 from sarscore.linalg.factor import main_span
 from sarscore.linalg.rows import column_dots, column_means, column_sums, cross, inner
+from sarscore.linalg.sparse import sharing_products
 from sarscore.linear_quadratic.probes import ErrorMoments, FormMoments, Quadratics, Replicates
 from sarscore.linear_quadratic.residuals import Residuals
 from sarscore.linear_quadratic.sampling import less_span
@@ -153,7 +154,8 @@ class UnequalMoments(FormMoments):
         )
         first = less_span(plain, self._basis)
         block = side_by_side([first, residuals.flipped(less_span(signs, self._basis_of_signs))])
-        images, controls = self._apply(block), self._control_images(block)
+        with sharing_products(block):
+            images, controls = self._apply(block), self._control_images(block)
         if residuals.groups is None:
             self._identities = [j for j in range(m) if images[j] is block and not self._is_uneven[j]]
         of_plain = [first if image is block else _half(image, 0) for image in images]

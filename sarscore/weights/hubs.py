@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from sarscore.linalg.rows import extremes
+from sarscore.linalg.rows import summed
 from sarscore.weights.operator import Operator
 
 FEWEST_FOLLOWERS = 30
@@ -21,7 +21,7 @@ def are_hubs(lag: Operator) -> Tensor:
 
 def may_have_hubs(lag: Operator) -> bool:
     """Return whether any unit has enough followers to be a hub, without a pass over the links."""
-    return int(extremes(torch.from_numpy(lag.sparse.column_counts))[1]) >= FEWEST_FOLLOWERS
+    return bool(summed(torch.tensor(int(lag.sparse.column_counts.max(initial=0) >= FEWEST_FOLLOWERS))))
 
 
 def column_sizes(lags: Sequence[Operator]) -> Tensor:
