@@ -121,9 +121,7 @@ def _first_stage(point: Point, powers: int) -> Tensor:
 
 def _root_of_quadratic(point: Point, matrices: ZeroDiagonals, settings: Settings) -> Estimate:
     """Return the root for one lag of y. With β at least squares, its equation is a quadratic in λ."""
-    residual = point.along(point.errors) / -point.n
-    residual[0] = 0
-    columns = side_by_side([point.combined(residual).add_(point.errors), point.spatial_slopes()])
+    columns = side_by_side([point.least_squares_errors(), point.spatial_slopes()])
     (q00, q01), (_, q11) = matrices.form(point.spatial, columns).tolist()
     l0, l1 = (-cross(point.expected_slopes(_accuracy(settings)), columns)[0]).tolist()
     constant, slope = q00 + l0, 2 * q01 + l1

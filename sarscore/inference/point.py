@@ -125,6 +125,12 @@ class Point:
             return mix_columns(self.problem.regression.basis, self._from_regression[0] @ steps)
         return mix_columns(self.jacobian, steps)
 
+    def least_squares_errors(self) -> Tensor:
+        """Return the (n, 1) errors at this θ with β at its least-squares value, as a new block."""
+        steps = self.along(self.errors) / -self.n
+        steps[: self.d] = 0
+        return self.combined(steps).add_(self.errors)
+
     def spatial_slopes(self) -> Tensor:
         """Return the Jacobian's first d columns, as a new block."""
         return self.combined(torch.eye(self.d + self.p, self.d).to(self.errors))

@@ -61,11 +61,8 @@ def follower_scores(
     marks = are_hubs(lag).repeat_interleave(lag.copies).to(point.errors.device)
     if not (count := int(column_sums(marks))):
         return None
-    errors = point.errors
-    if not problem.endogenous:  # so that it matters little how β was estimated
-        steps = point.along(errors) / point.n
-        steps[: point.d] = 0
-        errors = errors - point.combined(steps)
+    # With β at least squares it matters little how β was estimated.
+    errors = point.errors if problem.endogenous else point.least_squares_errors()
     errors = problem.on_data_rows(errors)[:, None]
     known, errors = int(column_sums(~errors.isnan())), errors.nan_to_num()
     # No variance is taken to be below its value under equal variances, as skewed errors could make it.
