@@ -13,6 +13,7 @@ from tqdm import tqdm
 import sarscore
 
 Row = dict[str, Any]
+Study = Callable[[int], Iterator[Row]]  # of the number of draws
 
 
 def seeds(draws: int, label: str) -> Iterator[int]:
@@ -25,8 +26,8 @@ def logged(rows: Iterator[Row]) -> Iterator[Row]:
         yield row
 
 
-def run_studies(studies: Mapping[str, Callable[[int], Iterator[Row]]], description: str | None) -> None:
-    """Run the studies that the command line names. Each is a function of the number of draws."""
+def requested(studies: Mapping[str, Study], description: str | None) -> tuple[list[Study], int]:
+    """Return the studies that the command line names and the number of draws, and prepare to run them."""
     parser = argparse.ArgumentParser(
         description=description, formatter_class=argparse.RawDescriptionHelpFormatter
     )
@@ -35,6 +36,12 @@ def run_studies(studies: Mapping[str, Callable[[int], Iterator[Row]]], descripti
     arguments = parser.parse_args()
     torch.set_num_threads(1)
     warnings.simplefilter("ignore", sarscore.SarscoreWarning)
-    for name in arguments.studies:
-        frame = pd.DataFrame(logged(studies[name](arguments.draws)))
-        print(f"{studies[name].__doc__}\n{frame.round(3).to_string(index=False, na_rep='')}\n", flush=True)
+    return [studies[name] for name in arguments.studies], arguments.draws
+
+
+def run_studies(studies: Mapping[str, Study], description: str | None) -> None:
+    """Run the studies that the command line names, and print a table for each."""
+    chosen, draws = requested(studies, description)
+    for study in chosen:
+        frame = pd.DataFrame(logged(study(draws)))
+        print(f"{study.__doc__}\n{frame.round(3).to_string(index=False, na_rep='')}\n", flush=True)

@@ -6,23 +6,24 @@ The data is simulated. Each design keeps its network and regressors, and draws n
 from dense or sparse algebra written here, not from the package.
 """
 
-import argparse
 import resource
+import sys
 import time
-import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import scipy.sparse as sp
-import torch
 
 import sarscore
 from sarscore.simulation import draw_network, draw_sample
 
-Row = dict[str, Any]
+sys.path.append(str(Path(__file__).resolve().parents[1]))
+from common.studies import Row, requested
+
 EFFECTS = ["direct", "indirect", "total"]
 
 
@@ -175,17 +176,10 @@ STUDIES = {study.__name__: study for study in (impacts, predictions, probes, cos
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
-    parser.add_argument("studies", nargs="+", choices=STUDIES)
-    parser.add_argument("--draws", type=int, default=1000)
-    arguments = parser.parse_args()
-    torch.set_num_threads(1)
-    warnings.simplefilter("ignore", sarscore.SarscoreWarning)
-    for name in arguments.studies:
-        print(STUDIES[name].__doc__)
-        for row in STUDIES[name](arguments.draws):
+    chosen, draws = requested(STUDIES, __doc__)
+    for study in chosen:
+        print(study.__doc__)
+        for row in study(draws):
             cells = (f"{key}: {f'{v:.4g}' if isinstance(v, float) else v}" for key, v in row.items())
             print(" | ".join(cells), flush=True)
 
